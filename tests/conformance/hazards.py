@@ -22,7 +22,7 @@ CLEAN = (
     .sort("t")
     .select(
         pl.int_range(pl.len()).alias("id"),
-        (x1 * 10).round(),
+        (x1 * 10 * 1024).round() / 1024,
         (pl.col("y", "x2") * 1024).round() / 1024,
         pl.col("z", "w", "omega", "firm", "year", "t").cast(pl.Float64),
     )
@@ -77,7 +77,7 @@ VERBS = {
     "moments": Verb(lambda start, c: start("ols").moments()),
     "vcov": Verb(lambda start, c: start("ols").vcov(cov="HC1")),
     "wald": Verb(lambda start, c: start("robust_se").wald(c.x1)),
-    "delta": Verb(lambda start, c: start("ols").delta((1 / pl.col(c.x1)).alias("inverse"))),
+    "delta": Verb(lambda start, c: start("ols").delta((pl.col(c.x1) ** 2).alias("square"))),
     "variance_model": Verb(lambda start, c: start("ols").variance_model()),
     "augment": Verb(lambda start, c: start("ols").augment()),
     "predict": Verb(lambda start, c: start("ols").predict(c.data, interval="confidence")),
