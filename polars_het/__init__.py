@@ -1,0 +1,28 @@
+"""Regression for thousands of groups at a time, when the error variance is not constant.
+
+Importing the package registers the `.het` namespace on Polars' DataFrame and LazyFrame. The names
+in `__all__` and the module `polars_het.sql` are public. Every other module is internal.
+"""
+
+from polars_het import sql
+from polars_het.covariance import Cluster, DriscollKraay, Known, NeweyWest
+from polars_het.estimators.ar1 import AR1
+from polars_het.estimators.random_effects import RandomEffects
+from polars_het.model.expressions import fitted
+from polars_het.namespace import Het, on
+from polars_het.namespace import register as _register
+
+__all__ = [
+    "AR1",
+    "Cluster",
+    "DriscollKraay",
+    "Het",
+    "Known",
+    "NeweyWest",
+    "RandomEffects",
+    "fitted",
+    "on",
+    "sql",
+]
+
+_register()

@@ -1,0 +1,62 @@
+"""Checks of option values, with messages that name the cause and the cure."""
+
+import difflib
+import importlib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from types import ModuleType
+
+import numpy as np
+
+
+def suggestion(received: object, choices: Collection[str]) -> str:
+    """Name the nearest choice, or else list the first few."""
+    folded = {choice.casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(received).casefold(), folded, n=1)
+    if near:
+        return f"did you mean {folded[near[0]]!r}?"
+    shown = ", ".join(repr(choice) for choice in list(choices)[:20])
+    return f"the choices are {shown}{', ...' if len(choices) > 20 else ''}"
+
+
+def choice(argument: str, value: object, choices: Collection[str | None]) -> None:
+    if not isinstance(value, str | None) or value not in choices:
+        listed = ", ".join(repr(option) for option in choices)
+        raise ValueError(f"`{argument}` must be one of {listed}; got {value!r}")
+
+
+def flag(argument: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"`{argument}` must be True or False; got {value!r}")
+
+
+def number(
+    argument: str, value: object, low: float, high: float = math.inf, *, closed: bool = False
+) -> None:
+    """Require low < value < high, or low <= value if `closed`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"`{argument}` must be a number; got {value!r}")
+    if not (low < float(value) < high or (closed and float(value) == low)):
+        below = f" and below {high}" if high < math.inf else ""
+        raise ValueError(
+            f"`{argument}` must be {'at least' if closed else 'above'} {low}{below}; got {value!r}"
+        )
+
+
+def count(argument: str, value: object, low: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"`{argument}` must be a whole number; got {value!r}")
+    number(argument, value, low, closed=True)
+
+
+def optional_module(name: str, *, extra: str, purpose: str) -> ModuleType:
+    """Import a dependency that only one of the package's extras installs."""
+    try:
+        return importlib.import_module(name)
+    except ImportError as error:
+        raise ModuleNotFoundError(
+            f"{purpose} needs the package {name!r}, which the extra `{extra}` of polars_het "
+            f'installs. Run `pip install {name}`, or `pip install ".[{extra}]"` in a clone.',
+            name=name,
+        ) from error

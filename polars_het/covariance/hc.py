@@ -1,0 +1,99 @@
+"""The classical covariance, and the heteroskedasticity-consistent ones."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_het._typing import Array
+from polars_het.covariance.sandwich import Covariance, Meat
+from polars_het.engine.rows import Column, Rows, Summands
+from polars_het.fit import Fit
+
+LEVERAGE_ONE = 1e-10
+"""A row with 1 − h at or below this is fitted exactly, and shows nothing of its variance."""
+
+KINDS = ("HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
+
+# δ in e²/(1 − h)^δ, from r = h/mean(h) and HC5's cap on it.
+_EXPONENTS: dict[str, Callable[[Rows, Column, Column], Column]] = {
+    "HC4": lambda rows, r, _: rows.minimum(r, 4.0),
+    "HC4m": lambda rows, r, _: rows.minimum(r, 1.0) + rows.minimum(r, 1.5),
+    "HC5": lambda rows, r, cap: rows.minimum(r, cap) / 2,
+}
+
+
+@dataclass(frozen=True)
+class Classical(Covariance):
+    """s²X′X, or after maximum likelihood the expected information."""
+
+    @property
+    def label(self) -> str:
+        return "classical"
+
+    def meat(self, fit: Fit) -> Meat:
+        solution, matrix = fit.solution, fit.errors.inverse_information
+        if matrix is None:
+            matrix = solution.mse[:, None, None] * np.eye(len(fit.x))
+        return Meat(matrix, solution.df_resid)
+
+
+@dataclass(frozen=True)
+class Heteroskedastic(Covariance):
+    """Σ e²xx′/(1 − h)^δ. HC1 is HC0 times n/(n − k)."""
+
+    kind: str
+
+    @property
+    def label(self) -> str:
+        return self.kind
+
+    def meat(self, fit: Fit) -> Meat:
+        solution, influence, kind = fit.solution, fit.errors.influence, self.kind
+        per_mean = solution.n / np.maximum(solution.rank, 1)
+        cap = np.maximum(4.0, 0.7 * per_mean * _max_leverage(fit)) if kind == "HC5" else per_mean
+
+        def kernel(rows: Rows) -> Summands:
+            q, e = solution.project(rows)
+            vector, weight = (q, e * e) if influence is None else (influence(rows, q, e), None)
+            if kind in ("HC0", "HC1"):
+                return Summands(vector, weight)
+            h = rows.dot(q, q)
+            discount = 1 - h
+            exact = discount <= LEVERAGE_ONE
+            if kind == "HC3":
+                discount = discount * discount
+            elif kind != "HC2":
+                r = h * rows.lookup(per_mean)
+                discount = discount ** _EXPONENTS[kind](rows, r, rows.lookup(cap))
+            weight = rows.where(exact, 0.0, (1.0 if weight is None else weight) / discount)
+            return Summands(vector, weight, peaks=rows.stack(h))
+
+        matrix, _, peaks = fit.engine.sum(kernel, fit.sound)
+        if kind == "HC1":
+            matrix *= (solution.n / solution.df_resid)[:, None, None]
+        if not peaks.shape[1]:
+            return Meat(matrix, solution.df_resid)
+        exact = 1 - peaks[:, 0] <= LEVERAGE_ONE
+        blind = _exact_rows(fit, exact) if exact.any() else None
+        return Meat(matrix, solution.df_resid, blind=blind, max_leverage=peaks[:, 0])
+
+
+def _max_leverage(fit: Fit) -> Array:
+    solution = fit.solution
+
+    def kernel(rows: Rows) -> Summands:
+        q, _ = solution.project(rows)
+        return Summands(peaks=rows.stack(rows.dot(q, q)))
+
+    return fit.engine.sum(kernel, fit.sound).peaks[:, 0]
+
+
+def _exact_rows(fit: Fit, active: Array) -> Array:
+    solution = fit.solution
+
+    def kernel(rows: Rows) -> Summands:
+        q, _ = solution.project(rows)
+        return Summands(q, rows.indicator(1 - rows.dot(q, q) <= LEVERAGE_ONE))
+
+    return fit.engine.sum(kernel, active).gram

@@ -1,0 +1,99 @@
+"""Errors whose covariance is known, at least up to a factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+from numpy.typing import ArrayLike
+
+from polars_het import _checks, linalg
+from polars_het._typing import Array, OneColumn
+from polars_het.covariance.sandwich import Covariance, Meat
+from polars_het.engine.rows import Rows, Summands, Vector
+from polars_het.engine.stacked import covariance_matrix, stack_rows
+from polars_het.fit import Fit
+from polars_het.model.inputs import Inputs
+from polars_het.status import Status, worst
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """A `cov` for errors with the covariance σ²Ω, where Ω is known.
+
+    `omega` is a column of relative variances, or an n×n array. The meat is σ²X′ΩX. Unless
+    `sigma2` is given, which makes inference normal, σ² is e′e/tr((I − H)Ω).
+
+    Examples
+    --------
+    >>> workers.het.ols("lwage", "educ", cov=het.Known(pl.col("educ") ** 2))["cov"][0]
+    'known'
+    """
+
+    omega: OneColumn | ArrayLike
+    sigma2: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.sigma2 is not None:
+            _checks.number("sigma2", self.sigma2, 0)
+
+    def _bind(self, inputs: Inputs) -> Covariance:
+        if isinstance(self.omega, str | pl.Expr):
+            return KnownVariances(self.sigma2, inputs.number("omega", self.omega).slot)
+        return KnownMatrix(self.sigma2, covariance_matrix(self.omega, definite=False))
+
+
+@dataclass(frozen=True, eq=False)
+class KnownCovariance(Covariance):
+    sigma2: float | None
+
+    @property
+    def label(self) -> str:
+        return "known"
+
+    def _scaled(self, fit: Fit, matrix: Array, trace: Array, invalid: Array) -> Meat:
+        solution = fit.solution
+        scale = solution.sse / (trace - linalg.diagonal(matrix).sum(axis=1))
+        df = solution.df_resid
+        if self.sigma2 is not None:
+            scale, df = np.full(len(df), self.sigma2), np.full(len(df), np.inf)
+        failure = worst(
+            Status.NONPOSITIVE_VARIANCE.where(invalid | ~(scale > 0)),
+            Status.NON_FINITE.where(~np.isfinite(trace)),
+        )
+        return Meat(scale[:, None, None] * matrix, df, failure, normal=self.sigma2 is not None)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownVariances(KnownCovariance):
+    slot: str
+
+    def meat(self, fit: Fit) -> Meat:
+        solution, weight, slot = fit.solution, fit.weight, self.slot
+
+        def kernel(rows: Rows) -> Summands:
+            omega = rows.column(slot) if weight is None else rows.column(slot) * weight(rows)
+            totals = rows.stack(omega, rows.indicator(omega <= 0))
+            return Summands(solution.project(rows)[0], omega, totals=totals)
+
+        matrix, totals, _ = fit.engine.sum(kernel, fit.sound)
+        return self._scaled(fit, matrix, totals[:, 0], totals[:, 1] > 0)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownMatrix(KnownCovariance):
+    omega: Array
+    ordered = True
+
+    def meat(self, fit: Fit) -> Meat:
+        solution, k = fit.solution, len(fit.x)
+
+        def kernel(rows: Rows) -> Vector:
+            weight = 1.0 if fit.weight is None else fit.weight(rows)
+            return rows.stack(solution.weighted(rows, solution.project(rows)[0]), weight)
+
+        stacked = stack_rows(fit.engine, kernel, len(self.omega), fit.sound)
+        q, weights = stacked.values[:, :, :-1], stacked.values[:, :, -1]
+        matrix, trace = np.zeros((fit.n_groups, k, k)), np.zeros(fit.n_groups)
+        matrix[stacked.groups] = linalg.transpose(q) @ (self.omega @ q)
+        trace[stacked.groups] = weights @ np.diag(self.omega)
+        return self._scaled(fit, matrix, trace, trace <= 0)

@@ -1,0 +1,141 @@
+"""Bread and meat. In the orthonormal coordinates of a fit the bread is the identity.
+
+A linear function c′b of the coefficients has the *direction* d = c′L there, L being the fit's
+loadings, and so the variance d·meat·d′.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_het import linalg
+from polars_het._typing import Array
+from polars_het.estimates import Estimates
+from polars_het.fit import Fit
+from polars_het.status import Status, worst
+from polars_het.tables import only
+
+CANCELLATION = 1e-14  # of the squares that a variance is summed from
+RELIANCE = 1e-12  # the share of a direction that may lie on rows of leverage 1
+_RESIDUAL_NOISE = 1e-13  # of the spread of y
+
+
+class Meat(NamedTuple):
+    matrix: Array  # (groups, k, k)
+    df: Array
+    failure: Array | None = None  # the status of groups that have no meat
+    blind: Array | None = None  # (groups, k, k) Σqq′ of the rows whose variance is unknown
+    max_rank: Array | None = None  # if the number of clusters limits it
+    max_leverage: Array | None = None
+    normal: bool = False  # whether nothing in it is estimated
+
+
+class Covariance(ABC):
+    """An estimator of the meat, bound to its columns."""
+
+    ordered = False
+    """Whether it needs the rows of a group together and in order."""
+
+    @property
+    @abstractmethod
+    def label(self) -> str: ...
+
+    @abstractmethod
+    def meat(self, fit: Fit) -> Meat:
+        """For the fit's sound groups."""
+
+    def sandwich(self, fit: Fit) -> "Sandwich":
+        if self not in fit.sandwiches:
+            fit.sandwiches[self] = self.meat(fit)
+        return Sandwich(fit, self.label, fit.sandwiches[self])
+
+
+class Joint(NamedTuple):
+    chi2: Array
+    status: Array  # why there is none
+
+
+@dataclass(frozen=True, eq=False)
+class Sandwich:
+    fit: Fit
+    label: str
+    meat: Meat
+
+    @cached_property
+    def failure(self) -> Array:
+        overflow = Status.NON_FINITE.where(~np.isfinite(linalg.diagonal(self.meat.matrix)).all(1))
+        own = self.meat.failure
+        result: Array = self.fit.sound * (overflow if own is None else np.where(own, own, overflow))
+        return result
+
+    @property
+    def valid(self) -> Array:
+        result: Array = self.fit.sound & (self.failure == Status.OK)
+        return result
+
+    @property
+    def df(self) -> Array:
+        return only(self.valid, self.meat.df)
+
+    @cached_property
+    def floor(self) -> Array:
+        """The variance that rounding in the residuals alone would give."""
+        solution = self.fit.solution
+        total = solution.sse + solution.explained(int(self.fit.x.constant))
+        result: Array = _RESIDUAL_NOISE**2 * total / solution.n
+        return result
+
+    def is_blind(self, directions: Array) -> Array:
+        """(groups, p) whether each direction depends on a row of leverage 1."""
+        if self.meat.blind is None:
+            return np.zeros(directions.shape[:2], dtype=bool)
+        reliance = linalg.inner(directions @ self.meat.blind, directions)
+        return reliance > RELIANCE * linalg.inner(directions, directions)
+
+    def variances(self, directions: Array) -> tuple[Array, Array]:
+        """The (groups, p) variances along (groups, p, k) directions, and a status."""
+        matrix, squares = self.meat.matrix, directions * directions
+        variances = linalg.inner(directions @ matrix, directions)
+        scale = CANCELLATION * np.abs(linalg.diagonal(matrix)) + self.floor[:, None]
+        noise = linalg.times(squares, scale)
+        known = self.valid[:, None] & (noise > 0) & ~self.is_blind(directions)
+        nonpositive = known & (variances <= noise)
+        status = Status.NONPOSITIVE_VARIANCE.where(nonpositive.any(axis=1))
+        return only(known & ~nonpositive, variances), status
+
+    @cached_property
+    def _of_coefficients(self) -> tuple[Array, Array]:
+        return self.variances(self.fit.solution.loadings)
+
+    @cached_property
+    def status(self) -> Array:
+        status = worst(self.fit.status, self.failure, self._of_coefficients[1])
+        if self.meat.blind is None:
+            return status
+        return worst(status, Status.LEVERAGE_ONE.where(self.meat.blind.any(axis=(1, 2))))
+
+    def estimates(self) -> Estimates:
+        fit = self.fit
+        return Estimates(
+            fit.x.names, fit.coefficients, self._of_coefficients[0], self.df, fit.n_obs,
+            self.label, self.status, fit.x.shown(fit.n_groups),
+        )  # fmt: skip
+
+    def joint(self, directions: Array, values: Array, used: Array) -> Joint:
+        """w′V⁻¹w, where w are the `used` values along orthonormal directions."""
+        matrix = self.meat.matrix
+        inverse = linalg.invert(directions @ matrix @ linalg.transpose(directions), used)
+        scale = CANCELLATION * np.abs(linalg.diagonal(matrix)) + self.floor[:, None]
+        noise = linalg.times(directions * directions, scale)
+        regular = inverse.regular & (linalg.diagonal(inverse.matrix) * noise < 1).all(axis=1)
+        few = np.zeros_like(regular)
+        if self.meat.max_rank is not None:
+            few = (used.sum(axis=1) > self.meat.max_rank) | (~regular & ~inverse.indefinite)
+        wanted = self.valid & used.any(axis=1) & ~(self.is_blind(directions) & used).any(axis=1)
+        values = np.where(used, values, 0.0)
+        chi2 = linalg.inner(linalg.times(inverse.matrix, values), values)
+        status = np.where(few, Status.TOO_FEW_CLUSTERS, Status.NONPOSITIVE_VARIANCE.where(~regular))
+        return Joint(only(wanted & regular & ~few, chi2), wanted * status)

@@ -1,0 +1,1 @@
+"""Tests on the residuals of a fit, one to a file."""

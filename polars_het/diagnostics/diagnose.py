@@ -1,0 +1,92 @@
+"""The evidence on each group's error variance, and what to do about it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_het._typing import Array
+from polars_het.covariance.hc import Classical, Heteroskedastic
+from polars_het.diagnostics.breusch_pagan import regress_squares, score_test
+from polars_het.diagnostics.white import white
+from polars_het.engine.rows import Rows, Vector
+from polars_het.estimators.power_profile import Profile
+from polars_het.estimators.reweighting import Limits, two_step
+from polars_het.estimators.variance_functions import FUNCTIONS
+from polars_het.fit import Fit
+from polars_het.regression import regress
+from polars_het.status import worst
+from polars_het.tables import Labels, Table, only
+
+
+def evidence(fit: Fit, alpha: float) -> Table:
+    """Everything but the adjustment across groups. The advice assumes that it is found."""
+    squares = regress_squares(fit, None)
+    koenker, whites = score_test("koenker", fit, squares, "lm"), white(fit)
+    kurtosis = 1 + (squares.explained(skip=1) + squares.sse) / squares.n
+
+    robust = Heteroskedastic("HC3").sandwich(fit)
+    assert robust.meat.max_leverage is not None
+    ratios = robust.estimates().variances / Classical().sandwich(fit).estimates().variances
+
+    suspect = koenker.p_value < alpha
+    ladder, transform = np.full(fit.n_groups, np.nan), np.zeros_like(suspect)
+    if not fit.errors.modelled:
+        profile = Profile.of(fit)
+        ladder, _ = profile.ladder()
+        transform = _cured(_transformed(profile, ladder, suspect & (np.abs(ladder - 1) > 0)), alpha)
+    weighted, equation = two_step(fit, FUNCTIONS["exp"], None, Limits(1, math.inf))
+    explained = equation.explained(skip=1)
+    wls = _cured(replace(weighted, estimated=weighted.estimated & suspect & ~transform), alpha)
+
+    advice = np.select([transform, wls, fit.sound], [0, 1, 2], 3)
+    return Table(
+        {
+            "koenker_p_value": koenker.p_value,
+            "koenker_p_adjusted": koenker.p_value,
+            "white_p_value": whites.p_value,
+            "kurtosis": only(fit.sound & squares.finite, kurtosis),
+            "max_leverage": only(fit.sound, np.minimum(robust.meat.max_leverage, 1.0)),
+            "max_se_ratio": np.sqrt(np.fmax.reduce(ratios, axis=1)),
+            "ladder_power": ladder,
+            "variance_r_squared": only(weighted.sound, explained / (explained + equation.sse)),
+            "advice": Labels(["transform", "wls", "robust_se", None], advice),
+            "n_obs": fit.n_obs,
+            "status": worst(koenker.status, whites.status, robust.status),
+        }
+    )
+
+
+def _transformed(profile: Profile, power: Array, active: Array) -> Fit:
+    fit = profile.fit
+
+    def variables(rows: Rows) -> Vector:
+        return rows.stack(fit.x.vector(rows), profile.transformed(rows, power[:, None]))
+
+    problem = replace(fit.solution.problem, variables=variables, included=fit.solution.kept)
+    refit = fit.refitted(regress(fit.engine, problem, active))
+    return replace(refit, estimated=refit.estimated & active)
+
+
+def _cured(fit: Fit, alpha: float) -> Array:
+    """Whether Koenker's test can be run and neither it nor White's rejects, each at alpha/2."""
+    koenker = score_test("koenker", fit, regress_squares(fit, None), "lm").p_value >= alpha / 2
+    whites = white(replace(fit, estimated=koenker)).p_value
+    result: Array = koenker & ~(whites < alpha / 2)
+    return result
+
+
+def benjamini_hochberg(p_values: pl.Expr) -> pl.Expr:
+    """Adjusted p-values. Nulls are not counted as tests."""
+    scaled = p_values * p_values.count() / p_values.rank("max")
+    order = p_values.arg_sort(descending=True, nulls_last=True)
+    return scaled.gather(order).cum_min().gather(order.arg_sort())
+
+
+def adjust(table: pl.DataFrame, alpha: float) -> pl.DataFrame:
+    """Adjust across all groups, and keep a remedy only where heteroskedasticity is still found."""
+    adjusted, advice = pl.col("koenker_p_adjusted"), pl.col("advice")
+    table = table.with_columns(benjamini_hochberg(adjusted))
+    kept = pl.when(advice.is_null() | (adjusted < alpha)).then(advice)
+    return table.with_columns(kept.otherwise(pl.lit("robust_se")))

@@ -1,0 +1,43 @@
+"""The regression of the squared residuals, as a coefficient table."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from polars_het import linalg
+from polars_het.covariance.hc import Classical
+from polars_het.diagnostics.white import Quadratic
+from polars_het.engine.rows import Column, Rows
+from polars_het.estimates import Estimates
+from polars_het.fit import Fit
+from polars_het.model.design import Term
+from polars_het.regression import Problem, regress
+from polars_het.tables import only
+
+
+def variance_model(fit: Fit, terms: Sequence[Term] | None, degree: int) -> Estimates:
+    if terms is None and degree == 1 and fit.errors.equation is not None:
+        return fit.errors.equation()
+
+    def squares(rows: Rows) -> Column:
+        return fit.solution.residual(rows) ** 2
+
+    if degree == 1:
+        engine, z = fit.variance_regressors(terms)
+        problem = Problem(
+            lambda rows: rows.stack(z.vector(rows), squares(rows)), included=z.included
+        )
+        auxiliary = fit.auxiliary(z, regress(engine, problem, fit.sound))
+        estimates = Classical().sandwich(auxiliary).estimates()
+    else:
+        quadratic = Quadratic.of(fit, terms, cross=True)
+        z, to_raw = quadratic.regressors(), quadratic.uncentring()
+        solution = quadratic.regress(squares, fit.sound)
+        auxiliary = fit.auxiliary(z, solution)
+        sandwich = Classical().sandwich(auxiliary)
+        known = auxiliary.estimated[:, None] & solution.kept
+        estimates = replace(
+            sandwich.estimates(),
+            values=only(known, linalg.times(to_raw, solution.coefficients)),
+            variances=sandwich.variances(to_raw @ solution.loadings)[0],
+        )
+    return estimates

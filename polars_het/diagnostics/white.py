@@ -1,0 +1,104 @@
+"""White's test: Koenker's, on the regressors with their squares and products."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_het._typing import Array, Form
+from polars_het.diagnostics.breusch_pagan import regress_squares, relative_squares, score_test
+from polars_het.engine.base import Engine
+from polars_het.engine.rows import ColumnKernel, Rows, Vector
+from polars_het.estimates import Outcome
+from polars_het.fit import Fit
+from polars_het.model.design import Term, check_term_count
+from polars_het.regression import Problem, Solution, regress
+from polars_het.regressors import Regressor, Regressors
+
+
+def check_expansion(terms: Sequence[Term], cross: bool) -> None:
+    """Refuse before any data is read, if the numeric regressors alone are too many."""
+    k = sum(bool(term) and all(f.variable.role != "level" for f in term) for term in terms)
+    _check_count(1 + k + (k * (k + 1) // 2 if cross else k), cross)
+
+
+def _check_count(count: int, cross: bool) -> None:
+    way_out = f"use {'`white` with `cross=False`, or ' if cross else ''}`bp` with `z=het.fitted()`"
+    check_term_count(count, "White's expansion", way_out)
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """A constant, some columns less their means, and products of those."""
+
+    engine: Engine
+    z: Regressors
+    linear: Solution  # any regression on z, for its means and its rank
+    left: list[int]  # the two factors of each product
+    right: list[int]
+
+    @staticmethod
+    def of(fit: Fit, terms: Sequence[Term] | None, cross: bool) -> "Quadratic":
+        engine, z = fit.variance_regressors(terms)
+        pairs = [
+            (i, j)
+            for i in range(1, len(z))
+            for j in range(i, len(z) if cross else i + 1)
+            if not _redundant(z.columns[i], z.columns[j])
+        ]
+        _check_count(len(z) + len(pairs), cross)
+        own = terms is None and fit.solution.problem.constant
+        linear = fit.solution if own else regress_squares(fit, terms)
+        return Quadratic(engine, z, linear, [i for i, _ in pairs], [j for _, j in pairs])
+
+    def both(self, mask: Array) -> Array:
+        """Extend a mask of the columns to the products."""
+        return np.hstack([mask, mask[:, self.left] & mask[:, self.right]])
+
+    def regress(self, response: ColumnKernel, active: Array) -> Solution:
+        linear, left, right = self.linear, self.left, self.right
+        means = linear.means[:, :-1]
+
+        def variables(rows: Rows) -> Vector:
+            centred = self.z.vector(rows) - rows.lookup(means)
+            return rows.with_products(centred, left, right, response(rows))
+
+        # A regressor that is itself a square was rounded at its full size, before centring.
+        size, sd = np.abs(means), np.sqrt(linear.spread[:, :-1] / linear.pivots[:, :1])
+        products = size[:, left] * sd[:, right] + size[:, right] * sd[:, left]
+        magnitude = np.hstack([size, products, np.zeros((len(size), 1))])
+        problem = Problem(variables, included=self.both(linear.kept), magnitude=magnitude)
+        return regress(self.engine, problem, active)
+
+    def regressors(self) -> Regressors:
+        """The names of the columns, and the groups that have them."""
+        columns = list(self.z.columns)
+        for a, b in ((columns[i], columns[j]) for i, j in zip(self.left, self.right, strict=True)):
+            name = f"{a.name}^2" if a is b else f"{a.name}:{b.name}"
+            while name in (column.name for column in columns):
+                name += "'"
+            columns.append(Regressor(name, a.pieces + b.pieces, name))
+        return Regressors(columns, self.both(self.z.shown(len(self.linear.n))))
+
+    def uncentring(self) -> Array:
+        """(groups, p, p), which takes coefficients of the centred columns to those of raw ones."""
+        means, k = self.linear.means[:, :-1], len(self.z)
+        matrix = np.tile(np.eye(k + len(self.left)), (len(means), 1, 1))
+        matrix[:, 0, 1:k] = -means[:, 1:]
+        for column, (i, j) in enumerate(zip(self.left, self.right, strict=True), start=k):
+            matrix[:, 0, column] = means[:, i] * means[:, j]
+            matrix[:, i, column] -= means[:, j]
+            matrix[:, j, column] -= means[:, i]
+        return matrix
+
+
+def _redundant(a: Regressor, b: Regressor) -> bool:
+    """Whether both are dummies of one categorical, so that their product adds nothing."""
+    if len(a.pieces) != 1 or len(b.pieces) != 1:
+        return False
+    return a.pieces[0].code is not None and a.pieces[0].slot == b.pieces[0].slot
+
+
+def white(fit: Fit, cross: bool = True, form: Form = "lm") -> Outcome:
+    auxiliary = Quadratic.of(fit, None, cross).regress(relative_squares(fit), fit.sound)
+    return score_test("white", fit, auxiliary, form)

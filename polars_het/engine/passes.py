@@ -1,0 +1,180 @@
+"""What engines share whose every pass reads the source again, batch by batch."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_het._typing import Array
+from polars_het.engine.base import Engine, check_size
+from polars_het.engine.dense import COMBINE, Shape, add_sums
+from polars_het.engine.groups import GROUP, Groups, count_groups, factorise, locate
+from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.rows import Kernel, Rows, Summands, Sums, Vector
+from polars_het.model.inputs import USABLE
+
+# Upstream sums in Float32 may round differently on each run, and that is not a change of rows.
+_DRIFT = 1e-6
+
+
+class Part(NamedTuple):
+    """The sums of some rows, by their distinct sorted keys."""
+
+    keys: pl.DataFrame
+    n_rows: Array
+    sums: Sums
+
+
+def merge(parts: Iterable[Part], shape: Shape) -> Part:
+    """Add up at least one part, holding no more than a few times the result."""
+    pending: list[Part] = []
+    for part in parts:
+        pending.append(part)
+        if sum(len(part.n_rows) for part in pending) > 2 * len(pending[0].n_rows):
+            pending = [_merge(pending, shape)]
+    return _merge(pending, shape) if len(pending) > 1 else pending[0]
+
+
+def _merge(parts: Sequence[Part], shape: Shape) -> Part:
+    keys, ids = parts[0].keys, np.zeros(len(parts), dtype=np.intp)
+    if keys.width:
+        keys, ids = factorise(pl.concat([part.keys for part in parts]))
+    n_groups = count_groups(keys)
+    check_size(n_groups, shape)
+    n_rows, sums = np.zeros(n_groups, dtype=np.int64), shape.zeros(n_groups)
+    places = np.split(ids, np.cumsum([len(part.n_rows) for part in parts[:-1]]))
+    for part, place in zip(parts, places, strict=True):
+        n_rows[place] += part.n_rows
+        for total, addend, combine in zip(sums, part.sums, COMBINE, strict=True):
+            total[place] = combine(total[place], addend)
+    return Part(keys, n_rows, sums)
+
+
+def discover(frame: pl.DataFrame, by: Sequence[str], kernel: Kernel, shape: Shape) -> Part:
+    """Sum a batch whose groups are not known yet."""
+    engine = MemoryEngine.over(frame, by)
+    return Part(engine.groups.keys, engine.groups.n_rows, engine._sum(kernel, shape, None))
+
+
+def among(frame: pl.DataFrame, keys: pl.DataFrame) -> MemoryEngine:
+    """An engine over one batch, in the numbering of all the groups."""
+    return MemoryEngine.located(frame, keys, locate(frame, keys) if keys.width else None)
+
+
+def count_values(frame: pl.LazyFrame, by: Sequence[str], slot: str) -> pl.LazyFrame:
+    return frame.group_by(*by, slot).agg(
+        pl.len().cast(pl.Int64).alias("rows"), pl.col(USABLE).sum().cast(pl.Int64).alias("count")
+    )
+
+
+@dataclass
+class Census:
+    """What the first pass saw, shared by an engine and its extensions."""
+
+    groups: Groups | None = None
+    checksums: Array | None = None
+    tolerance: Array | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RereadingEngine(Engine):
+    """Finds the groups during the first pass, and checks that later ones see the same rows."""
+
+    by: Sequence[str]
+    checked: Sequence[str]  # numeric slots, the response first
+    census: Census = field(default_factory=Census)
+
+    @abstractmethod
+    def _discover(self, kernel: Kernel, shape: Shape) -> Part: ...
+
+    @abstractmethod
+    def _revisit(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums: ...
+
+    @abstractmethod
+    def _count_values(self, slot: str) -> pl.DataFrame:
+        """The result of `count_values` over all rows."""
+
+    @property
+    def groups(self) -> Groups:
+        assert self.census.groups is not None, "no pass has found the groups yet"
+        return self.census.groups
+
+    def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
+        census, checked = self.census, self.checked
+        first = census.checksums is None
+
+        def audited(rows: Rows) -> Summands:
+            summands = kernel(rows)
+            own = [] if summands.totals is None else [summands.totals]
+            checks = _checksums(rows, checked)
+            squares = [checks[1:] * checks[1:]] if first else []
+            return summands._replace(totals=rows.stack(*own, checks, *squares))
+
+        wider = shape._replace(totals=shape.totals + 1 + len(checked) * (2 if first else 1))
+        if census.groups is None:
+            keys, n_rows, sums = self._discover(audited, wider)
+            census.groups = Groups(keys, n_rows, sums.totals[:, shape.totals].astype(np.int64))
+        else:
+            check_size(len(census.groups), shape)
+            sums = self._revisit(audited, wider, active)
+
+        cuts = np.cumsum([shape.totals, 1 + len(checked)])
+        own, checksums, squares = np.split(sums.totals, cuts, axis=1)
+        if first:
+            census.checksums = checksums[:, 1:].copy()
+            census.tolerance = np.where(squares > 0, _DRIFT * np.sqrt(squares), np.inf)
+        self._verify(checksums, active)
+        return sums._replace(totals=own.copy())
+
+    def _verify(self, checksums: Array, active: Array | None) -> None:
+        with np.errstate(invalid="ignore"):
+            moved = np.abs(checksums[:, 1:] - self.census.checksums) > self.census.tolerance
+        _require_same((checksums[:, 0] != self.groups.n_obs) | moved.any(axis=1), active)
+
+    def verified(self, batches: Iterable[pl.DataFrame]) -> Iterator[MemoryEngine]:
+        """An engine for each batch of a pass over rows, which is checked at its end."""
+        shape = Shape(0, 0, 1 + len(self.checked), 0)
+        seen = shape.zeros(len(self.groups))
+
+        def kernel(rows: Rows) -> Summands:
+            return Summands(totals=_checksums(rows, self.checked))
+
+        for batch in batches:
+            engine = among(batch, self.groups.keys)
+            add_sums(seen, engine.parts, kernel, shape, None)
+            yield engine
+        self._verify(seen.totals, None)
+
+    def tally(self, slot: str) -> pl.DataFrame:
+        counts = self._count_values(slot)
+        if self.census.groups is not None:
+            keys = self.groups.keys
+        else:
+            keys = factorise(counts[list(self.by)])[0] if self.by else pl.DataFrame()
+        ids = locate(counts, keys)
+        n_rows, n_obs = (
+            np.bincount(ids + 1, counts[name].to_numpy(), count_groups(keys) + 1)[1:]
+            for name in ("rows", "count")
+        )
+        if self.census.groups is None:
+            self.census.groups = Groups(keys, n_rows.astype(np.int64), n_obs.astype(np.int64))
+        _require_same(n_obs != self.groups.n_obs, None)
+        counts = counts.select(pl.Series(GROUP, ids), slot, "count")
+        return counts.filter(pl.col(GROUP) >= 0, pl.col("count") > 0)
+
+
+def _checksums(rows: Rows, slots: Sequence[str]) -> Vector:
+    """A count, and products with the response, which also reveal a column shuffled anew."""
+    values = rows.columns(slots)
+    return rows.stack(1.0, values * values[0])
+
+
+def _require_same(changed: Array, active: Array | None) -> None:
+    if (changed if active is None else changed & active).any():
+        raise pl.exceptions.ComputeError(
+            "the source gave other rows on a later pass, as an unseeded sample or a file being "
+            "written does. Collect it first (or cache it, on Spark), or make it repeatable."
+        )

@@ -1,0 +1,98 @@
+"""The engine for a LazyFrame. Each pass streams it, by the strategy that suits the pass."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import polars as pl
+
+from polars_het._progress import note_pass
+from polars_het._typing import Array
+from polars_het.engine import memory
+from polars_het.engine.base import Step, check_size
+from polars_het.engine.dense import Shape, add_sums
+from polars_het.engine.expressions import ExprRows, aggregate
+from polars_het.engine.groups import GROUP
+from polars_het.engine.passes import Part, RereadingEngine, among, count_values, discover, merge
+from polars_het.engine.rows import Kernel, Sums, VectorKernel
+
+forced_strategy: Literal["expressions", "dense"] | None = None
+"""Overrides the choice from the shape, so that tests and benchmarks can reach both."""
+
+_BATCH_CELLS = 2**22
+_NARROW = 8  # Expressions cost width² passes over the columns.
+_FEW_GROUPS = 20_000  # With more, a batch has too few rows of each for BLAS to gain.
+
+
+def batch_rows(width: int) -> int:
+    return max(2**14, _BATCH_CELLS // max(width, 8))
+
+
+def read_batches(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
+    """Stream a frame in order, in at least one batch."""
+    schema = frame.collect_schema()
+    rows, empty = batch_rows(len(schema)), True
+    for batch in frame.collect_batches(chunk_size=rows, lazy=True, engine="streaming"):
+        empty = False
+        yield batch
+    if empty:
+        yield pl.DataFrame(schema=schema)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamingEngine(RereadingEngine):
+    frame: pl.LazyFrame
+    steps: tuple[Step, ...] = ()
+
+    def _by_expressions(self, shape: Shape) -> bool:
+        if forced_strategy:
+            return forced_strategy == "expressions"
+        groups = self.census.groups
+        many = bool(self.by) if groups is None else len(groups) > _FEW_GROUPS
+        return many and max(shape.vector, shape.other, len(self.checked)) <= _NARROW
+
+    def _discover(self, kernel: Kernel, shape: Shape) -> Part:
+        if not self._by_expressions(shape):
+            batches = read_batches(self.frame)
+            return merge((discover(batch, self.by, kernel, shape) for batch in batches), shape)
+        rows = ExprRows(pl.DataFrame())
+        part = Part(*aggregate(self.frame, rows, kernel, shape, list(self.by), None))
+        check_size(len(part.n_rows), shape)
+        return part
+
+    def _revisit(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
+        keys, sums = self.groups.keys, shape.zeros(len(self.groups))
+        if not self._by_expressions(shape):
+            for batch in read_batches(self.frame):
+                add_sums(sums, among(batch, keys).parts, kernel, shape, active)
+            return sums
+        only = np.ones(len(self.groups), dtype=bool) if active is None else active
+        by = [GROUP] if self.by else []
+        found, _, part = aggregate(self.frame, ExprRows(keys), kernel, shape, by, only)
+        for total, values in zip(sums, part, strict=True):
+            total[found.get_column(GROUP).to_numpy() if by else 0] = values if by else values[0]
+        return sums
+
+    def _count_values(self, slot: str) -> pl.DataFrame:
+        note_pass("levels")
+        return count_values(self.frame, self.by, slot).collect(engine="streaming")
+
+    def extend(self, step: Step) -> "StreamingEngine":
+        return replace(self, frame=step(self.frame), steps=(*self.steps, step))
+
+    def hold(self) -> "memory.MemoryEngine":
+        note_pass("rows into memory")
+        (engine,) = self.verified([self.frame.collect(engine="streaming")])
+        return replace(engine, steps=self.steps)
+
+    def batches(
+        self, kernel: VectorKernel, keep: Sequence[str], active: Array
+    ) -> Iterator[pl.DataFrame]:
+        for engine in self.verified(read_batches(self.frame)):
+            yield from engine.batches(kernel, keep, active)
+
+    def cluster_sums(
+        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+    ) -> list[Sums]:
+        return memory.cluster_sums(self, kernel, clusterings, active)

@@ -1,0 +1,65 @@
+"""Feasible GLS: the choice of a variance function and of a way to estimate it."""
+
+import math
+from dataclasses import dataclass
+
+from polars_het import _checks
+from polars_het._progress import check_progress, progress_bar
+from polars_het.covariance.known import KnownCovariance
+from polars_het.covariance.sandwich import Covariance
+from polars_het.estimators import likelihood, proportional
+from polars_het.estimators.base import Estimator
+from polars_het.estimators.reweighting import Limits, two_step
+from polars_het.estimators.variance_functions import FUNCTIONS
+from polars_het.fit import Fit
+from polars_het.model.design import Term, variables_of
+from polars_het.model.variables import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Feasible(Estimator):
+    z: tuple[Term, ...] | None
+    variance: str
+    method: str
+    max_iter: int
+    tol: float
+    progress: bool
+
+    def __post_init__(self) -> None:
+        _checks.choice("variance", self.variance, (*FUNCTIONS, "mean"))
+        _checks.choice("method", self.method, ("two_step", "iterated", "ml"))
+        _checks.count("max_iter", self.max_iter, 1)
+        _checks.number("tol", self.tol, 0)
+        check_progress(self.progress)
+        if self.variance == "mean" and self.z is not None:
+            raise ValueError(
+                "variance='mean' takes no `z`: its variance depends on the fitted values alone"
+            )
+
+    @property
+    def label(self) -> str:
+        return f"feasible GLS ({self.variance}, {self.method})"
+
+    def check(self, cov: Covariance) -> None:
+        if isinstance(cov, KnownCovariance) and (self.variance, self.method) == ("mean", "ml"):
+            raise ValueError(
+                "het.Known has no meaning with variance='mean' and method='ml', whose estimate "
+                "is not linear in y; use method='iterated'"
+            )
+
+    def variance_variables(self) -> list[Variable]:
+        return variables_of(self.z or ())
+
+    def estimate(self, start: Fit) -> Fit:
+        with progress_bar(self.progress, "fgls", start.n_groups) as report:
+            limits = Limits(self.max_iter, self.tol, report)
+            if self.method == "two_step":
+                limits = Limits(1, math.inf, report)
+            if self.variance == "mean":
+                if self.method == "ml":
+                    return proportional.maximum_likelihood(start, limits)
+                return proportional.reweighted(start, limits)
+            function = FUNCTIONS[self.variance]
+            if self.method == "ml":
+                return likelihood.maximum_likelihood(start, function, self.z, limits)
+            return two_step(start, function, self.z, limits)[0]

@@ -1,0 +1,134 @@
+"""Generalised least squares, as least squares on whitened rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+from polars_het._typing import Array
+from polars_het.covariance.known import KnownCovariance
+from polars_het.covariance.sandwich import Covariance
+from polars_het.engine.base import Engine, value_names
+from polars_het.engine.groups import GROUP, join_groups
+from polars_het.engine.rows import Rows, Vector, VectorKernel
+from polars_het.engine.stacked import POSITION, stack_rows
+from polars_het.estimates import Estimates
+from polars_het.estimators.base import Estimator
+from polars_het.fit import ErrorModel, Fit
+from polars_het.model.inputs import PREFIX
+from polars_het.model.variables import Variable
+from polars_het.regression import Problem, regress
+from polars_het.status import Status
+from polars_het.tables import only
+
+
+class Whitening(Estimator):
+    ordered = True
+
+    def check(self, cov: Covariance) -> None:
+        if isinstance(cov, KnownCovariance):
+            raise ValueError(
+                "het.Known has no meaning on a `gls` fit, whose `omega` already states the "
+                "errors' covariance; use cov='classical', or het.Known on an `ols` fit"
+            )
+
+
+def origin_of(start: Fit) -> Array | None:
+    """The means. Whitening mixes rows, so an offset must go first, while that is exact."""
+    return start.solution.means if start.x.constant else None
+
+
+def deviations(start: Fit) -> VectorKernel:
+    """The regressors and the response, less their origin and times √w."""
+    solution, origin = start.solution, origin_of(start)
+
+    def kernel(rows: Rows) -> Vector:
+        variables = solution.problem.variables(rows)
+        return solution.weighted(
+            rows, variables if origin is None else variables - rows.lookup(origin)
+        )
+
+    return kernel
+
+
+def attach(engine: Engine, table: pl.DataFrame, on: str) -> tuple[Engine, list[str]]:
+    """Join the values of a table with GROUP and `on` to the rows. Gives their slots."""
+    keys, names = engine.groups.keys, value_names(table)
+    slots = [f"{PREFIX}whitening_{name}" for name in names]
+    side = pl.DataFrame(
+        [key.gather(table.get_column(GROUP)) for key in keys.get_columns()]
+        + [table.get_column(on), *(table[a].alias(b) for a, b in zip(names, slots, strict=True))]
+    )
+    return engine.extend(lambda frame: join_groups(frame, side, [*keys.columns, on])), slots
+
+
+def whitened_fit(
+    start: Fit,
+    engine: Engine,
+    whitened: VectorKernel,
+    failure: Array,
+    errors: ErrorModel,
+    parameters: dict[str, Array],
+) -> Fit:
+    """Least squares on the whitened `deviations`, for the sound groups with no failure."""
+    ols, failure = start.solution, start.sound * failure
+    active = start.sound & (failure == Status.OK)
+    problem = Problem(whitened, constant=False, included=ols.kept, origin=origin_of(start))
+    solution = replace(regress(engine, problem, active), log_weight=ols.log_weight)
+    # A group with an exact fit keeps it, whatever the correlation.
+    solution = solution.where(start.sound, ols.shifted_to(problem.origin))
+    fit = start.refitted(solution, engine=engine).failing(failure)
+    errors = replace(errors, modelled=True)
+    if not parameters:
+        return replace(fit, errors=errors)
+    values = {name: only(start.sound, value) for name, value in parameters.items()}
+    equation = partial(Estimates.without_errors, values, fit.n_obs, fit.status)
+    return replace(fit, errors=replace(errors, equation=equation))
+
+
+def read(slots: Sequence[str]) -> VectorKernel:
+    return lambda rows: rows.columns(slots)
+
+
+@dataclass(frozen=True, eq=False)
+class KnownCorrelation(Whitening):
+    """Whitens by the Cholesky factor of the user's matrix."""
+
+    omega: Array
+
+    @property
+    def label(self) -> str:
+        return "GLS (known covariance)"
+
+    def variance_variables(self) -> list[Variable]:
+        raise ValueError(
+            "a prediction interval needs the variance of a new row, which an n×n `omega` does "
+            "not give; use interval='confidence'"
+        )
+
+    def estimate(self, start: Fit) -> Fit:
+        from scipy.linalg import solve_triangular
+
+        stacked = stack_rows(start.engine, deviations(start), len(self.omega), start.sound)
+        values, width = stacked.values, stacked.values.shape[2]
+        log_determinant = np.zeros(start.n_groups)
+        # Groups that lack the same rows share a factor.
+        patterns, which = np.unique(stacked.present, axis=0, return_inverse=True)
+        for number, pattern in enumerate(patterns):
+            members = np.flatnonzero(which.ravel() == number)
+            root = np.linalg.cholesky(self.omega[np.ix_(pattern, pattern)])
+            cells = np.ix_(members, pattern)
+            columns = values[cells].transpose(1, 0, 2).reshape(len(root), -1)
+            solved = solve_triangular(root, columns, lower=True, check_finite=False)
+            values[cells] = solved.reshape(len(root), -1, width).transpose(1, 0, 2)
+            log_determinant[stacked.groups[members]] = 2 * np.log(np.diag(root)).sum()
+        member, position = np.nonzero(stacked.present)
+        table = pl.DataFrame(
+            {GROUP: stacked.groups[member], POSITION: position}
+            | {f"v{i}": values[member, position, i] for i in range(width)}
+        )
+        engine, slots = attach(stacked.engine, table, POSITION)
+        errors = ErrorModel(log_determinant=log_determinant)
+        return whitened_fit(start, engine, read(slots), np.zeros_like(start.status), errors, {})

@@ -1,0 +1,160 @@
+"""Gaussian maximum likelihood for a variance function of z, by scoring with step halving.
+
+For given variances the best coefficients are those of WLS, so the search is over γ alone. It runs
+in the orthonormal coordinates θ of z, where the information is well conditioned.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_het import linalg
+from polars_het._typing import Array
+from polars_het.engine.rows import Column, ColumnKernel, Rows, Summands, Vector
+from polars_het.estimates import Estimates
+from polars_het.estimators.reweighting import (
+    Limits,
+    finish,
+    invalid_weights,
+    reweight,
+    variance_failure,
+)
+from polars_het.estimators.variance_functions import VarianceFunction, precision
+from polars_het.fit import Fit
+from polars_het.model.design import Term
+from polars_het.regression import Problem, regress
+from polars_het.status import Status, worst
+from polars_het.tables import only
+
+_MAX_HALVINGS = 30
+_ROUNDING = 1e-10  # of the log-likelihood, for each row
+
+
+class Point(NamedTuple):
+    """The likelihood's value and derivatives at some parameters. It is NaN where there is none."""
+
+    log_likelihood: Array
+    score: Array
+    inverse_information: Array
+
+
+class Summit(NamedTuple):
+    parameters: Array
+    inverse_information: Array
+    iterations: Array
+    pending: Array  # not converged
+    stuck: Array  # no step, however short, was an improvement
+
+
+def climb(
+    evaluate: Callable[[Array, Array], Point],
+    parameters: Array,
+    n: Array,
+    active: Array,
+    limits: Limits,
+) -> Summit:
+    """Score until the next step is shorter than `tol` standard errors.
+
+    Every round evaluates one trial for each group, be it a new step or half of a refused one.
+    """
+    here = evaluate(parameters, active)
+    stuck = active & ~np.isfinite(here.log_likelihood)
+    iterations, halvings = np.zeros((2, len(n)), dtype=np.int64)
+    while True:
+        step = linalg.times(here.inverse_information, here.score)
+        gain = linalg.inner(step, here.score)
+        pending = active & ~stuck & ~(gain <= limits.tol**2)
+        limits.report(pending)
+        moving = pending & (iterations < limits.max_iter)
+        if not moving.any():
+            return Summit(parameters, here.inverse_information, iterations, pending, stuck)
+        trial = parameters + np.where(moving[:, None], step * 0.5 ** halvings[:, None], 0.0)
+        there = evaluate(trial, moving)
+        # Near the top the likelihood is flat to rounding, but the slope still shows an overshoot.
+        better = (
+            moving
+            & (there.log_likelihood >= here.log_likelihood - _ROUNDING * n)
+            & (linalg.inner(step, there.score) >= -0.5 * gain)
+        )
+        parameters = np.where(better[:, None], trial, parameters)
+        for kept, new in zip(here, there, strict=True):
+            kept[better] = new[better]
+        iterations += better
+        halvings = np.where(better, 0, halvings + moving)
+        stuck |= halvings > _MAX_HALVINGS
+
+
+def maximum_likelihood(
+    start: Fit, function: VarianceFunction, terms: Sequence[Term] | None, limits: Limits
+) -> Fit:
+    engine, z = start.variance_regressors(terms)
+    frame = regress(
+        engine,
+        Problem(lambda rows: rows.stack(z.vector(rows), 0.0), included=z.included),
+        start.sound,
+    )
+    failure = start.sound * variance_failure(frame)
+    active = start.sound & (failure == Status.OK)
+    variance = start.solution.sse / start.solution.n
+    solution = start.solution
+
+    def coordinates(rows: Rows) -> Vector:
+        return frame.locate(rows, z.vector(rows))
+
+    def index(rows: Rows, theta: Array) -> Column:
+        return rows.dot(rows.once(coordinates), rows.lookup(theta))
+
+    def factor(theta: Array) -> ColumnKernel:
+        return lambda rows: precision(rows, function, index(rows, theta), variance)
+
+    def evaluate(theta: Array, groups: Array) -> Point:
+        nonlocal solution
+        trial = reweight(start, engine, factor(theta), solution, groups)
+        valid = (
+            groups & ~invalid_weights(trial) & (trial.rank == start.solution.rank) & ~trial.perfect
+        )
+
+        def kernel(rows: Rows) -> Summands:
+            slope = rows.once(coordinates) * function.log_slope(index(rows, theta))
+            e = trial.residual(rows)
+            return Summands(slope, totals=slope * (e * e - 1))
+
+        information, score, _ = engine.sum(kernel, valid)
+        inverse = linalg.invert(information / 2, frame.kept)
+        solution = trial.where(valid, solution)
+        value = only(valid & inverse.regular, (trial.log_weight - trial.sse) / 2)
+        return Point(value, score / 2, inverse.matrix)
+
+    constant = np.zeros((start.n_groups, len(z)))
+    constant[:, 0] = function.index(variance) * np.sqrt(frame.n)
+    top = climb(evaluate, constant, start.solution.n, active, limits)
+    # The likelihood grows without bound as the variance of an exactly fitted row goes to zero.
+    failure[top.stuck] = Status.NONPOSITIVE_VARIANCE
+    solution = reweight(start, engine, factor(top.parameters), solution, active & ~top.stuck)
+    fit = finish(start, engine, solution, failure, top.pending)
+
+    def equation() -> Estimates:
+        known, loadings = fit.sound[:, None] & frame.kept, frame.loadings
+        dropped = z.shown(fit.n_groups) & ~frame.kept
+        return Estimates(
+            z.names,
+            only(known, linalg.times(loadings, top.parameters)),
+            only(known, linalg.inner(loadings @ top.inverse_information, loadings)),
+            frame.df_resid,
+            fit.n_obs,
+            "classical",
+            worst(fit.status, Status.COLLINEAR.where(dropped.any(axis=1))),
+            z.shown(fit.n_groups),
+        )
+
+    errors = replace(
+        fit.errors,
+        equation=equation,
+        iterations=top.iterations,
+        parameters=frame.rank - 1,
+        levels=z.levels,
+        inverse_information=np.broadcast_to(np.eye(len(fit.x)), solution.loadings.shape),
+    )
+    return replace(fit, errors=errors)

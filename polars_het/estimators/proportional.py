@@ -1,0 +1,143 @@
+"""Errors whose standard deviation is proportional to the mean: σ² = σ₀²(x′β)² (Amemiya 1973)."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from polars_het import linalg
+from polars_het._typing import Array
+from polars_het.engine.rows import Column, ColumnKernel, Rows, Summands, Vector
+from polars_het.estimates import Estimates
+from polars_het.estimators.likelihood import Point, climb
+from polars_het.estimators.reweighting import (
+    Limits,
+    displacement,
+    finish,
+    invalid_weights,
+    moved,
+    reweight,
+    with_coefficients,
+)
+from polars_het.estimators.variance_functions import NEARLY_ZERO
+from polars_het.fit import Fit
+from polars_het.status import Status
+from polars_het.tables import only
+
+
+def _inverse_square(fit: Fit) -> ColumnKernel:
+    """1/ŷ², or −1 where ŷ is zero."""
+    solution, fitted = fit.solution, fit.fitted_values()
+    total_weight = solution.pivots[:, 0] if fit.x.constant else solution.n
+    scale = solution.spread[:, -1] / total_weight
+    if not fit.x.constant and fit.weight is not None:
+        scale = scale / np.exp(solution.log_weight / solution.n)
+
+    def kernel(rows: Rows) -> Column:
+        square = fitted(rows) ** 2
+        return rows.where(square <= rows.lookup(NEARLY_ZERO**2 * scale), -1.0, 1 / square)
+
+    return kernel
+
+
+def _with_equation(fit: Fit, iterations: Array, sigma2: Array) -> Fit:
+    values = {"sigma2": only(fit.sound, sigma2)}
+    equation = partial(Estimates.without_errors, values, fit.n_obs, fit.status)
+    return replace(fit, errors=replace(fit.errors, equation=equation, iterations=iterations))
+
+
+def reweighted(start: Fit, limits: Limits) -> Fit:
+    """WLS with the weights 1/ŷ², once or until the coefficients settle."""
+    solution, source, active = start.solution, start.solution.basis, start.sound.copy()
+    failure = np.zeros_like(start.status)
+    iterations = np.zeros(start.n_groups, dtype=np.int64)
+    for _ in range(limits.max_iter):
+        source = np.where(active[:, None, None], solution.basis, source)
+        factor = _inverse_square(with_coefficients(start, source))
+        solution, previous = reweight(start, start.engine, factor, solution, active), solution
+        failure[active & invalid_weights(solution)] = Status.NONPOSITIVE_VARIANCE
+        iterations += active
+        active &= (failure == Status.OK) & (moved(solution, previous) > limits.tol)
+        limits.report(active)
+        if not active.any():
+            break
+    return _with_equation(
+        finish(start, start.engine, solution, failure, active), iterations, solution.mse
+    )
+
+
+def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
+    """Here β also shapes the variance, so the estimate is no WLS fit.
+
+    With r = (y − μ)/μ and a = x/μ, σ₀² is the mean of wr², the score is Σ a·(wr(1 + r)/σ₀² − 1),
+    and the information that is left for β is Σ aa′·w/σ₀² + 2Σ(a − ā)(a − ā)′.
+    """
+    ols, x, n, k = start.solution, start.x, start.solution.n, len(start.x)
+    given = start.weight or (lambda _: 1.0)
+    first = reweighted(start, Limits(1, np.inf))
+    frame = first.solution  # Its coordinates keep the information well conditioned.
+
+    def at(theta: Array) -> Fit:
+        basis = frame.basis.copy()
+        basis[:, :-1, -1] -= linalg.times(frame.orthonormal[:, :-1, :-1], theta)
+        return with_coefficients(start, basis)
+
+    def moments(theta: Array, groups: Array) -> tuple[Point, Array]:
+        fit = at(theta)
+
+        def kernel(rows: Rows) -> Summands:
+            mean, w = fit.fitted_values()(rows), given(rows)
+            a = frame.locate(rows, x.vector(rows)) / mean
+            r = fit.solution.unweighted_residual(rows) / mean
+            totals = rows.stack(w * r * r, rows.apply("log", abs(mean)), a, a * (w * r * (1 + r)))
+            return Summands(a, other=rows.stack(a * w, a), totals=totals)
+
+        gram, totals, _ = start.engine.sum(kernel, groups)
+        sigma2, total = totals[:, 0] / n, totals[:, 2 : 2 + k]
+        spread = gram[:, :, k:] - total[:, :, None] * total[:, None, :] / n[:, None, None]
+        inverse = linalg.invert(gram[:, :, :k] / sigma2[:, None, None] + 2 * spread, ols.kept)
+        value = only(groups & inverse.regular, -n / 2 * np.log(sigma2) - totals[:, 1])
+        return Point(value, totals[:, 2 + k :] / sigma2[:, None] - total, inverse.matrix), sigma2
+
+    origin = np.zeros((start.n_groups, k))
+    top = climb(lambda theta, groups: moments(theta, groups)[0], origin, n, first.sound, limits)
+    found, active = at(top.parameters), first.sound & ~top.stuck
+    wls = reweight(start, start.engine, _inverse_square(found), frame, active)
+    failed = start.sound & (~first.estimated | top.stuck | invalid_weights(wls))
+
+    # The WLS fit at these weights lends its coordinates, but takes the likelihood's coefficients.
+    basis, pivots = wls.basis.copy(), wls.pivots.copy()
+    basis[active, :, -1] = found.solution.basis[active, :, -1]
+    departure = np.where(active[:, None], displacement(wls, found.solution), 0.0)
+    pivots[:, -1] += linalg.inner(departure, departure)
+    solution = replace(wls, basis=basis, pivots=pivots)
+    fit = finish(
+        start, start.engine, solution, Status.NONPOSITIVE_VARIANCE.where(failed), top.pending
+    )
+    sigma2 = solution.sse / n
+
+    # From the search's coordinates to the fit's.
+    root = np.sqrt(np.where(wls.kept, wls.pivots[:, :-1], 0.0))[:, :, None]
+    change = root * wls.factor[:, :-1, :-1] @ frame.orthonormal[:, :-1, :-1]
+    inverse = change @ top.inverse_information @ linalg.transpose(change)
+
+    def scaled(rows: Rows, q: Vector) -> Vector:
+        """The row's a, from its q = a·√w·sign(μ)."""
+        sign = rows.where(found.fitted_values()(rows) < 0, -1.0, 1.0)
+        return q * (sign / given(rows) ** 0.5)
+
+    totals = fit.engine.sum(
+        lambda rows: Summands(totals=scaled(rows, solution.project(rows)[0])), active
+    )
+    mean = totals.totals / n[:, None]
+
+    def influence(rows: Rows, q: Vector, e: Column) -> Vector:
+        ratio = e / rows.lookup(sigma2)
+        return rows.transform(
+            q * ratio + (scaled(rows, q) - rows.lookup(mean)) * (e * ratio - 1), inverse
+        )
+
+    errors = replace(
+        fit.errors, inverse_information=inverse, influence=influence, departure=departure
+    )
+    return _with_equation(replace(fit, errors=errors), top.iterations, sigma2)

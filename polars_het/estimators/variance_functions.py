@@ -1,0 +1,55 @@
+"""The variance functions of feasible GLS, each in terms of its index η = z′γ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from polars_het._typing import Array
+from polars_het.engine.rows import Column, Rows
+
+NEARLY_ZERO = 1e-10
+"""A residual or an index that is this small a part of its usual size is rounding noise."""
+
+
+@dataclass(frozen=True)
+class VarianceFunction:
+    proxy: Callable[[Rows, Column], Column]  # of a residual: what two-step regresses on z
+    index: Callable[[Array], Array]  # of a variance
+    precision: Callable[[Rows, Column], Column]  # 1/σ² of an index
+    log_slope: Callable[[Column], Any]  # d ln σ²/dη
+    positive: bool = True  # whether the index must be
+    bias: float = 0.0  # the proxy's mean falls short of the index by this
+
+
+FUNCTIONS = {
+    "exp": VarianceFunction(
+        proxy=lambda rows, e: rows.apply("log", e * e),
+        index=np.log,
+        precision=lambda rows, index: rows.apply("exp", -index),
+        log_slope=lambda _: 1.0,
+        positive=False,
+        bias=float(np.euler_gamma + np.log(2)),  # −E ln χ²(1) = 1.2703628455
+    ),
+    "linear": VarianceFunction(
+        proxy=lambda _, e: e * e,
+        index=lambda variance: variance,
+        precision=lambda _, index: 1 / index,
+        log_slope=lambda index: 1 / index,
+    ),
+    "sd": VarianceFunction(
+        proxy=lambda _, e: abs(e),
+        index=np.sqrt,
+        precision=lambda _, index: 1 / (index * index),
+        log_slope=lambda index: 2 / index,
+    ),
+}
+
+
+def precision(rows: Rows, function: VarianceFunction, index: Column, variance: Array) -> Column:
+    """1/σ², or −1 if the index is not positive. `variance` is each group's usual one."""
+    value = function.precision(rows, index)
+    if not function.positive:
+        return value
+    return rows.where(index <= rows.lookup(NEARLY_ZERO * function.index(variance)), -1.0, value)

@@ -1,0 +1,1 @@
+"""What is read off a fit: summaries, Wald tests, functions of coefficients and rows."""

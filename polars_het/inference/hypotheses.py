@@ -1,0 +1,185 @@
+"""Functions of the coefficients, written as term names and Polars expressions."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_het._checks import suggestion
+from polars_het._typing import Array, OneColumn
+from polars_het.inference.derivatives import jacobian
+from polars_het.model.design import Design, Term, term_name
+from polars_het.model.expressions import conjuncts, is_elementwise, operands
+from polars_het.regressors import Regressors
+
+
+class Linearised(NamedTuple):
+    names: list[str]
+    values: Array  # (groups, m)
+    jacobian: Array  # (groups, m, k)
+    needs: Array  # (m, k) the coefficients that each function is made of
+    optional: Array  # (m,) whether a group that lacks the term just goes without
+
+
+def parse(verb: str, given: Iterable[object], design: Design) -> list[OneColumn]:
+    """Check what can be known without data, and write each equation as a difference."""
+    items = list(_flatten(verb, given))
+    if not items:
+        raise ValueError(
+            f"`{verb}` needs a term's name, or an expression such as pl.col('a') / pl.col('b')"
+        )
+    if verb == "wald":
+        items = [part for item in items for part in _restrictions(item)]
+    for item in items:
+        names = [item] if isinstance(item, str) else item.meta.root_names()
+        for name in names:
+            if not any(_may_name(term, name, isinstance(item, str)) for term in design.terms):
+                raise unknown_term(name, [term_name(term) for term in design.terms])
+        if isinstance(item, pl.Expr) and not _several(item):
+            _check_expression(verb, item, names)
+    if verb == "delta":
+        single = [item for item in items if isinstance(item, str) or not _several(item)]
+        require_distinct([i if isinstance(i, str) else i.meta.output_name() for i in single])
+    return items
+
+
+def _flatten(verb: str, given: Iterable[object]) -> Iterator[OneColumn]:
+    for item in given:
+        if isinstance(item, str | pl.Expr):
+            yield item
+        elif isinstance(item, list | tuple):
+            yield from _flatten(verb, item)
+        else:
+            raise TypeError(f"`{verb}` takes term names and Polars expressions; got {item!r}")
+
+
+def _restrictions(item: OneColumn) -> list[OneColumn]:
+    if isinstance(item, str):
+        return [item]
+    parts = conjuncts(item if _several(item) else item.meta.undo_aliases())
+    equations = ((part, operands(part, "Eq", "EqValidity")) for part in parts)
+    return [sides[1] - sides[0] if sides else part for part, sides in equations]
+
+
+def _several(expr: pl.Expr) -> bool:
+    return expr.meta.has_multiple_outputs() or (
+        expr.meta.is_column_selection() and not expr.meta.is_column()
+    )
+
+
+def _may_name(term: Term, name: str, whole: bool) -> bool:
+    """Whether this can be the name of one of the term's columns, or if `whole`, of them all."""
+    if term_name(term) == name:
+        return whole or all(factor.variable.role != "level" for factor in term)
+    pattern = ":".join(
+        re.escape(f.variable.ref.name)
+        + (rf"\[{'' if f.all_levels else 'T[.]'}.*\]" if f.variable.role == "level" else "")
+        for f in term
+    )
+    return bool(term) and re.fullmatch(pattern, name, re.DOTALL) is not None
+
+
+def _check_expression(verb: str, expr: pl.Expr, names: Sequence[str]) -> None:
+    if not names:
+        raise ValueError(f"{expr} uses no coefficient; write one as pl.col('term')")
+    schema = dict.fromkeys(names, pl.Float64())
+    if not pl.LazyFrame(schema=schema).select(expr).collect_schema().dtypes()[0].is_float():
+        equation = ", or an equation with `==`" if verb == "wald" else ""
+        raise TypeError(f"`{verb}` needs a smooth numeric expression{equation}; got {expr}")
+    if not is_elementwise(expr, schema):
+        raise ValueError(
+            f"{expr} mixes the coefficients of different groups, which `{verb}` cannot do"
+        )
+
+
+def unknown_term(name: str, terms: Sequence[str]) -> Exception:
+    hint = suggestion(name, terms)
+    if re.search(r"[=+*/-]", name) and name not in terms:
+        hint += " A restriction is an expression, as in pl.col('a') == pl.col('b')."
+    return pl.exceptions.ColumnNotFoundError(f"the model has no term {name!r}; {hint}")
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    for i, name in enumerate(names):
+        if name in names[:i]:
+            raise ValueError(f"two expressions are named {name!r}; rename one with `.alias`")
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    x: Regressors
+    values: Array  # (groups, k), NaN where there is none
+    scale: Array  # (groups, k) about their standard errors
+
+    def linearise(self, items: Sequence[OneColumn]) -> Linearised:
+        parts = [part for item in items for part in self._parts(item)]
+        return Linearised(
+            [name for part in parts for name in part.names],
+            np.hstack([part.values for part in parts]),
+            np.hstack([part.jacobian for part in parts]),
+            np.vstack([part.needs for part in parts]),
+            np.hstack([part.optional for part in parts]),
+        )
+
+    def _parts(self, item: OneColumn) -> Iterator[Linearised]:
+        names = self.x.names
+        if isinstance(item, str):
+            chosen = [item] if item in names else [c.name for c in self.x.columns if c.term == item]
+            if not chosen and "[" in item:
+                raise unknown_term(item, names)
+            yield self._terms(chosen, optional=item not in names)
+        elif not _several(item):
+            yield self._function(item, item.meta.root_names())
+        else:
+            empty = pl.LazyFrame(schema=dict.fromkeys(names, pl.Float64))
+            outputs = empty.select(item).collect_schema().names()
+            if not outputs and not self.x.levels:
+                raise ValueError(f"{item!r} matches none of the terms {names}")
+            if item.meta.is_column_selection():
+                yield self._terms(outputs, optional=True)
+                return
+            for name in outputs:
+                yield self._function(
+                    pl.struct(item).struct.field(name), names, [name, *item.meta.root_names()]
+                )
+
+    def _places(self, names: Iterable[str]) -> list[int]:
+        for name in names:
+            if name not in self.x.names:
+                raise unknown_term(name, self.x.names)
+        return [self.x.names.index(name) for name in names]
+
+    def _terms(self, names: list[str], optional: bool) -> Linearised:
+        places = self._places(names)
+        rows = np.eye(len(self.x))[places]
+        slopes = np.broadcast_to(rows, (len(self.values), *rows.shape))
+        return Linearised(
+            names, self.values[:, places], slopes, rows > 0, np.full(len(names), optional)
+        )
+
+    def _function(
+        self, expr: pl.Expr, visible: list[str], used: list[str] | None = None
+    ) -> Linearised:
+        names = self.x.names
+        used = list(dict.fromkeys(name for name in used or visible if name in names or not used))
+        places = self._places(used)
+        fixed = {name: self.values[:, names.index(name)] for name in visible}
+
+        def evaluate(point: Array) -> Array:
+            frame = pl.DataFrame(fixed | dict(zip(used, point.T, strict=True)))
+            return frame.select(expr.cast(pl.Float64)).to_numpy()
+
+        point = self.values[:, places]
+        slopes = np.zeros((len(point), 1, len(names)))
+        slopes[:, :, places] = jacobian(evaluate, point, self.scale[:, places])
+        needs = np.isin(np.arange(len(names)), places)[None]
+        name = (
+            pl.LazyFrame(schema=dict.fromkeys(names, pl.Float64))
+            .select(expr)
+            .collect_schema()
+            .names()
+        )
+        return Linearised(name, evaluate(point), slopes, needs, np.array([False]))

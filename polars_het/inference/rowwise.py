@@ -1,0 +1,129 @@
+"""The verbs that give a row for each row: `augment` and `predict`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polars_het import distributions
+from polars_het.covariance.hc import LEVERAGE_ONE
+from polars_het.covariance.sandwich import RELIANCE, Sandwich
+from polars_het.engine.base import Step
+from polars_het.engine.dense import evaluate
+from polars_het.engine.groups import locate
+from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.rows import Column, Rows, Vector, VectorKernel
+from polars_het.estimates import Inference
+from polars_het.fit import Fit
+from polars_het.levels import Levels
+from polars_het.model.inputs import USABLE
+from polars_het.model.new_rows import STRANGER
+from polars_het.tables import floats, only
+
+
+@dataclass(frozen=True, eq=False)
+class RowPlan:
+    """How to compute new columns, a batch at a time. NaN stands for null."""
+
+    keys: pl.DataFrame
+    steps: Sequence[Step]
+    kernel: VectorKernel
+
+    def extend(self, prepared: pl.LazyFrame) -> pl.LazyFrame:
+        for step in self.steps:
+            prepared = step(prepared)
+        return prepared
+
+    def columns(self, batch: pl.DataFrame, names: Sequence[str]) -> list[pl.Series]:
+        """For a batch of the extended frame."""
+        ids = locate(batch, self.keys) if self.keys.width else None
+        if ids is not None and STRANGER in batch.columns:
+            ids = np.where(batch.get_column(STRANGER).to_numpy(), -1, ids)
+        if not self.keys.height and self.keys.width:
+            values = np.full((len(names), batch.height), np.nan)
+        else:
+            parts = MemoryEngine.located(batch, self.keys, ids, usable_only=False).parts
+            with np.errstate(all="ignore"):
+                pieces = [evaluate(part, self.kernel) for part in parts]
+            values = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+        return [floats(name, entry) for name, entry in zip(names, values, strict=True)]
+
+
+RowVerb = Callable[[Fit], RowPlan]
+
+
+def _blank_unless(rows: Rows, condition: Column, value: Column) -> Column:
+    return rows.where(condition, value, np.nan)
+
+
+def _if_seen(rows: Rows, levels: Sequence[Levels], value: Column) -> Column:
+    """Blank the rows with a level that their group did not have."""
+    for each in levels:
+        code = rows.column(each.slot)
+        seen = rows.stack(*(rows.indicator(code == i) for i in range(len(each.values))))
+        value = _blank_unless(rows, rows.dot(seen, rows.lookup(each.present)) > 0, value)
+    return value
+
+
+def _fitted(rows: Rows, fit: Fit, regressors: Vector) -> Column:
+    value = _if_seen(rows, fit.x.levels, fit.solution.predict(rows, regressors))
+    return _blank_unless(rows, rows.lookup(fit.estimated) & (abs(value) < np.inf), value)
+
+
+def augment(fit: Fit) -> RowPlan:
+    solution = fit.solution
+    sigma = only(fit.sound, np.sqrt(solution.mse))
+    weighted = fit.sound if fit.errors.modelled else fit.estimated
+
+    def kernel(rows: Rows) -> Vector:
+        regressors = fit.x.vector(rows)
+        fitted = _fitted(rows, fit, regressors)
+        deviation = solution.deviation(rows, rows.stack(regressors, fit.response(rows)))
+        used = (rows.column(USABLE) > 0) & rows.lookup(weighted)
+        q, e = solution.project(rows)
+        h = _blank_unless(rows, used, rows.dot(q, q))
+        room = _blank_unless(rows, 1 - h > LEVERAGE_ONE, 1 - h)
+        standardised = e / (rows.lookup(sigma) * rows.apply("sqrt", room))
+        weight = 1.0 if fit.weight is None else rows.once(fit.weight)
+        return rows.stack(
+            fitted,
+            _blank_unless(rows, fitted == fitted, deviation),
+            rows.where(1 - h <= LEVERAGE_ONE, 1.0, h),
+            standardised,
+            standardised**2 * h / (room * rows.lookup(solution.rank)),
+            _blank_unless(rows, used | (weight == 0), weight),
+        )
+
+    return RowPlan(fit.engine.groups.keys, fit.engine.steps, kernel)
+
+
+def predict(sandwich: Sandwich, interval: str | None, inference: Inference) -> RowPlan:
+    fit, blind = sandwich.fit, sandwich.meat.blind
+    solution, errors = fit.solution, fit.errors
+    meat = only(sandwich.valid, sandwich.meat.matrix)
+    critical = distributions.critical_value(inference.level, inference.df(sandwich.df))
+    scale = solution.mse if errors.inverse_information is None else solution.sse / solution.n
+    scale = scale * errors.inflation
+
+    def kernel(rows: Rows) -> Vector:
+        regressors = fit.x.vector(rows)
+        fitted, q = _fitted(rows, fit, regressors), solution.locate(rows, regressors)
+        variance = _blank_unless(rows, fitted == fitted, rows.dot(rows.transform(q, meat), q))
+        if blind is not None:
+            reliance = rows.dot(rows.transform(q, blind), q)
+            variance = _blank_unless(rows, reliance <= RELIANCE * rows.dot(q, q), variance)
+        std_error = rows.apply("sqrt", variance)
+        if interval is None:
+            return rows.stack(fitted, std_error, np.nan, np.nan)
+        spread = std_error
+        if interval == "prediction":
+            weight = 1.0 if fit.weight is None else fit.weight(rows)
+            noise = _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
+            spread = rows.apply("sqrt", std_error**2 + _blank_unless(rows, noise > 0, noise))
+        margin = rows.lookup(critical) * spread
+        return rows.stack(fitted, std_error, fitted - margin, fitted + margin)
+
+    steps = [levels.encode for levels in fit.x.levels]
+    more = errors.steps if interval == "prediction" else ()
+    return RowPlan(fit.engine.groups.keys, [*steps, *more], kernel)

@@ -1,0 +1,83 @@
+"""Wald tests of restrictions on the coefficients, and the delta method."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from polars_het import distributions, linalg
+from polars_het._typing import Array, OneColumn
+from polars_het.covariance.sandwich import Sandwich
+from polars_het.estimates import Estimates, Inference, Outcome
+from polars_het.fit import Fit
+from polars_het.inference.hypotheses import Coefficients, Linearised, require_distinct
+from polars_het.status import Status, worst
+from polars_het.tables import only
+
+
+def _linearise(fit: Fit, items: Sequence[OneColumn]) -> tuple[Linearised, Array, Array]:
+    """Also gives the (groups, m) functions that lack a level, and those that have all they need."""
+    solution = fit.solution
+    scale = np.sqrt(solution.mse[:, None] * linalg.inner(solution.loadings, solution.loadings))
+    functions = Coefficients(fit.x, fit.coefficients, scale).linearise(items)
+    absent = ~fit.x.shown(fit.n_groups) @ functions.needs.T
+    return functions, absent, ~(np.isnan(fit.coefficients) @ functions.needs.T)
+
+
+def _is_finite(functions: Linearised) -> Array:
+    result: Array = np.isfinite(functions.values) & np.isfinite(functions.jacobian).all(axis=2)
+    return result
+
+
+def wald(sandwich: Sandwich, hypotheses: Sequence[OneColumn], inference: Inference) -> Outcome:
+    """W = w′(JVJ′)⁻¹w, with the rows of J made orthonormal first so that no scale matters."""
+    fit = sandwich.fit
+    functions, absent, computable = _linearise(fit, hypotheses)
+    used = ~(absent & functions.optional)
+    finite = _is_finite(functions)
+    ready = used & computable & finite
+    directions, values, redundant = linalg.orthonormalise_rows(
+        np.where(ready[:, :, None], functions.jacobian, 0.0) @ fit.solution.loadings,
+        np.where(ready, functions.values, 0.0),
+    )
+    nothing = ~used.any(axis=1) | (used & absent).any(axis=1) | (ready & redundant).any(axis=1)
+    failure = sandwich.valid * worst(
+        Status.NO_VARIATION.where(nothing),
+        Status.NON_FINITE.where((used & computable & ~finite).any(axis=1)),
+    )
+    testable = (ready | ~used).all(axis=1) & ~nothing
+    joint = sandwich.joint(directions, values, used & testable[:, None])
+    status, m = worst(sandwich.status, failure, joint.status), used.sum(axis=1)
+    df = inference.df(sandwich.df)
+    p_value = distributions.f_tail(joint.chi2 / m, m, df)
+    if inference.dist == "normal" or sandwich.meat.normal:
+        return Outcome("wald", joint.chi2, "chi2", p_value, status, m)
+    return Outcome("wald", joint.chi2 / m, "F", p_value, status, m, df)
+
+
+def delta(sandwich: Sandwich, expressions: Sequence[OneColumn]) -> Estimates:
+    fit = sandwich.fit
+    functions, absent, computable = _linearise(fit, expressions)
+    require_distinct(functions.names)
+    if not functions.names:
+        raise ValueError("the expressions match no term of the model")
+    ready = computable & _is_finite(functions)
+    directions = np.where(ready[:, :, None], functions.jacobian, 0.0) @ fit.solution.loadings
+    variances, status = sandwich.variances(directions)
+    shown = ~(absent & functions.optional)
+    shown |= ~shown.any(axis=1, keepdims=True)
+    flat = (shown & absent) | (ready & ~directions.any(axis=2))
+    status = worst(
+        sandwich.status,
+        status,
+        Status.NO_VARIATION.where(fit.estimated & flat.any(axis=1)),
+        Status.NON_FINITE.where((computable & ~ready).any(axis=1)),
+    )
+    return replace(
+        sandwich.estimates(),
+        names=functions.names,
+        values=only(computable, functions.values),
+        variances=variances,
+        status=status,
+        shown=shown,
+    )

@@ -1,0 +1,166 @@
+"""The model arguments of a verb as one typed value."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from polars_het import _checks
+from polars_het.model.inputs import Inputs
+from polars_het.model.variables import Ref, Variable, is_text
+
+INTERCEPT = "Intercept"
+MAX_TERMS = 1_000
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A number, or a categorical that stands for its dummies: all, or all but the base."""
+
+    variable: Variable
+    all_levels: bool = False
+
+
+Term = tuple[Factor, ...]
+"""A product of factors. The empty product is the constant."""
+
+
+def term_name(term: Term) -> str:
+    return ":".join(factor.variable.ref.name for factor in term) or INTERCEPT
+
+
+def variables_of(terms: Sequence[Term]) -> list[Variable]:
+    return list(dict.fromkeys(factor.variable for term in terms for factor in term))
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    response: Variable
+    terms: tuple[Term, ...]
+    weights: Variable | None
+
+    @property
+    def intercept(self) -> bool:
+        return not self.terms[0]
+
+
+def make_design(
+    schema: Mapping[str, pl.DataType],
+    y: object,
+    x: object,
+    by: object,
+    weights: object,
+    intercept: bool,
+) -> tuple[Inputs, Design]:
+    _checks.flag("intercept", intercept)
+    inputs = Inputs(schema)
+    keys = inputs.find("by", () if by is None else by)
+    if by is not None and not keys and isinstance(by, pl.Expr):
+        raise ValueError(f"`by` is {by!r}, which matches no column")
+    require_distinct("by", keys)
+    for key in keys:
+        inputs.add("by", key, "key")
+    weight = None
+    if weights is not None:
+        weight = inputs.add("weights", inputs.find_one("weights", weights), "weight")
+    inputs.reserved = {root for variable in inputs.variables for root in variable.ref.roots}
+
+    if isinstance(y, str) and "~" in y and y not in schema:
+        if x is not None and inputs.find("x", x):
+            raise ValueError(f"the formula {y!r} already has the regressors; leave `x` out")
+        from polars_het.model.formula import parse_formula
+
+        response, products, constant = parse_formula(y, inputs)
+        intercept = intercept and constant
+    else:
+        response = inputs.number("y", y)
+        inputs.reserved |= set(response.ref.roots)
+        refs = inputs.find("x", () if x is None else x, terms=True)
+        if not refs and isinstance(x, pl.Expr):
+            raise ValueError(f"`x` is {x!r}, which matches no regressor; leave it out for a mean")
+        require_distinct("x", refs, taken=[INTERCEPT] if intercept else [])
+        products = [(regressor(inputs, "x", ref),) for ref in refs]
+
+    for product in products:
+        if len(product) == 1 and product[0].ref.same_as(response.ref):
+            raise ValueError(
+                f"the response {response.ref.name!r} ({response.ref.dtype}) is also among the "
+                "regressors; take it out of `x`"
+            )
+    if not products and not intercept:
+        raise ValueError("the model has no terms: give `x`, or keep the intercept")
+    check_term_count(len(products) + intercept, "the model", "use fewer regressors")
+    return inputs, Design(response, code_terms(products, intercept), weight)
+
+
+def variance_terms(inputs: Inputs, z: object, *, named: bool = False) -> tuple[Term, ...] | None:
+    """The terms of an auxiliary regression, after a constant. None stands for the regressors."""
+    if z is None:
+        return None
+    refs: list[Ref] = []
+    for ref in inputs.find("z", z, terms=True):
+        if not any(ref.name == known.name and ref.same_as(known) for known in refs):
+            refs.append(ref)
+    if not refs:
+        raise ValueError("`z` has no columns; leave it out to use the regressors")
+    if named:
+        require_distinct("z", refs, taken=[INTERCEPT])
+    for i, ref in enumerate(refs):
+        if ref.expr is not None and sum(ref.name == other.name for other in refs) > 1:
+            refs[i] = replace(ref, name=f"{ref.name}_{i + 1}")
+    check_term_count(len(refs) + 1, "`z`", "use fewer columns, or z=het.fitted()")
+    return code_terms([(regressor(inputs, "z", ref),) for ref in refs], intercept=True)
+
+
+def regressor(inputs: Inputs, argument: str, ref: Ref) -> Variable:
+    return inputs.add(argument, ref, "level" if is_text(ref.dtype) else "number")
+
+
+def require_distinct(argument: str, refs: Sequence[Ref], taken: Sequence[str] = ()) -> None:
+    seen = set(taken)
+    for ref in refs:
+        if ref.name in seen:
+            raise ValueError(
+                f"two columns of `{argument}` are named {ref.name!r}; "
+                f"rename one with `.alias`, as in `.alias({ref.name + '_2'!r})`"
+            )
+        seen.add(ref.name)
+
+
+def check_term_count(count: int, what: str, way_out: str) -> None:
+    if count > MAX_TERMS:
+        raise ValueError(f"{what} has {count:,} terms, and the limit is {MAX_TERMS:,}; {way_out}")
+
+
+def code_terms(products: Sequence[Sequence[Variable]], intercept: bool) -> tuple[Term, ...]:
+    """Decide which categoricals lose their base level, so that no term repeats earlier ones.
+
+    A product of categoricals spans one piece for each subset of them. The pieces that earlier
+    terms lack are kept, and two that differ by one factor merge into one with all its levels.
+    """
+    terms: list[Term] = [()] if intercept else []
+    spanned: set[frozenset[Variable]] = {frozenset()} if intercept else set()
+    for product in products:
+        subsets: list[frozenset[Variable]] = [frozenset(v for v in product if v.role != "level")]
+        for variable in product:
+            if variable.role == "level":
+                subsets += [subset | {variable} for subset in subsets]
+        pieces = [
+            frozenset(Factor(variable) for variable in subset)
+            for subset in sorted(subsets, key=len)
+            if subset not in spanned
+        ]
+        spanned.update(subsets)
+        for piece in _merge(pieces):
+            terms.append(tuple(sorted(piece, key=lambda factor: product.index(factor.variable))))
+    return tuple(terms)
+
+
+def _merge(pieces: list[frozenset[Factor]]) -> list[frozenset[Factor]]:
+    for i, short in enumerate(pieces):
+        for j, long in enumerate(pieces[i + 1 :], start=i + 1):
+            if short < long and len(long) == len(short) + 1:
+                (extra,) = long - short
+                pieces[j] = short | {Factor(extra.variable, all_levels=True)}
+                return _merge(pieces[:i] + pieces[i + 1 :])
+    return pieces

@@ -1,0 +1,102 @@
+"""What can be learned about a Polars expression without data."""
+
+import json
+from collections.abc import Iterator, Mapping
+
+import polars as pl
+from polars.io.plugins import register_io_source
+
+FITTED = "__het_fitted"
+
+# Operations whose meaning is the same on Float64 as on integers, bar overflow.
+_ARITHMETIC = frozenset(
+    {"Alias", "Column", "Literal", "BinaryExpr", "Function", "Ternary"}
+    | {"Plus", "Minus", "Multiply", "Divide", "TrueDivide", "RustDivide", "Negate", "Abs"}
+    | {"Pow", "Generic", "Sqrt", "Cbrt", "Log", "Log1p", "Exp", "Shift", "Diff", "Ignore"}
+    | {"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq"}
+    | {"Agg", "Mean", "Sum", "Std", "Min", "Max", "Over", "Window", "GroupsToRows"}
+)
+
+
+def fitted() -> pl.Expr:
+    """The model's fitted values, as an expression for `z`, `order_by` and `split_by`.
+
+    Examples
+    --------
+    >>> test = workers.het.bp("lwage", ["educ", "exper"], z=het.fitted(), studentize=False)
+    >>> test.select("test", "df").row(0)
+    ('breusch_pagan', 1.0)
+    """
+    return pl.col(FITTED).alias("fitted")
+
+
+def _tree(expr: pl.Expr) -> object:
+    try:
+        return json.loads(expr.meta.serialize(format="json"))
+    except Exception:  # A Python function inside may not serialize; nothing is known of it.
+        return "Opaque"
+
+
+def _names(node: object) -> Iterator[str]:
+    if isinstance(node, str):
+        yield node
+    elif isinstance(node, list):
+        for child in node:
+            yield from _names(child)
+    elif isinstance(node, dict):
+        for key, child in node.items():
+            if key[0].isupper():
+                yield key
+            if key not in ("Column", "Literal"):
+                yield from _names(child[0] if key == "Alias" else child)
+
+
+def operations(expr: pl.Expr) -> set[str]:
+    """Polars' names for everything that the expression does."""
+    return set(_names(_tree(expr)))
+
+
+def is_arithmetic(expr: pl.Expr) -> bool:
+    """Whether the expression may be evaluated on its columns cast to Float64."""
+    return operations(expr) <= _ARITHMETIC
+
+
+def summarises(expr: pl.Expr) -> bool:
+    """Whether a row's value depends on a summary of the frame, such as a mean or a rank."""
+    return bool(operations(expr) & {"Agg", "Len", "Rank", "QCut", "Quantile"})
+
+
+def is_elementwise(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
+    """Whether each row's value depends on that row alone.
+
+    That is when Polars dares to move a filter from after the expression to before it.
+    """
+    probe, pushed = "__het_probe", []
+    schema = {**schema, probe: pl.Boolean()}
+
+    def source(
+        columns: list[str] | None, predicate: pl.Expr | None, *_: object
+    ) -> Iterator[pl.DataFrame]:
+        pushed.append(predicate is not None)
+        yield pl.DataFrame(schema=schema)[columns or list(schema)]
+
+    query = register_io_source(source, schema=schema).with_columns(expr).filter(pl.col(probe))
+    try:
+        query.collect()
+    except pl.exceptions.PolarsError:
+        return False
+    return any(pushed)
+
+
+def operands(expr: pl.Expr, *operators: str) -> list[pl.Expr]:
+    """The two sides, in no set order, if the outermost operation is one of these; else none."""
+    tree = _tree(expr)
+    if isinstance(tree, dict) and tree.get("BinaryExpr", {}).get("op") in operators:
+        return expr.meta.pop()
+    return []
+
+
+def conjuncts(expr: pl.Expr) -> list[pl.Expr]:
+    """Split `a & b & c` into its parts."""
+    sides = operands(expr, "And", "LogicalAnd")
+    return [part for side in sides for part in conjuncts(side)] if sides else [expr]

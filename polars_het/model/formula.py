@@ -1,0 +1,169 @@
+"""Formulas. `formulaic` splits one into terms, and each factor is translated, never evaluated."""
+
+import ast
+import math
+import operator
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import polars as pl
+
+from polars_het import _checks
+from polars_het.model.inputs import Inputs
+from polars_het.model.variables import (
+    Ref,
+    Variable,
+    as_number,
+    is_quantity,
+    is_text,
+    require_columns,
+)
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
+    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
+    ast.Pow: operator.pow, ast.USub: operator.neg, ast.UAdd: lambda value: value,
+}  # fmt: skip
+_LOGIC: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
+    ast.Gt: operator.gt, ast.GtE: operator.ge, ast.BitAnd: operator.and_, ast.BitOr: operator.or_,
+}  # fmt: skip
+_FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
+    "log": pl.Expr.log, "log2": lambda value: value.log(2), "log10": pl.Expr.log10,
+    "log1p": pl.Expr.log1p, "exp": pl.Expr.exp, "sqrt": pl.Expr.sqrt, "abs": pl.Expr.abs,
+    "square": lambda value: value**2, "sin": pl.Expr.sin, "cos": pl.Expr.cos, "tan": pl.Expr.tan,
+    "arcsinh": pl.Expr.arcsinh, "floor": pl.Expr.floor, "ceil": pl.Expr.ceil,
+}  # fmt: skip
+_QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
+
+
+def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
+    """The response, the products of variables that are the terms, and whether 1 is among them."""
+    formulaic = _checks.optional_module("formulaic", extra="formula", purpose="a formula")
+    available = [name for name in inputs.schema if name not in inputs.reserved]
+    try:
+        formula = formulaic.Formula(text, _context={"__formulaic_variables_available__": available})
+    except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+        raise ValueError(f"the formula {text!r} cannot be read: {reason}") from error
+    left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
+    if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
+        raise ValueError(
+            f"the formula {text!r} must be 'response ~ terms'; parts after `|` are not supported"
+        )
+    assert left is not None and right is not None
+    if len(left) != 1 or len(left[0].factors) != 1:
+        raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
+    response = inputs.add("y", _factor(left[0].factors[0], inputs.schema)[0], "number")
+
+    def variable(factor: Any) -> Variable:
+        ref, categorical = _factor(factor, inputs.schema)
+        # As in R and statsmodels, a Boolean in a formula is a categorical.
+        is_level = categorical or is_text(ref.dtype) or ref.dtype == pl.Boolean
+        return inputs.add("x", ref, "level" if is_level else "number")
+
+    terms = [term for term in right if str(term) != "1"]
+    products = [tuple(map(variable, term.factors)) for term in terms]
+    return response, products, len(terms) < len(right)
+
+
+def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
+    """The factor's column, and whether C() declares it categorical."""
+    name, kind = factor.expr, factor.eval_method.value
+    if kind == "lookup":
+        require_columns("y", [name], schema)
+        return Ref(name, schema[name]), False
+    translator = _Translator(name, schema)
+    if kind != "python":
+        raise translator.unsupported("a constant cannot be a factor; write I(2 * x)")
+    code = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", name)
+    node = ast.parse(code, mode="eval").body
+    categorical = isinstance(node, ast.Call) and _function_name(node) == "C"
+    if isinstance(node, ast.Call) and categorical:
+        if len(node.args) != 1 or node.keywords:
+            raise translator.unsupported("C() takes no contrasts; an Enum's order sets the base")
+        node = node.args[0]
+    expr = translator.value(node)
+    if not translator.has_column:
+        raise translator.unsupported("it uses no column")
+    try:
+        dtype = translator.dtype(expr)
+    except pl.exceptions.PolarsError as error:
+        raise translator.unsupported(str(error).splitlines()[0]) from error
+    if categorical and dtype == pl.String:
+        dtype = pl.Categorical()  # Its values may then look like numbers.
+    return Ref(name, dtype, expr), categorical
+
+
+def _function_name(call: ast.Call) -> str:
+    return re.sub(r"^(np|numpy)\.", "", ast.unparse(call.func))
+
+
+class _Translator:
+    def __init__(self, term: str, schema: Mapping[str, pl.DataType]) -> None:
+        self.term, self.schema, self.has_column = term, schema, False
+
+    def unsupported(self, reason: str) -> ValueError:
+        return ValueError(f"the formula's term {self.term!r} is not supported: {reason}")
+
+    def dtype(self, expr: pl.Expr) -> pl.DataType:
+        return pl.LazyFrame(schema=self.schema).select(expr).collect_schema().dtypes()[0]
+
+    def column(self, name: str) -> pl.Expr:
+        require_columns("y", [name], self.schema)
+        self.has_column = True
+        if name == "*" or name.startswith("^"):  # `pl.col` reads these as patterns.
+            return pl.col("^" + "".join(f"\\x{{{ord(letter):x}}}" for letter in name) + "$")
+        return pl.col(name)
+
+    def number(self, node: ast.expr) -> pl.Expr:
+        expr = self.value(node)
+        if not is_quantity(dtype := self.dtype(expr)):
+            raise self.unsupported(f"{ast.unparse(node)} is {dtype}, and not a number")
+        return as_number(expr, dtype)
+
+    def value(self, node: ast.expr) -> pl.Expr:
+        match node:
+            case ast.Name(name):
+                return self.column(name)
+            case ast.Constant(bool() | str() as constant):
+                return pl.lit(constant)
+            case ast.Constant(int() | float() as number):
+                return pl.lit(number)
+            case ast.Attribute() if ast.unparse(node) in ("np.pi", "numpy.pi"):
+                return pl.lit(math.pi)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return self.apply(_OPERATORS[type(op)], self.number(operand))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return self.apply(_OPERATORS[type(op)], self.number(left), self.number(right))
+            case ast.BinOp(_, ast.BitXor(), _):
+                raise self.unsupported("write a power as `**`")
+            case ast.BinOp(left, op, right) if type(op) in _LOGIC:
+                return self.apply(_LOGIC[type(op)], self.value(left), self.value(right))
+            case ast.Compare(left, [comparison], [right]) if type(comparison) in _LOGIC:
+                return self.apply(_LOGIC[type(comparison)], self.missing(left), self.missing(right))
+            case ast.Call(_, [argument], []):
+                function = _function_name(node)
+                if function == "I":
+                    return self.value(argument)
+                if function == "Q" and isinstance(argument, ast.Constant):
+                    return self.column(str(argument.value))
+                if function in _FUNCTIONS:
+                    return _FUNCTIONS[function](self.number(argument))
+            case ast.Call(_, [base, exponent], []) if _function_name(node) == "power":
+                return self.number(base) ** self.number(exponent)
+        raise self.unsupported(
+            f"a formula has arithmetic in I(), C(), and {', '.join(_FUNCTIONS)} and power. "
+            "For anything else, pass a Polars expression in `x`."
+        )
+
+    def missing(self, node: ast.expr) -> pl.Expr:
+        """The value with null for NaN, which Polars would compare as the largest number."""
+        expr = self.value(node)
+        return expr.fill_nan(None) if self.dtype(expr).is_float() else expr
+
+    @staticmethod
+    def apply(function: Callable[..., Any], *operands: pl.Expr) -> pl.Expr:
+        result: pl.Expr = function(*operands)
+        return result

@@ -1,0 +1,78 @@
+"""The verbs: signatures and docstrings, and no arithmetic."""
+
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+import polars as pl
+
+from polars_het import _checks
+from polars_het.namespace.base import FrameT
+from polars_het.namespace.diagnostics import DiagnosticVerbs
+from polars_het.namespace.estimators import EstimatorVerbs
+from polars_het.namespace.results import ResultVerbs
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame as SparkFrame
+
+
+class Het(EstimatorVerbs[FrameT], DiagnosticVerbs[FrameT], ResultVerbs[FrameT]):
+    """Regression for each group of a frame, when the error variance is not constant.
+
+    A verb that is given `y` treats the frame as data, and takes these model arguments:
+
+    y
+        A column name, an expression, or a formula such as "wage ~ educ + C(region)".
+    x
+        Names, expressions or selectors. Text columns become dummies.
+    by
+        The columns whose values define the groups.
+    weights
+        Analytic weights, proportional to 1/variance.
+    intercept
+        Whether the model has a constant.
+
+    Without `y`, a verb works on the model that its frame, a coefficient table, remembers.
+    """
+
+
+@overload
+def on(frame: pl.DataFrame) -> Het[pl.DataFrame]: ...
+@overload
+def on(frame: pl.LazyFrame) -> Het[pl.LazyFrame]: ...
+@overload
+def on(
+    frame: "SparkFrame",
+    *,
+    strategy: Literal["auto", "sums", "groups"] = ...,
+    max_group_rows: int = ...,
+) -> "Het[SparkFrame]": ...
+def on(frame: Any, **spark_options: Any) -> Het[Any]:
+    """The `.het` namespace of a frame, with types that editors can see. It also takes Spark's.
+
+    On Spark, `strategy` is "sums" for a few large groups, "groups" for many that each fit a
+    worker, or "auto" to choose by counting. A worker is trusted with `max_group_rows` rows of
+    one group.
+
+    Examples
+    --------
+    >>> het.on(workers).ols("lwage", "educ")["term"].to_list()
+    ['Intercept', 'educ']
+    """
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+        if spark_options:
+            raise TypeError(f"{', '.join(spark_options)}: het.on takes options only on Spark")
+        return Het(frame)
+    if not any(kind.__module__.startswith("pyspark.sql") for kind in type(frame).__mro__):
+        raise TypeError(
+            f"het.on takes a Polars DataFrame or LazyFrame, or a Spark DataFrame; got "
+            f"{type(frame).__name__}. Convert it, as with `pl.from_pandas` or `pl.from_arrow`."
+        )
+    _checks.optional_module("pandas", extra="spark", purpose="het.on with a Spark DataFrame")
+    from polars_het.spark import spark_namespace
+
+    return spark_namespace(frame, **spark_options)
+
+
+def register() -> None:
+    """Polars' own registration would cache the namespace on its frame, and keep both alive."""
+    for kind in (pl.DataFrame, pl.LazyFrame):
+        kind.het = property(Het)  # type: ignore[union-attr]

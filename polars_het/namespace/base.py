@@ -1,0 +1,103 @@
+"""What all verbs do first: find their model, and the source of its rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Generic, NamedTuple, TypeVar, cast
+
+import polars as pl
+
+from polars_het._typing import ManyColumns, OneColumn
+from polars_het.covariance import Cov, bind_covariance
+from polars_het.covariance.hc import Classical
+from polars_het.estimates import Inference
+from polars_het.estimators.base import Estimator
+from polars_het.model.design import make_design
+from polars_het.model.inputs import Inputs
+from polars_het.query import Model, Query
+from polars_het.sources.base import Source
+from polars_het.sources.eager import EagerSource
+from polars_het.sources.lazy import LazySource
+from polars_het.tables import COEFFICIENTS
+
+FrameT = TypeVar("FrameT")
+
+MEMORY = "_het_memory"
+
+
+class ModelArguments(NamedTuple):
+    y: OneColumn | None
+    x: ManyColumns = ()
+    by: ManyColumns | None = None
+    weights: OneColumn | None = None
+    intercept: bool = True
+
+
+@dataclass(frozen=True)
+class Call:
+    """A model with its source. A coefficient table keeps one as its memory."""
+
+    source: Source
+    model: Model
+
+    @property
+    def inputs(self) -> Inputs:
+        return self.model.inputs
+
+    def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
+        bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
+        estimator = estimator or self.model.estimator
+        estimator.check(bound)
+        return replace(self, model=replace(self.model, cov=bound, estimator=estimator))
+
+
+class Namespace(Generic[FrameT]):
+    def __init__(self, frame: FrameT, source: Source | None = None) -> None:
+        self._frame = frame
+        self._given = source
+
+    def _data(self) -> Source:
+        if self._given is not None:
+            return self._given
+        if isinstance(self._frame, pl.LazyFrame):
+            return LazySource(self._frame)
+        return EagerSource(cast(pl.DataFrame, self._frame).clone())
+
+    def _call(self, verb: str, *arguments: Any) -> Call:
+        """The model that the `ModelArguments` give, or without `y` the remembered one."""
+        given = ModelArguments(*arguments)
+        if given.y is not None:
+            source = self._data()
+            inputs, design = make_design(source.schema, *given)
+            return Call(source, Model(inputs, design, Estimator(), Classical()))
+        defaults = ModelArguments._field_defaults
+        for name, value in list(given._asdict().items())[1:]:
+            if value is not defaults[name] and not (isinstance(value, list | tuple) and not value):
+                raise ValueError(
+                    f"`{verb}` got `{name}` but no `y`. Give the whole model, as in "
+                    f"df.het.{verb}('y', ['x'], by='g'), or none of it on a fit."
+                )
+        return self._fit(verb, also_on_data=True)
+
+    def _fit(self, verb: str, *, also_on_data: bool = False) -> Call:
+        memory: Call | None = vars(self._frame).get(MEMORY)
+        if memory is None:
+            direct = f"give it one, as in df.het.{verb}('y', ['x']), or " if also_on_data else ""
+            raise ValueError(
+                f"`{verb}` needs a model, and this frame remembers none: {direct}call it straight "
+                f"on a fit, as in df.het.ols('y', ['x']).het.{verb}(). Any other step, such as "
+                "`filter` or `collect`, turns a fit into a plain frame."
+            )
+        source = memory.source if self._given is None else memory.source.configured(self._given)
+        return Call(source, replace(memory.model, inputs=memory.inputs.fork()))
+
+    def _table(self, call: Call, query: Query) -> FrameT:
+        return cast(FrameT, call.source.table(call.model, query))
+
+    def _coefficients(self, call: Call, inference: Inference) -> FrameT:
+        cov = call.model.cov
+        call = replace(call, source=call.source.remembering(call.model))
+        query = Query(
+            COEFFICIENTS, lambda fit: cov.sandwich(fit).estimates().table(inference), cov.ordered
+        )
+        frame = self._table(call, query)
+        setattr(frame, MEMORY, call)
+        return frame

@@ -1,0 +1,227 @@
+"""The verbs that examine the errors, with one row for each group."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import polars as pl
+
+from polars_het import _checks
+from polars_het._progress import check_progress
+from polars_het._typing import Form, ManyColumns, OneColumn
+from polars_het.diagnostics.breusch_pagan import breusch_pagan
+from polars_het.diagnostics.brown_forsythe import brown_forsythe
+from polars_het.diagnostics.diagnose import evidence
+from polars_het.diagnostics.durbin_watson import durbin_watson
+from polars_het.diagnostics.goldfeld_quandt import goldfeld_quandt
+from polars_het.diagnostics.white import check_expansion, white
+from polars_het.estimates import Outcome
+from polars_het.estimators.boxcox import boxcox
+from polars_het.fit import Fit
+from polars_het.model.design import variance_terms
+from polars_het.model.expressions import fitted
+from polars_het.model.variables import is_quantity
+from polars_het.namespace.base import Call, FrameT, Namespace
+from polars_het.query import Query
+from polars_het.tables import BOXCOX, DIAGNOSIS, TEST
+
+
+class DiagnosticVerbs(Namespace[FrameT]):
+    def _test(self, call: Call, test: Callable[[Fit], Outcome], *, ordered: bool = False) -> FrameT:
+        return self._table(call, Query(TEST, lambda fit: test(fit).table(fit.n_obs), ordered))
+
+    def bp(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: OneColumn | None = None,
+        intercept: bool = True,
+        z: ManyColumns | None = None,
+        studentize: bool = True,
+        form: Form = "lm",
+    ) -> FrameT:
+        """Test whether the variance depends on `z`, by default the regressors.
+
+        A row is one group's test. Koenker's (1981) statistic is nR² of e² on z, or with
+        `form="f"` that regression's F. With `studentize=False` it is Breusch and Pagan's (1979)
+        half of the explained sum of squares of e²/σ̂², whose size is right only for Gaussian errors.
+
+        Examples
+        --------
+        >>> test = workers.het.bp("lwage", ["educ", "exper"])
+        >>> test.select("test", pl.col("statistic", "p_value").round(3)).row(0)
+        ('koenker', 4.079, 0.13)
+        """
+        _checks.flag("studentize", studentize)
+        _checks.choice("form", form, ("lm", "f"))
+        if form == "f" and not studentize:
+            raise ValueError("form='f' is a studentized test, so it needs studentize=True")
+        call = self._call("bp", y, x, by, weights, intercept)
+        terms = variance_terms(call.inputs, z)
+        return self._test(call, lambda fit: breusch_pagan(fit, terms, studentize, form))
+
+    def white(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: OneColumn | None = None,
+        intercept: bool = True,
+        cross: bool = True,
+        form: Form = "lm",
+    ) -> FrameT:
+        """Test for any heteroskedasticity that would bias the classical errors (White 1980).
+
+        A row is one group's test: nR² of e² on the regressors, their squares and, if `cross`,
+        their products. Redundant columns are not counted in `df`.
+
+        Examples
+        --------
+        >>> workers.het.white("lwage", ["educ", "exper"]).select("test", "df").row(0)
+        ('white', 5.0)
+        """
+        _checks.flag("cross", cross)
+        _checks.choice("form", form, ("lm", "f"))
+        call = self._call("white", y, x, by, weights, intercept)
+        check_expansion(call.model.design.terms, cross)
+        return self._test(call, lambda fit: white(fit, cross, form))
+
+    def goldfeld_quandt(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: OneColumn | None = None,
+        intercept: bool = True,
+        order_by: OneColumn | None = None,
+        drop: float = 0.2,
+        alternative: Literal["increasing", "decreasing", "two-sided"] = "increasing",
+    ) -> FrameT:
+        """Test whether the variance rises along `order_by` (Goldfeld and Quandt 1965).
+
+        A row is one group's test. The rows are sorted, by default by the fitted values, and the
+        middle share `drop` is left out. F is the upper part's MSE over the lower part's, each
+        from its own fit. It is exact for Gaussian errors.
+
+        Examples
+        --------
+        >>> test = workers.het.goldfeld_quandt("lwage", "educ", order_by="IQ")
+        >>> test.select("df", "df_denom").row(0)
+        (372.0, 372.0)
+        """
+        _checks.number("drop", drop, 0, 1, closed=True)
+        _checks.choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
+        call = self._call("goldfeld_quandt", y, x, by, weights, intercept)
+        order = call.inputs.ordering("order_by", fitted() if order_by is None else order_by)
+        return self._test(
+            call, lambda fit: goldfeld_quandt(fit, order, drop, alternative), ordered=True
+        )
+
+    def brown_forsythe(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: OneColumn | None = None,
+        intercept: bool = True,
+        split_by: OneColumn | None = None,
+    ) -> FrameT:
+        """Test whether the residuals' spread differs between classes (Brown and Forsythe 1974).
+
+        A row is one group's test. The rows are split at the median of `split_by`, by default the
+        fitted values, or by its levels if it is Boolean or text. The absolute deviations from each
+        class's median get a pooled t test, low minus high, or beyond two classes an F test.
+
+        Examples
+        --------
+        >>> test = workers.het.brown_forsythe("lwage", "educ", split_by=pl.col("south") == 1)
+        >>> test.select("distribution", "df").row(0)
+        ('t', 933.0)
+        """
+        call = self._call("brown_forsythe", y, x, by, weights, intercept)
+        ref = call.inputs.find_one("split_by", fitted() if split_by is None else split_by)
+        by_median = is_quantity(ref.dtype) and ref.dtype != pl.Boolean
+        split = call.inputs.add("split_by", ref, "number" if by_median else "label")
+        return self._test(call, lambda fit: brown_forsythe(fit, split), ordered=True)
+
+    def durbin_watson(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: OneColumn | None = None,
+        intercept: bool = True,
+        time: OneColumn | None = None,
+    ) -> FrameT:
+        """Test for first-order autocorrelation (Durbin and Watson 1950).
+
+        A row is one group's test: d = Σ(eₜ − eₜ₋₁)²/Σe² in `time` order, by default input order.
+        The two-sided p-value is from the large-sample N(2, 4/n).
+
+        Examples
+        --------
+        >>> workers.het.durbin_watson("lwage", "educ")["statistic"].round(2).item()
+        1.78
+        """
+        call = self._call("durbin_watson", y, x, by, weights, intercept)
+        slot = None if time is None else call.inputs.ordering("time", time).slot
+        return self._test(call, lambda fit: durbin_watson(fit, slot), ordered=True)
+
+    def boxcox(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: OneColumn | None = None,
+        intercept: bool = True,
+        level: float = 0.95,
+        progress: bool = False,
+    ) -> FrameT:
+        """The power λ at which (y^λ − 1)/λ best fits the model (Box and Cox 1964).
+
+        A row is one group: the most likely power, its likelihood-ratio interval, the most likely
+        of −2, −1, −½, 0, ½, 1 and 2, and the p-value of λ = 1.
+
+        Examples
+        --------
+        >>> workers.het.boxcox("wage", ["educ", "exper"])["ladder_power"].item()
+        0.0
+        """
+        _checks.number("level", level, 0, 1)
+        check_progress(progress)
+        call = self._call("boxcox", y, x, by, weights, intercept)
+        call.model.estimator.require_transformable()
+        return self._table(call, Query(BOXCOX, lambda fit: boxcox(fit, level, progress)))
+
+    def diagnose(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: OneColumn | None = None,
+        intercept: bool = True,
+        alpha: float = 0.05,
+    ) -> FrameT:
+        """The evidence on each group's error variance, and an `advice`.
+
+        A row is one group. Heteroskedasticity is found if Koenker's p-value, adjusted across
+        groups (Benjamini and Hochberg 1995), is below `alpha`. The advice is then "transform" if
+        the `ladder_power` removes it, else "wls" if the weights of `fgls` do. Otherwise it is
+        "robust_se", and never classical errors: choosing those by a test does harm.
+
+        Examples
+        --------
+        >>> workers.het.diagnose("wage", ["educ", "exper"]).select("ladder_power", "advice").row(0)
+        (0.0, 'transform')
+        """
+        _checks.number("alpha", alpha, 0, 1)
+        call = self._call("diagnose", y, x, by, weights, intercept)
+        check_expansion(call.model.design.terms, cross=True)
+        return self._table(call, Query(DIAGNOSIS, lambda fit: evidence(fit, alpha), alpha=alpha))

@@ -1,0 +1,269 @@
+"""The verbs that read a fit."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, cast, overload
+
+import polars as pl
+
+from polars_het import _checks
+from polars_het._typing import Dist, ManyColumns
+from polars_het.covariance import Cov
+from polars_het.covariance.sandwich import Sandwich
+from polars_het.diagnostics.variance_model import variance_model
+from polars_het.estimates import Inference
+from polars_het.inference import glance, rowwise, wald
+from polars_het.inference import hypotheses as parsing
+from polars_het.model.design import variables_of, variance_terms
+from polars_het.model.new_rows import NewRows
+from polars_het.namespace.base import Call, FrameT, Namespace
+from polars_het.query import Query
+from polars_het.tables import (
+    AUGMENTED,
+    COEFFICIENTS,
+    GLANCE,
+    MOMENTS,
+    PREDICTED,
+    TEST,
+    VCOV,
+    Schema,
+    Table,
+)
+
+if TYPE_CHECKING:
+    from polars_het.report.plots import Plots
+    from polars_het.report.summary import Summary
+
+
+class ResultVerbs(Namespace[FrameT]):
+    def _from_sandwich(
+        self,
+        call: Call,
+        columns: Schema,
+        read: Callable[[Sandwich], Table],
+        *,
+        names_terms: bool = False,
+    ) -> FrameT:
+        cov = call.model.cov
+        return self._table(
+            call, Query(columns, lambda fit: read(cov.sandwich(fit)), cov.ordered, names_terms)
+        )
+
+    def glance(self, *, cov: Cov | None = None, dist: Dist = "t") -> FrameT:
+        """One row for each group's fit: its size, R², σ, likelihood and F test.
+
+        F is the Wald test of all slopes under the fit's covariance, or under `cov`.
+
+        Examples
+        --------
+        >>> workers.het.ols("lwage", "educ").het.glance()["r_squared"].round(4).item()
+        0.0974
+        """
+        call, inference = self._fit("glance").using(cov), Inference(dist=dist)
+        return self._from_sandwich(
+            call, GLANCE, lambda sandwich: glance.glance(sandwich, inference)
+        )
+
+    def moments(self) -> FrameT:
+        """One row for each group's sufficient statistics: X′X, X′y, y′y and Σe²xx′, as lists.
+
+        Examples
+        --------
+        >>> workers.het.ols("lwage", "educ").het.moments()["xtx"].to_list()
+        [[[935.0, 12593.0], [12593.0, 174115.0]]]
+        """
+        return self._table(self._fit("moments"), Query(MOMENTS, glance.moments))
+
+    def vcov(self, *, cov: Cov | None = None) -> FrameT:
+        """The covariance of the coefficients, with a row for each group and pair of terms.
+
+        Examples
+        --------
+        >>> workers.het.ols("lwage", "educ").het.vcov(cov="HC3").shape
+        (4, 3)
+        """
+        return self._from_sandwich(self._fit("vcov").using(cov), VCOV, glance.vcov)
+
+    def wald(self, *hypotheses: ManyColumns, cov: Cov | None = None, dist: Dist = "t") -> FrameT:
+        """Test restrictions on the coefficients, jointly: W = w′(JVJ′)⁻¹w (Wald 1943).
+
+        A row is one group's test. A hypothesis is a term's name (its coefficient is 0), the name
+        of a categorical (all its dummies are), or an expression in which `pl.col(term)` is the
+        coefficient. It may be nonlinear, and means "equals 0" unless it is an equation.
+
+        Examples
+        --------
+        >>> fit = workers.het.robust_se("lwage", ["educ", "exper"])
+        >>> fit.het.wald(pl.col("educ") == 4 * pl.col("exper"))["p_value"].round(2).item()
+        0.91
+        """
+        call, inference = self._fit("wald").using(cov), Inference(dist=dist)
+        items = parsing.parse("wald", hypotheses, call.model.design)
+
+        def read(sandwich: Sandwich) -> Table:
+            return wald.wald(sandwich, items, inference).table(sandwich.fit.n_obs)
+
+        return self._from_sandwich(call, TEST, read, names_terms=True)
+
+    def delta(
+        self,
+        *expressions: ManyColumns,
+        cov: Cov | None = None,
+        level: float = 0.95,
+        dist: Dist = "t",
+    ) -> FrameT:
+        """Functions of the coefficients, with errors by the delta method: √(JVJ′).
+
+        A row is one expression in one group. `pl.col(term)` is the coefficient.
+
+        Examples
+        --------
+        >>> ratio = (pl.col("educ") / pl.col("exper")).alias("years")
+        >>> fit = workers.het.robust_se("lwage", ["educ", "exper"])
+        >>> fit.het.delta(ratio).select("term", pl.col("estimate").round(2)).row(0)
+        ('years', 3.93)
+        """
+        call, inference = self._fit("delta").using(cov), Inference(level, dist)
+        items = parsing.parse("delta", expressions, call.model.design)
+
+        def read(sandwich: Sandwich) -> Table:
+            return wald.delta(sandwich, items).table(inference)
+
+        return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
+
+    def variance_model(
+        self,
+        z: ManyColumns | None = None,
+        degree: int = 1,
+        *,
+        level: float = 0.95,
+        dist: Dist = "t",
+    ) -> FrameT:
+        """The regression of e² on `z`, by default the regressors. `degree=2` is White's equation.
+
+        A row is one term of one group. With no arguments, an `fgls` fit gives the equation behind
+        its weights, and a `gls` fit its ρ or its variance components.
+
+        Examples
+        --------
+        >>> fit = workers.het.ols("lwage", ["educ", "exper"])
+        >>> fit.het.variance_model(degree=2)["term"].to_list()
+        ['Intercept', 'educ', 'exper', 'educ^2', 'educ:exper', 'exper^2']
+        """
+        if isinstance(degree, bool) or degree not in (1, 2):
+            raise ValueError(f"`degree` must be 1 or 2; got {degree!r}")
+        call, inference = self._fit("variance_model"), Inference(level, dist)
+        terms = variance_terms(call.inputs, z, named=True)
+        query = Query(COEFFICIENTS, lambda fit: variance_model(fit, terms, degree).table(inference))
+        return self._table(call, query)
+
+    def augment(self, prefix: str = "") -> FrameT:
+        """Every input row and column, in order, with what the fit says of the row.
+
+        The new columns are `fitted`, `residual`, `leverage` h, `std_residual` r = √w·e/(σ√(1 − h)),
+        `cooks_d` r²h/(k(1 − h)) and `weight`. They are null where they cannot be computed.
+
+        Examples
+        --------
+        >>> rows = workers.het.ols("lwage", "educ").het.augment()
+        >>> round(rows["leverage"].sum(), 9)
+        2.0
+        """
+        call = self._fit("augment")
+        names = _new_columns("augment", AUGMENTED, prefix, call.source.schema)
+        return cast(FrameT, call.source.augment(call.model, rowwise.augment, names))
+
+    @overload
+    def predict(
+        self,
+        new: pl.LazyFrame,
+        interval: Literal["confidence", "prediction"] | None = ...,
+        prefix: str = ...,
+        *,
+        cov: Cov | None = ...,
+        level: float = ...,
+        dist: Dist = ...,
+    ) -> pl.LazyFrame: ...
+    @overload
+    def predict(
+        self,
+        new: pl.DataFrame | FrameT,
+        interval: Literal["confidence", "prediction"] | None = ...,
+        prefix: str = ...,
+        *,
+        cov: Cov | None = ...,
+        level: float = ...,
+        dist: Dist = ...,
+    ) -> FrameT: ...
+    def predict(
+        self,
+        new: Any,
+        interval: Literal["confidence", "prediction"] | None = None,
+        prefix: str = "",
+        *,
+        cov: Cov | None = None,
+        level: float = 0.95,
+        dist: Dist = "t",
+    ) -> Any:
+        """The rows of `new`, in order, with `fitted` x′b, `std_error` √(x′Vx), `lower` and `upper`.
+
+        A "prediction" interval adds the error variance at the row, from its weight and the
+        variance function. With no `interval` the bounds are null, as is all of a row with a null,
+        an unseen group or an unseen level. The result is lazy if the fit or `new` is.
+
+        Examples
+        --------
+        >>> fit = workers.het.ols("lwage", "educ")
+        >>> fit.het.predict(pl.DataFrame({"educ": [12]}), "confidence").row(0)
+        (12, 6.69..., 0.01..., 6.66..., 6.72...)
+        """
+        _checks.choice("interval", interval, (None, "confidence", "prediction"))
+        call, inference = self._fit("predict").using(cov), Inference(level, dist)
+        model, schema = call.model, call.source.schema_of(new)
+        names = _new_columns("predict", PREDICTED, prefix, schema)
+        needed = variables_of(model.design.terms)
+        if interval == "prediction":
+            needed += model.estimator.variance_variables()
+            needed += [] if model.design.weights is None else [model.design.weights]
+        rows, bound = NewRows.of(model.inputs, needed, schema), model.cov
+        return call.source.predict(
+            model,
+            lambda fit: rowwise.predict(bound.sandwich(fit), interval, inference),
+            names,
+            new,
+            rows,
+        )
+
+    def summary(self, *, max_groups: int = 3, level: float = 0.95, dist: Dist = "t") -> "Summary":
+        """A report for people, on the first `max_groups` groups and the statuses of all.
+
+        Examples
+        --------
+        >>> print(workers.het.robust_se("lwage", "educ").het.summary())
+        lwage ~ educ
+        ...
+        """
+        from polars_het.report.summary import summarise
+
+        _checks.count("max_groups", max_groups, 1)
+        call = self._fit("summary")
+        return summarise(call.source, call.model, Inference(level, dist), max_groups)
+
+    @property
+    def plot(self) -> "Plots":
+        """Altair charts of a fit: `residuals`, `scale_location`, `coefficients` and `boxcox`."""
+        _checks.optional_module("altair", extra="plot", purpose="`.het.plot`")
+        from polars_het.report.plots import Plots
+
+        return Plots(self._fit)
+
+
+def _new_columns(verb: str, columns: Sequence[str], prefix: str, schema: Schema) -> list[str]:
+    if not isinstance(prefix, str):
+        raise TypeError(f"`prefix` must be text; got {prefix!r}")
+    names = [prefix + name for name in columns]
+    if taken := [name for name in names if name in schema]:
+        raise pl.exceptions.DuplicateError(
+            f"`{verb}` would add {', '.join(map(repr, taken))}, which the frame already has; "
+            "use `prefix=`, as in prefix='het_'"
+        )
+    return names

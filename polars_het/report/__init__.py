@@ -1,0 +1,1 @@
+"""Output for people: a text report, and charts."""

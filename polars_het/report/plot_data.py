@@ -1,0 +1,149 @@
+"""The few rows that a chart draws, however many the fit has, and the words that say so."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_het._typing import Array
+from polars_het.covariance.hc import Classical
+from polars_het.covariance.sandwich import Covariance
+from polars_het.engine.groups import GROUP
+from polars_het.engine.rows import Rows, Vector
+from polars_het.estimates import Inference
+from polars_het.estimators.boxcox import boxcox
+from polars_het.estimators.power_profile import Profile
+from polars_het.estimators.reweighting import Limits, two_step
+from polars_het.estimators.variance_functions import FUNCTIONS
+from polars_het.fit import Fit
+from polars_het.inference.hypotheses import unknown_term
+from polars_het.model.variables import Variable, is_quantity
+from polars_het.report.labels import counted, group_labels, printable
+from polars_het.tables import COEFFICIENTS
+
+MAX_POINTS = 4_500  # Altair refuses more than 5,000 rows.
+_MAX_TERMS = 12
+_GRID = 41
+
+
+class Drawn(NamedTuple):
+    data: pl.DataFrame
+    notes: list[str]
+
+
+def _first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
+    if not able.any():
+        raise ValueError("there is nothing to draw: no group could be fitted; see its `status`")
+    chosen = able & (able.cumsum() <= most)
+    notes = []
+    if chosen.sum() < able.sum():
+        notes.append(f"The first {most} of {counted(int(able.sum()), 'group')}.")
+    if not able.all():
+        notes.append(f"Left out by status: {counted(int((~able).sum()), 'group')}.")
+    return chosen, notes
+
+
+def _labelled(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
+    groups = table[GROUP].unique().sort().to_list()
+    label = pl.col(GROUP).replace_strict(groups, group_labels(fit, groups), return_dtype=pl.String)
+    return table.sort(GROUP, maintain_order=True).with_columns(group=label).drop(GROUP)
+
+
+def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool) -> Drawn:
+    """A sample of rows: `x`, `residual` and, with the scale, the fitted `sd`."""
+    chosen, notes = _first_groups(fit, fit.sound, max_groups)
+    fit = replace(fit, estimated=chosen, engine=fit.providing([against]))
+    modelled = fit
+    if with_scale and fit.weight is None and not fit.errors.modelled:
+        modelled, _ = two_step(fit, FUNCTIONS["exp"], None, Limits(1, math.inf))
+    variance = np.where(modelled.sound, modelled.solution.mse * modelled.errors.inflation, np.nan)
+
+    def kernel(rows: Rows) -> Vector:
+        residual = fit.solution.deviation(rows, rows.stack(fit.x.vector(rows), fit.response(rows)))
+        if not with_scale:
+            return rows.stack(fit.solution.weighted(rows, residual), np.nan)
+        weight = 1.0 if modelled.weight is None else modelled.weight(rows)
+        return rows.stack(residual, rows.apply("sqrt", rows.lookup(variance) / weight))
+
+    n_rows = int(fit.n_obs[chosen].sum())
+    shares = np.where(
+        chosen, 1.0 if n_rows <= MAX_POINTS else MAX_POINTS / chosen.sum() / fit.n_obs, 0.0
+    )
+    table = fit.engine.sample(kernel, [against.slot], shares).head(5_000)
+    if table.height < n_rows:
+        notes.append(f"A random sample of {table.height:,} of {counted(n_rows, 'row')}.")
+    x, dtype = pl.col(against.slot), against.ref.dtype
+    if dtype == pl.Boolean or not is_quantity(dtype):
+        x = x.cast(pl.String)
+    elif not isinstance(dtype, pl.Date | pl.Datetime):
+        x = x.to_physical() if dtype.is_temporal() else x
+        x = pl.when(x.cast(pl.Float64).is_finite()).then(x.cast(pl.Float64))
+    table = table.select(GROUP, x=x, residual="v0", sd=pl.col("v1").fill_nan(None))
+    return Drawn(_labelled(table.drop_nulls("x"), fit), notes)
+
+
+def coefficients(
+    fit: Fit, robust: Covariance, terms: Sequence[str] | None, level: float, max_groups: int
+) -> Drawn:
+    """Each term's groups in the order of their estimates, thinned evenly if they are many."""
+    names = fit.x.names
+    for term in terms or ():
+        if term not in names:
+            raise unknown_term(term, names)
+    _, notes = _first_groups(fit, fit.estimated, fit.n_groups)
+    if terms is None:
+        terms = names[1:] if fit.x.constant and len(names) > 1 else names
+        if len(terms) > _MAX_TERMS:
+            notes.append(f"The first {_MAX_TERMS} of {len(terms)} terms; choose with `terms`.")
+            terms = terms[:_MAX_TERMS]
+    numbers = pl.DataFrame({GROUP: np.arange(fit.n_groups)})
+    both = pl.concat(
+        cov.sandwich(fit)
+        .estimates()
+        .table(Inference(level))
+        .frame(numbers, fit.n_groups, COEFFICIENTS)
+        for cov in (Classical(), robust)
+    ).filter(pl.col("term").is_in(list(terms)), pl.col("estimate").is_not_null())
+
+    most = max(2, min(max_groups, MAX_POINTS // (2 * len(terms))))
+    rank = pl.col("estimate").rank("ordinal").over("term", "cov").cast(pl.Int64) - 1
+    last = pl.len().over("term", "cov").cast(pl.Int64) - 1
+    nearest = ((rank * (most - 1) / last).round() * last / (most - 1)).round()
+    table = both.filter((last < most) | (rank == nearest))
+    if table.height < both.height:
+        total = counted(int(fit.estimated.sum()), "group")
+        notes.append(f"{most} of {total}, evenly spaced from the lowest estimate to the highest.")
+    shown = pl.col("term").replace_strict(list(terms), [printable(term) for term in terms])
+    table = table.select(GROUP, shown, "cov", "estimate", "conf_low", "conf_high")
+    return Drawn(_labelled(table, fit), notes)
+
+
+def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
+    """The log-likelihood below its maximum, around the interval and the ladder power."""
+    positive = Profile.of(fit)
+    chosen, notes = _first_groups(fit, positive.active, min(max_groups, MAX_POINTS // _GRID))
+    result = boxcox(replace(fit, estimated=chosen), level).columns
+    power, low, high, ladder, top = (
+        np.asarray(result[name], dtype=np.float64)
+        for name in ("power", "conf_low", "conf_high", "ladder_power", "log_likelihood")
+    )
+    margin = np.nan_to_num(high - low, nan=1.0) / 2
+    start, stop = np.fmin(low, ladder) - margin, np.fmax(high, ladder) + margin
+    powers = np.linspace(start, stop, _GRID, axis=1)
+    below = positive.log_likelihood(positive.sse(powers, chosen)) - top[:, None]
+    group, point = np.nonzero(np.isfinite(below))
+    table = pl.DataFrame(
+        {
+            GROUP: group,
+            "power": powers[group, point],
+            "log_likelihood": below[group, point],
+            "estimate": power[group],
+            "conf_low": low[group],
+            "conf_high": high[group],
+        },
+        nan_to_null=True,
+    )
+    return Drawn(_labelled(table, fit), notes)

@@ -1,0 +1,182 @@
+"""The report of `summary()`: blocks of text and tables, rendered for a terminal or a notebook."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from html import escape
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_het import tables
+from polars_het.diagnostics.breusch_pagan import breusch_pagan
+from polars_het.diagnostics.white import white
+from polars_het.estimates import Inference, Outcome
+from polars_het.fit import Fit
+from polars_het.inference.glance import glance
+from polars_het.query import Model
+from polars_het.report.labels import counted, equation, group_labels, printable
+from polars_het.sources.base import Source
+from polars_het.status import MEANINGS, Status
+
+
+class Block(NamedTuple):
+    title: str
+    table: Sequence[Sequence[str]] = ()  # the header, then the rows
+    notes: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Print it, or leave it as the last value of a notebook cell."""
+
+    _blocks: Sequence[Block]
+
+    def __repr__(self) -> str:
+        return "\n\n".join("\n".join(_text(block)) for block in self._blocks)
+
+    def _repr_html_(self) -> str:
+        return "<div>" + "".join(part for block in self._blocks for part in _html(block)) + "</div>"
+
+
+def _text(block: Block) -> Iterator[str]:
+    if block.title:
+        yield block.title
+    widths = [max(map(len, column)) for column in zip(*block.table, strict=True)]
+    for first, *rest in block.table:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        yield "  " + "  ".join([first.ljust(widths[0]), *cells])
+    yield from ("  " + note for note in block.notes)
+
+
+def _html(block: Block) -> Iterator[str]:
+    if block.title:
+        yield f"<h4>{escape(block.title)}</h4>"
+    if block.table:
+        yield "<table>"
+        for number, row in enumerate(block.table):
+            tag = "td" if number else "th"
+            yield "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
+        yield "</table>"
+    yield "<p>" + "<br>".join(map(escape, block.notes)) + "</p>"
+
+
+def _number(value: float | None, digits: int = 4) -> str:
+    return "-" if value is None else f"{value:#.{digits}g}".rstrip(".")
+
+
+def _p(value: float | None) -> str:
+    return "-" if value is None else "<0.0001" if value < 1e-4 else f"{value:.4f}"
+
+
+def _test(name: str, statistic: float | None, df: str, p_value: float | None) -> str:
+    p = _p(p_value)
+    return f"{name}{df} = {_number(statistic)}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
+
+
+def summarise(source: Source, model: Model, inference: Inference, max_groups: int) -> Summary:
+    fit = source.solve(model)
+    weights, by = model.design.weights, [printable(key.ref.name) for key in model.inputs.keys]
+    dropped = int((fit.engine.groups.n_rows - fit.n_obs).sum())
+    notes = [
+        f"Estimator: {model.estimator.label}"
+        + ("" if weights is None else f", with the weights {printable(weights.ref.name)}"),
+        f"Covariance: {model.cov.label}",
+        f"Rows: {int(fit.n_obs.sum()):,} used, {dropped:,} dropped"
+        + (" (null, NaN or weight 0)" if dropped else ""),
+        *([f"Groups: {fit.n_groups:,}, by {', '.join(by)}"] if by else []),
+    ]
+    head = Block(equation(model), notes=notes)
+    if not fit.n_groups:
+        return Summary([head])
+    with np.errstate(all="ignore"):
+        return Summary([head, *_groups(fit, model, inference, min(max_groups, fit.n_groups))])
+
+
+def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterator[Block]:
+    numbers = pl.DataFrame({"group": np.arange(fit.n_groups)})
+
+    def first(table: tables.Table, schema: tables.Schema) -> pl.DataFrame:
+        return table.frame(numbers, fit.n_groups, schema).filter(pl.col("group") < shown)
+
+    def test_lines(name: str, test: Callable[[Fit], Outcome]) -> list[str]:
+        few = replace(fit, estimated=fit.estimated & (np.arange(fit.n_groups) < shown))
+        try:
+            rows = first(test(few).table(fit.n_obs), tables.TEST).iter_rows(named=True)
+        except (ValueError, MemoryError) as too_large:
+            return [f"{name}: not run, as {too_large}"] * shown
+        return [
+            f"{name}: not run, as {MEANINGS[Status[row['status'].upper()]]}"
+            if row["statistic"] is None
+            else _test(f"{name}: chi2", row["statistic"], f"({row['df']:.0f})", row["p_value"])
+            for row in rows
+        ]
+
+    sandwich = model.cov.sandwich(fit)
+    coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
+    fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
+    tests = zip(
+        test_lines("Koenker's test", breusch_pagan), test_lines("White's test", white), strict=True
+    )
+    for group, (label, lines) in enumerate(
+        zip(group_labels(fit, list(range(shown))), tests, strict=True)
+    ):
+        status = Status(sandwich.status[group])
+        notes = [
+            *_fit_lines(fits[group]),
+            *(lines if fit.sound[group] else ()),
+            f"Status: {status.label} ({MEANINGS[status]})",
+        ]
+        yield Block(label, _coefficients(coefficients.filter(group=group), inference), notes)
+
+    if fit.n_groups > 1:
+        counts = zip(*np.unique(sandwich.status, return_counts=True), strict=True)
+        more = fit.n_groups - shown
+        yield Block(
+            (f"{counted(more, 'more group')} not shown. " if more else "") + "Groups by status:",
+            notes=[
+                f"{count:,} {Status(code).label}: {MEANINGS[Status(code)]}"
+                for code, count in counts
+            ],
+        )
+
+
+def _coefficients(table: pl.DataFrame, inference: Inference) -> list[list[str]]:
+    tail = 50 * (1 - inference.level)
+    normal = table["df"].null_count() > table["statistic"].null_count() or inference.dist != "t"
+    header = [
+        "term",
+        "estimate",
+        "std error",
+        "z" if normal else "t",
+        "p",
+        f"{tail:g}%",
+        f"{100 - tail:g}%",
+    ]
+    columns = "term", "estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"
+    return [header] + [
+        [
+            printable(term),
+            _number(b),
+            _number(se),
+            _number(t, 3),
+            _p(p),
+            _number(low),
+            _number(high),
+        ]
+        for term, b, se, t, p, low, high in table.select(columns).iter_rows()
+    ]
+
+
+def _fit_lines(fit: dict[str, Any]) -> Iterator[str]:
+    yield f"Rows: {fit['n_obs']:,} used, {fit['n_dropped']:,} dropped"
+    if fit["r_squared"] is not None:
+        yield (
+            f"R2 = {fit['r_squared']:.4f}, adjusted {fit['adj_r_squared']:.4f}, "
+            f"sigma = {_number(fit['sigma'])}, AIC = {_number(fit['aic'], 6)}"
+            + (f", {counted(fit['iterations'], 'iteration')}" if fit["iterations"] > 1 else "")
+        )
+    if fit["f_statistic"] is not None:
+        yield _test(
+            f"All slopes zero ({fit['df_model']:.0f}): F", fit["f_statistic"], "", fit["f_p_value"]
+        )

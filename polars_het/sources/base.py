@@ -1,0 +1,64 @@
+"""What every kind of frame must offer to the verbs."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_het.diagnostics.diagnose import adjust
+from polars_het.fit import Fit
+from polars_het.inference.rowwise import RowPlan, RowVerb
+from polars_het.model.new_rows import NewRows
+from polars_het.query import Model, Query
+from polars_het.tables import Schema
+
+
+class Source(ABC):
+    """The methods that give frames give them of the source's own kind."""
+
+    @property
+    @abstractmethod
+    def schema(self) -> Schema: ...
+
+    @abstractmethod
+    def solve(self, model: Model) -> Fit:
+        """Fit now."""
+
+    def remembering(self, model: Model) -> "Source":
+        """The source for this model and the verbs chained on it."""
+        return self
+
+    def configured(self, other: "Source") -> "Source":
+        """This source with the options that `het.on` was given for a later link of the chain."""
+        return self
+
+    def collect(self, model: Model, query: Query) -> pl.DataFrame:
+        """Run a query now."""
+        table = query.frame(model, self.solve(model))
+        return table if query.alpha is None else adjust(table, query.alpha)
+
+    def plan(self, model: Model, verb: RowVerb) -> RowPlan:
+        with np.errstate(all="ignore"):
+            return verb(self.solve(model))
+
+    @abstractmethod
+    def table(self, model: Model, query: Query) -> Any: ...
+
+    @abstractmethod
+    def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
+        """The source's rows with new columns."""
+
+    def schema_of(self, new: object) -> Schema:
+        if not isinstance(new, pl.DataFrame | pl.LazyFrame):
+            raise TypeError(
+                f"`new` must be a Polars DataFrame or LazyFrame; got {type(new).__name__}"
+            )
+        return new.collect_schema()
+
+    @abstractmethod
+    def predict(
+        self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
+    ) -> Any:
+        """Another frame's rows with new columns."""

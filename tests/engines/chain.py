@@ -1,0 +1,33 @@
+"""A chain of verbs, recorded so that any engine can run it."""
+
+from typing import NamedTuple
+
+_POSITIONAL = {"wald": (), "delta": (), "predict": ("new",), "variance_model": ("z",)}
+
+
+class Call(NamedTuple):
+    verb: str
+    args: tuple  # only the hypotheses of `wald` and the expressions of `delta`
+    options: dict  # every other argument, by name
+
+
+class Chain:
+    """`Chain(run, data).ols("y", "x").bp().collect()` gives `run(data, calls)`, a DataFrame."""
+
+    def __init__(self, run, data, calls=()):
+        self._run, self._data, self._calls = run, data, calls
+
+    def __getattr__(self, verb):
+        if verb.startswith("_"):
+            raise AttributeError(verb)
+
+        def record(*args, **options):
+            names = _POSITIONAL.get(verb, ("y", "x"))
+            named = dict(zip(names, args, strict=False))
+            call = Call(verb, args[len(names) :], named | options)
+            return Chain(self._run, self._data, (*self._calls, call))
+
+        return record
+
+    def collect(self):
+        return self._run(self._data, self._calls)

@@ -1,0 +1,35 @@
+"""Run a chain on Polars: eagerly, or lazily by either strategy."""
+
+from unittest import mock
+
+import polars as pl
+
+from polars_het.engine import streaming
+
+
+def apply(frame, calls):
+    for verb, args, options in calls:
+        frame = getattr(frame.het, verb)(*args, **options)
+    return frame
+
+
+def eager(data, calls):
+    result = apply(data, calls)
+    assert isinstance(result, pl.DataFrame)
+    return result
+
+
+def lazy(strategy):
+    def run(data, calls):
+        # Batches of a few hundred rows, so that small data also has sums to merge.
+        with (
+            mock.patch.object(streaming, "forced_strategy", strategy),
+            mock.patch.object(streaming, "batch_rows", lambda _: max(100, data.height // 3)),
+        ):
+            query = apply(data.lazy(), calls)
+            promised = query.collect_schema()
+            result = query.collect()
+        assert result.schema == promised
+        return result
+
+    return run
