@@ -1,0 +1,195 @@
+-- Least squares per group, as accurate as QR. Every fit and every auxiliary regression is this one.
+--
+-- The Gram matrix of the columns (x1 .. xk, y) is summed and factorised. That squares the condition
+-- number, so a group with digits at risk is centred and summed again in the basis just found, until
+-- its columns are close to orthogonal. Other groups are read once.
+
+-- What can be said of a group. Of two statuses, the later one here is reported.
+CREATE OR REPLACE MACRO _het_statuses() AS [
+    'ok', 'collinear', 'leverage_one', 'not_converged', 'no_variation', 'too_few_clusters',
+    'nonpositive_variance', 'duplicate_time', 'nonpositive_response', 'perfect_fit',
+    'too_few_rows', 'non_finite', 'negative_weight'];
+
+-- The one to report of two statuses. The second may be NULL.
+CREATE OR REPLACE MACRO _het_worst(status, other) AS
+    _het_statuses()[greatest(
+        list_position(_het_statuses(), status), list_position(_het_statuses(), other))];
+
+-- From `gram`, and `rounding`, the norm below which each column is rounding error, to the
+-- `combinations` and `squares` of _het_factorise. Sums this coarse also set aside what they cannot
+-- tell from nothing: 3e-6 of a norm is 1e-11 of its square. A group is `settled` if no column lost
+-- more than four digits, and none was set aside for that reason alone.
+CREATE OR REPLACE MACRO _het_orthogonalise(sums, m) AS TABLE
+    WITH _het_blurred AS (
+        SELECT *, _het_add(rounding, norms, 3e-6) AS noise
+        FROM (SELECT *, _het_norms(gram) AS norms FROM query_table(sums)))
+    SELECT
+        * EXCLUDE (noise, norms, gram),
+        list_bool_and(list_transform(combinations, lambda t, j:
+            pow(_het_reach(t, norms), 2) <= CASE
+                WHEN squares[j] > 0 THEN 1e4 * squares[j]
+                ELSE pow(0.01 / 3e-6 * _het_reach(t, rounding), 2)
+            END)) AS settled
+    FROM _het_factorise('_het_blurred', m);
+
+-- The first pass: the raw sums, the weighted means, and the faults that rule a fit out. A column's
+-- rounding comes from arithmetic on its deviations, and from storing its size.
+CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes) AS TABLE
+    FROM query(_het_fill($$
+        WITH first_rows AS NOT MATERIALIZED (
+            SELECT g, w, witness, {k: coalesce(root * x#, 0) AS u#,} coalesce(root * y, 0) AS u{m}
+            FROM (SELECT *, sqrt(abs(w)) AS root FROM {rows})),
+        first_totals AS (
+            SELECT *, _het_diagonal(gram) AS lengths, _het_scale(gram[1], {intercept} / gram[1][1]) AS means
+            FROM _het_gram('first_rows', {m},
+                'count(*) AS n_rows, min(w) AS least_weight, _het_census(witness) AS census')),
+        first_judged AS (
+            SELECT
+                *,
+                CASE
+                    WHEN least_weight < 0 THEN 'negative_weight'
+                    WHEN NOT isfinite(list_max(lengths)) THEN 'non_finite'
+                    WHEN false {m: OR lengths[#] BETWEEN 5e-324 AND 1e-280} THEN 'non_finite'
+                    WHEN census.n = 0 THEN 'too_few_rows'
+                END AS fault
+            FROM first_totals)
+        SELECT
+            g, n_rows, census, fault, gram,
+            [0 {k: , coalesce(_het_finite(means[# + 1]), 0)}] AS means,
+            [{m:
+                1e-12 * sqrt(abs(lengths[#] - coalesce(_het_finite(means[#] * gram[1][#]), 0)))
+                + 2e-15 * (sqrt(lengths[#]) + sizes[#]),}
+            ] AS rounding
+        FROM first_judged {sizes}
+        $$,
+        MAP {
+            'rows': rows_in,
+            'k': _het_count(k),
+            'm': _het_count(k + 1),
+            'intercept': _het_count(intercept),
+            'sizes': coalesce(
+                'JOIN ' || sizes || ' USING (g)',
+                ', (SELECT [' || _het_repeat('0, ', k + 1) || '] AS sizes)')
+        }));
+
+-- One more pass for the groups in `unsettled`, in the basis that they have reached. A column that
+-- was set aside must have no share in the later ones, and after the first pass centring takes the
+-- place of the constant, since a subtraction is exact where the offset is large.
+CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
+    FROM query(_het_fill($$
+        WITH refine_groups AS NOT MATERIALIZED (
+            SELECT
+                g, n_rows, census, means, rounding, pass,
+                list_transform(combinations, lambda t, i: list_transform(t, lambda share, j:
+                    CASE
+                        WHEN j < i AND (squares[j] = 0 OR ({intercept} AND j = 1 AND pass = 1)) THEN 0
+                        ELSE share
+                    END)) AS whole
+            FROM {unsettled}),
+        refine_frames AS (
+            SELECT
+                g,
+                means AS origin,
+                list_transform(whole[:{k}], lambda t: t[:{k}]) AS basis,
+                _het_scale(whole[{m}], -1) AS slopes
+            FROM refine_groups),
+        refine_again AS NOT MATERIALIZED (FROM _het_reread('{rows}', '{unsettled}')),
+        refine_rows AS NOT MATERIALIZED (
+            SELECT g, witness, {k: root * p# AS u#,} root * residual AS u{m}, root * centred AS v
+            FROM (SELECT *, sqrt(abs(w)) AS root FROM _het_project('refine_again', 'refine_frames', {k}))),
+        refine_sums AS (
+            SELECT
+                earlier.* RENAME (rounding AS first_rounding),
+                list_transform(whole, lambda t: _het_reach(t, earlier.rounding)) AS rounding,
+                gram,
+                xty
+            FROM refine_groups AS earlier
+            LEFT JOIN _het_gram('refine_rows', {m},
+                '_het_census(witness) AS census, [{m: sum(u# * v),}] AS xty') AS later
+                ON earlier.g IS NOT DISTINCT FROM later.g
+            WHERE _het_same_rows(earlier.census, later.census)),
+        refine_composed AS (
+            SELECT *, list_transform(combinations, lambda t: _het_mix(t, whole)) AS composed
+            FROM _het_orthogonalise('refine_sums', {m}))
+        SELECT
+            g, n_rows, census, NULL AS fault, means, first_rounding AS rounding,
+            composed AS combinations,
+            squares,
+            _het_apply(combinations, xty) AS products,
+            settled AND list_bool_and(list_transform(squares, lambda s, j:
+                s > 0 OR list_bool_and(list_transform(composed[j:], lambda t, i: i = 1 OR t[j] = 0))
+            )) AS settled,
+            pass + 1 AS pass
+        FROM refine_composed
+        $$,
+        MAP {
+            'rows': rows_in,
+            'unsettled': unsettled,
+            'k': _het_count(k),
+            'm': _het_count(k + 1),
+            'intercept': intercept::BOOLEAN::VARCHAR
+        }));
+
+-- The regression of y on x1 .. xk with weights w; x1 is the constant if there is an intercept.
+-- w and `witness` are NULL on a row that is not used. `sizes` may name a relation (g, sizes): the
+-- norms of the numbers from which each column was computed. One row per group:
+--     n_rows, n, census, rank
+--     status
+--     solved      whether the sums could be factorised; if not, the columns below mean nothing
+--     estimated   whether there are also as many rows as terms, and so coefficients
+--     sound       whether the residuals say something about the errors
+--     origin      the point the columns are centred on, y last
+--     basis       sqrt(w) * basis * (x - origin) is orthonormal; a collinear term has a row of 0
+--     slopes      the coefficients of the centred columns
+--     sse, explained
+CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL) AS TABLE
+    FROM query(_het_fill($$
+        WITH RECURSIVE ls_rows AS NOT MATERIALIZED (
+            SELECT g, w, witness, {k: x#,} y FROM {rows} WHERE w IS NOT NULL),
+        ls_sums AS (
+            SELECT *, gram[-1] AS xty FROM _het_first_sums('{rows}', {k}, {intercept}, {sizes})),
+        ls_passes AS (
+            SELECT
+                g, n_rows, census, fault, means, rounding, combinations, squares,
+                _het_apply(combinations, xty) AS products,
+                settled OR fault IS NOT NULL AS settled,
+                1 AS pass
+            FROM _het_orthogonalise('ls_sums', {m})
+            UNION ALL (
+                WITH ls_unsettled AS NOT MATERIALIZED (FROM ls_passes WHERE NOT settled AND pass < 12)
+                FROM _het_refine('ls_rows', 'ls_unsettled', {k}, {intercept}))),
+        ls_solved AS (
+            SELECT
+                *,
+                census.n AS n,
+                fault IS NULL AND settled AS solved,
+                solved AND n >= {k} AS estimated,
+                0 {k: + (squares[#] > 0)::INTEGER} AS rank,
+                squares[-1] AS sse
+            FROM ls_passes
+            WHERE settled OR pass = 12)
+        SELECT
+            g, n_rows, n, census, rank, solved, estimated, sse,
+            CASE
+                WHEN NOT solved THEN coalesce(fault, 'non_finite')
+                WHEN NOT estimated OR n = rank THEN 'too_few_rows'
+                WHEN sse = 0 THEN 'perfect_fit'
+                WHEN rank < {k} THEN 'collinear'
+                ELSE 'ok'
+            END AS status,
+            estimated AND n > rank AND sse > 0 AS sound,
+            _het_scale(means, (pass > 1)::DOUBLE) AS origin,
+            list_transform(combinations[:{k}], lambda t, j:
+                _het_scale(t[:{k}], _het_inverse(sqrt(abs(squares[j]))))) AS basis,
+            _het_scale(combinations[-1][:{k}], -1) AS slopes,
+            list_sum([{k: pow(products[#], 2) * _het_inverse(squares[#]),} 0][1 + {intercept}:])
+                AS explained
+        FROM ls_solved
+        $$,
+        MAP {
+            'rows': rows_in,
+            'k': _het_count(k),
+            'm': _het_count(k + 1),
+            'intercept': _het_count(intercept),
+            'sizes': _het_string(sizes)
+        }));

@@ -1,0 +1,143 @@
+-- From a meat to the variances of the coefficients, of predictions, and to joint tests.
+
+-- The fits with the meat of `cov`, and:
+--     valid       whether the meat can be used
+--     rounding    for each orthonormal coordinate, the variance that rounding alone could give
+--     status      of the fit and the meat
+CREATE OR REPLACE MACRO _het_covariance(
+    rows_in, fits, k, cov, ways := 0, lags := NULL, step := NULL, sigma2 := NULL
+) AS TABLE
+    FROM query(_het_fill($$
+        WITH cov_sound AS NOT MATERIALIZED (FROM {fits} WHERE sound),
+        cov_meats AS (
+            FROM {stage}
+            UNION ALL BY NAME
+            SELECT NULL::VARCHAR AS failure, NULL::DOUBLE[][] AS blind, NULL::BIGINT AS max_rank
+            WHERE false),
+        cov_joined AS (
+            SELECT
+                fit.*,
+                meat, blind, max_rank,
+                df::DOUBLE AS df,
+                _het_diagonal(meat) AS diagonal,
+                CASE WHEN sound THEN coalesce(
+                    failure, CASE WHEN NOT isfinite(list_sum(diagonal)) THEN 'non_finite' END)
+                END AS cov_failure
+            FROM {fits} AS fit
+            LEFT JOIN cov_meats USING (g)
+            WHERE CASE WHEN sound THEN _het_same_rows(fit.census, cov_meats.census) ELSE true END)
+        SELECT
+            * EXCLUDE (diagonal, cov_failure) REPLACE (_het_worst(
+                status,
+                coalesce(cov_failure, CASE WHEN blind IS NOT NULL THEN 'leverage_one' END)) AS status),
+            sound AND cov_failure IS NULL AS valid,
+            list_transform(diagonal, lambda cell: 1e-14 * abs(cell) + noise_share * sse / n) AS rounding
+        FROM cov_joined
+        $$,
+        MAP {
+            'fits': fits,
+            'stage': CASE
+                WHEN cov = 'classical' THEN format('_het_classical_meat(''cov_sound'', {})', k)
+                ELSE format(
+                    '_het_{}_meat(''{}'', ''cov_sound'', {}, {})',
+                    CASE
+                        WHEN cov LIKE 'HC%' THEN 'hc'
+                        WHEN cov IN ('cluster', 'known') THEN cov
+                        ELSE 'bartlett'
+                    END,
+                    rows_in,
+                    k,
+                    CASE
+                        WHEN cov LIKE 'HC%' THEN _het_string(cov)
+                        WHEN cov = 'cluster' THEN ways::VARCHAR
+                        WHEN cov = 'known' THEN _het_string(sigma2)
+                        ELSE concat_ws(', ', cov = 'driscoll_kraay', _het_string(lags), _het_string(step))
+                    END)
+            END
+        }));
+
+-- Whether a direction depends on a row of leverage 1.
+CREATE OR REPLACE MACRO _het_is_blind(direction, blind) AS
+    CASE
+        WHEN blind IS NULL THEN false
+        ELSE list_sum(list_transform(blind, lambda _exact: pow(_het_dot(_exact, direction), 2)))
+            > 1e-12 * _het_dot(direction, direction)
+    END;
+
+-- The variance that rounding alone could give along a direction.
+CREATE OR REPLACE MACRO _het_variance_noise(direction, rounding) AS
+    _het_dot(list_transform(direction, lambda _part: _part * _part), rounding);
+
+-- Adds `variances`, one for each of the `directions`, and NULL where there is none. A variance that
+-- is not above its rounding makes the status nonpositive_variance.
+CREATE OR REPLACE MACRO _het_variances(covaried) AS TABLE
+    WITH _het_formed AS (
+        SELECT
+            *,
+            list_transform(directions, lambda d: _het_form(d, meat, d)) AS forms,
+            list_transform(directions, lambda d: CASE
+                WHEN valid AND NOT _het_is_blind(d, blind) THEN nullif(_het_variance_noise(d, rounding), 0)
+            END) AS noises
+        FROM query_table(covaried))
+    SELECT
+        * EXCLUDE (forms, noises) REPLACE (CASE
+            WHEN list_bool_or(list_transform(forms, lambda v, j: v <= noises[j]))
+                THEN _het_worst(status, 'nonpositive_variance')
+            ELSE status
+        END AS status),
+        list_transform(forms, lambda v, j: CASE WHEN v > noises[j] THEN v END) AS variances
+    FROM _het_formed;
+
+-- Adds the coefficients in the units of the raw columns: `estimates`, with NULL for a term that
+-- was dropped, and their `directions`. Only the intercept depends on the origin.
+CREATE OR REPLACE MACRO _het_coefficients(fits, k) AS TABLE
+    FROM query(_het_fill($$
+        SELECT
+            *,
+            CASE WHEN estimated THEN list_transform(basis, lambda line, j: CASE
+                WHEN line[j] = 0 THEN NULL
+                WHEN j = 1 THEN slopes[1] + (origin[-1] - _het_dot(slopes, origin[:{k}]))
+                ELSE slopes[j] + 0
+            END) END AS estimates,
+            [list_transform(basis, lambda line: line[1] - _het_dot(line, origin[:{k}]))]
+                || _het_transpose(basis)[2:] AS directions
+        FROM {fits}
+        $$,
+        MAP {'fits': fits, 'k': _het_count(k)}));
+
+-- The Wald test that `targets` are 0 along m orthonormal `directions`; a direction of zeros is left
+-- out. It adds `restrictions`, their number, and `chi2`, and puts in the status why there is none.
+CREATE OR REPLACE MACRO _het_joint(covaried, m) AS TABLE
+    WITH _het_framed AS (
+        SELECT
+            *,
+            coalesce(_het_sandwich(directions, meat), _het_identity(m, 0)) AS gram,
+            len(list_filter(directions, lambda d: _het_dot(d, d) > 0)) AS restrictions,
+            list_transform(directions, lambda d: _het_variance_noise(d, rounding)) AS noises,
+            valid AND NOT list_bool_or(list_transform(directions, lambda d: _het_is_blind(d, blind)))
+                AS wanted
+        FROM query_table(covaried)),
+    _het_judged AS (
+        SELECT
+            *,
+            regular = restrictions AND list_bool_and(list_transform(noises, lambda noise, j:
+                noise * list_sum(list_transform(combinations, lambda t, i:
+                    t[j] * t[j] * _het_inverse(squares[i]))) < 1)) AS definite,
+            list_bool_or(list_transform(combinations, lambda t:
+                _het_form(t, gram, t) < -1e-11 * pow(_het_reach(t, _het_norms(gram)), 2))) AS indefinite
+        FROM _het_solve('_het_framed', m)),
+    _het_explained AS (
+        SELECT
+            *,
+            CASE
+                WHEN NOT wanted OR restrictions = 0 THEN NULL
+                WHEN restrictions > max_rank THEN 'too_few_clusters'
+                WHEN definite THEN NULL
+                WHEN max_rank IS NOT NULL AND NOT indefinite THEN 'too_few_clusters'
+                ELSE 'nonpositive_variance'
+            END AS obstacle
+        FROM _het_judged)
+    SELECT
+        * REPLACE (_het_worst(status, obstacle) AS status),
+        CASE WHEN wanted AND restrictions > 0 AND obstacle IS NULL THEN quadratic END AS chi2
+    FROM _het_explained;

@@ -1,0 +1,179 @@
+-- The plan of a call: check it, read the rows, fit the model, and run a verb's stages on the fit.
+--
+-- A verb is a template of common table expressions that ends in one named `result`. It can read:
+--     fit              a row per group, described beside _het_plain_fit
+--     scored           the used rows of the sound groups, described beside _het_score
+--     weighted_rows    every row, with its final weight
+--     covaried         the fit with its covariance, if the verb has the option cov
+--     placed_rows      the source's rows with their position, if the verb is `ordered`
+-- Each option is a slot that holds its value as a literal; _het_slots has the others.
+
+-- The stages from the OLS fit, `start`, to `fit`. An estimator with a variance function also gives
+-- `functions`, and one with a regression on z gives `equations`.
+CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
+    CASE
+        WHEN estimator = 'ols' THEN $$
+            fit AS NOT MATERIALIZED (FROM start),
+        $$
+        WHEN estimator = 'gls' THEN $$
+            errors AS MATERIALIZED (
+                FROM _het_ar1('numbered_rows', 'start', {k}, {fit.rho})  -- if ar1
+                FROM _het_random_effects('numbered_rows', 'start', {k})  -- unless ar1
+            ),
+            fit AS MATERIALIZED (FROM _het_refit('numbered_rows', 'start', 'errors', {k}, {whitening})),
+        $$
+        ELSE $$
+            begun AS MATERIALIZED (FROM _het_fgls_start('start', {fit.variance}, {intercept})),
+            unmoved AS (SELECT *, 1 AS iterations, false AS pending, false AS stuck FROM begun),
+        $$ || CASE
+            WHEN method = 'two_step' THEN $$
+                sources AS (FROM unmoved),
+            $$
+            WHEN method = 'iterated' THEN $$
+                sources AS MATERIALIZED (FROM _het_iterate(
+                    'numbered_rows', 'begun', {k}, {fit_z}, {fit.variance}, {fit.max_iter}, {fit.tol})),
+            $$
+            WHEN variance = 'mean' THEN $$
+                first_functions AS (FROM _het_mean_functions('unmoved')),
+                first_weighted AS NOT MATERIALIZED (
+                    FROM _het_weigh('numbered_rows', 'first_functions', {k}, {fit_z}, 'mean')),
+                first_fit AS (FROM _het_refit('first_weighted', 'start', 'first_functions', {k})),
+                sources AS MATERIALIZED (FROM _het_mean_maximum(
+                    'numbered_rows', 'begun', 'first_fit', {k}, {fit.max_iter}, {fit.tol})),
+            $$
+            ELSE $$
+                equations AS MATERIALIZED (FROM _het_z_maximum(
+                    'numbered_rows', 'begun', {k}, {fit_z}, {fit.variance}, {fit.max_iter}, {fit.tol})),
+                sources AS (
+                    SELECT begun.*, iterations, pending, stuck FROM begun LEFT JOIN equations USING (g)),
+            $$
+        END || CASE WHEN variance <> 'mean' AND method <> 'ml' THEN $$
+            equations AS MATERIALIZED (FROM _het_variance_regression(
+                'numbered_rows', 'sources', {k}, {fit_z}, {fit.variance})),
+        $$ ELSE '' END || $$
+            functions AS MATERIALIZED (
+                FROM _het_mean_functions('sources')  -- if on_mean
+                FROM _het_variance_functions('sources', 'equations')  -- unless on_mean
+            ),
+            reweighted AS NOT MATERIALIZED (
+                FROM _het_weigh('numbered_rows', 'functions', {k}, {fit_z}, {fit.variance})),
+            refitted AS MATERIALIZED (FROM _het_refit('reweighted', 'start', 'functions', {k})),
+        $$ || CASE
+            WHEN method <> 'ml' THEN $$
+                fit AS NOT MATERIALIZED (FROM refitted),
+            $$
+            WHEN variance = 'mean' THEN $$
+                fit AS MATERIALIZED (FROM _het_mean_fit('numbered_rows', 'refitted', 'sources', {k})),
+            $$
+            ELSE $$
+                fit AS NOT MATERIALIZED (
+                    SELECT * REPLACE (_het_identity({k}, 1) AS inverse_information) FROM refitted),
+            $$
+        END
+    END;
+
+-- The stages that every verb starts with. With no `by` there is one group even if there are no rows,
+-- so a row is added that is not used. The OLS rows are scored by key, which saves a join.
+CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
+    WITH model_rows AS NOT MATERIALIZED ({rows}),
+    placed_rows AS MATERIALIZED ({placed_rows}),  -- if ordered
+    verb_source AS NOT MATERIALIZED (
+        FROM placed_rows  -- if ordered
+        FROM model_rows  -- unless ordered
+    ),
+    counted_rows AS NOT MATERIALIZED (
+        FROM model_rows
+        UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
+    ),
+    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept})),
+    keyed_start AS MATERIALIZED (
+        SELECT * REPLACE (n_rows + {grouped} - 1 AS n_rows), g AS key, row_number() OVER () AS id
+        FROM _het_plain_fit('regressions')),
+    start AS NOT MATERIALIZED (SELECT * REPLACE (id AS g) FROM keyed_start),
+    numbered_rows AS NOT MATERIALIZED (FROM _het_numbered('model_rows', 'keyed_start')),
+    verb_rows AS NOT MATERIALIZED (FROM _het_numbered('verb_source', 'keyed_start')),
+    $$ || estimator || $$
+    weighted_rows AS NOT MATERIALIZED (
+        FROM _het_weigh('verb_rows', 'functions', {k}, {fit_z}, {fit.variance})  -- if feasible
+        FROM verb_rows  -- unless feasible
+    ),
+    sound_fit AS NOT MATERIALIZED (
+        FROM fit WHERE sound  -- if modelled
+        FROM keyed_start WHERE sound  -- unless modelled
+    ),
+    projected AS {streamed: NOT} MATERIALIZED (
+        FROM _het_score('weighted_rows', 'sound_fit', {k}, {whitening})  -- if modelled
+        FROM _het_score('verb_source', 'sound_fit', {k})  -- unless modelled
+    ),
+    scored AS NOT MATERIALIZED (
+        FROM _het_mean_influence('projected', 'fit', {k})  -- if nonlinear
+        FROM projected  -- unless nonlinear
+    ),
+    covaried AS (  -- if has_cov
+        FROM _het_covariance('scored', 'fit', {k}, {label}, {ways}, {lags}, {step}, {sigma2})),  -- if has_cov
+    $$;
+
+-- The slots of a call, where `k` is its number of terms and `inputs` the columns that it reads.
+CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS map_concat(
+    MAP {'fit.variance': 'NULL'},
+    map_from_entries(list_transform(map_entries(options), lambda _option:
+        (_option['key'], _het_string(_option['value'][1])))),
+    map_from_entries(list_transform(map_entries(options), lambda _option:
+        ('all ' || _option['key'], _het_strings(_option['value'])))),
+    MAP {
+        'k': _het_count(k),
+        'names': _het_strings(_het_terms(options)),
+        'intercept': intercept::VARCHAR,
+        'grouped': _het_count(_het_given(options, 'by')),
+        'ordered': _het_count(ordered),
+        'timed': _het_count(_het_given(options, 'time')),
+        'modelled': _het_count(options['estimator'] <> ['ols']),
+        'feasible': _het_count(options['estimator'] = ['fgls']),
+        'reweighs': _het_count(
+            options['estimator'] || options['interval'] IS NOT DISTINCT FROM ['fgls', 'prediction']),
+        'quadratic': _het_count(_het_values(options, 'degree') = ['2']),
+        'streamed': _het_count(options['estimator'] <> ['gls']),
+        'ar1': _het_count(_het_values(options, 'fit.omega') = ['ar1']),
+        'on_mean': _het_count(_het_values(options, 'fit.variance') = ['mean']),
+        'nonlinear': _het_count(options['fit.variance'] || options['fit.method'] IS NOT DISTINCT FROM ['mean', 'ml']),
+        'whitening': _het_string(coalesce(options['fit.omega'][1], 'none')),
+        'has_cov': _het_count(_het_given(options, 'cov')),
+        'label': _het_string(_het_cov_label(options['cov'][1])),
+        'ways': _het_count(len(_het_values(options, 'cluster'))),
+        'z': _het_strings(_het_variance_columns(options['z'], 'z', k, intercept)),
+        'fit_z': _het_strings(CASE WHEN options['fit.variance'] = ['mean'] THEN []
+            ELSE _het_variance_columns(options['fit.z'], 'fit_z', k, intercept) END),
+        'sorter': CASE WHEN _het_values(options, 'order_by') || _het_values(options, 'split_by')
+            IN ([], [het_fitted()]) THEN 'fitted' ELSE 'sorter' END
+    },
+    -- The rows of the model, the same with their position, and the rows to predict.
+    map_from_entries(list_transform(['rows', 'placed_rows', 'new_rows'], lambda _kind: (
+        _kind,
+        _het_rows_text(
+            CASE WHEN _kind = 'new_rows' THEN '_het_new' ELSE '_het_source' END,
+            list_filter(inputs, lambda _needed: _kind <> 'new_rows' OR _needed['option'] = 'x' OR (
+                options['interval'] = ['prediction'] AND _needed['option'] IN ('weights', 'fit.z'))),
+            options['by'],
+            intercept,
+            _kind <> 'rows')))));
+
+-- The text of a call's query. `columns` are those of the result table, and NULL for a verb that
+-- gives rows, which has the text of its `ending` instead.
+CREATE OR REPLACE MACRO _het_plan(options, columns, verb, ordered, ending) AS
+    list_transform([_het_first_complaint(options)], lambda _complaint:
+        CASE
+            WHEN _complaint IS NOT NULL THEN error('het: ' || _complaint)
+            ELSE _het_fill(
+                _het_opening(_het_estimator(
+                    options['estimator'][1], options['fit.variance'][1], options['fit.method'][1])) || verb,
+                _het_slots(
+                    options, len(_het_terms(options)), _het_inputs(options),
+                    options['intercept'] = ['true'], ordered))
+                || CASE WHEN columns IS NULL THEN ending
+                    ELSE _het_table_text(options['by'], string_split(columns, ' ')) END
+        END)[1];
+
+-- Run a verb.
+CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ordered := false, ending := '') AS TABLE
+    WITH _het_source AS NOT MATERIALIZED (FROM query_table(source))
+    FROM query(list_transform([options], lambda _call: _het_plan(_call, columns, verb, ordered, ending))[1]);

@@ -1,0 +1,128 @@
+-- Breusch-Pagan, Koenker and White: does a regression on z explain the squared residuals?
+
+-- The pairs (i, j) of m columns whose products White's expansion has, in order.
+CREATE OR REPLACE MACRO _het_pairs(m, crossed) AS
+    flatten(list_transform(range(1, m + 1), lambda _left: list_transform(
+        range(_left, CASE WHEN crossed THEN m ELSE _left END + 1), lambda _right: [_left, _right])));
+
+-- The text once for each pair, with # and @ for its two columns and ~ for its place among the terms.
+CREATE OR REPLACE MACRO _het_each_pair(text, m, crossed) AS
+    _het_join(
+        list_transform(_het_pairs(m, crossed), lambda _pair, _nth: text
+            .replace('#', _pair[1]::VARCHAR)
+            .replace('@', _pair[2]::VARCHAR)
+            .replace('~', (1 + m + _nth)::VARCHAR)),
+        '');
+
+-- The regression of the expression `response` on a constant, the columns z less their `means`, and
+-- the products of those. A column that is itself a square was rounded at its full size, before it
+-- was centred, and its products inherit that noise.
+CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response) AS TABLE
+    FROM query(_het_unless(
+        _het_fill($$
+            WITH quadratic_raw AS NOT MATERIALIZED (
+                SELECT g, witness, {linear} {response} AS y FROM {rows}),
+            quadratic_centres AS MATERIALIZED (
+                SELECT
+                    g,
+                    sqrt(count(*)) AS root_n,
+                    {m: avg(z#) AS mean#, (max(z#) - min(z#)) / 4 AS range#,}
+                FROM quadratic_raw
+                GROUP BY g),
+            quadratic_sizes AS (
+                SELECT g, _het_scale([0, {m: abs(mean#),} {product_sizes} 0], root_n) AS sizes
+                FROM quadratic_centres),
+            quadratic_rows AS NOT MATERIALIZED (
+                SELECT g, witness, 1e0 AS w, y, 1e0 AS x1, {centred} {products}
+                FROM _het_attach('quadratic_raw', 'quadratic_centres', 'root_n, {m: mean#,}'))
+            SELECT regression.*, [{m: mean#,}]::DOUBLE[] AS means
+            FROM _het_least_squares('quadratic_rows', {p}, true, 'quadratic_sizes') AS regression
+            JOIN quadratic_centres USING (g)
+            $$,
+            MAP {
+                'rows': rows_in,
+                'response': response,
+                'm': _het_count(len(z)),
+                'p': _het_count(1 + len(z) + len(_het_pairs(len(z), crossed))),
+                'linear': _het_as_z(z),
+                'centred': _het_join(
+                    list_transform(z, lambda _zed, _nth: format('z{0} - mean{0} AS x{1}, ', _nth, _nth + 1)), ''),
+                'products': _het_each_pair('(z# - mean#) * (z@ - mean@) AS x~, ', len(z), crossed),
+                'product_sizes': _het_each_pair('abs(mean#) * range@ + abs(mean@) * range#, ', len(z), crossed)
+            }),
+        _het_too_wide(
+            'White''s expansion',
+            1 + len(z) + len(_het_pairs(len(z), crossed)),
+            'use cross := false, or het_bp with z := [het_fitted()]')));
+
+-- The test from the regressions of e^2 / mean(e^2): n R^2, its F, or unstudentized half the
+-- explained sum. Squares with a mean of 1 and a variance below 1e-18 are equal but for rounding.
+CREATE OR REPLACE MACRO _het_score_test(fits, regressions, form, studentize) AS TABLE
+    WITH _het_judged AS (
+        SELECT
+            g, fit.key, fit.n, fit.status,
+            squares.explained,
+            squares.sse,
+            squares.explained + squares.sse AS total,
+            squares.rank - 1 AS df,
+            squares.n - squares.rank AS df_denom,
+            fit.sound AND squares.solved AS summed,
+            CASE
+                WHEN NOT fit.sound THEN fit.status
+                WHEN NOT _het_same_rows(fit.census, squares.census) OR NOT squares.solved THEN 'non_finite'
+                WHEN df_denom <= 0 THEN 'too_few_rows'
+                WHEN df < 1 OR total <= 1e-18 * fit.n THEN 'no_variation'
+                WHEN form = 'f' AND squares.sse = 0 THEN 'perfect_fit'
+            END AS failure
+        FROM query_table(fits) AS fit
+        LEFT JOIN query_table(regressions) AS squares USING (g))
+    SELECT
+        g, key, n, df, df_denom,
+        _het_worst(status, failure) AS status,
+        CASE form WHEN 'f' THEN 'F' ELSE 'chi2' END AS distribution,
+        CASE
+            WHEN failure IS NOT NULL THEN NULL
+            WHEN form = 'f' THEN explained / df / (sse / df_denom)
+            WHEN studentize::BOOLEAN THEN n * explained / total
+            ELSE explained / 2
+        END AS statistic,
+        CASE WHEN summed THEN 1 + total / n END AS kurtosis
+    FROM _het_judged;
+
+CREATE OR REPLACE MACRO het_bp(
+    source, y, x := [], "by" := [], weights := NULL, intercept := true,
+    z := NULL, studentize := true, form := 'lm', fit := NULL
+) AS TABLE
+    FROM _het_run(
+        source,
+        _het_unless(
+            map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
+                'z': _het_names(z), 'studentize': _het_names(studentize), 'form': _het_names(form)}),
+            CASE WHEN form::VARCHAR = 'f' AND studentize::VARCHAR = 'false'
+                THEN 'form := ''f'' is a studentized test, so it needs studentize := true' END),
+        _het_test_columns(),
+        $$
+        squares AS (FROM _het_auxiliary('scored', {z}, 'standard * standard')),
+        outcomes AS (FROM _het_score_test('fit', 'squares', {form}, {studentize})),
+        result AS (FROM _het_test_table(
+            'outcomes', CASE WHEN {studentize}::BOOLEAN THEN 'koenker' ELSE 'breusch_pagan' END))
+        $$);
+COMMENT ON MACRO TABLE het_bp IS
+    'Koenker''s test, or with studentize := false the Breusch-Pagan test. One row per group.';
+
+CREATE OR REPLACE MACRO het_white(
+    source, y, x := [], "by" := [], weights := NULL, intercept := true,
+    "cross" := true, form := 'lm', fit := NULL
+) AS TABLE
+    FROM _het_run(
+        source,
+        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
+            'cross': _het_names("cross"), 'form': _het_names(form)}),
+        _het_test_columns(),
+        $$
+        squares AS (FROM _het_quadratic('scored', {z}, {cross}::BOOLEAN, 'standard * standard')),
+        outcomes AS (FROM _het_score_test('fit', 'squares', {form}, true)),
+        result AS (FROM _het_test_table('outcomes', 'white'))
+        $$);
+COMMENT ON MACRO TABLE het_white IS
+    'White''s test, on the regressors with their squares and products. One row per group.';

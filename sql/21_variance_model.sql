@@ -1,0 +1,127 @@
+-- The variance equation of a fit, as a coefficient table.
+
+-- The names of a constant and the columns z, with those of their products at degree 2.
+CREATE OR REPLACE MACRO _het_variance_terms(names, degree) AS
+    list_transform([list_transform(names, lambda _name: CASE WHEN _name = het_fitted() THEN 'fitted' ELSE _name END)],
+        lambda _z: ['Intercept'] || _z || CASE WHEN degree = 2 THEN list_transform(
+            list_transform(_het_pairs(len(_z), true), lambda _pair:
+                _z[_pair[1]] || CASE WHEN _pair[1] = _pair[2] THEN '^2' ELSE ':' || _z[_pair[2]] END),
+            lambda _product: _product || CASE WHEN list_contains(_z, _product) THEN '''' ELSE '' END)
+        ELSE [] END)[1];
+
+-- Row j of the matrix that takes the coefficients of White's centred columns to those of raw ones.
+CREATE OR REPLACE MACRO _het_uncentring(j, means, pairs) AS
+    [(j = 1)::DOUBLE]
+    || list_transform(means, lambda _mean, _own: CASE WHEN j = 1 THEN -_mean ELSE (j = _own + 1)::DOUBLE END)
+    || list_transform(pairs, lambda _pair, _nth: CASE
+        WHEN j = 1 THEN means[_pair[1]] * means[_pair[2]]
+        ELSE (j = 1 + len(means) + _nth)::DOUBLE
+            - (j = _pair[1] + 1)::DOUBLE * means[_pair[2]] - (j = _pair[2] + 1)::DOUBLE * means[_pair[1]]
+    END);
+
+-- The estimates and classical variances of the `regressions` on p terms, for every group of `fits`.
+CREATE OR REPLACE MACRO _het_equation(fits, regressions, p, degree) AS TABLE
+    FROM query(_het_fill($$
+        WITH equation_covaried AS (FROM _het_covariance('', '{regressions}', {p}, 'classical')),
+        equation_centred AS (FROM _het_coefficients('equation_covaried', {p})),
+        equation_raw AS (
+            SELECT * REPLACE (
+                list_transform(to_raw, lambda line, j: CASE WHEN estimates[j] IS NOT NULL
+                    THEN _het_dot(line, list_transform(line, lambda share, i: coalesce(estimates[i], 0)))
+                END) AS estimates,
+                list_transform(to_raw, lambda line: _het_mix(line, directions)) AS directions)
+            FROM (
+                SELECT *, list_transform(range(1, {p} + 1), lambda j:
+                    _het_uncentring(j, means, _het_pairs(len(means), true))) AS to_raw  -- if quadratic
+                    _het_axis({p}, j, 1)) AS to_raw  -- unless quadratic
+                FROM equation_centred))
+        SELECT fit.key, fit.n, _het_worst(fit.status, equation.status) AS status, estimates, variances, df
+        FROM {fits} AS fit
+        LEFT JOIN _het_variances('equation_raw') AS equation USING (g)
+        $$,
+        MAP {
+            'fits': fits,
+            'regressions': regressions,
+            'p': _het_count(p),
+            'quadratic': _het_count(degree = 2)
+        }));
+
+-- The regression of e^2 on z, which defaults to the regressors.
+CREATE OR REPLACE MACRO _het_squares_equation() AS $$
+    squares AS (
+        FROM _het_auxiliary('scored', {z}, 'e * e')  -- unless quadratic
+        FROM _het_quadratic('scored', {z}, true, 'e * e')  -- if quadratic
+    ),
+    squares_fit AS MATERIALIZED (
+        SELECT regression.*
+        FROM _het_plain_fit('squares') AS regression
+        JOIN fit USING (g)
+        WHERE _het_same_rows(fit.census, regression.census)),
+    equation AS (FROM _het_equation('fit', 'squares_fit', len({all equation}), {degree}::INTEGER)),
+    $$;
+
+-- The equation that gave the weights. That of two steps is reported also where its variances are
+-- not positive, since it shows why.
+CREATE OR REPLACE MACRO _het_weights_equation() AS $$
+    reported AS (
+        SELECT equations.* REPLACE (
+            equations.estimated AND (fit.sound OR {fit.method} <> 'ml') AS estimated)
+        FROM equations
+        JOIN fit USING (g)),
+    equation AS (FROM _het_equation('fit', 'reported', len({all equation}), 1)),
+    $$;
+
+-- The parameters of gls, or of the variance 'mean'. They have no errors.
+CREATE OR REPLACE MACRO _het_parameters_equation() AS $$
+    equation AS (
+        SELECT
+            key, n, status,
+            [CASE WHEN sound THEN sse / (n - rank * (1 - {nonlinear})) END] AS estimates,  -- if on_mean
+            estimates,  -- unless on_mean
+            NULL::DOUBLE[] AS variances,
+            NULL::DOUBLE AS df
+        FROM fit
+        LEFT JOIN errors USING (g)  -- unless on_mean
+    ),
+    $$;
+
+-- The call with the names of the equation's terms.
+CREATE OR REPLACE MACRO _het_with_equation(options) AS
+    list_transform(
+        [options['estimator'] <> ['ols'] AND options['z'] = [] AND options['degree'] = ['1']],
+        lambda _own: map_concat(options, MAP {
+            'equation': CASE
+                WHEN NOT _own THEN _het_variance_terms(
+                    coalesce(nullif(options['z'], []), options['x']), TRY_CAST(options['degree'][1] AS INTEGER))
+                WHEN options['fit.omega'] = ['ar1'] THEN ['rho']
+                WHEN options['estimator'] = ['gls'] THEN ['sigma2_idiosyncratic', 'sigma2_unit']
+                WHEN options['fit.variance'] = ['mean'] THEN ['sigma2']
+                ELSE _het_variance_terms(coalesce(nullif(options['fit.z'], []), options['x']), 1)
+            END}))[1];
+
+CREATE OR REPLACE MACRO het_variance_model(
+    source, y, x := [], "by" := [], weights := NULL, intercept := true,
+    z := NULL, degree := 1, level := 0.95, dist := 't', fit := NULL
+) AS TABLE
+    FROM _het_run(
+        source,
+        list_transform(
+            [map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
+                'z': _het_names(z),
+                'degree': _het_names(degree),
+                'level': _het_names(level),
+                'dist': _het_names(dist)})],
+            lambda _given: _het_with_equation(_given))[1],
+        _het_coefficient_columns(),
+        CASE
+            WHEN fit IS NULL OR len(_het_names(z)) > 0 OR degree::VARCHAR <> '1'
+                THEN _het_squares_equation()
+            WHEN TRY_CAST(fit AS MAP(VARCHAR, VARCHAR[]))['fit.variance'] <> ['mean']
+                THEN _het_weights_equation()
+            ELSE _het_parameters_equation()
+        END || $$
+        result AS (
+            FROM _het_coefficient_table('equation', {all equation}, 'classical', {level}, {dist}))
+        $$);
+COMMENT ON MACRO TABLE het_variance_model IS
+    'The regression of e^2 on z, or the equation behind a gls or fgls fit. One row per group and term.';

@@ -1,0 +1,125 @@
+-- The verbs that give a row for each row: het_augment and het_predict.
+
+-- The text that gives the rows of `placed` in their order, each with the `columns` of `result`.
+-- DuckDB would silently rename a column that `source` already has, so that is refused.
+CREATE OR REPLACE MACRO _het_extension_text(source, placed, columns, prefix) AS _het_fill($$
+    SELECT unnest(given.original), {columns}
+    FROM {placed} AS given
+    LEFT JOIN result ON result.position = given.position
+    WHERE (
+        SELECT CASE WHEN count(*) = 0 THEN true ELSE error(
+            'het: the rows already have ' || string_agg(column_name, ', ')
+            || '; use prefix, as in prefix := ''het_''') END
+        FROM (DESCRIBE FROM {source})
+        WHERE list_contains({names}, lower(column_name)))
+    ORDER BY given.position ASC
+    $$,
+    MAP {
+        'source': source,
+        'placed': placed,
+        'names': _het_strings(list_transform(columns, lambda _added: lower(concat(prefix, _added)))),
+        'columns': _het_join(list_transform(columns, lambda _added:
+            format('_het_finite(result.{}::DOUBLE) AS {}', _added, _het_name(concat(prefix, _added)))), ', ')
+    });
+
+CREATE OR REPLACE MACRO het_augment(
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, prefix := '', fit := NULL
+) AS TABLE
+    FROM _het_run(
+        source,
+        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {'prefix': _het_names(prefix)}),
+        NULL,
+        $$
+        -- After gls or fgls, an exact fit has no weights.
+        weighed AS (FROM fit WHERE sound OR (estimated AND {modelled} = 0)),
+        influence AS (
+            SELECT position, w, standard, n, rank, sound, 0 {k: + q# * q#} AS h
+            FROM _het_score('weighted_rows', 'weighed', {k}, {whitening})
+            JOIN weighed USING (g)),
+        studentized AS (
+            SELECT
+                position, w, rank,
+                CASE WHEN _het_is_exact(h) THEN 1 ELSE h END AS leverage,
+                CASE WHEN sound AND leverage < 1 THEN standard * _het_sqrt((n - rank) / n / (1 - h)) END
+                    AS std_residual
+            FROM influence),
+        result AS (
+            SELECT
+                position, leverage, std_residual,
+                CASE WHEN estimated THEN fitted END AS fitted,
+                CASE WHEN estimated AND isfinite(fitted) THEN residual END AS residual,
+                std_residual * std_residual * leverage / ((1 - leverage) * rank) AS cooks_d,
+                CASE WHEN weight = 0 THEN 0 ELSE studentized.w END AS weight
+            FROM _het_project('verb_rows', 'fit', {k}, 'estimated')
+            LEFT JOIN studentized USING (position))
+        $$,
+        ordered := true,
+        ending := _het_extension_text(
+            '_het_source', 'placed_rows',
+            ['fitted', 'residual', 'leverage', 'std_residual', 'cooks_d', 'weight'], prefix));
+COMMENT ON MACRO TABLE het_augment IS
+    'Every row of the source, in order, with its fitted value, residual, leverage and influence.';
+
+-- The error of a new row has the variance of the fit, over the row's weight.
+CREATE OR REPLACE MACRO het_predict(
+    source, y, x := [], "by" := [], weights := NULL, intercept := true,
+    new := NULL, "interval" := NULL, prefix := '', cov := 'classical', level := 0.95, dist := 't',
+    cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
+    fit := NULL
+) AS TABLE
+    WITH _het_new AS NOT MATERIALIZED (FROM query_table(coalesce(new, source)))
+    FROM _het_run(
+        source,
+        _het_unless(
+            map_concat(
+                _het_model(y, x, "by", weights, intercept, fit),
+                _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
+                MAP {
+                    'interval': _het_names("interval"),
+                    'prefix': _het_names(prefix),
+                    'level': _het_names(level),
+                    'dist': _het_names(dist)
+                }),
+            CASE WHEN new IS NULL
+                THEN 'het_predict needs new, the name of a table of the rows to predict' END),
+        NULL,
+        $$
+        new_rows AS MATERIALIZED ({new_rows}),
+        new_numbered AS NOT MATERIALIZED (FROM _het_numbered('new_rows', 'keyed_start')),
+        new_weighted AS NOT MATERIALIZED (
+            FROM _het_weigh('new_numbered', 'functions', {k}, {fit_z}, {fit.variance})  -- if reweighs
+            FROM new_numbered  -- unless reweighs
+        ),
+        predictors AS MATERIALIZED (
+            SELECT
+                * REPLACE (_het_df(df, {dist}) AS df),
+                inflation * sse / (n - rank * (inverse_information IS NULL)::INTEGER) AS error_variance
+            FROM covaried
+            WHERE estimated),
+        bounded AS (FROM _het_with_critical('predictors', {level})),
+        located AS (
+            SELECT *, [{k: coalesce(p#, 'nan'),}] AS direction
+            FROM _het_project(
+                'new_weighted', 'bounded', {k}, 'valid, meat, blind, critical, error_variance')),
+        errors_of_fit AS (
+            SELECT
+                *,
+                CASE WHEN valid AND isfinite(fitted) AND NOT _het_is_blind(direction, blind)
+                    THEN _het_form(direction, meat, direction) END AS variance,
+                CASE WHEN error_variance / w > 0 THEN error_variance / w END AS noise
+            FROM located),
+        result AS (
+            SELECT
+                position, fitted,
+                _het_sqrt(variance) AS std_error,
+                critical * CASE {interval}
+                    WHEN 'confidence' THEN std_error
+                    WHEN 'prediction' THEN _het_sqrt(std_error * std_error + noise)
+                END AS margin,
+                fitted - margin AS lower,
+                fitted + margin AS upper
+            FROM errors_of_fit)
+        $$,
+        ending := _het_extension_text('_het_new', 'new_rows', ['fitted', 'std_error', 'lower', 'upper'], prefix));
+COMMENT ON MACRO TABLE het_predict IS
+    'Every row of the table named by new, in order, with its prediction, error and interval.';
