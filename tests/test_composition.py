@@ -226,6 +226,13 @@ def test_prediction_intervals_use_the_variance_at_the_new_row(name):
     assert_close(table["fitted"] - table["lower"], stats.t.isf(0.1, N - 3) * np.sqrt(variance))
 
 
+def test_prediction_intervals_use_the_known_variance_of_the_new_row():
+    known = het.Known("omega", sigma2=1.5)
+    table = fit("ols", cov=known).het.predict(NEW, interval="prediction")
+    deviation = (table["std_error"] ** 2 + 1.5 * NEW["omega"]).sqrt()
+    assert_close(table["upper"] - table["fitted"], deviation * stats.norm.isf(0.025))
+
+
 @pytest.mark.parametrize("name", ["ols", "wls"])
 def test_a_known_matrix_gives_the_dense_sandwich(name):
     expected = dense(name)

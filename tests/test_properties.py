@@ -136,6 +136,22 @@ def test_names_expressions_and_selectors_give_the_same_model():
     assert_same(by_selector, expected)
 
 
+@pytest.mark.parametrize(
+    "term",
+    [x1 - x1.mean().over("firm"), x1.shift(), x1.rank(), x1.cum_sum()],
+    ids=["window", "lag", "rank", "running sum"],
+)
+def test_an_expression_sees_the_whole_frame_even_when_a_group_is_picked_later(term):
+    expected = DATA.with_columns(term).het.robust_se("y", "x1", by="g").filter(g=2)
+    assert_same(DATA.lazy().het.robust_se("y", term, by="g").filter(g=2).collect(), expected)
+
+
+def test_arithmetic_on_narrow_integers_does_not_wrap_around():
+    terms = [(pl.col("t") + 50_000) ** 2, pl.col("firm") - 3]
+    narrow = DATA.cast({"t": pl.Int32, "firm": pl.UInt8})
+    assert_same(narrow.het.ols("y", terms), DATA.with_columns(terms).het.ols("y", ["t", "firm"]))
+
+
 def test_integer_weights_give_the_estimates_of_repeated_rows():
     counted = DATA.with_columns(w=1 + pl.col("id") % 3)
     repeated = counted[np.repeat(np.arange(DATA.height), counted["w"])]

@@ -113,6 +113,14 @@ def test_an_explosive_autocorrelation_has_no_variance(het_on):
     assert_null(table, "std_error")
 
 
+def test_an_autocorrelation_of_minus_one_has_no_variance_however_it_rounds(het_on):
+    g, t = np.divmod(np.arange(500), 10)
+    alternating = pl.DataFrame({"g": g, "t": t, "y": 0.1 * g + 0.3 * (t % 2)})
+    table = het_on(alternating).gls("y", [], by="g", omega=het.AR1("t")).collect()
+    assert_status(table, "nonpositive_variance")
+    assert_null(table, "std_error")
+
+
 def test_a_negative_unit_variance_makes_random_effects_pooled(het_on):
     # Each firm's errors cancel, so its mean varies less than chance would have it.
     spoiled = change(firm=row // 2, y=pl.col("x1") + (row % 2 - 0.5) * (1 + row // 2 % 5))
