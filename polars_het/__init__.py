@@ -5,7 +5,9 @@ in `__all__` and the module `polars_het.sql` are public. Every other module is i
 """
 
 from polars_het import sql
-from polars_het.covariance import Cluster, DriscollKraay, Known, NeweyWest
+from polars_het.covariance.cluster import Cluster
+from polars_het.covariance.hac import DriscollKraay, NeweyWest
+from polars_het.covariance.known import Known
 from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.model.expressions import fitted

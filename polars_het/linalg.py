@@ -125,8 +125,8 @@ def invert(matrices: Array, used: Array) -> Inverse:
     scaled = parts.basis * np.where(used & positive, 1 / parts.pivots, 0.0)[:, None, :]
     return Inverse(
         scaled @ transpose(parts.basis),
-        (positive | ~used).all(axis=1),
-        (used & (parts.pivots < -noise)).any(axis=1),
+        np.asarray((positive | ~used).all(axis=1)),
+        np.asarray((used & (parts.pivots < -noise)).any(axis=1)),
     )
 
 

@@ -36,6 +36,7 @@ class Regressors:
     included: Array | None = None  # (groups, k); None if every group has every column
     levels: Sequence[Levels] = ()
     computed: Mapping[str, ColumnKernel] = field(default_factory=dict)  # slots not in the frame
+    listed: Array | None = None  # the rows of a table, if it also has columns known to be dropped
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -50,9 +51,10 @@ class Regressors:
 
     def shown(self, n_groups: int) -> Array:
         """(groups, k) the rows of a coefficient table. Every group has at least one."""
-        if self.included is None:
+        listed = self.included if self.listed is None else self.listed
+        if listed is None:
             return np.ones((n_groups, len(self)), dtype=bool)
-        result: Array = self.included | ~self.included.any(axis=1, keepdims=True)
+        result: Array = listed | ~listed.any(axis=1, keepdims=True)
         return result
 
     def vector(self, rows: Rows, *more: str) -> Vector:
@@ -72,14 +74,16 @@ class Regressors:
         columns = (reduce(mul, map(value, factors)) if factors else 1.0 for factors in pieces)
         return rows.stack(*columns, *map(rows.column, more))
 
-    def beside_constant(self, included: Array) -> "Regressors":
-        """These columns after a constant, as an auxiliary regression needs them."""
+    def beside_constant(self, kept: Array) -> "Regressors":
+        """The columns that a fit kept, after a constant, as an auxiliary regression needs them."""
+        listed = self.shown(len(kept))
         if self.constant:
-            return replace(self, included=included)
+            return replace(self, included=kept, listed=listed)
         return replace(
             self,
             columns=[Regressor(INTERCEPT, (), INTERCEPT), *self.columns],
-            included=np.column_stack([np.ones(len(included), dtype=bool), included]),
+            included=np.insert(kept, 0, True, axis=1),
+            listed=np.insert(listed, 0, True, axis=1),
         )
 
 

@@ -26,9 +26,9 @@ class Status(IntEnum):
     def label(self) -> str:
         return self.name.lower()
 
-    def where(self, condition: Array) -> Array:
+    def where(self, condition: Array | np.bool_) -> Array:
         """This status for the groups that meet the condition, and OK for the others."""
-        return condition * np.int8(self)
+        return np.asarray(condition) * np.int8(self)
 
 
 def worst(*statuses: Array) -> Array:

@@ -10,9 +10,10 @@ from polars_het import _checks, linalg
 from polars_het._typing import Array, OneColumn
 from polars_het.covariance.sandwich import Covariance, Meat
 from polars_het.engine.rows import Rows, Summands, Vector
-from polars_het.engine.stacked import covariance_matrix, stack_rows
+from polars_het.engine.stacked import NO_NEW_VARIANCE, covariance_matrix, stack_rows
 from polars_het.fit import Fit
 from polars_het.model.inputs import Inputs
+from polars_het.model.variables import Variable
 from polars_het.status import Status, worst
 
 
@@ -38,7 +39,7 @@ class Known:
 
     def _bind(self, inputs: Inputs) -> Covariance:
         if isinstance(self.omega, str | pl.Expr):
-            return KnownVariances(self.sigma2, inputs.number("omega", self.omega).slot)
+            return KnownVariances(self.sigma2, inputs.number("omega", self.omega))
         return KnownMatrix(self.sigma2, covariance_matrix(self.omega, definite=False))
 
 
@@ -50,7 +51,9 @@ class KnownCovariance(Covariance):
     def label(self) -> str:
         return "known"
 
-    def _scaled(self, fit: Fit, matrix: Array, trace: Array, invalid: Array) -> Meat:
+    def _scaled(
+        self, fit: Fit, matrix: Array, trace: Array, invalid: Array, slot: str | None = None
+    ) -> Meat:
         solution = fit.solution
         scale = solution.sse / (trace - linalg.diagonal(matrix).sum(axis=1))
         df = solution.df_resid
@@ -60,15 +63,21 @@ class KnownCovariance(Covariance):
             Status.NONPOSITIVE_VARIANCE.where(invalid | ~(scale > 0)),
             Status.NON_FINITE.where(~np.isfinite(trace)),
         )
-        return Meat(scale[:, None, None] * matrix, df, failure, normal=self.sigma2 is not None)
+        noise = None if slot is None else lambda rows: rows.lookup(scale) * rows.column(slot)
+        return Meat(
+            scale[:, None, None] * matrix, df, failure, noise=noise, normal=self.sigma2 is not None
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class KnownVariances(KnownCovariance):
-    slot: str
+    omega: Variable
+
+    def variance_variables(self) -> list[Variable]:
+        return [self.omega]
 
     def meat(self, fit: Fit) -> Meat:
-        solution, weight, slot = fit.solution, fit.weight, self.slot
+        solution, weight, slot = fit.solution, fit.weight, self.omega.slot
 
         def kernel(rows: Rows) -> Summands:
             omega = rows.column(slot) if weight is None else rows.column(slot) * weight(rows)
@@ -76,13 +85,16 @@ class KnownVariances(KnownCovariance):
             return Summands(solution.project(rows)[0], omega, totals=totals)
 
         matrix, totals, _ = fit.engine.sum(kernel, fit.sound)
-        return self._scaled(fit, matrix, totals[:, 0], totals[:, 1] > 0)
+        return self._scaled(fit, matrix, totals[:, 0], totals[:, 1] > 0, slot)
 
 
 @dataclass(frozen=True, eq=False)
 class KnownMatrix(KnownCovariance):
     omega: Array
     ordered = True
+
+    def variance_variables(self) -> list[Variable]:
+        raise ValueError(NO_NEW_VARIANCE)
 
     def meat(self, fit: Fit) -> Meat:
         solution, k = fit.solution, len(fit.x)

@@ -13,8 +13,10 @@ import numpy as np
 
 from polars_het import linalg
 from polars_het._typing import Array
+from polars_het.engine.rows import ColumnKernel
 from polars_het.estimates import Estimates
 from polars_het.fit import Fit
+from polars_het.model.variables import Variable
 from polars_het.status import Status, worst
 from polars_het.tables import only
 
@@ -30,6 +32,7 @@ class Meat(NamedTuple):
     blind: Array | None = None  # (groups, k, k) Σqq′ of the rows whose variance is unknown
     max_rank: Array | None = None  # if the number of clusters limits it
     max_leverage: Array | None = None
+    noise: ColumnKernel | None = None  # a raw row's error variance, if not the fit's own
     normal: bool = False  # whether nothing in it is estimated
 
 
@@ -46,6 +49,10 @@ class Covariance(ABC):
     @abstractmethod
     def meat(self, fit: Fit) -> Meat:
         """For the fit's sound groups."""
+
+    def variance_variables(self) -> list[Variable]:
+        """What its `noise` needs of a new row."""
+        return []
 
     def sandwich(self, fit: Fit) -> "Sandwich":
         if self not in fit.sandwiches:

@@ -8,7 +8,7 @@ from polars_het.engine.groups import GROUP
 from polars_het.engine.ordered import SAME_GROUP, of_group, per_group
 from polars_het.estimates import Outcome
 from polars_het.fit import Fit
-from polars_het.model.variables import Variable
+from polars_het.model.variables import Variable, is_quantity
 from polars_het.status import Status, worst
 from polars_het.tables import Labels, only
 
@@ -20,10 +20,11 @@ def brown_forsythe(fit: Fit, split_by: Variable) -> Outcome:
     table = fit.providing([split_by]).table(
         lambda rows: rows.stack(fit.solution.residual(rows)), [split_by.slot], fit.sound
     )
-    if split_by.role == "number":
-        # To be at most the median is to be at most the lower of the middle values.
-        value = value.fill_nan(None)
-        value = value > value.quantile(0.5, "lower").over(GROUP)
+    dtype = split_by.ref.dtype
+    value = value.fill_nan(None) if dtype.is_float() else value
+    if is_quantity(dtype) and dtype != pl.Boolean:
+        # Above the median is whatever has half of the rows or more strictly below it.
+        value = (value.to_physical().rank("min") - 1 >= pl.len() / 2).over(GROUP)
     deviation = (pl.col("v0") - pl.col("v0").median()).abs()
     classes = (
         table.group_by(GROUP, value.alias("class"))

@@ -98,8 +98,8 @@ def sum_within(batches: Iterator[pl.DataFrame], within: Sequence[str]) -> pl.Dat
     return total(parts) if len(parts) > 1 else parts[0]
 
 
-def draw(batches: Iterable[pl.DataFrame], shares: Array) -> pl.DataFrame:
-    random = np.random.default_rng(0)
+def draw(batches: Iterable[pl.DataFrame], shares: Array, seed: int = 0) -> pl.DataFrame:
+    random = np.random.default_rng(seed)
     return pl.concat(
         batch.filter(random.random(batch.height) < shares[batch.get_column(GROUP).to_numpy()])
         for batch in batches

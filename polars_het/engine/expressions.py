@@ -78,7 +78,7 @@ class ExprRows(Rows):
 
     def transform(self, vector: Vector, matrix: Array) -> Vector:
         entries = self.name(vector.entries)
-        used = matrix.any(axis=0)
+        used = np.asarray(matrix.any(axis=0))
         sums = [
             _total([entries[i] * self.lookup(matrix[:, i, j]) for i in np.flatnonzero(used[:, j])])
             for j in range(matrix.shape[2])

@@ -132,7 +132,7 @@ class RereadingEngine(Engine):
     def _verify(self, checksums: Array, active: Array | None) -> None:
         with np.errstate(invalid="ignore"):
             moved = np.abs(checksums[:, 1:] - self.census.checksums) > self.census.tolerance
-        _require_same((checksums[:, 0] != self.groups.n_obs) | moved.any(axis=1), active)
+        require_same((checksums[:, 0] != self.groups.n_obs) | moved.any(axis=1), active)
 
     def verified(self, batches: Iterable[pl.DataFrame]) -> Iterator[MemoryEngine]:
         """An engine for each batch of a pass over rows, which is checked at its end."""
@@ -161,7 +161,7 @@ class RereadingEngine(Engine):
         )
         if self.census.groups is None:
             self.census.groups = Groups(keys, n_rows.astype(np.int64), n_obs.astype(np.int64))
-        _require_same(n_obs != self.groups.n_obs, None)
+        require_same(n_obs != self.groups.n_obs, None)
         counts = counts.select(pl.Series(GROUP, ids), slot, "count")
         return counts.filter(pl.col(GROUP) >= 0, pl.col("count") > 0)
 
@@ -172,7 +172,7 @@ def _checksums(rows: Rows, slots: Sequence[str]) -> Vector:
     return rows.stack(1.0, values * values[0])
 
 
-def _require_same(changed: Array, active: Array | None) -> None:
+def require_same(changed: Array, active: Array | None) -> None:
     if (changed if active is None else changed & active).any():
         raise pl.exceptions.ComputeError(
             "the source gave other rows on a later pass, as an unseeded sample or a file being "

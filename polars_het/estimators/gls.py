@@ -13,7 +13,7 @@ from polars_het.covariance.sandwich import Covariance
 from polars_het.engine.base import Engine, value_names
 from polars_het.engine.groups import GROUP, join_groups
 from polars_het.engine.rows import Rows, Vector, VectorKernel
-from polars_het.engine.stacked import POSITION, stack_rows
+from polars_het.engine.stacked import NO_NEW_VARIANCE, POSITION, stack_rows
 from polars_het.estimates import Estimates
 from polars_het.estimators.base import Estimator
 from polars_het.fit import ErrorModel, Fit
@@ -103,10 +103,7 @@ class KnownCorrelation(Whitening):
         return "GLS (known covariance)"
 
     def variance_variables(self) -> list[Variable]:
-        raise ValueError(
-            "a prediction interval needs the variance of a new row, which an n×n `omega` does "
-            "not give; use interval='confidence'"
-        )
+        raise ValueError(NO_NEW_VARIANCE)
 
     def estimate(self, start: Fit) -> Fit:
         from scipy.linalg import solve_triangular

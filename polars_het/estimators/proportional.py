@@ -1,7 +1,6 @@
 """Errors whose standard deviation is proportional to the mean: σ² = σ₀²(x′β)² (Amemiya 1973)."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -40,9 +39,15 @@ def _inverse_square(fit: Fit) -> ColumnKernel:
     return kernel
 
 
-def _with_equation(fit: Fit, iterations: Array, sigma2: Array) -> Fit:
-    values = {"sigma2": only(fit.sound, sigma2)}
-    equation = partial(Estimates.without_errors, values, fit.n_obs, fit.status)
+def _with_equation(
+    fit: Fit, iterations: Array, sigma2: Array, variance: Array | None = None
+) -> Fit:
+    def equation() -> Estimates:
+        point = Estimates.without_errors({"sigma2": only(fit.sound, sigma2)}, fit.n_obs, fit.status)
+        if variance is None:
+            return point
+        return replace(point, variances=variance[:, None], df=fit.solution.n - 1)
+
     return replace(fit, errors=replace(fit.errors, equation=equation, iterations=iterations))
 
 
@@ -140,4 +145,5 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     errors = replace(
         fit.errors, inverse_information=inverse, influence=influence, departure=departure
     )
-    return _with_equation(replace(fit, errors=errors), top.iterations, sigma2)
+    variance = sigma2**2 * (2 / n + 4 * linalg.inner(linalg.times(inverse, mean), mean))
+    return _with_equation(replace(fit, errors=errors), top.iterations, sigma2, variance)

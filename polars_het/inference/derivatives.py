@@ -36,7 +36,7 @@ def jacobian(function: Callable[[Array], Array], point: Array, scale: Array) -> 
 
     def derivative(j: int) -> Array:
         row: list[Array] = []
-        best, least_error, settled = np.nan, np.inf, np.False_
+        best, least_error, settled = np.array(np.nan), np.array(np.inf), np.array(False)
         for step in (first[:, j] * _RATIO**i for i in range(_MAX_STEPS)):
             slope, values = difference(j, step)
             previous, row = row, [slope]
@@ -53,6 +53,6 @@ def jacobian(function: Callable[[Array], Array], point: Array, scale: Array) -> 
             )
             if settled.all():
                 break
-        return np.asarray(best)
+        return best
 
     return np.stack([derivative(j) for j in columns], axis=2)

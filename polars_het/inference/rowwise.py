@@ -106,6 +106,10 @@ def predict(sandwich: Sandwich, interval: str | None, inference: Inference) -> R
     scale = solution.mse if errors.inverse_information is None else solution.sse / solution.n
     scale = scale * errors.inflation
 
+    def own_noise(rows: Rows) -> Column:
+        weight = 1.0 if fit.weight is None else fit.weight(rows)
+        return _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
+
     def kernel(rows: Rows) -> Vector:
         regressors = fit.x.vector(rows)
         fitted, q = _fitted(rows, fit, regressors), solution.locate(rows, regressors)
@@ -118,8 +122,7 @@ def predict(sandwich: Sandwich, interval: str | None, inference: Inference) -> R
             return rows.stack(fitted, std_error, np.nan, np.nan)
         spread = std_error
         if interval == "prediction":
-            weight = 1.0 if fit.weight is None else fit.weight(rows)
-            noise = _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
+            noise = (sandwich.meat.noise or own_noise)(rows)
             spread = rows.apply("sqrt", std_error**2 + _blank_unless(rows, noise > 0, noise))
         margin = rows.lookup(critical) * spread
         return rows.stack(fitted, std_error, fitted - margin, fitted + margin)

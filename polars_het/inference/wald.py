@@ -45,7 +45,7 @@ def wald(sandwich: Sandwich, hypotheses: Sequence[OneColumn], inference: Inferen
         Status.NO_VARIATION.where(nothing),
         Status.NON_FINITE.where((used & computable & ~finite).any(axis=1)),
     )
-    testable = (ready | ~used).all(axis=1) & ~nothing
+    testable = np.asarray((ready | ~used).all(axis=1) & ~nothing)
     joint = sandwich.joint(directions, values, used & testable[:, None])
     status, m = worst(sandwich.status, failure, joint.status), used.sum(axis=1)
     df = inference.df(sandwich.df)

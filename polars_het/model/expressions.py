@@ -1,7 +1,9 @@
 """What can be learned about a Polars expression without data."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import NamedTuple
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -66,26 +68,38 @@ def summarises(expr: pl.Expr) -> bool:
     return bool(operations(expr) & {"Agg", "Len", "Rank", "QCut", "Quantile"})
 
 
+class Pushdown(NamedTuple):
+    columns: list[str]
+    filtered: bool
+
+
+def probe(
+    schema: Mapping[str, pl.DataType], build: Callable[[pl.LazyFrame], pl.LazyFrame]
+) -> Pushdown:
+    """What a query asks of its source, seen by running it on no rows."""
+    asked = [Pushdown(list(schema), False)]
+
+    def source(
+        columns: list[str] | None, predicate: pl.Expr | None, *_: object
+    ) -> Iterator[pl.DataFrame]:
+        wanted = list(schema) if columns is None else columns
+        asked.append(Pushdown(wanted, predicate is not None))
+        yield pl.DataFrame(schema={name: schema[name] for name in wanted})
+
+    with suppress(pl.exceptions.PolarsError):
+        build(register_io_source(source, schema=dict(schema))).collect()
+    return asked[-1] if len(asked) <= 2 else asked[0]
+
+
 def is_elementwise(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
     """Whether each row's value depends on that row alone.
 
     That is when Polars dares to move a filter from after the expression to before it.
     """
-    probe, pushed = "__het_probe", []
-    schema = {**schema, probe: pl.Boolean()}
-
-    def source(
-        columns: list[str] | None, predicate: pl.Expr | None, *_: object
-    ) -> Iterator[pl.DataFrame]:
-        pushed.append(predicate is not None)
-        yield pl.DataFrame(schema=schema)[columns or list(schema)]
-
-    query = register_io_source(source, schema=schema).with_columns(expr).filter(pl.col(probe))
-    try:
-        query.collect()
-    except pl.exceptions.PolarsError:
-        return False
-    return any(pushed)
+    flag = "__het_probe"
+    return probe(
+        {**schema, flag: pl.Boolean()}, lambda frame: frame.with_columns(expr).filter(flag)
+    ).filtered
 
 
 def operands(expr: pl.Expr, *operators: str) -> list[pl.Expr]:

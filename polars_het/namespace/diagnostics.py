@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Literal
 
-import polars as pl
-
 from polars_het import _checks
 from polars_het._progress import check_progress
 from polars_het._typing import Form, ManyColumns, OneColumn
@@ -19,7 +17,6 @@ from polars_het.estimators.boxcox import boxcox
 from polars_het.fit import Fit
 from polars_het.model.design import variance_terms
 from polars_het.model.expressions import fitted
-from polars_het.model.variables import is_quantity
 from polars_het.namespace.base import Call, FrameT, Namespace
 from polars_het.query import Query
 from polars_het.tables import BOXCOX, DIAGNOSIS, TEST
@@ -143,9 +140,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         ('t', 933.0)
         """
         call = self._call("brown_forsythe", y, x, by, weights, intercept)
-        ref = call.inputs.find_one("split_by", fitted() if split_by is None else split_by)
-        by_median = is_quantity(ref.dtype) and ref.dtype != pl.Boolean
-        split = call.inputs.add("split_by", ref, "number" if by_median else "label")
+        split = call.inputs.label("split_by", fitted() if split_by is None else split_by)
         return self._test(call, lambda fit: brown_forsythe(fit, split), ordered=True)
 
     def durbin_watson(

@@ -222,7 +222,7 @@ class ResultVerbs(Namespace[FrameT]):
         names = _new_columns("predict", PREDICTED, prefix, schema)
         needed = variables_of(model.design.terms)
         if interval == "prediction":
-            needed += model.estimator.variance_variables()
+            needed += model.estimator.variance_variables() + model.cov.variance_variables()
             needed += [] if model.design.weights is None else [model.design.weights]
         rows, bound = NewRows.of(model.inputs, needed, schema), model.cov
         return call.source.predict(

@@ -1,7 +1,7 @@
 """Altair charts of a fit. Users' names are only ever titles and values, never fields."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import altair as alt
 import numpy as np
@@ -132,36 +132,27 @@ class Plots:
             data, notes = plot_data.coefficients(
                 call.source.solve(call.model), robust, names, level, max_groups
             )
-        kinds = ["classical", robust.label]
+        kinds, n_terms = ["classical", robust.label], max(data["term"].n_unique(), 1)
+        by_estimate = alt.EncodingSortField("estimate", op="min", order="descending")
+        colours = alt.Scale(domain=kinds, range=[_GREY, _ORANGE])
         base = alt.Chart().encode(
-            alt.Y(
-                "group:N",
-                title=None,
-                sort=alt.EncodingSortField("estimate", op="min", order="descending"),
-            ),
-            alt.YOffset("cov:N", scale=alt.Scale(domain=kinds, paddingOuter=0.6)),
-            alt.Color(
-                "cov:N", scale=alt.Scale(domain=kinds, range=[_GREY, _ORANGE]), legend=_LEGEND
-            ),
+            alt.Y("group:N", title=None, sort=by_estimate),
+            alt.Color("cov:N", scale=colours, legend=_LEGEND),
         )
-        axis = alt.X(
-            "conf_low:Q",
-            title=f"estimate and {100 * level:g}% interval",
-            scale=alt.Scale(zero=False),
-        )
-        chart = alt.layer(
-            base.mark_rule(strokeWidth=2).encode(axis, alt.X2("conf_high:Q")),
-            base.mark_circle(size=28, opacity=1).encode(
-                x="estimate:Q",
-                tooltip=["group:N", "cov:N", "estimate:Q", "conf_low:Q", "conf_high:Q"],
-            ),
-            data=data,
-        ).properties(
-            width=260, height=max(40, 15 * (data.height // (2 * data["term"].n_unique() or 1)))
-        )
-        return _faceted(chart, data, "term", 3).properties(
-            title=_heading(f"Coefficients of {equation(call.model)}", notes)
-        )
+        title = f"estimate and {100 * level:g}% interval"
+        low = alt.X("conf_low:Q", title=title, scale=alt.Scale(zero=False))
+        tooltip = ["group:N", "cov:N", "estimate:Q", "conf_low:Q", "conf_high:Q"]
+        layers = []
+        for kind, offset in zip(kinds, (-3, 3), strict=True):
+            one = base.transform_filter(alt.FieldEqualPredicate(field="cov", equal=kind))
+            layers += [
+                one.mark_rule(strokeWidth=2, yOffset=offset).encode(low, x2="conf_high:Q"),
+                one.mark_circle(opacity=1, yOffset=offset).encode(x="estimate:Q", tooltip=tooltip),
+            ]
+        height = max(40, 18 * (data.height // (2 * n_terms)))
+        chart = alt.layer(*layers, data=data).properties(width=260, height=height)
+        heading = _heading(f"Coefficients of {equation(call.model)}", notes)
+        return _faceted(chart, data, "term", 3).properties(title=heading)
 
     def boxcox(self, *, level: float = 0.95, max_groups: int = 12) -> Chart:
         """The profile likelihood of the Box-Cox power, with its maximum and its interval.
@@ -206,7 +197,8 @@ def _title(name: str) -> str:
 
 def _points(drawn: Drawn) -> alt.Chart:
     crowded = drawn.data.height > 1_000 * drawn.data["group"].n_unique()
-    return alt.Chart().mark_circle(color=_BLUE, size=14, opacity=0.25 if crowded else 0.45)
+    opacity = 0.25 if crowded else 0.45
+    return cast(alt.Chart, alt.Chart().mark_circle(color=_BLUE, size=14, opacity=opacity))
 
 
 def _heading(text: str, notes: Sequence[str]) -> alt.Title:
@@ -214,11 +206,12 @@ def _heading(text: str, notes: Sequence[str]) -> alt.Title:
     return alt.Title(text, subtitle=" ".join(notes), anchor="start", subtitleColor="#555555")
 
 
-def _faceted(chart: alt.LayerChart, data: pl.DataFrame, field: str, columns: int) -> alt.FacetChart:
+def _faceted(chart: Any, data: pl.DataFrame, field: str, columns: int) -> alt.FacetChart:
     order = data[field].unique(maintain_order=True).to_list()
     header = alt.Header(labelFontSize=12, labelLimit=260)
     facet = alt.Facet(f"{field}:N", title=None, sort=order, header=header)
-    return chart.facet(facet, columns=columns).resolve_scale(x="independent", y="independent")
+    panels: alt.FacetChart = chart.facet(facet, columns=columns)
+    return cast(alt.FacetChart, panels.resolve_scale(x="independent", y="independent"))
 
 
 def _panels(layers: Sequence[Any], drawn: Drawn, title: str) -> Chart:

@@ -1,0 +1,36 @@
+# Each target makes .venv if need be, and installs what it needs there.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench test-spark
+
+demo: .venv/.has-test
+	$(BIN)/python examples/demo.py
+	$(BIN)/python examples/demo_sql.py
+
+test: .venv/.has-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/.has-test .venv/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy --strict polars_het
+
+bench: .venv/.has-bench
+	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.memory
+	$(BIN)/python -m benchmarks.sql
+
+test-spark: .venv/.has-test
+	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \
+		{ echo "Spark needs Java 17 or later, and none was found. Install it (on Debian: apt install openjdk-17-jre-headless), or set JAVA_HOME."; exit 1; }
+	@$(MAKE) --no-print-directory .venv/.has-spark
+	HET_SPARK=1 $(BIN)/python -m pytest -q tests/spark tests/conformance
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Name one, as in: make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+.venv/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
+	@touch $@
