@@ -27,7 +27,9 @@ class Shape(NamedTuple):
 
     def __str__(self) -> str:
         rows = f"{self.rows / 1e6:g}M" if self.rows >= 1e6 else f"{self.rows:,}"
-        return f"{rows} × {self.regressors}, {self.groups:,}" + (self.variant and f", {self.variant}")
+        return f"{rows} × {self.regressors}, {self.groups:,}" + (
+            self.variant and f", {self.variant}"
+        )
 
     def frame(self, seed: int = 0) -> pl.DataFrame:
         """Shuffled rows whose error variance grows with the first regressor."""
@@ -42,7 +44,9 @@ class Shape(NamedTuple):
         y = 1 + x.sum(axis=0) + np.exp(x[0] / 3) * random.normal(size=self.rows)
         frame = pl.DataFrame({"g": group, "y": y, **dict(zip(self.x, x, strict=True))})
         if self.variant == "String keys":
-            return frame.with_columns(g=pl.format("store {}", pl.col("g").cast(pl.String).str.zfill(7)))
+            return frame.with_columns(
+                g=pl.format("store {}", pl.col("g").cast(pl.String).str.zfill(7))
+            )
         return frame
 
 
@@ -58,7 +62,8 @@ def best_time(job: Callable[[], object], repeats: int = 5, budget: float = 4.0) 
 
 def machine(*packages: str) -> str:
     versions = ", ".join(f"{package} {version(package)}" for package in packages)
-    return f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}, {versions}"
+    python = f"Python {platform.python_version()}"
+    return f"{platform.machine()}, {os.cpu_count()} cores, {python}, {versions}"
 
 
 def line(*cells: object) -> None:

@@ -118,7 +118,7 @@ def expand(
         check_term_count(count, "the model", "merge rare levels, or move a categorical to `by`")
         for backwards in product(*reversed(options)):  # The first factor varies fastest, as in R.
             parts = backwards[::-1]
-            name = ":".join(part[0] for part in parts) or INTERCEPT
+            name = ":".join(part[0] for part in parts) if parts else INTERCEPT
             columns.append(Regressor(name, tuple(part[1] for part in parts), term_name(term)))
             included.append(reduce(np.logical_and, (part[2] for part in parts), everywhere))
     if not columns:  # No usable row has shown a level, but each group still needs a row.

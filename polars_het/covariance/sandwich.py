@@ -20,7 +20,7 @@ from polars_het.model.variables import Variable
 from polars_het.status import Status, worst
 from polars_het.tables import only
 
-CANCELLATION = 1e-14  # of the squares that a variance is summed from
+CANCELLATION = 1e-12  # of the squares that a variance is summed from
 RELIANCE = 1e-12  # the share of a direction that may lie on rows of leverage 1
 _RESIDUAL_NOISE = 1e-13  # of the spread of y
 

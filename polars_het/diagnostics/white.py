@@ -29,7 +29,7 @@ def _check_count(count: int, cross: bool) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """A constant, some columns less their means, and products of those."""
+    """A constant, some columns centred and scaled, and products of those."""
 
     engine: Engine
     z: Regressors
@@ -51,22 +51,27 @@ class Quadratic:
         linear = fit.solution if own else regress_squares(fit, terms)
         return Quadratic(engine, z, linear, [i for i, _ in pairs], [j for _, j in pairs])
 
+    @property
+    def scale(self) -> Array:
+        """(groups, k) one over each column's standard deviation, or 1 if it has none."""
+        variance = self.linear.spread[:, :-1] / self.linear.pivots[:, :1]
+        return np.where(self.linear.kept & (variance > 0), 1 / np.sqrt(variance), 1.0)
+
     def both(self, mask: Array) -> Array:
         """Extend a mask of the columns to the products."""
         return np.hstack([mask, mask[:, self.left] & mask[:, self.right]])
 
     def regress(self, response: ColumnKernel, active: Array) -> Solution:
         linear, left, right = self.linear, self.left, self.right
-        means = linear.means[:, :-1]
+        means, scale = linear.means[:, :-1], self.scale
 
         def variables(rows: Rows) -> Vector:
-            centred = self.z.vector(rows) - rows.lookup(means)
+            centred = (self.z.vector(rows) - rows.lookup(means)) * rows.lookup(scale)
             return rows.with_products(centred, left, right, response(rows))
 
         # A regressor that is itself a square was rounded at its full size, before centring.
-        size, sd = np.abs(means), np.sqrt(linear.spread[:, :-1] / linear.pivots[:, :1])
-        products = size[:, left] * sd[:, right] + size[:, right] * sd[:, left]
-        magnitude = np.hstack([size, products, np.zeros((len(size), 1))])
+        size = np.abs(means) * scale
+        magnitude = np.hstack([size, size[:, left] + size[:, right], np.zeros((len(size), 1))])
         problem = Problem(variables, included=self.both(linear.kept), magnitude=magnitude)
         return regress(self.engine, problem, active)
 
@@ -81,7 +86,7 @@ class Quadratic:
         return Regressors(columns, self.both(self.z.shown(len(self.linear.n))))
 
     def uncentring(self) -> Array:
-        """(groups, p, p), which takes coefficients of the centred columns to those of raw ones."""
+        """(groups, p, p), which takes coefficients of the scaled columns to those of raw ones."""
         means, k = self.linear.means[:, :-1], len(self.z)
         matrix = np.tile(np.eye(k + len(self.left)), (len(means), 1, 1))
         matrix[:, 0, 1:k] = -means[:, 1:]
@@ -89,6 +94,8 @@ class Quadratic:
             matrix[:, 0, column] = means[:, i] * means[:, j]
             matrix[:, i, column] -= means[:, j]
             matrix[:, j, column] -= means[:, i]
+        scale = self.scale
+        matrix *= np.hstack([scale, scale[:, self.left] * scale[:, self.right]])[:, None, :]
         return matrix
 
 

@@ -74,7 +74,7 @@ class DenseRows(Rows):
         return vector
 
     def stack(self, *parts: Column | Vector | float) -> Vector:
-        widths = [np.shape(part)[0] if np.ndim(part) == 3 else 1 for part in parts]
+        widths = [len(np.asarray(part)) if np.ndim(part) == 3 else 1 for part in parts]
         vector = np.empty((sum(widths), *self._shape))
         start = 0
         for part, width in zip(parts, widths, strict=True):

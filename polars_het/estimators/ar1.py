@@ -16,6 +16,8 @@ from polars_het.model.inputs import Inputs
 from polars_het.status import Status, worst
 from polars_het.tables import only
 
+_UNIT_ROOT = 1e-10  # An estimate this near to ±1 is inside the circle only by rounding.
+
 
 @dataclass(frozen=True, eq=False)
 class AR1:
@@ -68,7 +70,9 @@ class _PraisWinsten(Whitening):
             products / squares if self.rho is None else np.full(n_groups, float(self.rho)),
         )
         failure = worst(
-            Status.NONPOSITIVE_VARIANCE.where(~(np.abs(rho) < 1)),
+            Status.NONPOSITIVE_VARIANCE.where(
+                ~(np.abs(rho) < (1 - _UNIT_ROOT if self.rho is None else 1))
+            ),
             Status.DUPLICATE_TIME.where(repeated),
         )
 

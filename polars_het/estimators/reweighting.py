@@ -117,7 +117,7 @@ def finish(start: Fit, engine: Engine, solution: Solution, failure: Array, pendi
 
 def _variance_problem(fit: Fit, function: VarianceFunction, z: Regressors) -> Problem:
     solution = fit.solution
-    if function.positive:
+    if function.least is not None:
         return Problem(
             lambda rows: rows.stack(z.vector(rows), function.proxy(rows, solution.residual(rows))),
             included=z.included,

@@ -19,7 +19,7 @@ class VarianceFunction:
     index: Callable[[Array], Array]  # of a variance
     precision: Callable[[Rows, Column], Column]  # 1/σ² of an index
     log_slope: Callable[[Column], Any]  # d ln σ²/dη
-    positive: bool = True  # whether the index must be
+    least: float | None = None  # if the index must be positive: its least share of the usual one
     bias: float = 0.0  # the proxy's mean falls short of the index by this
 
 
@@ -29,7 +29,6 @@ FUNCTIONS = {
         index=np.log,
         precision=lambda rows, index: rows.apply("exp", -index),
         log_slope=lambda _: 1.0,
-        positive=False,
         bias=float(np.euler_gamma + np.log(2)),  # −E ln χ²(1) = 1.2703628455
     ),
     "linear": VarianceFunction(
@@ -37,12 +36,14 @@ FUNCTIONS = {
         index=lambda variance: variance,
         precision=lambda _, index: 1 / index,
         log_slope=lambda index: 1 / index,
+        least=NEARLY_ZERO,
     ),
     "sd": VarianceFunction(
         proxy=lambda _, e: abs(e),
         index=np.sqrt,
         precision=lambda _, index: 1 / (index * index),
         log_slope=lambda index: 2 / index,
+        least=1e-7,
     ),
 }
 
@@ -50,6 +51,6 @@ FUNCTIONS = {
 def precision(rows: Rows, function: VarianceFunction, index: Column, variance: Array) -> Column:
     """1/σ², or −1 if the index is not positive. `variance` is each group's usual one."""
     value = function.precision(rows, index)
-    if not function.positive:
+    if function.least is None:
         return value
-    return rows.where(index <= rows.lookup(NEARLY_ZERO * function.index(variance)), -1.0, value)
+    return rows.where(index <= rows.lookup(function.least * function.index(variance)), -1.0, value)

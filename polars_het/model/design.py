@@ -26,7 +26,7 @@ Term = tuple[Factor, ...]
 
 
 def term_name(term: Term) -> str:
-    return ":".join(factor.variable.ref.name for factor in term) or INTERCEPT
+    return ":".join(factor.variable.ref.name for factor in term) if term else INTERCEPT
 
 
 def variables_of(terms: Sequence[Term]) -> list[Variable]:

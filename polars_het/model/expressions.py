@@ -63,9 +63,12 @@ def is_arithmetic(expr: pl.Expr) -> bool:
     return operations(expr) <= _ARITHMETIC
 
 
-def summarises(expr: pl.Expr) -> bool:
-    """Whether a row's value depends on a summary of the frame, such as a mean or a rank."""
-    return bool(operations(expr) & {"Agg", "Len", "Rank", "QCut", "Quantile"})
+def summarises(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
+    """Whether a row's value may depend on a summary of the frame, such as a mean or a rank.
+
+    A lag or a difference depends on other rows too, but means the same on any frame.
+    """
+    return not (is_elementwise(expr, schema) or operations(expr) <= _ARITHMETIC - {"Agg"})
 
 
 class Pushdown(NamedTuple):

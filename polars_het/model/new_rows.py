@@ -56,12 +56,12 @@ class NewRows:
 
 def _move(variable: Variable, schema: Mapping[str, pl.DataType]) -> Variable:
     ref = variable.ref
-    if ref.expr is not None and summarises(ref.expr):
+    dtype = resolve("predict(new)", ref.name if ref.expr is None else ref.expr, schema)[0].dtype
+    if ref.expr is not None and summarises(ref.expr, schema):
         raise ValueError(
             f"{ref.name!r} is computed from a summary of its frame, which would differ on `new`; "
             "make it a column of both frames before fitting"
         )
-    dtype = resolve("predict(new)", ref.name if ref.expr is None else ref.expr, schema)[0].dtype
     if dtype != pl.Null and _kind(dtype) != _kind(ref.dtype):
         raise TypeError(
             f"{ref.name!r} is {dtype} in `new`, but was {ref.dtype} in the fit; cast it"

@@ -1,0 +1,85 @@
+"""Peak memory and time of jobs that stream from Parquet, each in a process of its own.
+
+python -m benchmarks.memory
+"""
+
+import re
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import polars as pl
+
+import polars_het  # noqa: F401  (adds .het to Polars frames)
+from benchmarks.harness import Shape, header, line, machine
+
+FILE = Shape(4_000_000, 5, 1_000)
+MANY = Shape(10_000_000, 3, 1_000_000)
+
+
+def peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage would count the parent's peak too.
+        return int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0]) * 1024 / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def run_job(verb: str, *files: str) -> None:
+    start = time.perf_counter()
+    scan = pl.scan_parquet(list(files))
+    model = {"y": "y", "x": pl.selectors.starts_with("x"), "by": "g"}
+    result = Path(files[0]).with_name("result.parquet")
+    if verb == "sum":
+        scan.group_by("g").sum().sink_parquet(result)
+    elif verb == "augment":
+        scan.het.ols(**model).het.augment().sink_parquet(result)
+    else:
+        getattr(scan.het, verb)(**model).sink_parquet(result)
+    print(time.perf_counter() - start, peak_megabytes())
+    if verb not in ("sum", "augment"):
+        table = (
+            pl.scan_parquet(result).group_by("g").agg(pl.col("n_obs", "status").first()).collect()
+        )
+        assert table["n_obs"].sum() == scan.select(pl.len()).collect().item()
+        assert (table["status"] == "ok").all()
+
+
+def measure(verb: str, files: list[Path]) -> tuple[float, float]:
+    command = [sys.executable, "-m", "benchmarks.memory", verb, *map(str, files)]
+    seconds, megabytes = subprocess.check_output(command).split()
+    return float(seconds), float(megabytes)
+
+
+def main(folder: Path) -> None:
+    print(machine("polars", "numpy"))
+    files = [folder / f"part{seed}.parquet" for seed in range(10)]
+    for seed, file in enumerate(files):
+        FILE.frame(seed).write_parquet(file)
+    columns = "4M rows: MB", "40M rows: MB", "ratio", "4M rows: s", "40M rows: s", "ratio"
+    header("5 regressors and 1,000 groups, from Parquet to Parquet", "job", *columns)
+    for verb in ("robust_se", "bp", "fgls", "augment", "sum"):
+        (short, low), (long, high) = measure(verb, files[:1]), measure(verb, files)
+        label = "Polars' grouped sum" if verb == "sum" else f"`{verb}`"
+        line(
+            label,
+            f"{low:.0f}",
+            f"{high:.0f}",
+            f"{high / low:.2f}",
+            f"{short:.1f}",
+            f"{long:.1f}",
+            f"{long / short:.1f}",
+        )
+    MANY.frame().write_parquet(files[0])
+    seconds, megabytes = measure("robust_se", files[:1])
+    print(f"\n`robust_se` on {MANY} groups: {seconds:.1f} s, {megabytes:.0f} MB")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) > 1:
+        run_job(*sys.argv[1:])
+    else:
+        with TemporaryDirectory() as temporary:
+            main(Path(temporary))

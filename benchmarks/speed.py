@@ -1,0 +1,161 @@
+"""Time polars_het beside its peers, after checking that they agree. Prints Markdown tables.
+
+python -m benchmarks.speed [main] [between] [other] [small]
+"""
+
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import polars as pl
+
+import polars_het  # noqa: F401  (adds .het to Polars frames)
+from benchmarks import peers
+from benchmarks.harness import Shape, best_time, header, line, machine
+
+MAIN = {
+    "A": Shape(5_000_000, 5, 1),
+    "B": Shape(5_000_000, 5, 1_000),
+    "C": Shape(2_000_000, 3, 100_000),
+    "D": Shape(1_000_000, 20, 100),
+    "E": Shape(1_000_000, 50, 1),
+}
+BETWEEN = [
+    Shape(100_000, 5, 1),
+    Shape(2_000_000, 1, 1),
+    Shape(2_000_000, 2, 10),
+    Shape(2_000_000, 10, 30),
+    Shape(2_000_000, 5, 10_000),
+    Shape(1_000_000, 12, 10_000),
+    Shape(500_000, 35, 1_000),
+    Shape(200_000, 150, 1),
+    Shape(2_000_000, 5, 1_000, "skewed"),
+    Shape(2_000_000, 5, 1_000, "sorted"),
+    Shape(2_000_000, 5, 1_000, "String keys"),
+]
+LOOP_GROUPS = 10_000  # With more, a loop takes minutes, so it runs on this many and is scaled.
+PYFIXEST_GROUPS = 1_000
+
+
+def require_agreement(ours: pl.DataFrame, theirs: pl.DataFrame) -> None:
+    keys = [name for name in ("g", "term") if name in ours.columns and name in theirs.columns]
+    both = theirs.join(ours, on=keys, suffix="_ours")
+    assert both.height == theirs.height > 0
+    for name in {"estimate", "std_error", "statistic"} & set(theirs.columns):
+        scale = both["std_error"] if name == "estimate" else both[name]
+        assert ((both[name] - both[f"{name}_ours"]).abs() <= 1e-6 * scale).all(), name
+
+
+def peer_time(job: Callable[[], pl.DataFrame], ours: pl.DataFrame) -> float | None:
+    """None if the peer raises an error."""
+    start = time.perf_counter()
+    try:
+        theirs = job()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        return None
+    first = time.perf_counter() - start
+    require_agreement(ours, theirs)
+    return first if first > 8 else min(first, best_time(job, repeats=2))
+
+
+def seconds(value: float | None) -> str:
+    return "error" if value is None else f"{value:.3g}"
+
+
+def compare(label: str, shape: Shape, everyone: bool) -> None:
+    frame = shape.frame()
+    job = partial(frame.het.robust_se, "y", shape.x, by=shape.by)
+    table, ours = job(), best_time(job, repeats=7)
+    sums = pl.col("y", *shape.x).sum()
+    query = frame.lazy().group_by("g").agg(sums) if shape.by else frame.lazy().select(sums)
+    floor = best_time(partial(query.collect, engine="streaming"))
+
+    share = min(1, LOOP_GROUPS / shape.groups)
+    some = frame if share == 1 else frame.filter(pl.col("g") < LOOP_GROUPS)
+    loop = peer_time(partial(peers.with_statsmodels, some, shape), table)
+    times = [
+        peer_time(partial(peers.with_polars_ds, frame, shape), table),
+        peer_time(partial(peers.with_polars_statistics, frame, shape), table),
+        loop and loop / share,
+    ]
+    cells = [*map(seconds, times[:2]), seconds(times[2]) + ("" if share == 1 else " (scaled)")]
+    if everyone:
+        if shape.groups <= PYFIXEST_GROUPS:
+            times.append(peer_time(partial(peers.with_pyfixest, frame.to_pandas(), shape), table))
+        cells.append(seconds(times[3]) if len(times) > 3 else "not run")
+        classical = frame.het.ols("y", shape.x, by=shape.by)
+        cells.append(
+            seconds(peer_time(partial(peers.with_polars_ds, frame, shape, "se"), classical))
+        )
+    fastest = min(each for each in times if each is not None)
+    line(
+        f"{label} {shape}".strip(), seconds(ours), f"{fastest / ours:.1f}×", *cells, seconds(floor)
+    )
+
+
+COLUMNS = [
+    "rows × regressors, groups",
+    "polars_het",
+    "lead",
+    "polars-ds",
+    "polars-statistics",
+    "statsmodels",
+]
+
+
+def main() -> None:
+    header("The HC3 table, in seconds", *COLUMNS, "pyfixest", "polars-ds, classical", "grouped sum")
+    for label, shape in MAIN.items():
+        compare(f"{label}:", shape, everyone=True)
+
+
+def between() -> None:
+    header("Other shapes, in seconds", *COLUMNS, "grouped sum")
+    for shape in BETWEEN:
+        compare("", shape, everyone=False)
+
+
+def other() -> None:
+    header("Other verbs, in seconds", "verb", "shape", "polars_het", "statsmodels", "lead")
+    for verb, shape, peer in [
+        ("white", Shape(1_000_000, 10, 100), peers.white_with_statsmodels),
+        ("fgls", MAIN["B"], peers.fgls_with_statsmodels),
+    ]:
+        frame = shape.frame()
+        job = partial(getattr(frame.het, verb), "y", shape.x, by=shape.by)
+        ours, theirs = best_time(job), peer_time(partial(peer, frame, shape), job())
+        line(f"`{verb}`", shape, seconds(ours), seconds(theirs), f"{theirs / ours:.1f}×")
+
+
+def small() -> None:
+    shape = Shape(1_000, 5, 1)
+    frame = shape.frame()
+    job = partial(frame.het.robust_se, "y", shape.x)
+    require_agreement(job(), peers.with_statsmodels(frame, shape))
+    y, x = frame["y"].to_numpy(), peers.sm.add_constant(frame[shape.x].to_numpy())
+
+    def statsmodels() -> object:
+        fit = peers.sm.OLS(y, x).fit(cov_type="HC3", use_t=True)
+        return fit.pvalues, fit.conf_int()
+
+    ours, theirs = best_time(job, repeats=300), best_time(statsmodels, repeats=300)
+    print(
+        f"\n{shape}: {1e3 * ours:.2f} ms, {ours / theirs:.1f} times statsmodels' {1e3 * theirs:.2f} ms"
+    )
+    code = (
+        "from time import perf_counter as now; a = now(); import polars; b = now(); import numpy;"
+        "c = now(); import polars_het; print(b - a, now() - b, c - b)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(7)]
+    base, added, numpy = 1e3 * np.array(runs, dtype=float).min(axis=0)
+    print(f"Import: {added:.0f} ms ({numpy:.0f} of them NumPy's) after Polars' {base:.0f} ms")
+
+
+if __name__ == "__main__":
+    print(machine("polars", "numpy", "polars-ds", "polars-statistics", "statsmodels", "pyfixest"))
+    parts = {part.__name__: part for part in (main, between, other, small)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

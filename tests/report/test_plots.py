@@ -1,0 +1,107 @@
+"""Charts draw the fit's numbers, render, and say what they leave out."""
+
+from html import escape
+
+import numpy as np
+import polars as pl
+import pytest
+import vl_convert
+
+import polars_het as het
+from tests.support import assert_close, reference_data
+
+DATA = reference_data().with_columns(pl.col("y").abs() + 1)
+FIT = DATA.het.ols("y", ["x1", "x2"], by="g")
+CHARTS = ["residuals", "scale_location", "coefficients", "boxcox"]
+
+
+def svg(chart):
+    return vl_convert.vegalite_to_svg(chart.to_json())
+
+
+@pytest.mark.parametrize("name", CHARTS)
+@pytest.mark.parametrize("by", [None, "g"])
+def test_a_chart_renders_to_png(name, by, tmp_path):
+    chart = getattr(DATA.lazy().het.ols("y", ["x1", "x2"], by=by).het.plot, name)()
+    chart.save(tmp_path / "chart.png")
+    assert (tmp_path / "chart.png").read_bytes().startswith(b"\x89PNG")
+    assert ("g = b" in svg(chart)) == (by is not None)
+
+
+@pytest.mark.parametrize("name", CHARTS)
+def test_names_stay_text(name):
+    odd = "a.b[0]\"'<i>\\"
+    data = DATA.select("y", pl.col("x1").alias(odd), g=pl.col("g") + odd)
+    plots = data.het.ols("y", odd, by="g").het.plot
+    drawn = svg(getattr(plots, name)(*([odd] if name != "boxcox" else [])))
+    assert escape(f"g = b{odd}", quote=False) in drawn.replace("&quot;", '"')
+    assert "<i>" not in drawn
+
+
+def test_residuals_are_those_of_augment():
+    rows = FIT.het.augment().sort("g", maintain_order=True)
+    assert_close(FIT.het.plot.residuals().data["x"], rows["fitted"])
+    drawn = FIT.het.plot.residuals("x2").data
+    assert_close(drawn["x"], rows["x2"])
+    assert_close(drawn["residual"], rows["residual"])
+
+
+@pytest.mark.parametrize("against", [pl.col("t").cast(pl.Date), pl.col("x1") > 1, "g"])
+@pytest.mark.parametrize("name", CHARTS[:2])
+def test_dates_and_classes_can_be_the_axis(name, against):
+    chart = getattr(FIT.het.plot, name)(against)
+    assert chart.data.height == DATA.height
+    assert svg(chart).count("<path") > DATA.height
+
+
+def test_scale_location_draws_the_variance_function_of_fgls():
+    weighted = FIT.het.fgls()
+    rows = weighted.het.augment().join(weighted.het.glance(), on="g", maintain_order="left")
+    rows = rows.sort("g", maintain_order=True)
+    for fit in (FIT, weighted):
+        assert_close(
+            fit.het.plot.scale_location().data["sd"], rows["sigma"] / rows["weight"].sqrt()
+        )
+
+
+def test_coefficients_have_both_intervals():
+    drawn = FIT.het.plot.coefficients("x2", cov=het.Cluster("t")).data
+    robust = FIT.het.robust_se(cov=het.Cluster("t"))
+    assert_close(drawn.filter(cov="classical")["conf_low"], FIT.filter(term="x2")["conf_low"])
+    assert_close(drawn.filter(cov="cluster")["conf_low"], robust.filter(term="x2")["conf_low"])
+
+
+def test_the_profile_peaks_at_the_power():
+    drawn, result = (
+        FIT.het.plot.boxcox().data.filter(group="g = a"),
+        FIT.het.boxcox().row(0, named=True),
+    )
+    assert -0.05 < drawn["log_likelihood"].max() <= 0
+    height = drawn["log_likelihood"] + 3.841458820694124 / 2
+    inside = drawn["power"].is_between(result["conf_low"], result["conf_high"])
+    assert height.filter(inside).min() > -1e-9 and height.filter(~inside).max() < 1e-9
+
+
+def test_large_data_is_thinned_and_the_chart_says_so():
+    random, n = np.random.default_rng(0), 200_000
+    data = pl.DataFrame({"g": np.arange(n) % 2_000, "x": random.random(n), "y": random.random(n)})
+    pooled = data.het.ols("y", "x").het.plot.residuals()
+    assert 4_000 < pooled.data.height <= 5_000
+    assert "of 200,000 rows" in pooled.title.subtitle
+    fit = data.het.ols("y", "x", by="g")
+    assert "first 12 of 2,000 groups" in fit.het.plot.boxcox().title.subtitle
+    chart, slopes = fit.het.plot.coefficients(), fit.filter(term="x")["estimate"]
+    assert chart.data.height == 60 and "30 of 2,000 groups" in chart.title.subtitle
+    assert (chart.data["estimate"].min(), chart.data["estimate"].max()) == (
+        slopes.min(),
+        slopes.max(),
+    )
+
+
+def test_groups_without_a_fit_are_counted_and_none_at_all_is_an_error():
+    data = DATA.with_columns(y=pl.when(pl.col("g") != "a").then("y"))
+    assert (
+        "by status: 1 group" in data.het.ols("y", "x1", by="g").het.plot.residuals().title.subtitle
+    )
+    with pytest.raises(ValueError, match="nothing to draw"):
+        data.filter(g="a").het.ols("y", "x1").het.plot.residuals()
