@@ -43,11 +43,6 @@ CREATE OR REPLACE MACRO _het_identity(n, factor) AS
 CREATE OR REPLACE MACRO _het_diagonal(matrix) AS
     list_transform(matrix, lambda _line, _on: _line[_on]);
 
--- The transpose.
-CREATE OR REPLACE MACRO _het_transpose(matrix) AS
-    list_transform(matrix[1], lambda _unused, _column:
-        list_transform(matrix, lambda _turned: _turned[_column]));
-
 -- A matrix times a vector.
 CREATE OR REPLACE MACRO _het_apply(matrix, vector) AS
     list_transform(matrix, lambda _applied: _het_dot(_applied, vector));
@@ -77,7 +72,7 @@ CREATE OR REPLACE MACRO _het_norms(gram) AS
 
 -- The sum of squares that is left of a column, or 0 if its norm is within `noise`.
 CREATE OR REPLACE MACRO _het_pivot(squares, noise) AS
-    squares * (squares > pow(noise, 2))::DOUBLE;
+    abs(squares) * (squares > pow(noise, 2))::DOUBLE;
 
 -- The combination in row j of an elimination: its entries up to a unit diagonal, then zeros.
 CREATE OR REPLACE MACRO _het_combination(line, j) AS

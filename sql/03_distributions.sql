@@ -10,7 +10,7 @@ CREATE OR REPLACE MACRO _het_infinite_df() AS 1e40;
 CREATE OR REPLACE MACRO _het_stirling_error(a) AS
     CASE
         WHEN a < 30 THEN lgamma(a) - (a - 0.5) * ln(a) + a - 0.9189385332046727e0
-        ELSE (1 / 12 - (1 / 360 - 1 / (1260 * a * a)) / (a * a)) / a
+        ELSE (1 / 12e0 - (1 / 360e0 - 1 / (1260 * a * a)) / (a * a)) / a
     END;
 
 -- ln(1 + d), corrected for the rounding of 1 + d.
@@ -20,8 +20,8 @@ CREATE OR REPLACE MACRO _het_log1p(d) AS
 -- r - 1 - ln(r), given both r and d = r - 1 to full precision.
 CREATE OR REPLACE MACRO _het_log_gap(r, d) AS
     CASE
-        WHEN abs(d) < 0.01 THEN d * d * (1 / 2 - d * (1 / 3 - d * (1 / 4 - d * (1 / 5
-            - d * (1 / 6 - d * (1 / 7 - d * (1 / 8 - d / 9)))))))
+        WHEN abs(d) < 0.01 THEN d * d * (1 / 2e0 - d * (1 / 3e0 - d * (1 / 4e0 - d * (1 / 5e0
+            - d * (1 / 6e0 - d * (1 / 7e0 - d * (1 / 8e0 - d / 9)))))))
         WHEN abs(d) < 0.5 THEN d - _het_log1p(d)
         WHEN r > 0 THEN d - ln(r)
         ELSE 'infinity'::DOUBLE
@@ -55,10 +55,12 @@ CREATE OR REPLACE MACRO _het_fraction_to(a, b, x, gap, depth) AS
                 + (a + _m) * (gap + 1 + _m * (2 - x)) / (a + (2 * _m + 1)) + _rest),
         0::DOUBLE);
 
--- The fraction to 12 digits, which takes 14 + 8 min(a, b)^(1/3) terms. The depths are constants
--- because list_reduce on DuckDB 1.4 mixes up the rows when its lists differ in length.
+-- The fraction to 12 digits takes 14 + 8 min(a, b)^(1/3) terms, and for t half as many but near
+-- the turning point. The depths are constants because list_reduce on DuckDB 1.4 mixes up the rows
+-- when its lists differ in length.
 CREATE OR REPLACE MACRO _het_beta_fraction(a, b, x, gap) AS
     CASE
+        WHEN least(a, b) <= 0.5 AND (x < 0.6 OR gap > 12) THEN _het_fraction_to(a, b, x, gap, 9)
         WHEN least(a, b) <= 0.5 THEN _het_fraction_to(a, b, x, gap, 20)
         WHEN least(a, b) <= 1e4 THEN _het_fraction_to(a, b, x, gap, 190)
         WHEN least(a, b) <= 1e10 THEN _het_fraction_to(a, b, x, gap, 17300)
@@ -72,20 +74,16 @@ CREATE OR REPLACE MACRO _het_beta_side(p) AS
         ELSE struct_pack(a := p.b, b := p.a, x := p.y, y := p.x, gap := -p.gap, other := true)
     END;
 
--- The logarithms of the tail that a side stands for, and of its kernel.
-CREATE OR REPLACE MACRO _het_beta_tail(s) AS
-    list_transform([_het_log_beta_kernel(s.a, s.b, s.x, s.y, s.gap)], lambda _kernel:
-    list_transform([_kernel - ln(_het_beta_fraction(s.a, s.b, s.x, s.gap))], lambda _log:
-        struct_pack(
-            log_tail := CASE WHEN s.other THEN _het_log1p(-exp(_log)) ELSE _log END,
-            log_slope := _kernel)
-    )[1])[1];
+-- The side for P(F > f), in a list of one.
+CREATE OR REPLACE MACRO _het_f_side(f, df1, df2) AS
+    list_transform([_het_beta_point(f, df1, df2)], lambda _point: _het_beta_side(_point));
 
--- ln P(F > f), and ln of f times the density, for a finite f >= 0 and valid degrees of freedom.
+-- P(F > f), for a finite f > 0 and valid degrees of freedom.
 CREATE OR REPLACE MACRO _het_f_tail(f, df1, df2) AS
-    list_transform(
-        list_transform([_het_beta_point(f, df1, df2)], lambda _point: _het_beta_side(_point)),
-        lambda _side: _het_beta_tail(_side))[1];
+    list_transform(_het_f_side(f, df1, df2), lambda _s:
+        _s.other::DOUBLE + CASE WHEN _s.other THEN -1 ELSE 1 END
+        * exp(_het_log_beta_kernel(_s.a, _s.b, _s.x, _s.y, _s.gap))
+        / _het_beta_fraction(_s.a, _s.b, _s.x, _s.gap))[1];
 
 CREATE OR REPLACE MACRO het_f_sf(f, df1, df2) AS
     list_transform(
@@ -95,7 +93,7 @@ CREATE OR REPLACE MACRO het_f_sf(f, df1, df2) AS
             WHEN _f.value + _f.top + _f.bottom IS NULL OR isinf(_f.top) THEN NULL
             WHEN _f.value <= 0 THEN 1
             WHEN isinf(_f.value) THEN 0
-            ELSE exp(_het_f_tail(_f.value, _f.top, least(_f.bottom, _het_infinite_df())).log_tail)
+            ELSE _het_f_tail(_f.value, _f.top, least(_f.bottom, _het_infinite_df()))
         END)[1];
 COMMENT ON MACRO het_f_sf IS 'P(F > f) for the F distribution on df1 and df2 degrees of freedom.';
 
@@ -128,14 +126,26 @@ CREATE OR REPLACE MACRO _het_t_guess(p, df) AS
         lambda _u: (ln(df) + CASE WHEN _u < 1e-3 THEN ln(_u) ELSE _u + ln(1 - exp(-_u)) END) / 2
     )[1];
 
--- That t, by Newton's method on ln p against ln t. Past t = exp(230) the curve is a line.
+-- From the square of t: ln P(|T| > t), and ln of the kernel, which is half of t times the density of |T|.
+CREATE OR REPLACE MACRO _het_log_t_tail(square, df) AS
+    list_transform(
+        list_transform(_het_f_side(square, 1e0, df), lambda _s: [
+            _het_log_beta_kernel(_s.a, _s.b, _s.x, _s.y, _s.gap),
+            _het_fraction_to(_s.a, _s.b, _s.x, _s.gap, 20),
+            _s.other::DOUBLE]),
+        lambda _p: struct_pack(
+            tail := CASE WHEN _p[3] = 1 THEN _het_log1p(-exp(_p[1]) / _p[2]) ELSE _p[1] - ln(_p[2]) END,
+            kernel := _p[1]))[1];
+
+-- The t with upper tail p < 1/2, by Newton's method on ln p against ln t. Past
+-- t = exp(230) the curve is a line.
 CREATE OR REPLACE MACRO _het_t_root(p, df) AS
     exp(list_reduce(
         range(5)::DOUBLE[],
         lambda _log_t, _round: list_transform(
-            [_het_f_tail(exp(2 * least(_log_t, 230)), 1::DOUBLE, df)],
+            [_het_log_t_tail(exp(2 * least(_log_t, 230)), df)],
             lambda _now: least(_log_t, 230)
-                + (_now.log_tail - ln(2 * p)) * exp(_now.log_tail - _now.log_slope) / 2)[1],
+                + (_now.tail - ln(2 * p)) * exp(_now.tail - _now.kernel) / 2)[1],
         _het_t_guess(p, df)));
 
 CREATE OR REPLACE MACRO het_t_isf(p, df) AS

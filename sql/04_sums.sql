@@ -16,7 +16,7 @@ CREATE OR REPLACE MACRO _het_gram(rows_in, k, also := '', keys := 'g') AS TABLE
                 SELECT {keys}, line, [{k: sum(factor * u#),}] AS sums, {also}
                 FROM (SELECT *, unnest([{k: u#,}]) AS factor, unnest([{k: #,}]) AS line FROM {rows})
                 GROUP BY {keys}, line)
-            WINDOW lines AS (PARTITION BY {keys} ORDER BY line)
+            WINDOW lines AS (PARTITION BY {keys} ORDER BY line ASC)
             QUALIFY line = {k}
         $$ ELSE $$
             SELECT {keys}, [{products}] AS gram, {also}
@@ -54,7 +54,8 @@ CREATE OR REPLACE MACRO _het_same_rows(first_census, later_census) AS
 
 -- Each row with its group's `columns`, a select list over `groups_in`. Rows of other groups are
 -- dropped, and none is read if there is no group. Passing the groups through one list tells the
--- planner that they are few, so that it hashes them and streams the rows.
+-- planner that they are few, so that it hashes them and streams the rows. The empty branch keeps
+-- DuckDB 2 from pasting every later projection into the sums, whose planning would grow with k^5.
 CREATE OR REPLACE MACRO _het_attach(rows_in, groups_in, columns_in) AS TABLE
     FROM query(_het_fill($$
         SELECT each_row.*, its_group.* EXCLUDE (g)
@@ -63,6 +64,8 @@ CREATE OR REPLACE MACRO _het_attach(rows_in, groups_in, columns_in) AS TABLE
             SELECT unnest(list(one_group), max_depth := 2)
             FROM (SELECT g, {columns} FROM {groups}) AS one_group
         ) AS its_group ON each_row.g IS NOT DISTINCT FROM its_group.g
+        UNION ALL BY NAME
+        SELECT NULL AS g WHERE false
         $$,
         MAP {'rows': rows_in, 'groups': groups_in, 'columns': columns_in}));
 

@@ -148,26 +148,28 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL)
             SELECT g, w, witness, {k: x#,} y FROM {rows} WHERE w IS NOT NULL),
         ls_sums AS (
             SELECT *, gram[-1] AS xty FROM _het_first_sums('{rows}', {k}, {intercept}, {sizes})),
-        ls_passes AS (
+        ls_first AS MATERIALIZED (
             SELECT
                 g, n_rows, census, fault, means, rounding, combinations, squares,
                 _het_apply(combinations, xty) AS products,
                 settled OR fault IS NOT NULL AS settled,
                 1 AS pass
-            FROM _het_orthogonalise('ls_sums', {m})
+            FROM _het_orthogonalise('ls_sums', {m})),
+        ls_passes AS (
+            FROM ls_first WHERE NOT settled
             UNION ALL (
                 WITH ls_unsettled AS NOT MATERIALIZED (FROM ls_passes WHERE NOT settled AND pass < 12)
                 FROM _het_refine('ls_rows', 'ls_unsettled', {k}, {intercept}))),
         ls_solved AS (
             SELECT
                 *,
-                census.n AS n,
+                census.n::DOUBLE AS n,
                 fault IS NULL AND settled AS solved,
                 solved AND n >= {k} AS estimated,
                 0 {k: + (squares[#] > 0)::INTEGER} AS rank,
+                {k: _het_inverse(sqrt(abs(squares[#]))) AS unit#,}
                 squares[-1] AS sse
-            FROM ls_passes
-            WHERE settled OR pass = 12)
+            FROM (FROM ls_first WHERE settled UNION ALL FROM ls_passes WHERE settled OR pass = 12))
         SELECT
             g, n_rows, n, census, rank, solved, estimated, sse,
             CASE
@@ -179,10 +181,9 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL)
             END AS status,
             estimated AND n > rank AND sse > 0 AS sound,
             _het_scale(means, (pass > 1)::DOUBLE) AS origin,
-            list_transform(combinations[:{k}], lambda t, j:
-                _het_scale(t[:{k}], _het_inverse(sqrt(abs(squares[j]))))) AS basis,
+            [{k: _het_scale(combinations[#][:-2], unit#),}] AS basis,
             _het_scale(combinations[-1][:{k}], -1) AS slopes,
-            list_sum([{k: pow(products[#], 2) * _het_inverse(squares[#]),} 0][1 + {intercept}:])
+            list_sum([{k: pow(products[#] * unit#, 2),} 0][1 + {intercept}:])
                 AS explained
         FROM ls_solved
         $$,

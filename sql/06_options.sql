@@ -54,9 +54,9 @@ CREATE OR REPLACE MACRO _het_cov(cov, cluster, clock, lags, step, omega, sigma2)
     'sigma2': _het_names(sigma2)
 };
 
--- A value, unless there is a complaint.
+-- A value, unless there is a complaint. error(NULL) raises nothing.
 CREATE OR REPLACE MACRO _het_unless(value, complaint) AS
-    CASE WHEN complaint IS NULL THEN value ELSE error('het: ' || complaint) END;
+    coalesce(error('het: ' || complaint), value);
 
 -- An option's values, and whether it has any.
 CREATE OR REPLACE MACRO _het_values(options, option) AS
@@ -183,7 +183,7 @@ CREATE OR REPLACE MACRO _het_repeated(names) AS
 
 -- The names of the model's terms.
 CREATE OR REPLACE MACRO _het_terms(options) AS
-    CASE WHEN options['intercept'] = ['true'] THEN ['Intercept'] END || options['x'];
+    CASE WHEN options['intercept'] = ['true'] THEN ['Intercept'] ELSE [] END || options['x'];
 
 -- The first complaint about a call, or NULL.
 CREATE OR REPLACE MACRO _het_first_complaint(options) AS coalesce(

@@ -6,6 +6,7 @@
 --     failure     the status of a group that has no meat
 --     blind       the q of each row whose variance is unknown
 --     max_rank    if the number of clusters limits it
+--     scale       what turns a known relative variance into a variance
 
 -- A matrix times a number.
 CREATE OR REPLACE MACRO _het_times(matrix, factor) AS
@@ -104,8 +105,8 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
             SELECT
                 g,
                 any_value(census) AS census,
-                list(gram ORDER BY way) AS grams,
-                list(pow(-1, width + 1) * clusters / (clusters - 1) ORDER BY way) AS factors,
+                list(gram ORDER BY way ASC) AS grams,
+                list(pow(-1, width + 1) * clusters / (clusters - 1) ORDER BY way ASC) AS factors,
                 min(clusters) FILTER (width = 1) - 1 AS df,
                 sum(clusters - 1) FILTER (width = 1) AS max_rank
             FROM cluster_ways
@@ -175,7 +176,7 @@ CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) 
             SELECT
                 *,
                 count(*) OVER series AS periods,
-                1 + coalesce({lags}::DOUBLE, floor(4 * pow(periods / 100, 2 / 9))) AS width,
+                1 + coalesce({lags}::DOUBLE, floor(4 * pow(periods / 100e0, 2 / 9e0))) AS width,
                 row_number() OVER (PARTITION BY g ORDER BY clock ASC) AS moment  -- unless timed
                 coalesce(ticks - min(ticks) OVER series, amount - min(amount) OVER series)  -- if timed
                     / _het_ticks_per_step({step}) AS moment  -- if timed
@@ -235,6 +236,7 @@ CREATE OR REPLACE MACRO _het_known_meat(rows_in, fits, k, sigma2) AS TABLE
         SELECT
             g,
             census,
+            scale,
             _het_times(gram, scale) AS meat,
             CASE WHEN {sigma2} IS NULL THEN df ELSE 'infinity'::DOUBLE END AS df,
             CASE

@@ -12,30 +12,32 @@ CREATE OR REPLACE MACRO _het_covariance(
         cov_meats AS (
             FROM {stage}
             UNION ALL BY NAME
-            SELECT NULL::VARCHAR AS failure, NULL::DOUBLE[][] AS blind, NULL::BIGINT AS max_rank
+            SELECT NULL::VARCHAR AS failure, NULL::DOUBLE[][] AS blind, NULL::BIGINT AS max_rank,
+                NULL::DOUBLE AS scale
             WHERE false),
         cov_joined AS (
             SELECT
                 fit.*,
-                meat, blind, max_rank,
+                coalesce(meat, _het_identity({k}, 0)) AS meat,
+                blind, max_rank, scale,
                 df::DOUBLE AS df,
-                _het_diagonal(meat) AS diagonal,
                 CASE WHEN sound THEN coalesce(
-                    failure, CASE WHEN NOT isfinite(list_sum(diagonal)) THEN 'non_finite' END)
+                    failure, CASE WHEN NOT isfinite(0 {k: + meat[#][#]}) THEN 'non_finite' END)
                 END AS cov_failure
             FROM {fits} AS fit
             LEFT JOIN cov_meats USING (g)
             WHERE CASE WHEN sound THEN _het_same_rows(fit.census, cov_meats.census) ELSE true END)
         SELECT
-            * EXCLUDE (diagonal, cov_failure) REPLACE (_het_worst(
+            * EXCLUDE (cov_failure) REPLACE (_het_worst(
                 status,
                 coalesce(cov_failure, CASE WHEN blind IS NOT NULL THEN 'leverage_one' END)) AS status),
             sound AND cov_failure IS NULL AS valid,
-            list_transform(diagonal, lambda cell: 1e-14 * abs(cell) + noise_share * sse / n) AS rounding
+            [{k: 1e-14 * abs(meat[#][#]) + noise_share * sse / n,}] AS rounding
         FROM cov_joined
         $$,
         MAP {
             'fits': fits,
+            'k': _het_count(k),
             'stage': CASE
                 WHEN cov = 'classical' THEN format('_het_classical_meat(''cov_sound'', {})', k)
                 ELSE format(
@@ -93,15 +95,13 @@ CREATE OR REPLACE MACRO _het_variances(covaried) AS TABLE
 CREATE OR REPLACE MACRO _het_coefficients(fits, k) AS TABLE
     FROM query(_het_fill($$
         SELECT
-            *,
-            CASE WHEN estimated THEN list_transform(basis, lambda line, j: CASE
-                WHEN line[j] = 0 THEN NULL
-                WHEN j = 1 THEN slopes[1] + (origin[-1] - _het_dot(slopes, origin[:{k}]))
-                ELSE slopes[j] + 0
-            END) END AS estimates,
-            [list_transform(basis, lambda line: line[1] - _het_dot(line, origin[:{k}]))]
-                || _het_transpose(basis)[2:] AS directions
-        FROM {fits}
+            * EXCLUDE (centre),
+            [{k: CASE WHEN estimated AND basis[#][#] > 0
+                THEN slopes[#] + CASE # WHEN 1 THEN origin[-1] - _het_dot(slopes, centre) ELSE 0 END
+            END,}] AS estimates,
+            [{k: list_transform(basis, lambda line:
+                line[#] - CASE # WHEN 1 THEN _het_dot(line, centre) ELSE 0 END),}] AS directions
+        FROM (SELECT *, origin[:-2] AS centre FROM {fits})
         $$,
         MAP {'fits': fits, 'k': _het_count(k)}));
 
@@ -111,7 +111,7 @@ CREATE OR REPLACE MACRO _het_joint(covaried, m) AS TABLE
     WITH _het_framed AS (
         SELECT
             *,
-            coalesce(_het_sandwich(directions, meat), _het_identity(m, 0)) AS gram,
+            _het_sandwich(directions, meat) AS gram,
             len(list_filter(directions, lambda d: _het_dot(d, d) > 0)) AS restrictions,
             list_transform(directions, lambda d: _het_variance_noise(d, rounding)) AS noises,
             valid AND NOT list_bool_or(list_transform(directions, lambda d: _het_is_blind(d, blind)))

@@ -43,8 +43,11 @@ CREATE OR REPLACE MACRO _het_with_critical(rows_in, level) AS TABLE
     SELECT each_row.*, critical
     FROM query_table(rows_in) AS each_row
     LEFT JOIN (
-        SELECT df, _het_t_root((1 - level::DOUBLE) / 2, least(df, _het_infinite_df())) AS critical
-        FROM (SELECT DISTINCT df FROM query_table(rows_in) WHERE df > 0)
+        SELECT df, _het_t_root(tail, bounded) AS critical
+        FROM (
+            SELECT DISTINCT df, least(df, _het_infinite_df()) AS bounded, (1 - level::DOUBLE) / 2 AS tail
+            FROM query_table(rows_in)
+            WHERE df > 0)
     ) USING (df);
 
 -- The degrees of freedom that inference uses.

@@ -20,7 +20,8 @@ CREATE OR REPLACE MACRO _het_ar1(rows_in, start, k, rho) AS TABLE
         g, correlation,
         CASE
             WHEN ambiguous THEN 'duplicate_time'
-            WHEN (abs(correlation) < 1) IS NOT true THEN 'nonpositive_variance'
+            WHEN rho IS NULL AND (1 - abs(correlation) > 1e-10 AND isfinite(correlation)) IS NOT true
+                THEN 'nonpositive_variance'
         END AS failure,
         false AS pending,
         0 AS iterations,

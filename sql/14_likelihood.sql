@@ -215,7 +215,7 @@ CREATE OR REPLACE MACRO _het_mean_fit(rows_in, weighted, sources, k) AS TABLE
         fit.* REPLACE (
             coalesce(top.slopes, fit.slopes) AS slopes,
             coalesce(fit.n * sigma2, sse) AS sse,
-            _het_inverted(combinations, squares) AS inverse_information),
+            coalesce(_het_inverted(combinations, squares), _het_identity(k, 0)) AS inverse_information),
         a_mean
     FROM query_table(weighted) AS fit
     LEFT JOIN _het_summits AS top USING (g)

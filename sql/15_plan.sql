@@ -85,7 +85,7 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
         FROM model_rows
         UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
     ),
-    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept})),
+    regressions AS MATERIALIZED (FROM _het_least_squares('counted_rows', {k}, {intercept})),
     keyed_start AS MATERIALIZED (
         SELECT * REPLACE (n_rows + {grouped} - 1 AS n_rows), g AS key, row_number() OVER () AS id
         FROM _het_plain_fit('regressions')),
@@ -129,8 +129,10 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
         'timed': _het_count(_het_given(options, 'time')),
         'modelled': _het_count(options['estimator'] <> ['ols']),
         'feasible': _het_count(options['estimator'] = ['fgls']),
-        'reweighs': _het_count(
-            options['estimator'] || options['interval'] IS NOT DISTINCT FROM ['fgls', 'prediction']),
+        'reweighs': _het_count(options['estimator'] || options['interval'] || options['omega']
+            IS NOT DISTINCT FROM ['fgls', 'prediction']),
+        'known_noise': _het_count(
+            _het_values(options, 'interval') = ['prediction'] AND _het_given(options, 'omega')),
         'quadratic': _het_count(_het_values(options, 'degree') = ['2']),
         'streamed': _het_count(options['estimator'] <> ['gls']),
         'ar1': _het_count(_het_values(options, 'fit.omega') = ['ar1']),
@@ -152,7 +154,10 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
         _het_rows_text(
             CASE WHEN _kind = 'new_rows' THEN '_het_new' ELSE '_het_source' END,
             list_filter(inputs, lambda _needed: _kind <> 'new_rows' OR _needed['option'] = 'x' OR (
-                options['interval'] = ['prediction'] AND _needed['option'] IN ('weights', 'fit.z'))),
+                options['interval'] = ['prediction'] AND CASE
+                    WHEN _het_given(options, 'omega') THEN _needed['option'] = 'omega'
+                    ELSE _needed['option'] IN ('weights', 'fit.z')
+                END)),
             options['by'],
             intercept,
             _kind <> 'rows')))));
@@ -160,18 +165,13 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
 -- The text of a call's query. `columns` are those of the result table, and NULL for a verb that
 -- gives rows, which has the text of its `ending` instead.
 CREATE OR REPLACE MACRO _het_plan(options, columns, verb, ordered, ending) AS
-    list_transform([_het_first_complaint(options)], lambda _complaint:
-        CASE
-            WHEN _complaint IS NOT NULL THEN error('het: ' || _complaint)
-            ELSE _het_fill(
-                _het_opening(_het_estimator(
-                    options['estimator'][1], options['fit.variance'][1], options['fit.method'][1])) || verb,
-                _het_slots(
-                    options, len(_het_terms(options)), _het_inputs(options),
-                    options['intercept'] = ['true'], ordered))
-                || CASE WHEN columns IS NULL THEN ending
-                    ELSE _het_table_text(options['by'], string_split(columns, ' ')) END
-        END)[1];
+    _het_unless(
+        _het_fill(
+            _het_opening(_het_estimator(
+                options['estimator'][1], options['fit.variance'][1], options['fit.method'][1])) || verb,
+            _het_slots(options, len(_het_terms(options)), _het_inputs(options), options['intercept'] = ['true'], ordered))
+        || CASE WHEN columns IS NULL THEN ending ELSE _het_table_text(options['by'], string_split(columns, ' ')) END,
+        _het_first_complaint(options));
 
 -- Run a verb.
 CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ordered := false, ending := '') AS TABLE

@@ -25,7 +25,7 @@ CREATE OR REPLACE MACRO _het_goldfeld_quandt(rows_in, fits, k, intercept, raw, s
                 count(*) OVER (PARTITION BY g) AS n
             FROM {rows}),
         gq_ends AS MATERIALIZED (
-            SELECT * REPLACE (2 * g + (place > n / 2)::INTEGER AS g)
+            SELECT * REPLACE (2 * g + (2 * place > n)::INTEGER AS g)
             FROM gq_ranked
             WHERE place <= floor((1 - {share}) / 2 * n) OR place >= ceil((1 + {share}) / 2 * n + 0.01)),
         gq_fits AS MATERIALIZED (

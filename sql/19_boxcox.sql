@@ -7,8 +7,9 @@
 -- The integral of s^j exp(t s) for s from 0 to 1, where j is 0, 1 or 2.
 CREATE OR REPLACE MACRO _het_exp_moment(t, j) AS
     CASE
-        WHEN abs(t) < 0.05 THEN 1 / (j + 1) + t * (1 / (j + 2) + t / 2 * (1 / (j + 3) + t / 3 * (1 / (j + 4)
-            + t / 4 * (1 / (j + 5) + t / 5 * (1 / (j + 6) + t / 6 * (1 / (j + 7) + t / 7 / (j + 8)))))))
+        WHEN abs(t) < 0.05 THEN 1e0 / (j + 1) + t * (1e0 / (j + 2) + t / 2 * (1e0 / (j + 3)
+            + t / 3 * (1e0 / (j + 4) + t / 4 * (1e0 / (j + 5) + t / 5 * (1e0 / (j + 6)
+            + t / 6 * (1e0 / (j + 7) + t / 7 / (j + 8)))))))
         WHEN j = 0 THEN (exp(t) - 1) / t
         WHEN j = 1 THEN (exp(t) * (t - 1) + 1) / (t * t)
         ELSE (exp(t) * (t * t - 2 * t + 2) - 2) / (t * t * t)

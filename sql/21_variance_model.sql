@@ -71,15 +71,17 @@ CREATE OR REPLACE MACRO _het_weights_equation() AS $$
     equation AS (FROM _het_equation('fit', 'reported', len({all equation}), 1)),
     $$;
 
--- The parameters of gls, or of the variance 'mean'. They have no errors.
+-- The parameters of gls, or of the variance 'mean'. Only maximum likelihood gives them errors.
 CREATE OR REPLACE MACRO _het_parameters_equation() AS $$
     equation AS (
         SELECT
             key, n, status,
             [CASE WHEN sound THEN sse / (n - rank * (1 - {nonlinear})) END] AS estimates,  -- if on_mean
             estimates,  -- unless on_mean
-            NULL::DOUBLE[] AS variances,
-            NULL::DOUBLE AS df
+            [pow(sse / n, 2) * (2 / n + 4 * _het_form(a_mean, inverse_information, a_mean))]  -- if nonlinear
+            NULL::DOUBLE[]  -- unless nonlinear
+                AS variances,
+            n - 1 AS df
         FROM fit
         LEFT JOIN errors USING (g)  -- unless on_mean
     ),

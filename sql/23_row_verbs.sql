@@ -60,7 +60,7 @@ CREATE OR REPLACE MACRO het_augment(
 COMMENT ON MACRO TABLE het_augment IS
     'Every row of the source, in order, with its fitted value, residual, leverage and influence.';
 
--- The error of a new row has the variance of the fit, over the row's weight.
+-- The error of a new row has the variance of the fit over the row's weight, or its known one.
 CREATE OR REPLACE MACRO het_predict(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     new := NULL, "interval" := NULL, prefix := '', cov := 'classical', level := 0.95, dist := 't',
@@ -100,13 +100,14 @@ CREATE OR REPLACE MACRO het_predict(
         located AS (
             SELECT *, [{k: coalesce(p#, 'nan'),}] AS direction
             FROM _het_project(
-                'new_weighted', 'bounded', {k}, 'valid, meat, blind, critical, error_variance')),
+                'new_weighted', 'bounded', {k}, 'valid, meat, blind, critical, error_variance, scale')),
         errors_of_fit AS (
             SELECT
                 *,
                 CASE WHEN valid AND isfinite(fitted) AND NOT _het_is_blind(direction, blind)
                     THEN _het_form(direction, meat, direction) END AS variance,
-                CASE WHEN error_variance / w > 0 THEN error_variance / w END AS noise
+                scale * omega AS noise  -- if known_noise
+                error_variance / w AS noise  -- unless known_noise
             FROM located),
         result AS (
             SELECT
@@ -114,7 +115,7 @@ CREATE OR REPLACE MACRO het_predict(
                 _het_sqrt(variance) AS std_error,
                 critical * CASE {interval}
                     WHEN 'confidence' THEN std_error
-                    WHEN 'prediction' THEN _het_sqrt(std_error * std_error + noise)
+                    WHEN 'prediction' THEN CASE WHEN noise > 0 THEN _het_sqrt(variance + noise) END
                 END AS margin,
                 fitted - margin AS lower,
                 fitted + margin AS upper

@@ -46,7 +46,7 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
             SELECT 3 * g AS g, 3 * g AS key, n, census, sound, status FROM {fits}
             UNION ALL
             SELECT g, g, n, census, sound, status FROM remedy_fits),
-        trial_rows AS NOT MATERIALIZED (
+        trial_rows AS MATERIALIZED (
             SELECT 3 * g AS g, witness, standard, {linear} FROM {rows}
             UNION ALL
             SELECT g, witness, standard, {m: z#,} FROM _het_score('{remedies}', 'remedy_sound', {k})),
@@ -109,7 +109,7 @@ CREATE OR REPLACE MACRO het_diagnose(
         profiles AS MATERIALIZED (FROM _het_power_profiles('scored', 'transformable', {intercept})),
         ladder AS MATERIALIZED (FROM _het_ladder('scored', 'profiles', {k})),
         log_variances AS MATERIALIZED (FROM _het_log_variances('scored', 'fit', {z})),
-        remedies AS NOT MATERIALIZED (FROM _het_remedies('scored', 'ladder', 'log_variances', {k}, {z})),
+        remedies AS MATERIALIZED (FROM _het_remedies('scored', 'ladder', 'log_variances', {k}, {z})),
         trials AS MATERIALIZED (FROM _het_trials('scored', 'fit', 'remedies', {k}, {z}, {alpha})),
         robust_meat AS (FROM _het_covariance('scored', 'fit', {k}, 'HC3')),
         robust AS (FROM _het_coefficients('robust_meat', {k})),

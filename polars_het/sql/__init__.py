@@ -60,8 +60,8 @@ def install(connection: _Connection, temporary: bool = False) -> None:
     >>> from polars_het.sql import install
     >>> connection = duckdb.connect()
     >>> install(connection)
-    >>> connection.sql("SELECT round(het_normal_isf(0.025), 2)").fetchone()
-    (1.96,)
+    >>> connection.sql("SELECT round(het_normal_isf(0.025), 2)").fetchall()
+    [(1.96,)]
     """
     try:
         connection.execute(script(temporary))

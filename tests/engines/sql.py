@@ -63,7 +63,9 @@ def store(name, frame):
         carried.append(column.alias(f"c{i}"))
         types.append(f"{value} AS {quoted(column.name)}")
     connection().register("carried", pl.DataFrame(carried).to_arrow())
-    connection().execute(f"CREATE OR REPLACE TABLE {name} AS SELECT {', '.join(types)} FROM carried")
+    connection().execute(
+        f"CREATE OR REPLACE TABLE {name} AS SELECT {', '.join(types)} FROM carried"
+    )
 
 
 class Columns:
@@ -144,7 +146,9 @@ def restrictions(hypotheses, terms):
         for values in grid.select(hypothesis):
             zero, *axes, at_probe = values.to_list()
             row = [value - zero for value in axes]
-            if at_probe != pytest.approx(zero + sum(a * b for a, b in zip(row, probe, strict=True))):
+            if at_probe != pytest.approx(
+                zero + sum(a * b for a, b in zip(row, probe, strict=True))
+            ):
                 pytest.skip("a nonlinear restriction needs Polars")
             lhs, rhs = [*lhs, row], [*rhs, -zero]
     return {"terms": [h for h in hypotheses if isinstance(h, str)], "lhs": lhs, "rhs": rhs}
@@ -190,10 +194,14 @@ def run(data, calls):
     verb, options, required = translate(calls, columns)
     source, given = columns.extend(data), options.get("new", data)
     if required:
-        present = pl.all_horizontal(pl.col(c).is_not_null() & (pl.col(c) == pl.col(c)) for c in required)
+        present = pl.all_horizontal(
+            pl.col(c).is_not_null() & (pl.col(c) == pl.col(c)) for c in required
+        )
         floats = [pl.col(c).is_not_nan() for c in required if source.schema[c].is_float()]
         (y,) = options["y"]
-        source = source.with_columns(pl.when(present, *floats).then(pl.col(y)).alias("y (required)"))
+        source = source.with_columns(
+            pl.when(present, *floats).then(pl.col(y)).alias("y (required)")
+        )
         options["y"] = "y (required)"
     store("data", source)
     if verb == "predict":
