@@ -143,7 +143,8 @@ def small() -> None:
 
     ours, theirs = best_time(job, repeats=300), best_time(statsmodels, repeats=300)
     print(
-        f"\n{shape}: {1e3 * ours:.2f} ms, {ours / theirs:.1f} times statsmodels' {1e3 * theirs:.2f} ms"
+        f"\n{shape}: {1e3 * ours:.2f} ms, "
+        f"{ours / theirs:.1f} times statsmodels' {1e3 * theirs:.2f} ms"
     )
     code = (
         "from time import perf_counter as now; a = now(); import polars; b = now(); import numpy;"

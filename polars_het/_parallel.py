@@ -15,7 +15,9 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8
 
 
-def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+def parallel_map(
+    function: Callable[[Item], Result], items: Sequence[Item], *, serial: bool = False
+) -> Iterator[Result]:
     """Yield results in order, so that sums do not depend on timing, and hold only a few."""
 
     def quietly(item: Item) -> Result:
@@ -24,7 +26,7 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> I
             return function(item)
 
     threads = min(len(items) // 2, pl.thread_pool_size(), _MOST_THREADS)
-    if threads < 2:
+    if serial or threads < 2:
         yield from map(quietly, items)
         return
     with ThreadPoolExecutor(threads) as pool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 from operator import mul
 from typing import NamedTuple
@@ -57,11 +57,19 @@ class Regressors:
         result: Array = listed | ~listed.any(axis=1, keepdims=True)
         return result
 
+    @cached_property
+    def _slots(self) -> list[str | None] | None:
+        """The columns' slots, if they can be read as they are."""
+        pieces = [column.pieces for column in self.columns]
+        if self.levels or self.computed or any(len(factors) > 1 for factors in pieces):
+            return None
+        return [factors[0].slot if factors else None for factors in pieces]
+
     def vector(self, rows: Rows, *more: str) -> Vector:
         """A row's regressors, and then the slots `more`."""
+        if self._slots is not None:
+            return rows.columns([*self._slots, *more])
         pieces = [column.pieces for column in self.columns]
-        if not (self.levels or self.computed) and all(len(factors) < 2 for factors in pieces):
-            return rows.columns([*(each[0].slot if each else None for each in pieces), *more])
         values = {
             slot: self.computed[slot](rows) if slot in self.computed else rows.column(slot)
             for slot in dict.fromkeys(piece.slot for factors in pieces for piece in factors)

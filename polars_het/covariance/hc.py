@@ -55,19 +55,18 @@ class Heteroskedastic(Covariance):
 
         def kernel(rows: Rows) -> Summands:
             q, e = solution.project(rows)
-            vector, weight = (q, e * e) if influence is None else (influence(rows, q, e), None)
+            vector, size = (q, e) if influence is None else (influence(rows, q, e), 1.0)
             if kind in ("HC0", "HC1"):
-                return Summands(vector, weight)
+                return Summands(vector * size)
             h = rows.dot(q, q)
-            discount = 1 - h
-            exact = discount <= LEVERAGE_ONE
-            if kind == "HC3":
-                discount = discount * discount
-            elif kind != "HC2":
+            room = root = 1 - h  # The root is that of (1 − h)^δ.
+            if kind == "HC2":
+                root = rows.apply("sqrt", room)
+            elif kind != "HC3":
                 r = h * rows.lookup(per_mean)
-                discount = discount ** _EXPONENTS[kind](rows, r, rows.lookup(cap))
-            weight = rows.where(exact, 0.0, (1.0 if weight is None else weight) / discount)
-            return Summands(vector, weight, peaks=rows.stack(h))
+                root = room ** (_EXPONENTS[kind](rows, r, rows.lookup(cap)) / 2)
+            size = rows.where(room <= LEVERAGE_ONE, 0.0, size / root)
+            return Summands(vector * size, peaks=rows.stack(h))
 
         matrix, _, peaks = fit.engine.sum(kernel, fit.sound)
         if kind == "HC1":

@@ -36,15 +36,21 @@ def factorise(rows: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
     return keys, locate(rows, keys)
 
 
-def _factorise_integers(key: pl.Series) -> tuple[pl.DataFrame, Array] | None:
+def _integers(key: pl.Series) -> tuple[Array, int, int] | None:
+    """The values, the least and the greatest, of a key that sorts as 64-bit integers do."""
     ordered = key.dtype.is_integer() or isinstance(key.dtype, pl.Date | pl.Enum)
-    if not ordered or key.has_nulls() or key.is_empty():
-        return None
-    if key.dtype.is_integer() and str(key.dtype).endswith("128"):
+    if not ordered or key.has_nulls() or key.is_empty() or str(key.dtype).endswith("128"):
         return None
     values = key.to_physical().to_numpy()
     low, high = int(values.min()), int(values.max())
-    if high - low > _DIRECT_RANGE * len(key) or high >= 2**63:
+    return (values, low, high) if high < 2**63 else None
+
+
+def _factorise_integers(key: pl.Series) -> tuple[pl.DataFrame, Array] | None:
+    if (integers := _integers(key)) is None:
+        return None
+    values, low, high = integers
+    if high - low > _DIRECT_RANGE * len(key):
         return None
     offsets = values.astype(np.intp, copy=False)
     if not 0 <= low <= len(key):
@@ -69,6 +75,26 @@ def locate(rows: pl.DataFrame, keys: pl.DataFrame) -> Array:
     """Each row's group, or −1 if the keys do not have it."""
     if not keys.width:
         return np.zeros(rows.height, dtype=np.int32)
+    if (
+        keys.width == 1
+        and (direct := _locate_integers(rows[keys.columns[0]], keys.to_series())) is not None
+    ):
+        return direct
     found = join_groups(rows.lazy().select(keys.columns), keys.with_row_index(GROUP), keys.columns)
     ids = found.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)).collect(engine="streaming")
     return ids.to_series().to_numpy()
+
+
+def _locate_integers(column: pl.Series, keys: pl.Series) -> Array | None:
+    if (
+        column.dtype != keys.dtype
+        or not (rows := _integers(column))
+        or not (known := _integers(keys))
+    ):
+        return None
+    low, high = min(rows[1], known[1]), max(rows[2], known[2])
+    if high - low > _DIRECT_RANGE * max(len(column), len(keys)):
+        return None
+    places = np.full(high - low + 1, -1, dtype=np.int32)
+    places[known[0].astype(np.intp) - low] = np.arange(len(keys))
+    return places.take(rows[0].astype(np.intp, copy=False) - low)

@@ -11,7 +11,8 @@ import polars as pl
 from polars_het._parallel import parallel_map
 from polars_het._typing import Array
 from polars_het.engine.base import Engine, Step, check_size, sum_within, value_names
-from polars_het.engine.dense import Batch, Shape, add_sums, evaluate
+from polars_het.engine.blocks import Batch
+from polars_het.engine.dense import Shape, add_sums, evaluate
 from polars_het.engine.groups import GROUP, Groups, count_groups, factorise
 from polars_het.engine.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.tiles import Tiles, arrange, consecutive
@@ -20,7 +21,7 @@ from polars_het.model.inputs import USABLE
 # Gathering by group stays in cache within this many rows. Many groups need longer batches, so
 # that their tiles are not short.
 _BATCH_ROWS = 2**17
-_ROWS_PER_GROUP = 256
+_ROWS_PER_GROUP = 128
 
 
 @dataclass(frozen=True)
@@ -125,7 +126,9 @@ class MemoryEngine(Engine):
         ids, wanted = self._ids(), np.append(active, False)
         for (start, stop), batch in zip(self.layout.cuts, self.parts, strict=True):
             group = ids[start:stop]
-            values = evaluate(batch, kernel)
+            if not wanted[group].any() and start:
+                continue
+            (values,) = evaluate([batch], kernel)
             table = pl.DataFrame(
                 [pl.Series(GROUP, group, dtype=pl.Int32)]
                 + [batch.frame.get_column(slot) for slot in keep]

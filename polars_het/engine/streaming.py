@@ -22,7 +22,6 @@ forced_strategy: Literal["expressions", "dense"] | None = None
 
 _BATCH_CELLS = 2**22
 _NARROW = 8  # Expressions cost width² passes over the columns.
-_FEW_GROUPS = 20_000  # With more, a batch has too few rows of each for BLAS to gain.
 
 
 def batch_rows(width: int) -> int:
@@ -48,9 +47,7 @@ class StreamingEngine(RereadingEngine):
     def _by_expressions(self, shape: Shape) -> bool:
         if forced_strategy:
             return forced_strategy == "expressions"
-        groups = self.census.groups
-        many = bool(self.by) if groups is None else len(groups) > _FEW_GROUPS
-        return many and max(shape.vector, shape.other, len(self.checked)) <= _NARROW
+        return bool(self.by) and max(shape.vector, shape.other, len(self.checked)) <= _NARROW
 
     def _discover(self, kernel: Kernel, shape: Shape) -> Part:
         if not self._by_expressions(shape):

@@ -45,7 +45,7 @@ class RowPlan:
         else:
             parts = MemoryEngine.located(batch, self.keys, ids, usable_only=False).parts
             with np.errstate(all="ignore"):
-                pieces = [evaluate(part, self.kernel) for part in parts]
+                pieces = evaluate(parts, self.kernel)
             values = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
         return [floats(name, entry) for name, entry in zip(names, values, strict=True)]
 

@@ -10,6 +10,8 @@ import pytest
 
 import polars_het as het
 
+QUICK_START = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
+
 
 @functools.cache
 def session():
@@ -29,6 +31,11 @@ def session():
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.session.timeZone": "UTC",
         "spark.locality.wait": "0",
+        # The jobs are tiny, so compiling them takes longer than running them.
+        "spark.sql.adaptive.enabled": "false",
+        "spark.sql.codegen.wholeStage": "false",
+        "spark.driver.extraJavaOptions": QUICK_START,
+        "spark.executor.extraJavaOptions": QUICK_START,
         "spark.task.maxFailures": "2",
         "spark.executorEnv.POLARS_MAX_THREADS": "1",
         "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",

@@ -1,0 +1,5 @@
+"""These tests need Java, so they run only under `make test-spark`."""
+
+import os
+
+collect_ignore_glob = [] if os.environ.get("HET_SPARK") == "1" else ["test_*.py"]

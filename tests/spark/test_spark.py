@@ -1,0 +1,151 @@
+"""What only Spark can get wrong: partitions, retries, shuffles and the choice of a strategy."""
+
+import os
+import runpy
+from datetime import datetime, timedelta
+
+import numpy as np
+import polars as pl
+import pytest
+from pyspark.sql import functions as f
+
+import polars_het as het
+from polars_het.spark import buckets, source, sums
+from tests.engines.spark import session, to_polars, to_spark
+from tests.pages import run_page
+from tests.support import ROOT, assert_same, reference_data
+
+DATA = reference_data().with_columns(
+    g=pl.when(pl.col("g") != "b").then("g"),
+    when=pl.lit(datetime(2024, 1, 1)).dt.replace_time_zone("UTC")
+    + pl.col("t") * timedelta(hours=1),
+)
+MODEL = {"y": "y", "x": ["x1", "when"], "by": "g"}
+
+either = pytest.mark.parametrize("strategy", ["sums", "groups"])
+
+
+def assert_as_polars(query, frame, data=DATA, **options):
+    result, expected = to_polars(query(het.on(frame, **options))), query(data.het)
+    assert result.columns == expected.columns
+    assert_same(result, expected)
+
+
+@either
+def test_null_keys_timestamps_and_empty_partitions(strategy):
+    frame = to_spark(DATA).repartition(7, "year", f.lit(0)).repartition(7, "g")
+    assert 0 in {len(rows) for rows in frame.rdd.glom().collect()}
+    assert_as_polars(lambda on: on.robust_se(**MODEL), frame, strategy=strategy)
+
+
+@either
+def test_a_task_that_fails_once_is_counted_once(strategy, tmp_path):
+    def fail_once(batches):
+        from pyspark import TaskContext
+
+        task = TaskContext.get()
+        yield from batches
+        if task.partitionId() == 0 and task.attemptNumber() == 0:
+            (tmp_path / f"failure {task.taskAttemptId()}").touch()
+            raise RuntimeError("lost after its rows were handed on")
+
+    frame = to_spark(DATA)
+    frame = frame.mapInArrow(fail_once, frame.schema)
+    assert_as_polars(
+        lambda on: on.robust_se(**MODEL, cov=het.Cluster("firm")), frame, strategy=strategy
+    )
+    assert len(list(tmp_path.iterdir())) >= 2
+
+
+@either
+def test_formulas_selectors_and_computed_keys(strategy):
+    key = (pl.col("year") > 2004).alias("late")
+    frame = to_spark(DATA)
+    assert_as_polars(lambda on: on.ols("y ~ log(x1) + C(region)", by=key), frame, strategy=strategy)
+    selector = pl.selectors.starts_with("x").sqrt()
+    assert_as_polars(lambda on: on.ols("y", selector).het.bp(), frame, strategy=strategy)
+
+
+def test_levels_are_those_of_all_groups():
+    data = DATA.with_columns(key=pl.col("id") % 12)
+    data = data.with_columns(region=pl.when(key=3).then("region").otherwise(pl.lit("east")))
+    assert_as_polars(
+        lambda on: on.ols("y", "region", by="key").het.wald("region[T.north]"),
+        to_spark(data), data, strategy="groups",
+    )  # fmt: skip
+    numbers = to_spark(DATA.cast({"x1": pl.String}))
+    with pytest.raises(pl.exceptions.ComputeError, match="read as text"):
+        het.on(numbers, strategy="groups").ols("y", "x1", by="g")
+
+
+def many_groups(n_groups=1_200, size=30):
+    random = np.random.default_rng(0)
+    key, x = np.arange(n_groups * size) % n_groups, random.uniform(1, 5, n_groups * size)
+    y = 50 + x + random.normal(size=len(x)) * x ** (3 * (key % 2)) / 20
+    return pl.DataFrame({"key": key, "x": x, "y": y})
+
+
+def test_many_groups_are_shuffled_adjusted_globally_and_never_collected(monkeypatch):
+    data = many_groups()
+    monkeypatch.setattr(sums, "gather", None)
+    monkeypatch.setattr(source, "to_spark", None)
+    assert_as_polars(lambda on: on.diagnose("y", "x", by="key"), to_spark(data), data)
+
+
+def test_many_groups_beside_a_giant_are_summed_in_two_stages(monkeypatch):
+    data = many_groups(2_000).with_columns(pl.col("key").clip(upper_bound=1_800))
+    monkeypatch.setattr(buckets, "table", None)
+    assert_as_polars(
+        lambda on: on.robust_se("y", "x", by="key"), to_spark(data), data, max_group_rows=100
+    )
+
+
+def test_an_ordered_verb_on_too_large_a_group_is_refused():
+    fit = het.on(to_spark(DATA), max_group_rows=50).ols(**MODEL)
+    with pytest.raises(ValueError, match=r"largest group has \d+ rows and `max_group_rows` is 50"):
+        fit.het.goldfeld_quandt()
+    assert het.on(fit, max_group_rows=500).goldfeld_quandt().count() == 3
+
+
+def test_an_expression_over_other_rows_is_refused():
+    with pytest.raises(ValueError, match="'x1' depends on other rows"):
+        het.on(to_spark(DATA)).ols("y", pl.col("x1") - pl.col("x1").mean())
+
+
+@either
+def test_rows_keep_their_order_and_columns_that_polars_lacks(strategy):
+    frame = to_spark(DATA).withColumn("a.b`", f.create_map(f.lit("k"), "id"))
+    fit = het.on(frame, strategy=strategy).ols("y", "x1", by="firm")
+    rows = fit.het.augment()
+    assert rows.schema["a.b`"] == frame.schema["a.b`"]
+    expected = DATA.het.ols("y", "x1", by="firm")
+    assert_same(to_polars(rows.drop("a.b`")), expected.het.augment())
+    new = pl.DataFrame({"firm": [3, 99, None, 1], "x1": [1.0, 2.0, 3.0, 4.0]}).cast(
+        {"firm": pl.Int32}
+    )
+    assert_same(
+        to_polars(fit.het.predict(new, "prediction")), expected.het.predict(new, "prediction")
+    )
+
+
+def test_the_report_and_the_charts_are_those_of_polars():
+    fit, expected = het.on(to_spark(DATA)).ols(**MODEL), DATA.het.ols(**MODEL)
+    assert str(fit.het.summary()) == str(expected.het.summary())
+    assert_same(fit.het.plot.residuals().data, expected.het.plot.residuals().data)
+
+
+def test_the_executors_are_processes_of_their_own():
+    def parents(_):
+        yield os.getppid()
+
+    assert session().sparkContext.master == "local-cluster[2,1,2048]"
+    assert os.getpid() not in session().range(4).rdd.mapPartitions(parents).collect()
+
+
+def test_the_example_and_the_docs_run(capsys, tmp_path, monkeypatch):
+    session()
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / "spark.py"))
+    printed = capsys.readouterr().out
+    assert "koenker" in printed and "wls" in printed
+    assert run_page(ROOT / "docs" / "spark.md") > 0
