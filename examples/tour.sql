@@ -13,7 +13,8 @@ CREATE OR REPLACE TABLE shops AS
         ['north', 'south'][1 + i % 2] AS region,
         2010 + i % 15 AS opened,
         exp(2 + draw(i, 'area') / 3) AS area,
-        50 + 2 * area + draw(i, 'noise') * CASE region WHEN 'north' THEN exp(area / 4 - 2) ELSE 2 END
+        50 + 2 * area + draw(i, 'noise') * CASE region WHEN 'north' THEN exp(area / 4 - 2)
+            ELSE 2 END
             AS revenue
     FROM range(1000) AS rows(i);
 

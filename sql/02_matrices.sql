@@ -33,7 +33,8 @@ CREATE OR REPLACE MACRO _het_add(a, b, factor) AS
 
 -- The vector of n entries that has `value` in place j and 0 elsewhere.
 CREATE OR REPLACE MACRO _het_axis(n, j, value) AS
-    list_transform(range(1, n + 1), lambda _axis: CASE WHEN _axis = j THEN value::DOUBLE ELSE 0 END);
+    list_transform(
+        range(1, n + 1), lambda _axis: CASE WHEN _axis = j THEN value::DOUBLE ELSE 0 END);
 
 -- The n by n identity times a number.
 CREATE OR REPLACE MACRO _het_identity(n, factor) AS
@@ -133,7 +134,8 @@ CREATE OR REPLACE MACRO _het_factorise(sums, m) AS TABLE
         CASE WHEN m > 12 THEN $$
             SELECT
                 * EXCLUDE (eliminated),
-                list_transform(eliminated, lambda line, j: _het_combination(line, j)) AS combinations,
+                list_transform(
+                    eliminated, lambda line, j: _het_combination(line, j)) AS combinations,
                 _het_diagonal(eliminated) AS squares
             FROM (SELECT *, _het_eliminate(gram, noise) AS eliminated FROM {sums})
         $$ ELSE $$

@@ -55,12 +55,12 @@ CREATE OR REPLACE MACRO _het_fraction_to(a, b, x, gap, depth) AS
                 + (a + _m) * (gap + 1 + _m * (2 - x)) / (a + (2 * _m + 1)) + _rest),
         0::DOUBLE);
 
--- The fraction to 12 digits takes 14 + 8 min(a, b)^(1/3) terms, and for t half as many but near
--- the turning point. The depths are constants because list_reduce on DuckDB 1.4 mixes up the rows
+-- The fraction to 12 digits takes 14 + 8 min(a, b)^(1/3) terms, and for t fewer, away from the
+-- turning point. The depths are constants because list_reduce on DuckDB 1.4 mixes up the rows
 -- when its lists differ in length.
 CREATE OR REPLACE MACRO _het_beta_fraction(a, b, x, gap) AS
     CASE
-        WHEN least(a, b) <= 0.5 AND (x < 0.6 OR gap > 12) THEN _het_fraction_to(a, b, x, gap, 9)
+        WHEN least(a, b) <= 0.5 AND (x < 0.7 OR gap > 7.5) THEN _het_fraction_to(a, b, x, gap, 9)
         WHEN least(a, b) <= 0.5 THEN _het_fraction_to(a, b, x, gap, 20)
         WHEN least(a, b) <= 1e4 THEN _het_fraction_to(a, b, x, gap, 190)
         WHEN least(a, b) <= 1e10 THEN _het_fraction_to(a, b, x, gap, 17300)
@@ -126,7 +126,7 @@ CREATE OR REPLACE MACRO _het_t_guess(p, df) AS
         lambda _u: (ln(df) + CASE WHEN _u < 1e-3 THEN ln(_u) ELSE _u + ln(1 - exp(-_u)) END) / 2
     )[1];
 
--- From the square of t: ln P(|T| > t), and ln of the kernel, which is half of t times the density of |T|.
+-- From the square of t: ln P(|T| > t), and ln of the kernel, which is t times the density of T.
 CREATE OR REPLACE MACRO _het_log_t_tail(square, df) AS
     list_transform(
         list_transform(_het_f_side(square, 1e0, df), lambda _s: [
@@ -134,7 +134,8 @@ CREATE OR REPLACE MACRO _het_log_t_tail(square, df) AS
             _het_fraction_to(_s.a, _s.b, _s.x, _s.gap, 20),
             _s.other::DOUBLE]),
         lambda _p: struct_pack(
-            tail := CASE WHEN _p[3] = 1 THEN _het_log1p(-exp(_p[1]) / _p[2]) ELSE _p[1] - ln(_p[2]) END,
+            tail := CASE WHEN _p[3] = 1 THEN _het_log1p(-exp(_p[1]) / _p[2])
+                ELSE _p[1] - ln(_p[2]) END,
             kernel := _p[1]))[1];
 
 -- The t with upper tail p < 1/2, by Newton's method on ln p against ln t. Past

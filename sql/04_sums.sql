@@ -111,7 +111,8 @@ CREATE OR REPLACE MACRO _het_project(rows_in, fits, k, also := '') AS TABLE
             END,
             'coordinates': CASE
                 WHEN _het_is_wide(k) THEN
-                    '_het_apply(basis, [' || _het_repeat('coalesce(d#, ''nan''), ', k) || ']) AS p, '
+                    '_het_apply(basis, [' || _het_repeat('coalesce(d#, ''nan''), ', k)
+                        || ']) AS p, '
                     || _het_repeat('p[#] AS p#, ', k)
                 ELSE _het_triangle('0', ' + basis@_# * d#', ' AS p@, ', k)
             END

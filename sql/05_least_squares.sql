@@ -40,7 +40,8 @@ CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes) AS TABLE
             SELECT g, w, witness, {k: coalesce(root * x#, 0) AS u#,} coalesce(root * y, 0) AS u{m}
             FROM (SELECT *, sqrt(abs(w)) AS root FROM {rows})),
         first_totals AS (
-            SELECT *, _het_diagonal(gram) AS lengths, _het_scale(gram[1], {intercept} / gram[1][1]) AS means
+            SELECT *, _het_diagonal(gram) AS lengths,
+                _het_scale(gram[1], {intercept} / gram[1][1]) AS means
             FROM _het_gram('first_rows', {m},
                 'count(*) AS n_rows, min(w) AS least_weight, _het_census(witness) AS census')),
         first_judged AS (
@@ -82,7 +83,8 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
                 g, n_rows, census, means, rounding, pass,
                 list_transform(combinations, lambda t, i: list_transform(t, lambda share, j:
                     CASE
-                        WHEN j < i AND (squares[j] = 0 OR ({intercept} AND j = 1 AND pass = 1)) THEN 0
+                        WHEN j < i AND (squares[j] = 0 OR ({intercept} AND j = 1 AND pass = 1))
+                            THEN 0
                         ELSE share
                     END)) AS whole
             FROM {unsettled}),
@@ -96,7 +98,8 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
         refine_again AS NOT MATERIALIZED (FROM _het_reread('{rows}', '{unsettled}')),
         refine_rows AS NOT MATERIALIZED (
             SELECT g, witness, {k: root * p# AS u#,} root * residual AS u{m}, root * centred AS v
-            FROM (SELECT *, sqrt(abs(w)) AS root FROM _het_project('refine_again', 'refine_frames', {k}))),
+            FROM (SELECT *, sqrt(abs(w)) AS root
+                FROM _het_project('refine_again', 'refine_frames', {k}))),
         refine_sums AS (
             SELECT
                 earlier.* RENAME (rounding AS first_rounding),
@@ -158,7 +161,8 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL)
         ls_passes AS (
             FROM ls_first WHERE NOT settled
             UNION ALL (
-                WITH ls_unsettled AS NOT MATERIALIZED (FROM ls_passes WHERE NOT settled AND pass < 12)
+                WITH ls_unsettled AS NOT MATERIALIZED (
+                    FROM ls_passes WHERE NOT settled AND pass < 12)
                 FROM _het_refine('ls_rows', 'ls_unsettled', {k}, {intercept}))),
         ls_solved AS (
             SELECT

@@ -103,7 +103,8 @@ CREATE OR REPLACE MACRO _het_choices(option) AS
 CREATE OR REPLACE MACRO _het_requirement(option, items, value, number, choices) AS
     CASE
         WHEN list_count(items) < len(items) THEN 'free of NULLs'
-        WHEN option IN ('x', 'by', 'z', 'fit.z', 'cluster', 'terms', 'lhs', 'rhs', 'equation') THEN NULL
+        WHEN option IN ('x', 'by', 'z', 'fit.z', 'cluster', 'terms', 'lhs', 'rhs', 'equation')
+            THEN NULL
         WHEN len(items) > 1 THEN 'one value'
         WHEN value IS NULL AND option IN (
             'lags', 'step', 'sigma2', 'interval', 'fit.rho') THEN NULL
@@ -122,8 +123,10 @@ CREATE OR REPLACE MACRO _het_requirement(option, items, value, number, choices) 
             THEN 'a whole number, at least 0'
         WHEN option = 'fit.max_iter' AND (number >= 1 AND number % 1 = 0) IS NOT true
             THEN 'a whole number, at least 1'
-        WHEN option = 'step' AND coalesce(number, list_transform([_het_interval(value)], lambda _span:
-            CASE WHEN _het_months(_span) = 0 OR _span - to_months(_het_months(_span)::INTEGER) = INTERVAL 0 DAY
+        WHEN option = 'step'
+            AND coalesce(number, list_transform([_het_interval(value)], lambda _span:
+            CASE WHEN _het_months(_span) = 0
+                OR _span - to_months(_het_months(_span)::INTEGER) = INTERVAL 0 DAY
                 THEN epoch(_span) END)[1], 0) <= 0
             THEN 'above 0: a number, an interval of months, or an interval of days and less'
     END;
@@ -134,7 +137,8 @@ CREATE OR REPLACE MACRO _het_complaint(option, items) AS
     || list_transform(
         [struct_pack(
             number := _het_finite(TRY_CAST(items[1] AS DOUBLE)), choices := _het_choices(option))],
-        lambda _read: _het_requirement(option, items, items[1], _read['number'], _read['choices']))[1]
+        lambda _read:
+            _het_requirement(option, items, items[1], _read['number'], _read['choices']))[1]
     || '; got ' || CASE WHEN len(items) > 1 THEN items::VARCHAR ELSE _het_string(items[1]) END;
 
 -- Options that go with certain values of another: (option, other, values, whether it is required).
@@ -163,7 +167,8 @@ CREATE OR REPLACE MACRO _het_mismatch(options, pair) AS
                     pair['other'], options[pair['other']][1], pair['option']) END
             WHEN _het_given(options, pair['option']) THEN format(
                 'the option {} has no meaning with {} := ''{}''; it goes with {}',
-                pair['option'], pair['other'], options[pair['other']][1], _het_join(pair['choices'], ', '))
+                pair['option'], pair['other'], options[pair['other']][1],
+                _het_join(pair['choices'], ', '))
         END,
         'fit.', '');
 
@@ -189,7 +194,8 @@ CREATE OR REPLACE MACRO _het_terms(options) AS
 CREATE OR REPLACE MACRO _het_first_complaint(options) AS coalesce(
     list_any_value(list_transform(map_entries(options), lambda _entry:
         _het_complaint(_entry['key'], _entry['value']))),
-    CASE WHEN options['estimator'] = [] THEN 'fit must be het_fit_gls(...) or het_fit_fgls(...)' END,
+    CASE WHEN options['estimator'] = []
+        THEN 'fit must be het_fit_gls(...) or het_fit_fgls(...)' END,
     CASE WHEN options['estimator'] = ['gls'] AND lower(options['cov'][1]) = 'known'
         THEN 'cov := ''known'' has no meaning after gls, which has its own omega' END,
     list_any_value(list_transform(_het_pairings(), lambda _pair: _het_mismatch(options, _pair))),

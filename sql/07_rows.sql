@@ -4,8 +4,8 @@
 -- ones. A column's type is known when the query is planned, so each CASE on it leaves one branch.
 
 CREATE OR REPLACE MACRO _het_is_numeric(type) AS
-    regexp_full_match(
-        type, 'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|BIGNUM|FLOAT|DOUBLE|DECIMAL.[0-9, ]*.|BOOLEAN|"NULL"');
+    regexp_full_match(type, 'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL.[0-9, ]*.')
+    OR type IN ('DOUBLE', 'FLOAT', 'BIGNUM', 'BOOLEAN', '"NULL"');
 
 CREATE OR REPLACE MACRO _het_is_temporal(type) AS
     regexp_full_match(type, 'DATE|INTERVAL|TIME|TIME_NS|TIMESTAMP[A-Z_ ]*');
@@ -31,7 +31,8 @@ CREATE OR REPLACE MACRO _het_number(value, what) AS
             CASE typeof(value)
                 WHEN 'TIMESTAMP_NS' THEN epoch_ns(TRY_CAST(value AS TIMESTAMP_NS)) // 1000000000
                     + epoch_ns(TRY_CAST(value AS TIMESTAMP_NS)) % 1000000000 / 1e9
-                ELSE _het_microseconds(value) / CASE typeof(value) WHEN 'DATE' THEN 864e8 ELSE 1e6 END
+                ELSE _het_microseconds(value) / CASE typeof(value) WHEN 'DATE' THEN 864e8
+                    ELSE 1e6 END
             END,
             'infinity'::DOUBLE)
     END;
@@ -81,7 +82,8 @@ CREATE OR REPLACE MACRO _het_inputs(options) AS
                 name := _input,
                 reader := _role['reader'],
                 alias := replace(_role['alias'], '#', (_index
-                    + (_role['option'] = 'x' AND options['intercept'] = ['true'])::INTEGER)::VARCHAR))))),
+                    + (_role['option'] = 'x'
+                        AND options['intercept'] = ['true'])::INTEGER)::VARCHAR))))),
         lambda _read: _read['name'] <> het_fitted());
 
 -- The text of a query for the rows of `source`:
@@ -90,11 +92,12 @@ CREATE OR REPLACE MACRO _het_inputs(options) AS
 --     w           the weight; NULL if the row lacks a value in any column, or has weight 0
 --     witness     y, on the rows that are used
 --     position    the row's place in the source, if `numbered`
---     original    the source's whole row
+--     original    the source's row, if `whole`
 -- A name is first looked up alone, for DuckDB to suggest the nearest if it is wrong. It is read
 -- with the table's name, so that it cannot mean anything but a column.
-CREATE OR REPLACE MACRO _het_rows_text(source, inputs, keys, intercept, numbered) AS _het_fill($$
-    SELECT * EXCLUDE (usable), CASE WHEN usable THEN weight END AS w, CASE WHEN usable THEN y END AS witness
+CREATE OR REPLACE MACRO _het_rows_text(source, inputs, keys, intercept, numbered, whole) AS _het_fill($$
+    SELECT * EXCLUDE (usable), CASE WHEN usable THEN weight END AS w,
+        CASE WHEN usable THEN y END AS witness
     FROM (
         SELECT *, weight <> 0 {present} AS usable
         FROM (
@@ -103,7 +106,8 @@ CREATE OR REPLACE MACRO _het_rows_text(source, inputs, keys, intercept, numbered
                 1e0 AS x1,  -- if intercept
                 1e0 AS weight,  -- unless weighted
                 0e0 AS y,  -- unless answered
-                row_number() OVER () AS position, _het_row AS original,  -- if numbered
+                row_number() OVER () AS position,  -- if numbered
+                _het_row AS original,  -- if whole
                 {columns}
             FROM {source} AS _het_row
             WHERE true OR row(0, {names}) IS NULL))
@@ -117,14 +121,17 @@ CREATE OR REPLACE MACRO _het_rows_text(source, inputs, keys, intercept, numbered
                 format('key{} := _het_row.{}', _rank, _het_name(_key))), ', ') || ')'
         END,
         'intercept': _het_count(intercept),
-        'weighted': _het_count(list_contains(list_transform(inputs, lambda _w: _w['alias']), 'weight')),
+        'weighted': _het_count(
+            list_contains(list_transform(inputs, lambda _w: _w['alias']), 'weight')),
         'answered': _het_count(list_contains(list_transform(inputs, lambda _y: _y['alias']), 'y')),
         'numbered': _het_count(numbered),
+        'whole': _het_count(whole),
         'columns': _het_join(list_transform(inputs, lambda _in: format(
             '_het_{}(_het_row.{}, {}) AS {}',
             _in['reader'],
             _het_name(_in['name']),
-            _het_string(format('the column "{}" of {}', _in['name'], replace(_in['option'], 'fit.', ''))),
+            _het_string(
+                format('the column "{}" of {}', _in['name'], replace(_in['option'], 'fit.', ''))),
             _in['alias'])), ', '),
         'present': _het_join(list_transform(inputs, lambda _in: CASE _in['reader']
             WHEN 'number' THEN ' AND NOT isnan(' || _in['alias'] || ')'

@@ -100,13 +100,15 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
         cluster_ways AS (
             SELECT *, {ways} - bit_count(way) AS width
             FROM _het_gram(
-                'cluster_scores', {k}, 'count(*) AS clusters, _het_recount(part) AS census', 'g, way')),
+                'cluster_scores', {k}, 'count(*) AS clusters, _het_recount(part) AS census',
+                'g, way')),
         cluster_groups AS (
             SELECT
                 g,
                 any_value(census) AS census,
                 list(gram ORDER BY way ASC) AS grams,
-                list(pow(-1, width + 1) * clusters / (clusters - 1) ORDER BY way ASC) AS factors,
+                list(pow(-1, width + 1) * clusters / greatest(clusters - 1, 1) ORDER BY way ASC)
+                    AS factors,
                 min(clusters) FILTER (width = 1) - 1 AS df,
                 sum(clusters - 1) FILTER (width = 1) AS max_rank
             FROM cluster_ways
@@ -142,7 +144,8 @@ CREATE OR REPLACE MACRO _het_ticks(clock, span) AS
             'het: step needs a unit, as in INTERVAL 1 HOUR, since time is {}', typeof(clock)))
         WHEN span IS NULL AND typeof(clock) LIKE 'ENUM(%' THEN error(
             'het: step has no meaning for a time that is an ENUM')
-        WHEN span IS NULL THEN CASE WHEN typeof(clock) LIKE '%INT' THEN TRY_CAST(clock AS HUGEINT) END
+        WHEN span IS NULL
+            THEN CASE WHEN typeof(clock) LIKE '%INT' THEN TRY_CAST(clock AS HUGEINT) END
         WHEN NOT _het_is_temporal(typeof(clock)) THEN error(format(
             'het: step is an interval, but time is {}; give a number', typeof(clock)))
         WHEN _het_months(span) > 0 AND NOT regexp_matches(typeof(clock), 'DATE|STAMP') THEN error(
@@ -159,9 +162,10 @@ CREATE OR REPLACE MACRO _het_ticks_per_step(step) AS coalesce(
     epoch_us(_het_interval(step)));
 
 -- Newey-West, and Driscoll-Kraay for a `panel`: the scores of two periods that are l steps apart
--- get the weight 1 - l / (L + 1), and the sum is multiplied by n / (n - k). That weight is the share
--- of windows over one period that also cover the other. So the sum is the Gram matrix of a moving
--- window's total, which changes only when a period enters or leaves, and no lag costs a pass.
+-- get the weight 1 - l / (L + 1), and the sum is multiplied by n / (n - k). That weight is the
+-- share of windows over one period that also cover the other. So the sum is the Gram matrix of a
+-- moving window's total, which changes only when a period enters or leaves, and no lag costs a
+-- pass.
 CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) AS TABLE
     FROM query(_het_fill($$
         WITH hac_periods AS (
@@ -178,7 +182,8 @@ CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) 
                 count(*) OVER series AS periods,
                 1 + coalesce({lags}::DOUBLE, floor(4 * pow(periods / 100e0, 2 / 9e0))) AS width,
                 row_number() OVER (PARTITION BY g ORDER BY clock ASC) AS moment  -- unless timed
-                coalesce(ticks - min(ticks) OVER series, amount - min(amount) OVER series)  -- if timed
+                coalesce(ticks - min(ticks) OVER series,  -- if timed
+                    amount - min(amount) OVER series)  -- if timed
                     / _het_ticks_per_step({step}) AS moment  -- if timed
             FROM hac_periods
             WINDOW series AS (PARTITION BY g)),
@@ -205,7 +210,8 @@ CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) 
                 WHEN {panel} AND periods < 2 THEN 'too_few_clusters'
                 WHEN NOT {panel} AND periods < n THEN 'duplicate_time'
             END AS failure
-        FROM _het_gram('hac_rows', {k}, 'max(periods) AS periods, _het_recount(part) AS census') AS sums
+        FROM _het_gram(
+            'hac_rows', {k}, 'max(periods) AS periods, _het_recount(part) AS census') AS sums
         JOIN {fits} USING (g)
         $$,
         MAP {
@@ -231,7 +237,8 @@ CREATE OR REPLACE MACRO _het_known_meat(rows_in, fits, k, sigma2) AS TABLE
                 n - rank AS df,
                 coalesce({sigma2}::DOUBLE, sse / (trace - list_sum(_het_diagonal(gram)))) AS scale
             FROM _het_gram('known_rows', {k}, '
-                sum(spread) AS trace, min(spread) AS smallest, _het_census(witness) AS census') AS sums
+                sum(spread) AS trace, min(spread) AS smallest,
+                _het_census(witness) AS census') AS sums
             JOIN {fits} USING (g))
         SELECT
             g,

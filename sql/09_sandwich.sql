@@ -30,9 +30,10 @@ CREATE OR REPLACE MACRO _het_covariance(
         SELECT
             * EXCLUDE (cov_failure) REPLACE (_het_worst(
                 status,
-                coalesce(cov_failure, CASE WHEN blind IS NOT NULL THEN 'leverage_one' END)) AS status),
+                coalesce(cov_failure, CASE WHEN blind IS NOT NULL THEN 'leverage_one' END))
+                    AS status),
             sound AND cov_failure IS NULL AS valid,
-            [{k: 1e-14 * abs(meat[#][#]) + noise_share * sse / n,}] AS rounding
+            [{k: 1e-12 * abs(meat[#][#]) + noise_share * sse / n,}] AS rounding
         FROM cov_joined
         $$,
         MAP {
@@ -53,7 +54,8 @@ CREATE OR REPLACE MACRO _het_covariance(
                         WHEN cov LIKE 'HC%' THEN _het_string(cov)
                         WHEN cov = 'cluster' THEN ways::VARCHAR
                         WHEN cov = 'known' THEN _het_string(sigma2)
-                        ELSE concat_ws(', ', cov = 'driscoll_kraay', _het_string(lags), _het_string(step))
+                        ELSE concat_ws(
+                            ', ', cov = 'driscoll_kraay', _het_string(lags), _het_string(step))
                     END)
             END
         }));
@@ -78,7 +80,8 @@ CREATE OR REPLACE MACRO _het_variances(covaried) AS TABLE
             *,
             list_transform(directions, lambda d: _het_form(d, meat, d)) AS forms,
             list_transform(directions, lambda d: CASE
-                WHEN valid AND NOT _het_is_blind(d, blind) THEN nullif(_het_variance_noise(d, rounding), 0)
+                WHEN valid AND NOT _het_is_blind(d, blind)
+                    THEN nullif(_het_variance_noise(d, rounding), 0)
             END) AS noises
         FROM query_table(covaried))
     SELECT
@@ -114,7 +117,8 @@ CREATE OR REPLACE MACRO _het_joint(covaried, m) AS TABLE
             _het_sandwich(directions, meat) AS gram,
             len(list_filter(directions, lambda d: _het_dot(d, d) > 0)) AS restrictions,
             list_transform(directions, lambda d: _het_variance_noise(d, rounding)) AS noises,
-            valid AND NOT list_bool_or(list_transform(directions, lambda d: _het_is_blind(d, blind)))
+            valid AND NOT list_bool_or(
+                list_transform(directions, lambda d: _het_is_blind(d, blind)))
                 AS wanted
         FROM query_table(covaried)),
     _het_judged AS (
@@ -124,7 +128,8 @@ CREATE OR REPLACE MACRO _het_joint(covaried, m) AS TABLE
                 noise * list_sum(list_transform(combinations, lambda t, i:
                     t[j] * t[j] * _het_inverse(squares[i]))) < 1)) AS definite,
             list_bool_or(list_transform(combinations, lambda t:
-                _het_form(t, gram, t) < -1e-11 * pow(_het_reach(t, _het_norms(gram)), 2))) AS indefinite
+                _het_form(t, gram, t) < -1e-11 * pow(_het_reach(t, _het_norms(gram)), 2)))
+                    AS indefinite
         FROM _het_solve('_het_framed', m)),
     _het_explained AS (
         SELECT

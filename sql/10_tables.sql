@@ -12,7 +12,8 @@ CREATE OR REPLACE MACRO _het_key_name(name, keys, columns) AS
     CASE WHEN list_contains(columns, lower(name)) THEN list_filter(
         list_transform(range(1, len(keys) + 1), lambda _times: name || repeat('_by', _times)),
         lambda _candidate:
-            NOT list_contains(list_transform(keys, lambda _taken: lower(_taken)), lower(_candidate)))[1]
+            NOT list_contains(
+                list_transform(keys, lambda _taken: lower(_taken)), lower(_candidate)))[1]
     ELSE name END;
 
 -- A column of a result with its type. A number is never NaN or infinite.
@@ -45,7 +46,8 @@ CREATE OR REPLACE MACRO _het_with_critical(rows_in, level) AS TABLE
     LEFT JOIN (
         SELECT df, _het_t_root(tail, bounded) AS critical
         FROM (
-            SELECT DISTINCT df, least(df, _het_infinite_df()) AS bounded, (1 - level::DOUBLE) / 2 AS tail
+            SELECT DISTINCT df, least(df, _het_infinite_df()) AS bounded,
+                (1 - level::DOUBLE) / 2 AS tail
             FROM query_table(rows_in)
             WHERE df > 0)
     ) USING (df);
@@ -96,7 +98,8 @@ CREATE OR REPLACE MACRO _het_test_table(outcomes, label, alternative := 'increas
                 ELSE (statistic - 2) * (statistic - 2) * n / 4
             END AS f,
             CASE WHEN distribution IN ('F', 'chi2') THEN df ELSE 1 END AS df1,
-            CASE distribution WHEN 'F' THEN df_denom WHEN 't' THEN df ELSE 'infinity'::DOUBLE END AS df2
+            CASE distribution WHEN 'F' THEN df_denom WHEN 't' THEN df
+                ELSE 'infinity'::DOUBLE END AS df2
         FROM query_table(outcomes))
     SELECT
         key, 1 AS place, label AS test, statistic, distribution,

@@ -41,7 +41,8 @@ CREATE OR REPLACE MACRO _het_whiten_ar1(v, g, series, rho) AS coalesce(
 -- The T rows of a unit keep the share 1 / sqrt(1 + T ratio) of their mean.
 CREATE OR REPLACE MACRO _het_whiten_random_effects(v, g, series, ratio) AS
     v - avg(v) OVER (PARTITION BY g, series)
-    + avg(v) OVER (PARTITION BY g, series) / sqrt(1 + count(*) OVER (PARTITION BY g, series) * ratio);
+    + avg(v) OVER (PARTITION BY g, series) / sqrt(
+        1 + count(*) OVER (PARTITION BY g, series) * ratio);
 
 -- A template in which whitened(v) stands for v times the root of the weight, whitened.
 CREATE OR REPLACE MACRO _het_whitening(template, kind) AS
@@ -60,7 +61,8 @@ CREATE OR REPLACE MACRO _het_whitening(template, kind) AS
 CREATE OR REPLACE MACRO _het_score(rows_in, fits, k, kind := 'none', also := '') AS TABLE
     FROM query(_het_whitening(_het_fill($$
         WITH score_used AS NOT MATERIALIZED (FROM {rows} WHERE witness IS NOT NULL)
-        SELECT * EXCLUDE (id, per_sigma) REPLACE (id AS g), e * per_sigma AS standard, {k: q# * e AS s#,}
+        SELECT * EXCLUDE (id, per_sigma) REPLACE (id AS g), e * per_sigma AS standard,
+            {k: q# * e AS s#,}
         FROM (
             SELECT
                 * EXCLUDE (correlation),
@@ -121,7 +123,8 @@ CREATE OR REPLACE MACRO _het_refit(rows_in, start, errors, k, kind := 'none') AS
             LEFT JOIN _het_least_squares('refit_rows', {k}, false) AS new USING (g))
         SELECT * EXCLUDE (refit, found, failure, refitted) REPLACE (
             CASE
-                WHEN refitted THEN _het_worst(refit.status, CASE WHEN found.pending THEN 'not_converged' END)
+                WHEN refitted
+                    THEN _het_worst(refit.status, CASE WHEN found.pending THEN 'not_converged' END)
                 ELSE coalesce(failure, status)
             END AS status,
             estimated AND failure IS NULL AS estimated,
@@ -148,7 +151,8 @@ CREATE OR REPLACE MACRO _het_refit(rows_in, start, errors, k, kind := 'none') AS
 
 -- The text that names a constant and the columns z as x1 .. xp.
 CREATE OR REPLACE MACRO _het_as_regressors(z) AS
-    '1e0 AS x1, ' || _het_join(list_transform(z, lambda _zed, _nth: format('{} AS x{}, ', _zed, _nth + 1)), '');
+    '1e0 AS x1, ' || _het_join(
+        list_transform(z, lambda _zed, _nth: format('{} AS x{}, ', _zed, _nth + 1)), '');
 
 -- The text that names the columns z as z1 .. zm.
 CREATE OR REPLACE MACRO _het_as_z(z) AS

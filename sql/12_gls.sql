@@ -20,7 +20,8 @@ CREATE OR REPLACE MACRO _het_ar1(rows_in, start, k, rho) AS TABLE
         g, correlation,
         CASE
             WHEN ambiguous THEN 'duplicate_time'
-            WHEN rho IS NULL AND (1 - abs(correlation) > 1e-10 AND isfinite(correlation)) IS NOT true
+            WHEN rho IS NULL AND (1 - abs(correlation) > 1e-10 AND isfinite(correlation))
+                IS NOT true
                 THEN 'nonpositive_variance'
         END AS failure,
         false AS pending,
@@ -54,11 +55,13 @@ CREATE OR REPLACE MACRO _het_random_effects(rows_in, start, k) AS TABLE
         re_sizes AS MATERIALIZED (
             SELECT g, [
                 {k: 500 * sqrt(sum(squares#)) + abs(any_value(origin[#])) * sqrt(sum(weight)),}
-                500 * sqrt(sum(squares_y)) + abs(any_value(origin[-1])) * sqrt(sum(weight))] AS sizes
+                500 * sqrt(sum(squares_y)) + abs(any_value(origin[-1])) * sqrt(sum(weight))]
+                    AS sizes
             FROM re_units JOIN re_start USING (g)
             GROUP BY g),
         re_within_rows AS MATERIALIZED (
-            SELECT g, witness, 1e0 AS w, {k: x# - avg(x#) OVER unit AS x#,} y - avg(y) OVER unit AS y
+            SELECT g, witness, 1e0 AS w,
+                {k: x# - avg(x#) OVER unit AS x#,} y - avg(y) OVER unit AS y
             FROM re_rows
             WINDOW unit AS (PARTITION BY g, series)),
         re_between AS MATERIALIZED (FROM _het_least_squares('re_units', {k}, false, 're_sizes')),

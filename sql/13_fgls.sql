@@ -1,8 +1,8 @@
 -- Feasible GLS: model the variance, then refit by weighted least squares, once or repeatedly.
 --
--- A variance function is a row per group: the OLS fit with the `slopes` from which the residuals and
--- fitted values are taken, and the regression on z (z_origin, z_slopes) that gives the index. For
--- the variance 'mean' the index is the fitted value itself.
+-- A variance function is a row per group: the OLS fit with the `slopes` from which the residuals
+-- and fitted values are taken, and the regression on z (z_origin, z_slopes) that gives the index.
+-- For the variance 'mean' the index is the fitted value itself.
 
 -- What is regressed on z. The logarithm of a residual that is zero but for rounding would be
 -- infinite or noise, so that row is left out.
@@ -39,7 +39,7 @@ CREATE OR REPLACE MACRO _het_fgls_start(fits, variance, intercept) AS TABLE
     SELECT
         g, n, rank, sound, origin, basis, slopes, sse,
         1e-10 * _het_sqrt(sse / (n - rank)) + 1e-14 * _het_sqrt(spread / n) AS zero,
-        1e-10 * CASE
+        CASE variance WHEN 'sd' THEN 1e-7 ELSE 1e-10 END * CASE
             WHEN variance <> 'mean' THEN _het_index(variance, sse / (n - rank))
             WHEN intercept THEN _het_sqrt(spread) * basis[1][1]
             ELSE census.size / n
@@ -50,7 +50,8 @@ CREATE OR REPLACE MACRO _het_fgls_start(fits, variance, intercept) AS TABLE
 CREATE OR REPLACE MACRO _het_weigh(rows_in, functions, k, z, variance) AS TABLE
     FROM query(_het_fill($$
         SELECT * EXCLUDE (
-            {k: p#,} {wide: p,} {p: z_origin#, z_slope#,} z_level, centred, fitted, residual, least_index
+            {k: p#,} {wide: p,} {p: z_origin#, z_slope#,} z_level, centred, fitted, residual,
+            least_index
         ) REPLACE (w * _het_precision('{variance}', {index}, least_index) AS w)
         FROM _het_project('{rows}', '{functions}', {k}, '
             {p: z_origin[#] AS z_origin#, z_slopes[#] AS z_slope#,}
@@ -64,7 +65,8 @@ CREATE OR REPLACE MACRO _het_weigh(rows_in, functions, k, z, variance) AS TABLE
             'wide': _het_count(_het_is_wide(k)),
             'p': _het_count(len(z) + 1),
             'variance': variance,
-            'index': CASE WHEN variance = 'mean' THEN 'fitted' ELSE 'z_level + (z_slope1' || _het_join(
+            'index': CASE WHEN variance = 'mean' THEN 'fitted'
+                ELSE 'z_level + (z_slope1' || _het_join(
                 list_transform(z, lambda _zed, _nth:
                     format(' + z_slope{1} * ({0} - z_origin{1})', _zed, _nth + 1)),
                 '') || ')' END
@@ -166,7 +168,8 @@ CREATE OR REPLACE MACRO _het_weighted_step(rows_in, k) AS TABLE
         WITH step_rows AS NOT MATERIALIZED (
             SELECT g, precise, {k: sqrt(abs(precise)) * q# AS u#,} sqrt(abs(precise)) * e AS last
             FROM {rows})
-        SELECT g, solution, quadratic, regular, sse, log_weight, least_precise > 0 AND isfinite(sse) AS feasible
+        SELECT g, solution, quadratic, regular, sse, log_weight,
+            least_precise > 0 AND isfinite(sse) AS feasible
         FROM _het_quick_fit(
             'step_rows', {k}, 'min(precise) AS least_precise, sum(_het_ln(precise)) AS log_weight')
         $$,
@@ -190,7 +193,8 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
             WHERE frame.solved
             UNION ALL (
                 WITH moving AS NOT MATERIALIZED (FROM rounds WHERE NOT done),
-                moving_rows AS NOT MATERIALIZED (FROM _het_round_rows('{rows}', 'moving', {k}, {z})),
+                moving_rows AS NOT MATERIALIZED (
+                    FROM _het_round_rows('{rows}', 'moving', {k}, {z})),
                 proxies AS NOT MATERIALIZED (
                     SELECT g, {p: r# AS u#,} _het_proxy('{variance}', e, zero) AS last
                     FROM moving_rows

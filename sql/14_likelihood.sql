@@ -3,12 +3,13 @@
 -- The inverse of a Gram matrix, from _het_factorise. It is 0 where a column was set aside.
 CREATE OR REPLACE MACRO _het_inverted(combinations, squares) AS
     list_transform(squares, lambda _ignore, _wanted: _het_mix(
-        list_transform(combinations, lambda _freed, _nth: _freed[_wanted] * _het_inverse(squares[_nth])),
+        list_transform(
+            combinations, lambda _freed, _nth: _freed[_wanted] * _het_inverse(squares[_nth])),
         combinations));
 
 -- Score from each group's `trial` until the next step is shorter than `tol` standard errors. Every
--- round evaluates one trial, be it a new step or half of a refused one. `evaluation` is a query over
--- the relation `climbing` for log_likelihood, NULL where there is none, and _het_solve of the
+-- round evaluates one trial, be it a new step or half of a refused one. `evaluation` is a query
+-- over the relation `climbing` for log_likelihood, NULL where there is none, and _het_solve of the
 -- information and the score. It adds to `starts`:
 --     summit, inverse    the parameters, and the inverse of the information there
 --     iterations
@@ -37,7 +38,8 @@ CREATE OR REPLACE MACRO _het_climb(starts, evaluation, max_iter, tol) AS TABLE
                     -- Near the top the likelihood is flat to rounding, but the slope still shows
                     -- an overshoot.
                     SELECT climbing.*, there, coalesce(
-                        isfinite(there.log_likelihood) AND isfinite(there.quadratic) AND (pass = 0 OR (
+                        isfinite(there.log_likelihood) AND isfinite(there.quadratic)
+                            AND (pass = 0 OR (
                             there.log_likelihood >= height - 1e-10 * n
                             AND _het_dot(step, there.target) >= -0.5 * gain)),
                         false) AS better
@@ -96,7 +98,8 @@ CREATE OR REPLACE MACRO _het_z_likelihood(rows_in, current, k, z, variance) AS T
             FROM _het_attach('z_precisions', 'z_steps', '{k: solution[#] AS delta#,}'))
         SELECT
             scored.*,
-            CASE WHEN scored.regular = z_rank THEN (log_weight - total_square) / 2 END AS log_likelihood
+            CASE WHEN scored.regular = z_rank
+                THEN (log_weight - total_square) / 2 END AS log_likelihood
         FROM _het_quick_fit('z_scores', {p}, 'sum(square) AS total_square') AS scored
         JOIN z_steps USING (g)
         $$,
@@ -119,7 +122,8 @@ CREATE OR REPLACE MACRO _het_z_maximum(rows_in, start, k, z, variance, max_iter,
             frame.origin AS z_origin,
             frame.basis AS z_basis,
             frame.rank AS z_rank,
-            _het_axis(len(z) + 1, 1, _het_index(variance, begun.sse / begun.n) * sqrt(begun.n)) AS trial
+            _het_axis(
+                len(z) + 1, 1, _het_index(variance, begun.sse / begun.n) * sqrt(begun.n)) AS trial
         FROM query_table(start) AS begun
         JOIN _het_frames AS frame USING (g)
         WHERE frame.solved AND frame.n > frame.rank)
@@ -149,8 +153,9 @@ CREATE OR REPLACE MACRO _het_z_maximum(rows_in, start, k, z, variance, max_iter,
 
 -- The likelihood of sigma^2 = sigma2 * mean^2, where the coefficients also shape the variance. The
 -- `trial` is a step from a fit's slopes, in its orthonormal coordinates. With r = (y - mean) / mean
--- and a = x / mean, sigma2 is the mean of w r^2, the score is the sum of a (w r (1 + r) / sigma2 - 1),
--- and the information left for the coefficients is the sum of aa' w / sigma2 + 2 (a - a_mean)(a - a_mean)'.
+-- and a = x / mean, sigma2 is the mean of w r^2, the score is the sum of a (w r (1 + r) / sigma2 -
+-- 1), and the information left for the coefficients is the sum of aa' w / sigma2 + 2 (a - a_mean)(a
+-- - a_mean)'.
 CREATE OR REPLACE MACRO _het_mean_likelihood(rows_in, current, k) AS TABLE
     FROM query(_het_fill($$
         WITH mean_trials AS (
@@ -169,7 +174,8 @@ CREATE OR REPLACE MACRO _het_mean_likelihood(rows_in, current, k) AS TABLE
                 -n / 2 * _het_ln(sigma2) - log_mean AS value,
                 _het_add(_het_scale(pull, 1 / sigma2), a_mean, -n) AS target,
                 list_transform(plain.gram, lambda line, i: _het_add(
-                    _het_scale(_het_add(line, a_mean, -n * a_mean[i]), 2), weighted.gram[i], 1 / sigma2)
+                    _het_scale(_het_add(line, a_mean, -n * a_mean[i]), 2), weighted.gram[i],
+                    1 / sigma2)
                 ) AS gram
             FROM _het_gram('mean_rows', {k}, '
                 avg(w * r * r) AS sigma2,
@@ -207,7 +213,8 @@ CREATE OR REPLACE MACRO _het_mean_maximum(rows_in, start, weighted, k, max_iter,
 -- likelihood's slopes, sse and information, and adds `a_mean`.
 CREATE OR REPLACE MACRO _het_mean_fit(rows_in, weighted, sources, k) AS TABLE
     WITH _het_summits AS (
-        SELECT g, n, fit.rank, fit.origin, fit.basis, found.slopes, _het_axis(k, 1, 0) AS trial, 0 AS pass
+        SELECT g, n, fit.rank, fit.origin, fit.basis, found.slopes, _het_axis(k, 1, 0) AS trial,
+            0 AS pass
         FROM query_table(weighted) AS fit
         JOIN query_table(sources) AS found USING (g, n)
         WHERE fit.sound)
@@ -215,7 +222,8 @@ CREATE OR REPLACE MACRO _het_mean_fit(rows_in, weighted, sources, k) AS TABLE
         fit.* REPLACE (
             coalesce(top.slopes, fit.slopes) AS slopes,
             coalesce(fit.n * sigma2, sse) AS sse,
-            coalesce(_het_inverted(combinations, squares), _het_identity(k, 0)) AS inverse_information),
+            coalesce(
+                _het_inverted(combinations, squares), _het_identity(k, 0)) AS inverse_information),
         a_mean
     FROM query_table(weighted) AS fit
     LEFT JOIN _het_summits AS top USING (g)
@@ -230,6 +238,7 @@ CREATE OR REPLACE MACRO _het_mean_influence(rows_in, fits, k) AS TABLE
         FROM (
             SELECT *, [{k: q# * e / sigma2 + (p# / fitted - a#) * (e * e / sigma2 - 1),}] AS pull
             FROM _het_attach(
-                '{rows}', 'influence_fits', 'inverse_information, sse / n AS sigma2, {k: a_mean[#] AS a#,}'))
+                '{rows}', 'influence_fits',
+                'inverse_information, sse / n AS sigma2, {k: a_mean[#] AS a#,}'))
         $$,
         MAP {'rows': rows_in, 'fits': fits, 'k': _het_count(k)}));

@@ -5,7 +5,7 @@
 --     scored           the used rows of the sound groups, described beside _het_score
 --     weighted_rows    every row, with its final weight
 --     covaried         the fit with its covariance, if the verb has the option cov
---     placed_rows      the source's rows with their position, if the verb is `ordered`
+--     model_rows       the source's rows; if the verb is `ordered`, stored with their position
 -- Each option is a slot that holds its value as a literal; _het_slots has the others.
 
 -- The stages from the OLS fit, `start`, to `fit`. An estimator with a variance function also gives
@@ -20,7 +20,8 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
                 FROM _het_ar1('numbered_rows', 'start', {k}, {fit.rho})  -- if ar1
                 FROM _het_random_effects('numbered_rows', 'start', {k})  -- unless ar1
             ),
-            fit AS MATERIALIZED (FROM _het_refit('numbered_rows', 'start', 'errors', {k}, {whitening})),
+            fit AS MATERIALIZED (
+                FROM _het_refit('numbered_rows', 'start', 'errors', {k}, {whitening})),
         $$
         ELSE $$
             begun AS MATERIALIZED (FROM _het_fgls_start('start', {fit.variance}, {intercept})),
@@ -31,7 +32,8 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
             $$
             WHEN method = 'iterated' THEN $$
                 sources AS MATERIALIZED (FROM _het_iterate(
-                    'numbered_rows', 'begun', {k}, {fit_z}, {fit.variance}, {fit.max_iter}, {fit.tol})),
+                    'numbered_rows', 'begun', {k}, {fit_z}, {fit.variance}, {fit.max_iter},
+                    {fit.tol})),
             $$
             WHEN variance = 'mean' THEN $$
                 first_functions AS (FROM _het_mean_functions('unmoved')),
@@ -43,9 +45,11 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
             $$
             ELSE $$
                 equations AS MATERIALIZED (FROM _het_z_maximum(
-                    'numbered_rows', 'begun', {k}, {fit_z}, {fit.variance}, {fit.max_iter}, {fit.tol})),
+                    'numbered_rows', 'begun', {k}, {fit_z}, {fit.variance}, {fit.max_iter},
+                    {fit.tol})),
                 sources AS (
-                    SELECT begun.*, iterations, pending, stuck FROM begun LEFT JOIN equations USING (g)),
+                    SELECT begun.*, iterations, pending, stuck
+                        FROM begun LEFT JOIN equations USING (g)),
             $$
         END || CASE WHEN variance <> 'mean' AND method <> 'ml' THEN $$
             equations AS MATERIALIZED (FROM _het_variance_regression(
@@ -63,7 +67,8 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
                 fit AS NOT MATERIALIZED (FROM refitted),
             $$
             WHEN variance = 'mean' THEN $$
-                fit AS MATERIALIZED (FROM _het_mean_fit('numbered_rows', 'refitted', 'sources', {k})),
+                fit AS MATERIALIZED (
+                    FROM _het_mean_fit('numbered_rows', 'refitted', 'sources', {k})),
             $$
             ELSE $$
                 fit AS NOT MATERIALIZED (
@@ -72,30 +77,25 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
         END
     END;
 
--- The stages that every verb starts with. With no `by` there is one group even if there are no rows,
--- so a row is added that is not used. The OLS rows are scored by key, which saves a join.
+-- The stages that every verb starts with. With no `by` there is one group even if there are no
+-- rows, so a row is added that is not used. The OLS rows are scored by key, which saves a join.
 CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
-    WITH model_rows AS NOT MATERIALIZED ({rows}),
-    placed_rows AS MATERIALIZED ({placed_rows}),  -- if ordered
-    verb_source AS NOT MATERIALIZED (
-        FROM placed_rows  -- if ordered
-        FROM model_rows  -- unless ordered
-    ),
+    WITH model_rows AS NOT MATERIALIZED ({rows}),  -- unless ordered
+    WITH model_rows AS MATERIALIZED ({rows}),  -- if ordered
     counted_rows AS NOT MATERIALIZED (
         FROM model_rows
         UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
     ),
-    regressions AS MATERIALIZED (FROM _het_least_squares('counted_rows', {k}, {intercept})),
+    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept})),
     keyed_start AS MATERIALIZED (
         SELECT * REPLACE (n_rows + {grouped} - 1 AS n_rows), g AS key, row_number() OVER () AS id
         FROM _het_plain_fit('regressions')),
     start AS NOT MATERIALIZED (SELECT * REPLACE (id AS g) FROM keyed_start),
     numbered_rows AS NOT MATERIALIZED (FROM _het_numbered('model_rows', 'keyed_start')),
-    verb_rows AS NOT MATERIALIZED (FROM _het_numbered('verb_source', 'keyed_start')),
     $$ || estimator || $$
     weighted_rows AS NOT MATERIALIZED (
-        FROM _het_weigh('verb_rows', 'functions', {k}, {fit_z}, {fit.variance})  -- if feasible
-        FROM verb_rows  -- unless feasible
+        FROM _het_weigh('numbered_rows', 'functions', {k}, {fit_z}, {fit.variance})  -- if feasible
+        FROM numbered_rows  -- unless feasible
     ),
     sound_fit AS NOT MATERIALIZED (
         FROM fit WHERE sound  -- if modelled
@@ -103,14 +103,14 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
     ),
     projected AS {streamed: NOT} MATERIALIZED (
         FROM _het_score('weighted_rows', 'sound_fit', {k}, {whitening})  -- if modelled
-        FROM _het_score('verb_source', 'sound_fit', {k})  -- unless modelled
+        FROM _het_score('model_rows', 'sound_fit', {k})  -- unless modelled
     ),
     scored AS NOT MATERIALIZED (
         FROM _het_mean_influence('projected', 'fit', {k})  -- if nonlinear
         FROM projected  -- unless nonlinear
     ),
-    covaried AS (  -- if has_cov
-        FROM _het_covariance('scored', 'fit', {k}, {label}, {ways}, {lags}, {step}, {sigma2})),  -- if has_cov
+    covaried AS (FROM _het_covariance(  -- if has_cov
+        'scored', 'fit', {k}, {label}, {ways}, {lags}, {step}, {sigma2})),  -- if has_cov
     $$;
 
 -- The slots of a call, where `k` is its number of terms and `inputs` the columns that it reads.
@@ -137,7 +137,8 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
         'streamed': _het_count(options['estimator'] <> ['gls']),
         'ar1': _het_count(_het_values(options, 'fit.omega') = ['ar1']),
         'on_mean': _het_count(_het_values(options, 'fit.variance') = ['mean']),
-        'nonlinear': _het_count(options['fit.variance'] || options['fit.method'] IS NOT DISTINCT FROM ['mean', 'ml']),
+        'nonlinear': _het_count(
+            options['fit.variance'] || options['fit.method'] IS NOT DISTINCT FROM ['mean', 'ml']),
         'whitening': _het_string(coalesce(options['fit.omega'][1], 'none')),
         'has_cov': _het_count(_het_given(options, 'cov')),
         'label': _het_string(_het_cov_label(options['cov'][1])),
@@ -148,8 +149,8 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
         'sorter': CASE WHEN _het_values(options, 'order_by') || _het_values(options, 'split_by')
             IN ([], [het_fitted()]) THEN 'fitted' ELSE 'sorter' END
     },
-    -- The rows of the model, the same with their position, and the rows to predict.
-    map_from_entries(list_transform(['rows', 'placed_rows', 'new_rows'], lambda _kind: (
+    -- The rows of the model, and the rows to predict.
+    map_from_entries(list_transform(['rows', 'new_rows'], lambda _kind: (
         _kind,
         _het_rows_text(
             CASE WHEN _kind = 'new_rows' THEN '_het_new' ELSE '_het_source' END,
@@ -160,7 +161,8 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
                 END)),
             options['by'],
             intercept,
-            _kind <> 'rows')))));
+            ordered OR _kind = 'new_rows',
+            _het_given(options, 'prefix') AND (ordered OR _kind = 'new_rows'))))));
 
 -- The text of a call's query. `columns` are those of the result table, and NULL for a verb that
 -- gives rows, which has the text of its `ending` instead.
@@ -168,12 +170,20 @@ CREATE OR REPLACE MACRO _het_plan(options, columns, verb, ordered, ending) AS
     _het_unless(
         _het_fill(
             _het_opening(_het_estimator(
-                options['estimator'][1], options['fit.variance'][1], options['fit.method'][1])) || verb,
-            _het_slots(options, len(_het_terms(options)), _het_inputs(options), options['intercept'] = ['true'], ordered))
-        || CASE WHEN columns IS NULL THEN ending ELSE _het_table_text(options['by'], string_split(columns, ' ')) END,
+                options['estimator'][1], options['fit.variance'][1], options['fit.method'][1]))
+            || verb,
+            _het_slots(
+                options, len(_het_terms(options)), _het_inputs(options),
+                options['intercept'] = ['true'], ordered))
+        || CASE
+            WHEN columns IS NULL THEN ending
+            ELSE _het_table_text(options['by'], string_split(columns, ' '))
+        END,
         _het_first_complaint(options));
 
 -- Run a verb.
-CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ordered := false, ending := '') AS TABLE
+CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ordered := false, ending := '')
+    AS TABLE
     WITH _het_source AS NOT MATERIALIZED (FROM query_table(source))
-    FROM query(list_transform([options], lambda _call: _het_plan(_call, columns, verb, ordered, ending))[1]);
+    FROM query(list_transform(
+        [options], lambda _call: _het_plan(_call, columns, verb, ordered, ending))[1]);

@@ -70,7 +70,8 @@ CREATE OR REPLACE MACRO het_gls(
         _het_cov(
             cov,
             cluster,
-            CASE WHEN omega::VARCHAR <> 'ar1' OR lower(cov::VARCHAR) IN ('newey_west', 'driscoll_kraay')
+            CASE WHEN omega::VARCHAR <> 'ar1'
+                OR lower(cov::VARCHAR) IN ('newey_west', 'driscoll_kraay')
                 THEN "time" END,
             lags, step, NULL, NULL),
         level,
@@ -86,7 +87,8 @@ CREATE OR REPLACE MACRO het_fgls(
 ) AS TABLE
     FROM _het_fit_table(
         source,
-        _het_model(y, x, "by", weights, intercept, het_fit_fgls(z, variance, method, max_iter, tol)),
+        _het_model(
+            y, x, "by", weights, intercept, het_fit_fgls(z, variance, method, max_iter, tol)),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);

@@ -3,9 +3,11 @@
 -- The pairs (i, j) of m columns whose products White's expansion has, in order.
 CREATE OR REPLACE MACRO _het_pairs(m, crossed) AS
     flatten(list_transform(range(1, m + 1), lambda _left: list_transform(
-        range(_left, CASE WHEN crossed THEN m ELSE _left END + 1), lambda _right: [_left, _right])));
+        range(_left, CASE WHEN crossed THEN m ELSE _left END + 1), lambda _right:
+            [_left, _right])));
 
--- The text once for each pair, with # and @ for its two columns and ~ for its place among the terms.
+-- The text once for each pair, with # and @ for its two columns and ~ for its place among the
+-- terms.
 CREATE OR REPLACE MACRO _het_each_pair(text, m, crossed) AS
     _het_join(
         list_transform(_het_pairs(m, crossed), lambda _pair, _nth: text
@@ -14,9 +16,9 @@ CREATE OR REPLACE MACRO _het_each_pair(text, m, crossed) AS
             .replace('~', (1 + m + _nth)::VARCHAR)),
         '');
 
--- The regression of the expression `response` on a constant, the columns z less their `means`, and
--- the products of those. A column that is itself a square was rounded at its full size, before it
--- was centred, and its products inherit that noise.
+-- The regression of the expression `response` on a constant, the columns z less their `means` and
+-- times their `scales`, and the products of those. A column that is itself a square was rounded at
+-- its full size, before it was centred, and its products inherit that noise.
 CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response) AS TABLE
     FROM query(_het_unless(
         _het_fill($$
@@ -26,16 +28,20 @@ CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response) AS TABLE
                 SELECT
                     g,
                     sqrt(count(*)) AS root_n,
-                    {m: avg(z#) AS mean#, (max(z#) - min(z#)) / 4 AS range#,}
+                    {m: avg(z#) AS mean#, coalesce(4 / nullif(max(z#) - min(z#), 0), 1) AS scale#,}
                 FROM quadratic_raw
                 GROUP BY g),
             quadratic_sizes AS (
-                SELECT g, _het_scale([0, {m: abs(mean#),} {product_sizes} 0], root_n) AS sizes
-                FROM quadratic_centres),
+                SELECT g, _het_scale([0, {m: size#,} {product_sizes} 0], root_n) AS sizes
+                FROM (SELECT *, {m: abs(mean#) * scale# AS size#,} FROM quadratic_centres)),
             quadratic_rows AS NOT MATERIALIZED (
-                SELECT g, witness, 1e0 AS w, y, 1e0 AS x1, {centred} {products}
-                FROM _het_attach('quadratic_raw', 'quadratic_centres', 'root_n, {m: mean#,}'))
-            SELECT regression.*, [{m: mean#,}]::DOUBLE[] AS means
+                SELECT g, witness, 1e0 AS w, y, {regressors} {products}
+                FROM (
+                    SELECT *, {m: (z# - mean#) * scale# AS c#,}
+                    FROM _het_attach(
+                        'quadratic_raw', 'quadratic_centres', 'root_n, {m: mean#, scale#,}')))
+            SELECT regression.*, [{m: mean#,}]::DOUBLE[] AS means,
+                [{m: scale#,}]::DOUBLE[] AS scales
             FROM _het_least_squares('quadratic_rows', {p}, true, 'quadratic_sizes') AS regression
             JOIN quadratic_centres USING (g)
             $$,
@@ -45,10 +51,9 @@ CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response) AS TABLE
                 'm': _het_count(len(z)),
                 'p': _het_count(1 + len(z) + len(_het_pairs(len(z), crossed))),
                 'linear': _het_as_z(z),
-                'centred': _het_join(
-                    list_transform(z, lambda _zed, _nth: format('z{0} - mean{0} AS x{1}, ', _nth, _nth + 1)), ''),
-                'products': _het_each_pair('(z# - mean#) * (z@ - mean@) AS x~, ', len(z), crossed),
-                'product_sizes': _het_each_pair('abs(mean#) * range@ + abs(mean@) * range#, ', len(z), crossed)
+                'regressors': _het_as_regressors(list_transform(z, lambda _own, _nth: 'c' || _nth)),
+                'products': _het_each_pair('c# * c@ AS x~, ', len(z), crossed),
+                'product_sizes': _het_each_pair('size# + size@, ', len(z), crossed)
             }),
         _het_too_wide(
             'White''s expansion',
@@ -69,7 +74,8 @@ CREATE OR REPLACE MACRO _het_score_test(fits, regressions, form, studentize) AS 
             fit.sound AND squares.solved AS summed,
             CASE
                 WHEN NOT fit.sound THEN fit.status
-                WHEN NOT _het_same_rows(fit.census, squares.census) OR NOT squares.solved THEN 'non_finite'
+                WHEN NOT _het_same_rows(fit.census, squares.census) OR NOT squares.solved
+                    THEN 'non_finite'
                 WHEN df_denom <= 0 THEN 'too_few_rows'
                 WHEN df < 1 OR total <= 1e-18 * fit.n THEN 'no_variation'
                 WHEN form = 'f' AND squares.sse = 0 THEN 'perfect_fit'
@@ -97,7 +103,8 @@ CREATE OR REPLACE MACRO het_bp(
         source,
         _het_unless(
             map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
-                'z': _het_names(z), 'studentize': _het_names(studentize), 'form': _het_names(form)}),
+                'z': _het_names(z), 'studentize': _het_names(studentize),
+                'form': _het_names(form)}),
             CASE WHEN form::VARCHAR = 'f' AND studentize::VARCHAR = 'false'
                 THEN 'form := ''f'' is a studentized test, so it needs studentize := true' END),
         _het_test_columns(),

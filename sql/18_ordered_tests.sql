@@ -14,7 +14,8 @@ CREATE OR REPLACE MACRO _het_outcomes(fits, sums) AS TABLE
 
 -- Fit the two ends of the sorted rows apart, as the groups 2g and 2g + 1, and divide the high end's
 -- mean square by the low end's. After gls the rows are the whitened ones.
-CREATE OR REPLACE MACRO _het_goldfeld_quandt(rows_in, fits, k, intercept, raw, sorter, share) AS TABLE
+CREATE OR REPLACE MACRO _het_goldfeld_quandt(rows_in, fits, k, intercept, raw, sorter, share)
+    AS TABLE
     FROM query(_het_fill($$
         WITH gq_ranked AS NOT MATERIALIZED (
             SELECT
@@ -27,7 +28,8 @@ CREATE OR REPLACE MACRO _het_goldfeld_quandt(rows_in, fits, k, intercept, raw, s
         gq_ends AS MATERIALIZED (
             SELECT * REPLACE (2 * g + (2 * place > n)::INTEGER AS g)
             FROM gq_ranked
-            WHERE place <= floor((1 - {share}) / 2 * n) OR place >= ceil((1 + {share}) / 2 * n + 0.01)),
+            WHERE place <= floor((1 - {share}) / 2 * n)
+                OR place >= ceil((1 + {share}) / 2 * n + 0.01)),
         gq_fits AS MATERIALIZED (
             SELECT g, solved, sse, n - rank AS df
             FROM _het_least_squares('gq_ends', {k}, {intercept} AND {raw} = 1))
@@ -69,13 +71,14 @@ CREATE OR REPLACE MACRO het_goldfeld_quandt(
             'alternative': _het_names(alternative)}),
         _het_test_columns(),
         $$
-        ends AS (FROM _het_goldfeld_quandt('scored', 'fit', {k}, {intercept}, {streamed}, '{sorter}', {drop})),
+        ends AS (FROM _het_goldfeld_quandt(
+            'scored', 'fit', {k}, {intercept}, {streamed}, '{sorter}', {drop})),
         outcomes AS (SELECT *, 'F' AS distribution FROM _het_outcomes('fit', 'ends')),
         result AS (FROM _het_test_table('outcomes', 'goldfeld_quandt', {alternative}))
         $$,
         ordered := true);
 COMMENT ON MACRO TABLE het_goldfeld_quandt IS
-    'The Goldfeld-Quandt test: the variances at the two ends of the sorted rows. One row per group.';
+    'The Goldfeld-Quandt test: the variances at both ends of the sorted rows. One row per group.';
 
 -- The analysis of variance of the residuals' distances from their class median. A quantity is split
 -- at its median, and anything else has a class for each value. Two classes give t, low minus high.
@@ -98,7 +101,8 @@ CREATE OR REPLACE MACRO _het_brown_forsythe(rows_in) AS TABLE
             avg(distance) AS mean,
             var_pop(distance) * count(*) AS squares,
             sum(e * e) AS sse
-        FROM (SELECT *, abs(e - median(e) OVER (PARTITION BY g, class)) AS distance FROM _het_classed)
+        FROM (SELECT *, abs(e - median(e) OVER (PARTITION BY g, class)) AS distance
+            FROM _het_classed)
         GROUP BY g, class),
     _het_summed AS (
         SELECT
@@ -128,29 +132,33 @@ CREATE OR REPLACE MACRO _het_brown_forsythe(rows_in) AS TABLE
     FROM _het_summed;
 
 CREATE OR REPLACE MACRO het_brown_forsythe(
-    source, y, x := [], "by" := [], weights := NULL, intercept := true, split_by := NULL, fit := NULL
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, split_by := NULL,
+    fit := NULL
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {'split_by': _het_names(split_by)}),
+        map_concat(_het_model(y, x, "by", weights, intercept, fit),
+            MAP {'split_by': _het_names(split_by)}),
         _het_test_columns(),
         $$
         split AS (SELECT g, witness, e, {sorter} AS splitter FROM scored),
         classes AS (FROM _het_brown_forsythe('split')),
         outcomes AS (
-            SELECT *, CASE WHEN several AND statistic IS NOT NULL THEN 'F' ELSE 't' END AS distribution
+            SELECT *, CASE WHEN several AND statistic IS NOT NULL THEN 'F'
+                ELSE 't' END AS distribution
             FROM _het_outcomes('fit', 'classes')),
         result AS (FROM _het_test_table('outcomes', 'brown_forsythe'))
         $$);
 COMMENT ON MACRO TABLE het_brown_forsythe IS
-    'The Brown-Forsythe test: the spread of the residuals in two or more classes. One row per group.';
+    'The Brown-Forsythe test: the residuals'' spread in two or more classes. One row per group.';
 
 CREATE OR REPLACE MACRO het_durbin_watson(
     source, y, x := [], "by" := [], weights := NULL, intercept := true, "time" := NULL, fit := NULL
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {'time': _het_names("time")}),
+        map_concat(
+            _het_model(y, x, "by", weights, intercept, fit), MAP {'time': _het_names("time")}),
         _het_test_columns(),
         $$
         series AS (
@@ -160,7 +168,8 @@ CREATE OR REPLACE MACRO het_durbin_watson(
                 position AS moment  -- unless timed
             FROM scored),
         jumps AS (
-            SELECT g, witness, e, e - lag(e) OVER onward AS jump, moment = lag(moment) OVER onward AS tied
+            SELECT g, witness, e, e - lag(e) OVER onward AS jump,
+                moment = lag(moment) OVER onward AS tied
             FROM series
             WINDOW onward AS (PARTITION BY g ORDER BY moment ASC)),
         ratios AS (

@@ -29,7 +29,8 @@ CREATE OR REPLACE MACRO _het_log_ratio(y, mean) AS
 --     anchor        ln(1 / G) if the model has no intercept, and else 0
 --     reach         the largest of those logarithms, which says how fast the likelihood can change
 CREATE OR REPLACE MACRO _het_power_profiles(rows_in, fits, intercept) AS TABLE
-    WITH _het_means AS (SELECT g, census, census.size / n AS mean FROM query_table(fits) WHERE sound),
+    WITH _het_means AS (
+        SELECT g, census, census.size / n AS mean FROM query_table(fits) WHERE sound),
     _het_logs AS (
         SELECT
             g,
@@ -38,7 +39,8 @@ CREATE OR REPLACE MACRO _het_power_profiles(rows_in, fits, intercept) AS TABLE
             avg(logarithm) AS drift,
             greatest(max(logarithm) - drift, drift - min(logarithm)) AS extent,
             sum(_het_ln(w)) AS log_weight
-        FROM (SELECT *, _het_log_ratio(y, mean) AS logarithm FROM _het_attach(rows_in, '_het_means', 'mean'))
+        FROM (SELECT *, _het_log_ratio(y, mean) AS logarithm
+            FROM _het_attach(rows_in, '_het_means', 'mean'))
         GROUP BY g)
     SELECT
         g, positive, mean, drift, log_weight,
@@ -65,8 +67,8 @@ CREATE OR REPLACE MACRO _het_powered_rows(rows_in, probes, derivatives, also := 
         MAP {'rows': rows_in, 'probes': probes, 'm': _het_count(derivatives + 1), 'also': also}));
 
 -- The probes with the `sse` of their transform, which is 0 for an exact fit, and with `derivatives`
--- also half of its `slope` and half of its `curvature`. The first pass regresses on q and the second
--- sums the residuals, so that an R^2 near 1 loses nothing.
+-- also half of its `slope` and half of its `curvature`. The first pass regresses on q and the
+-- second sums the residuals, so that an R^2 near 1 loses nothing.
 CREATE OR REPLACE MACRO _het_power_sums(rows_in, probes, k, derivatives) AS TABLE
     FROM query(_het_fill($$
         WITH power_effects AS MATERIALIZED (
@@ -77,7 +79,8 @@ CREATE OR REPLACE MACRO _het_power_sums(rows_in, probes, k, derivatives) AS TABL
                     g, probe,
                     sum(v1 * v1) AS total,
                     [{k: sum(q# * v1),}] AS effects1,
-                    [{k: sum(q# * v2),}] AS effects2, [{k: sum(q# * v3),}] AS effects3  -- if derivatives
+                    [{k: sum(q# * v2),}] AS effects2,  -- if derivatives
+                    [{k: sum(q# * v3),}] AS effects3  -- if derivatives
                     NULL AS effects2, NULL AS effects3  -- unless derivatives
                 FROM _het_powered_rows('{rows}', '{probes}', 2 * {derivatives})
                 GROUP BY g, probe
@@ -105,7 +108,8 @@ CREATE OR REPLACE MACRO _het_power_sums(rows_in, probes, k, derivatives) AS TABL
             GROUP BY g, probe
         ) USING (g, probe)
         $$,
-        MAP {'rows': rows_in, 'probes': probes, 'k': _het_count(k), 'derivatives': _het_count(derivatives)}));
+        MAP {'rows': rows_in, 'probes': probes, 'k': _het_count(k),
+            'derivatives': _het_count(derivatives)}));
 
 -- The profiles of the positive groups with the most likely `power` of the ladder, on which the
 -- mildest wins a tie, and the SSE at the power 1.
@@ -114,7 +118,8 @@ CREATE OR REPLACE MACRO _het_ladder(rows_in, profiles, k) AS TABLE
         SELECT *, unnest(range(7)) AS probe, unnest([1, 0.5, 2, 0, -0.5, -1, -2]::DOUBLE[]) AS power
         FROM query_table(profiles)
         WHERE positive)
-    SELECT * EXCLUDE (sse, slope, curvature), max(sse) FILTER (power = 1) OVER (PARTITION BY g) AS untransformed
+    SELECT * EXCLUDE (sse, slope, curvature),
+        max(sse) FILTER (power = 1) OVER (PARTITION BY g) AS untransformed
     FROM _het_power_sums(rows_in, '_het_rungs', k, false)
     QUALIFY row_number() OVER (PARTITION BY g ORDER BY sse ASC, probe ASC) = 1;
 
@@ -132,7 +137,8 @@ CREATE OR REPLACE MACRO _het_power_search(rows_in, starts, k) AS TABLE
                 measured AS (
                     SELECT
                         *,
-                        CASE WHEN probe = 0 THEN slope ELSE probe * _het_ln(sse / goal) END AS value,
+                        CASE WHEN probe = 0 THEN slope
+                            ELSE probe * _het_ln(sse / goal) END AS value,
                         CASE WHEN probe = 0 THEN curvature ELSE probe * 2 * slope / sse END AS rate
                     FROM _het_power_sums('search_rows', 'searching', {k}, true)
                     WHERE isfinite(sse + slope + curvature)),
@@ -151,7 +157,8 @@ CREATE OR REPLACE MACRO _het_power_search(rows_in, starts, k) AS TABLE
                     SELECT
                         *,
                         step * step * abs(curvature) <= 1e-18 * sse
-                            OR least(abs(step), high - low) <= 1e-14 * (abs(power) + 1 / reach) AS near
+                            OR least(abs(step), high - low) <= 1e-14 * (
+                                abs(power) + 1 / reach) AS near
                     FROM bracketed)
                 SELECT * EXCLUDE (sse, slope, curvature, value, rate, step, near) REPLACE (
                     CASE
@@ -172,7 +179,8 @@ CREATE OR REPLACE MACRO het_boxcox(
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, NULL), MAP {'level': _het_names(level)}),
+        map_concat(
+            _het_model(y, x, "by", weights, intercept, NULL), MAP {'level': _het_names(level)}),
         'power conf_low conf_high ladder_power log_likelihood p_value n_obs status',
         $$
         responses AS NOT MATERIALIZED (SELECT g, witness, w, y, {k: q#,} FROM scored),
@@ -198,7 +206,8 @@ CREATE OR REPLACE MACRO het_boxcox(
                 FROM valleys
                 WHERE reached > 0)),
         intervals AS (
-            SELECT g, max(power) FILTER (probe < 0) AS conf_low, max(power) FILTER (probe > 0) AS conf_high
+            SELECT g, max(power) FILTER (probe < 0) AS conf_low,
+                max(power) FILTER (probe > 0) AS conf_high
             FROM _het_power_search('responses', 'ascents', {k})
             GROUP BY g),
         likelihoods AS (
@@ -207,7 +216,8 @@ CREATE OR REPLACE MACRO het_boxcox(
                 ladder.power AS ladder_power,
                 -fit.n / 2 * (_het_ln(2 * pi() * reached / fit.n) + 2 * valley.log_scale + 1)
                     + valley.log_weight / 2 AS log_likelihood,
-                CASE WHEN reached > 0 THEN greatest(fit.n * _het_ln(valley.untransformed / reached), 0) END AS f,
+                CASE WHEN reached > 0
+                    THEN greatest(fit.n * _het_ln(valley.untransformed / reached), 0) END AS f,
                 1 AS df1,
                 _het_infinite_df() AS df2,
                 fit.n AS n_obs,

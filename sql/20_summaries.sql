@@ -1,4 +1,5 @@
--- The verbs that describe a fit: its statistics, its sums, its covariance and its variance equation.
+-- The verbs that describe a fit: its statistics, its sums, its covariance and its variance
+-- equation.
 
 -- The columns of het_glance. Each slope's orthonormal coordinate is free of the intercept, so the F
 -- test is on those. `departure` is Q'e, which is 0 unless the estimate is no least-squares fit.
@@ -34,8 +35,9 @@ CREATE OR REPLACE MACRO _het_glance(rows_in, covaried, k, intercept, label, dist
                 -- A response that does not vary has no R^2.
                 CASE
                     WHEN sound THEN gained / (gained + sse)
-                    WHEN df_resid > 0 AND explained > 1e-28 * pow(origin[-1] / nullif(basis[1][1], 0), 2)
-                        IS NOT false AND explained > 0 THEN 1
+                    WHEN df_resid > 0
+                        AND explained > 1e-28 * pow(origin[-1] * _het_inverse(basis[1][1]), 2)
+                        THEN 1
                 END AS r_squared,
                 CASE WHEN sound THEN
                     -n / 2 * (_het_ln(2 * pi() * sse / n) + 1) + (log_weight - log_determinant) / 2
@@ -69,7 +71,8 @@ CREATE OR REPLACE MACRO _het_glance(rows_in, covaried, k, intercept, label, dist
         }));
 
 CREATE OR REPLACE MACRO het_glance(
-    source, y, x := [], "by" := [], weights := NULL, intercept := true, cov := 'classical', dist := 't',
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, cov := 'classical',
+    dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
     fit := NULL
 ) AS TABLE
@@ -103,7 +106,8 @@ CREATE OR REPLACE MACRO het_vcov(
         $$
         coefficients AS (FROM _het_coefficients('covaried', {k})),
         cells AS (
-            SELECT key, variances, _het_sandwich(directions, meat) AS matrix, unnest(range({k} * {k})) AS place
+            SELECT key, variances, _het_sandwich(directions, meat) AS matrix,
+                unnest(range({k} * {k})) AS place
             FROM _het_variances('coefficients')),
         result AS (
             SELECT
@@ -129,10 +133,12 @@ CREATE OR REPLACE MACRO het_moments(
         'terms xtx xty yty meat n_obs status',
         $$
         summed AS (
-            FROM fit WHERE sound OR ({modelled} = 0 AND status NOT IN ('non_finite', 'negative_weight'))),
+            FROM fit WHERE sound
+                OR ({modelled} = 0 AND status NOT IN ('non_finite', 'negative_weight'))),
         raw AS NOT MATERIALIZED (
             FROM _het_score(
-                'weighted_rows', 'summed', {k}, {whitening}, '{k: whitened(x#) AS u#,} whitened(y) AS last')),
+                'weighted_rows', 'summed', {k}, {whitening},
+                '{k: whitened(x#) AS u#,} whitened(y) AS last')),
         spread_rows AS NOT MATERIALIZED (SELECT g, {k: e * u# AS u#,} FROM raw),
         sums AS (
             SELECT
@@ -140,10 +146,12 @@ CREATE OR REPLACE MACRO het_moments(
                 coalesce(plain.gram, _het_identity({k}, 0)) AS xtx,
                 coalesce(xty, _het_axis({k}, 1, 0)) AS xty,
                 coalesce(yty, 0) AS yty,
-                CASE WHEN sound AND isfinite(list_sum(flatten(spread.gram))) THEN spread.gram END AS meat
+                CASE WHEN sound AND isfinite(list_sum(flatten(spread.gram)))
+                    THEN spread.gram END AS meat
             FROM summed
             LEFT JOIN _het_gram('raw', {k}, '
-                [{k: sum(u# * last),}] AS xty, sum(last * last) AS yty, _het_census(witness) AS census'
+                [{k: sum(u# * last),}] AS xty, sum(last * last) AS yty,
+                _het_census(witness) AS census'
             ) AS plain USING (g)
             LEFT JOIN _het_gram('spread_rows', {k}) AS spread USING (g)
             WHERE CASE WHEN n > 0 THEN _het_same_rows(summed.census, plain.census) ELSE true END),
@@ -153,4 +161,4 @@ CREATE OR REPLACE MACRO het_moments(
             LEFT JOIN (FROM sums WHERE isfinite(list_sum(flatten(xtx)) + yty)) USING (g))
         $$);
 COMMENT ON MACRO TABLE het_moments IS
-    'The sufficient statistics X''X, X''y, y''y and the sum of e^2 xx'', as lists. One row per group.';
+    'The sums X''X, X''y, y''y and that of e^2 xx'', as lists. One row per group.';

@@ -1,23 +1,31 @@
 -- The variance equation of a fit, as a coefficient table.
 
--- The names of a constant and the columns z, with those of their products at degree 2.
-CREATE OR REPLACE MACRO _het_variance_terms(names, degree) AS
-    list_transform([list_transform(names, lambda _name: CASE WHEN _name = het_fitted() THEN 'fitted' ELSE _name END)],
-        lambda _z: ['Intercept'] || _z || CASE WHEN degree = 2 THEN list_transform(
-            list_transform(_het_pairs(len(_z), true), lambda _pair:
-                _z[_pair[1]] || CASE WHEN _pair[1] = _pair[2] THEN '^2' ELSE ':' || _z[_pair[2]] END),
-            lambda _product: _product || CASE WHEN list_contains(_z, _product) THEN '''' ELSE '' END)
-        ELSE [] END)[1];
+-- The names of White's products of the columns z. One that a column already has gets a prime.
+CREATE OR REPLACE MACRO _het_product_names(z) AS
+    list_transform(
+        list_transform(_het_pairs(len(z), true), lambda _pair:
+            z[_pair[1]] || CASE WHEN _pair[1] = _pair[2] THEN '^2' ELSE ':' || z[_pair[2]] END),
+        lambda _product: _product || CASE WHEN list_contains(z, _product) THEN '''' ELSE '' END);
 
--- Row j of the matrix that takes the coefficients of White's centred columns to those of raw ones.
-CREATE OR REPLACE MACRO _het_uncentring(j, means, pairs) AS
+-- The names of a constant and the columns z, and at degree 2 of their products.
+CREATE OR REPLACE MACRO _het_variance_terms(names, degree) AS
+    list_transform(
+        [list_transform(names, lambda _name: coalesce(nullif(_name, het_fitted()), 'fitted'))],
+        lambda _z:
+            ['Intercept'] || _z || CASE WHEN degree = 2 THEN _het_product_names(_z) ELSE [] END)[1];
+
+-- Row j of the matrix that takes the coefficients of White's columns to those of the raw ones.
+CREATE OR REPLACE MACRO _het_uncentring(j, means, scales) AS
     [(j = 1)::DOUBLE]
-    || list_transform(means, lambda _mean, _own: CASE WHEN j = 1 THEN -_mean ELSE (j = _own + 1)::DOUBLE END)
-    || list_transform(pairs, lambda _pair, _nth: CASE
-        WHEN j = 1 THEN means[_pair[1]] * means[_pair[2]]
-        ELSE (j = 1 + len(means) + _nth)::DOUBLE
-            - (j = _pair[1] + 1)::DOUBLE * means[_pair[2]] - (j = _pair[2] + 1)::DOUBLE * means[_pair[1]]
-    END);
+    || list_transform(means, lambda _mean, _own:
+        scales[_own] * CASE WHEN j = 1 THEN -_mean ELSE (j = _own + 1)::DOUBLE END)
+    || list_transform(_het_pairs(len(means), true), lambda _pair, _nth:
+        scales[_pair[1]] * scales[_pair[2]] * CASE
+            WHEN j = 1 THEN means[_pair[1]] * means[_pair[2]]
+            ELSE (j = 1 + len(means) + _nth)::DOUBLE
+                - (j = _pair[1] + 1)::DOUBLE * means[_pair[2]]
+                - (j = _pair[2] + 1)::DOUBLE * means[_pair[1]]
+        END);
 
 -- The estimates and classical variances of the `regressions` on p terms, for every group of `fits`.
 CREATE OR REPLACE MACRO _het_equation(fits, regressions, p, degree) AS TABLE
@@ -27,15 +35,17 @@ CREATE OR REPLACE MACRO _het_equation(fits, regressions, p, degree) AS TABLE
         equation_raw AS (
             SELECT * REPLACE (
                 list_transform(to_raw, lambda line, j: CASE WHEN estimates[j] IS NOT NULL
-                    THEN _het_dot(line, list_transform(line, lambda share, i: coalesce(estimates[i], 0)))
+                    THEN _het_dot(
+                        line, list_transform(line, lambda share, i: coalesce(estimates[i], 0)))
                 END) AS estimates,
                 list_transform(to_raw, lambda line: _het_mix(line, directions)) AS directions)
             FROM (
                 SELECT *, list_transform(range(1, {p} + 1), lambda j:
-                    _het_uncentring(j, means, _het_pairs(len(means), true))) AS to_raw  -- if quadratic
+                    _het_uncentring(j, means, scales)) AS to_raw  -- if quadratic
                     _het_axis({p}, j, 1)) AS to_raw  -- unless quadratic
                 FROM equation_centred))
-        SELECT fit.key, fit.n, _het_worst(fit.status, equation.status) AS status, estimates, variances, df
+        SELECT fit.key, fit.n, _het_worst(fit.status, equation.status) AS status, estimates,
+            variances, df
         FROM {fits} AS fit
         LEFT JOIN _het_variances('equation_raw') AS equation USING (g)
         $$,
@@ -76,11 +86,12 @@ CREATE OR REPLACE MACRO _het_parameters_equation() AS $$
     equation AS (
         SELECT
             key, n, status,
-            [CASE WHEN sound THEN sse / (n - rank * (1 - {nonlinear})) END] AS estimates,  -- if on_mean
+            sse / (n - rank * (1 - {nonlinear})) AS sigma2,
+            [CASE WHEN sound THEN sigma2 END] AS estimates,  -- if on_mean
             estimates,  -- unless on_mean
-            [pow(sse / n, 2) * (2 / n + 4 * _het_form(a_mean, inverse_information, a_mean))]  -- if nonlinear
-            NULL::DOUBLE[]  -- unless nonlinear
-                AS variances,
+            _het_form(a_mean, inverse_information, a_mean) AS shared,  -- if nonlinear
+            [sigma2 * sigma2 * (2 / n + 4 * shared)] AS variances,  -- if nonlinear
+            NULL::DOUBLE[] AS variances,  -- unless nonlinear
             n - 1 AS df
         FROM fit
         LEFT JOIN errors USING (g)  -- unless on_mean
@@ -94,7 +105,8 @@ CREATE OR REPLACE MACRO _het_with_equation(options) AS
         lambda _own: map_concat(options, MAP {
             'equation': CASE
                 WHEN NOT _own THEN _het_variance_terms(
-                    coalesce(nullif(options['z'], []), options['x']), TRY_CAST(options['degree'][1] AS INTEGER))
+                    coalesce(nullif(options['z'], []), options['x']),
+                    TRY_CAST(options['degree'][1] AS INTEGER))
                 WHEN options['fit.omega'] = ['ar1'] THEN ['rho']
                 WHEN options['estimator'] = ['gls'] THEN ['sigma2_idiosyncratic', 'sigma2_unit']
                 WHEN options['fit.variance'] = ['mean'] THEN ['sigma2']
@@ -126,4 +138,4 @@ CREATE OR REPLACE MACRO het_variance_model(
             FROM _het_coefficient_table('equation', {all equation}, 'classical', {level}, {dist}))
         $$);
 COMMENT ON MACRO TABLE het_variance_model IS
-    'The regression of e^2 on z, or the equation behind a gls or fgls fit. One row per group and term.';
+    'The regression of e^2 on z, or the equation of a gls or fgls fit. One row per group and term.';

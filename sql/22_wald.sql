@@ -4,7 +4,8 @@
 -- `terms`, and then those of `lhs` and `rhs`.
 CREATE OR REPLACE MACRO _het_restrictions(names, terms, lhs, rhs) AS
     list_transform(terms, lambda _term: _het_axis(
-        len(names) + 1, list_position(list_transform(names, lambda _known: lower(_known)), lower(_term)), 1))
+        len(names) + 1,
+        list_position(list_transform(names, lambda _known: lower(_known)), lower(_term)), 1))
     || list_transform(lhs, lambda _left, _nth: list_append(
         TRY_CAST(_left AS DOUBLE[]), TRY_CAST(coalesce(rhs[_nth], '0') AS DOUBLE)));
 
@@ -16,18 +17,23 @@ CREATE OR REPLACE MACRO _het_restrictions_complaint(names, terms, lhs, rhs) AS c
         NOT list_contains(list_transform(names, lambda _known: lower(_known)), lower(_term)))[1]
         || ''', which the model does not have; the choices are ' || _het_join(names, ', '),
     CASE WHEN len(rhs) NOT IN (0, len(lhs))
-        THEN format('rhs must have one number for each of the {} rows of lhs; got {}', len(lhs), len(rhs)) END,
-    CASE WHEN len(list_filter(_het_restrictions(names, [], lhs, rhs), lambda _row:
-        len(_row) <> len(names) + 1 OR list_count(_row) < len(_row) OR NOT isfinite(list_sum(_row)))) > 0
         THEN format(
-            'lhs must be a list of rows, each with a finite number for each of {}, and rhs finite; got {} and {}',
-            _het_join(names, ', '), '[' || _het_join(lhs, ', ') || ']', '[' || _het_join(rhs, ', ') || ']') END);
+            'rhs must have one number for each of the {} rows of lhs; got {}', len(lhs), len(rhs))
+        END,
+    CASE WHEN len(list_filter(_het_restrictions(names, [], lhs, rhs), lambda _row:
+        len(_row) <> len(names) + 1 OR list_count(_row) < len(_row)
+            OR NOT isfinite(list_sum(_row)))) > 0
+        THEN format(
+            'lhs must be a list of rows, each with a finite number for each of {}, '
+                || 'and rhs must be finite; got [{}] and [{}]',
+            _het_join(names, ', '), _het_join(lhs, ', '), _het_join(rhs, ', ')) END);
 
 -- An equation (its k coefficients, then its value) less its parts along the orthonormal `earlier`.
 CREATE OR REPLACE MACRO _het_freed(equation, earlier) AS
     _het_add(
         equation,
-        _het_mix(list_transform(earlier, lambda _known: _het_dot(_known[:-2], equation[:-2])), earlier),
+        _het_mix(
+            list_transform(earlier, lambda _known: _het_dot(_known[:-2], equation[:-2])), earlier),
         -1);
 
 -- The equations with orthonormal left sides. One that repeats earlier ones becomes zeros. Freeing
@@ -46,13 +52,15 @@ CREATE OR REPLACE MACRO _het_orthonormal(equations) AS
 -- restriction on a term that was dropped has no test.
 CREATE OR REPLACE MACRO _het_wald(coefficients, restrictions, m, chi_squared) AS TABLE
     WITH _het_stated AS (
-        SELECT *, restrictions AS matrix, list_transform(estimates, lambda b: coalesce(b, 0)) AS known
+        SELECT *, restrictions AS matrix,
+            list_transform(estimates, lambda b: coalesce(b, 0)) AS known
         FROM query_table(coefficients)),
     _het_equations AS (
         SELECT
             * EXCLUDE (directions),
             list_transform(matrix, lambda line: list_append(
-                _het_mix(line[:-2], directions), coalesce(_het_dot(line[:-2], known) - line[-1], 0))) AS equations,
+                _het_mix(line[:-2], directions),
+                coalesce(_het_dot(line[:-2], known) - line[-1], 0))) AS equations,
             NOT list_bool_or(list_transform(matrix, lambda line: list_bool_or(
                 list_transform(estimates, lambda b, j: b IS NULL AND line[j] <> 0)))) AS computable
         FROM _het_stated),
@@ -66,7 +74,8 @@ CREATE OR REPLACE MACRO _het_wald(coefficients, restrictions, m, chi_squared) AS
     _het_testable AS (
         SELECT * REPLACE (
             valid AND computable AND NOT singular AS valid,
-            _het_worst(status, CASE WHEN valid AND computable AND singular THEN 'no_variation' END) AS status)
+            _het_worst(status, CASE WHEN valid AND computable AND singular THEN 'no_variation' END)
+                AS status)
         FROM _het_turned)
     SELECT
         key, n, status,
@@ -109,4 +118,4 @@ CREATE OR REPLACE MACRO het_wald(
         result AS (FROM _het_test_table('outcomes', 'wald'))
         $$);
 COMMENT ON MACRO TABLE het_wald IS
-    'The joint Wald test that terms are 0, or that lhs times the coefficients is rhs. One row per group.';
+    'The joint Wald test that terms are 0, or that lhs * coefficients = rhs. One row per group.';

@@ -17,9 +17,11 @@ CREATE OR REPLACE MACRO _het_extension_text(source, placed, columns, prefix) AS 
     MAP {
         'source': source,
         'placed': placed,
-        'names': _het_strings(list_transform(columns, lambda _added: lower(concat(prefix, _added)))),
+        'names': _het_strings(
+            list_transform(columns, lambda _added: lower(concat(prefix, _added)))),
         'columns': _het_join(list_transform(columns, lambda _added:
-            format('_het_finite(result.{}::DOUBLE) AS {}', _added, _het_name(concat(prefix, _added)))), ', ')
+            format('_het_finite(result.{}::DOUBLE) AS {}', _added,
+                _het_name(concat(prefix, _added)))), ', ')
     });
 
 CREATE OR REPLACE MACRO het_augment(
@@ -27,7 +29,8 @@ CREATE OR REPLACE MACRO het_augment(
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {'prefix': _het_names(prefix)}),
+        map_concat(
+            _het_model(y, x, "by", weights, intercept, fit), MAP {'prefix': _het_names(prefix)}),
         NULL,
         $$
         -- After gls or fgls, an exact fit has no weights.
@@ -40,7 +43,8 @@ CREATE OR REPLACE MACRO het_augment(
             SELECT
                 position, w, rank,
                 CASE WHEN _het_is_exact(h) THEN 1 ELSE h END AS leverage,
-                CASE WHEN sound AND leverage < 1 THEN standard * _het_sqrt((n - rank) / n / (1 - h)) END
+                CASE WHEN sound AND leverage < 1
+                    THEN standard * _het_sqrt((n - rank) / n / (1 - h)) END
                     AS std_residual
             FROM influence),
         result AS (
@@ -50,12 +54,12 @@ CREATE OR REPLACE MACRO het_augment(
                 CASE WHEN estimated AND isfinite(fitted) THEN residual END AS residual,
                 std_residual * std_residual * leverage / ((1 - leverage) * rank) AS cooks_d,
                 CASE WHEN weight = 0 THEN 0 ELSE studentized.w END AS weight
-            FROM _het_project('verb_rows', 'fit', {k}, 'estimated')
+            FROM _het_project('numbered_rows', 'fit', {k}, 'estimated')
             LEFT JOIN studentized USING (position))
         $$,
         ordered := true,
         ending := _het_extension_text(
-            '_het_source', 'placed_rows',
+            '_het_source', 'model_rows',
             ['fitted', 'residual', 'leverage', 'std_residual', 'cooks_d', 'weight'], prefix));
 COMMENT ON MACRO TABLE het_augment IS
     'Every row of the source, in order, with its fitted value, residual, leverage and influence.';
@@ -87,20 +91,23 @@ CREATE OR REPLACE MACRO het_predict(
         new_rows AS MATERIALIZED ({new_rows}),
         new_numbered AS NOT MATERIALIZED (FROM _het_numbered('new_rows', 'keyed_start')),
         new_weighted AS NOT MATERIALIZED (
-            FROM _het_weigh('new_numbered', 'functions', {k}, {fit_z}, {fit.variance})  -- if reweighs
+            FROM _het_weigh(  -- if reweighs
+                'new_numbered', 'functions', {k}, {fit_z}, {fit.variance})  -- if reweighs
             FROM new_numbered  -- unless reweighs
         ),
         predictors AS MATERIALIZED (
             SELECT
                 * REPLACE (_het_df(df, {dist}) AS df),
-                inflation * sse / (n - rank * (inverse_information IS NULL)::INTEGER) AS error_variance
+                inflation * sse / (
+                    n - rank * (inverse_information IS NULL)::INTEGER) AS error_variance
             FROM covaried
             WHERE estimated),
         bounded AS (FROM _het_with_critical('predictors', {level})),
         located AS (
             SELECT *, [{k: coalesce(p#, 'nan'),}] AS direction
             FROM _het_project(
-                'new_weighted', 'bounded', {k}, 'valid, meat, blind, critical, error_variance, scale')),
+                'new_weighted', 'bounded', {k},
+                'valid, meat, blind, critical, error_variance, scale')),
         errors_of_fit AS (
             SELECT
                 *,
@@ -121,6 +128,7 @@ CREATE OR REPLACE MACRO het_predict(
                 fitted + margin AS upper
             FROM errors_of_fit)
         $$,
-        ending := _het_extension_text('_het_new', 'new_rows', ['fitted', 'std_error', 'lower', 'upper'], prefix));
+        ending := _het_extension_text(
+            '_het_new', 'new_rows', ['fitted', 'std_error', 'lower', 'upper'], prefix));
 COMMENT ON MACRO TABLE het_predict IS
     'Every row of the table named by new, in order, with its prediction, error and interval.';

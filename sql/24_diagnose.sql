@@ -24,7 +24,8 @@ CREATE OR REPLACE MACRO _het_remedies(rows_in, powers, equations, k, z) AS TABLE
             _het_precision('exp', level {m: + gamma# * (z# - centre#)}, NULL),
             {k: q#,} e, {m: z#,}
         FROM _het_attach('remedy_base', 'remedy_equations', '
-            origin[-1] + slopes[1] AS level, {m: slopes[# + 1] AS gamma#, origin[# + 1] AS centre#,}')
+            origin[-1] + slopes[1] AS level,
+            {m: slopes[# + 1] AS gamma#, origin[# + 1] AS centre#,}')
         $$,
         MAP {
             'rows': rows_in,
@@ -49,7 +50,8 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
         trial_rows AS MATERIALIZED (
             SELECT 3 * g AS g, witness, standard, {linear} FROM {rows}
             UNION ALL
-            SELECT g, witness, standard, {m: z#,} FROM _het_score('{remedies}', 'remedy_sound', {k})),
+            SELECT g, witness, standard, {m: z#,}
+                FROM _het_score('{remedies}', 'remedy_sound', {k})),
         trial_linear AS (FROM _het_auxiliary('trial_rows', {z}, 'standard * standard')),
         trial_quadratic AS (FROM _het_quadratic('trial_rows', {z}, true, 'standard * standard')),
         trial_tests AS (
@@ -65,7 +67,8 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
             max(above) FILTER (NOT koenker) AS white_p_value,
             max(kurtosis) FILTER (koenker) AS kurtosis,
             _het_worst(min(tests.status), max(tests.status)) AS status,
-            coalesce(koenker_p_value >= {alpha} / 2, false) AND coalesce(white_p_value >= {alpha} / 2, true)
+            coalesce(koenker_p_value >= {alpha} / 2, false)
+                AND coalesce(white_p_value >= {alpha} / 2, true)
                 AS cured
         FROM _het_with_tails('trial_ratios') AS tests
         JOIN trial_fits USING (g)
@@ -101,7 +104,8 @@ CREATE OR REPLACE MACRO het_diagnose(
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {'alpha': _het_names(alpha)}),
+        map_concat(
+            _het_model(y, x, "by", weights, intercept, fit), MAP {'alpha': _het_names(alpha)}),
         'koenker_p_value koenker_p_adjusted white_p_value kurtosis max_leverage max_se_ratio '
             || 'ladder_power variance_r_squared advice n_obs status',
         $$
@@ -109,22 +113,26 @@ CREATE OR REPLACE MACRO het_diagnose(
         profiles AS MATERIALIZED (FROM _het_power_profiles('scored', 'transformable', {intercept})),
         ladder AS MATERIALIZED (FROM _het_ladder('scored', 'profiles', {k})),
         log_variances AS MATERIALIZED (FROM _het_log_variances('scored', 'fit', {z})),
-        remedies AS MATERIALIZED (FROM _het_remedies('scored', 'ladder', 'log_variances', {k}, {z})),
+        remedies AS MATERIALIZED (
+            FROM _het_remedies('scored', 'ladder', 'log_variances', {k}, {z})),
         trials AS MATERIALIZED (FROM _het_trials('scored', 'fit', 'remedies', {k}, {z}, {alpha})),
         robust_meat AS (FROM _het_covariance('scored', 'fit', {k}, 'HC3')),
         robust AS (FROM _het_coefficients('robust_meat', {k})),
         classical_meat AS (FROM _het_covariance('scored', 'fit', {k}, 'classical')),
-        leverages AS (SELECT g, least(max(0 {k: + q# * q#}), 1) AS max_leverage FROM scored GROUP BY g),
+        leverages AS (
+            SELECT g, least(max(0 {k: + q# * q#}), 1) AS max_leverage FROM scored GROUP BY g),
         evidence AS (
             SELECT
                 hc3.key, 1 AS place, hc3.n AS n_obs, hc3.sound, max_leverage,
                 own.koenker_p_value, own.white_p_value, own.kurtosis,
                 _het_sqrt(list_max(list_transform(hc3.variances, lambda v, j:
-                    v / _het_form(hc3.directions[j], classical.meat, hc3.directions[j])))) AS max_se_ratio,
+                    v / _het_form(hc3.directions[j], classical.meat, hc3.directions[j]))))
+                        AS max_se_ratio,
                 ladder.power AS ladder_power,
                 CASE WHEN weighted.refitted THEN logs.explained / (logs.explained + logs.sse) END
                     AS variance_r_squared,
-                CASE WHEN transformed.cured THEN 'transform' WHEN weighted.cured THEN 'wls' END AS remedy,
+                CASE WHEN transformed.cured THEN 'transform' WHEN weighted.cured
+                    THEN 'wls' END AS remedy,
                 _het_worst(hc3.status, own.status) AS status
             FROM _het_variances('robust') AS hc3
             JOIN classical_meat AS classical USING (g)
@@ -136,8 +144,9 @@ CREATE OR REPLACE MACRO het_diagnose(
             LEFT JOIN trials AS weighted ON weighted.trial = 3 * g + 2),
         result AS (
             SELECT *, CASE WHEN sound THEN coalesce(
-                CASE WHEN koenker_p_adjusted < {alpha}::DOUBLE THEN remedy END, 'robust_se') END AS advice
+                CASE WHEN koenker_p_adjusted < {alpha}::DOUBLE THEN remedy END, 'robust_se') END
+                    AS advice
             FROM _het_adjusted('evidence'))
         $$);
 COMMENT ON MACRO TABLE het_diagnose IS
-    'The evidence of heteroskedasticity, and the advice: transform, wls or robust_se. One row per group.';
+    'Evidence of heteroskedasticity, and advice: transform, wls or robust_se. One row per group.';

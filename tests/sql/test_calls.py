@@ -95,7 +95,8 @@ def test_a_key_that_differs_from_a_result_column_by_case_gets_the_suffix(db):
 )
 def test_a_step_counts_any_kind_of_time(db, clock, step):
     db.execute(f"CREATE TEMP VIEW timed AS SELECT *, {clock} AS clock FROM panel")
-    call = "FROM het_ols('timed', 'y', 'x1', by := 'g', cov := 'newey_west', \"time\" := {}, step := {})"
+    call = """FROM het_ols(
+        'timed', 'y', 'x1', by := 'g', cov := 'newey_west', "time" := {}, step := {})"""
     got = table(db, call.format("'clock'", step))
     assert_status(got, "ok")
     assert_same(got, table(db, call.format("'t'", 1)))

@@ -90,6 +90,8 @@ def test_f_tail(db):
     expected = np.where(
         x < y, stats.beta.cdf(x, df2 / 2, df1 / 2), stats.beta.sf(y, df1 / 2, df2 / 2)
     )
+    # At equal df F is a function of t, whose tail older SciPy has to more digits.
+    expected = np.where(df1 == df2, stats.t.sf((f - 1) * np.sqrt(df1 / f) / 2, df1), expected)
     # With a small even df beside a huge one SciPy has only eight digits. The next test has those.
     fewer, more = np.minimum(df1, df2), np.maximum(df1, df2)
     good = ~((fewer % 2 == 0) & (fewer <= 100) & (more >= 1e7))

@@ -83,7 +83,7 @@ def test_the_macros_can_live_in_a_schema_of_their_own():
 )
 def test_a_sessions_settings_change_no_result(database, setting):
     queries = [
-        "FROM het_robust_se('holed', 'y', ['x1'], by := ['g'], cov := 'newey_west', \"time\" := 't')",
+        "FROM het_ols('holed', 'y', ['x1'], by := ['g'], cov := 'newey_west', \"time\" := 't')",
         "FROM het_boxcox('holed', 'y', ['x1'], by := ['g'])",
         "FROM het_goldfeld_quandt('holed', 'y', ['x1'], by := ['g'])",
     ]
