@@ -218,12 +218,13 @@ def _first_round(engine: Engine, problem: Problem, active: Array | None) -> tupl
     sums = engine.sum(_kernel(problem, problem.variables), active)
     gram = sums.gram
     n, finite, negative, log_weight = _totals(problem, sums, engine.groups.n_obs)
+    lengths = linalg.diagonal(gram)
+    finite &= ~((lengths != 0) & (np.abs(lengths) < _UNDERFLOW)).any(axis=1)
     if not finite.all():
         gram[~finite] = 0.0
     dependent = np.zeros(gram.shape[:2], dtype=bool)
     if problem.included is not None:
         dependent[:, :-1] = ~problem.included
-    lengths = linalg.diagonal(gram)
     noise = _noise(problem, None, lengths, lengths, lengths[:, :1])
     step = linalg.eliminate(gram, None, dependent, noise)
     solution = Solution(
@@ -283,8 +284,7 @@ def _kernel(problem: Problem, vector: VectorKernel) -> Callable[[Rows], Summands
 def _totals(problem: Problem, sums: Sums, n_obs: Array) -> tuple[Array, Array, Array, Array]:
     """Each group's n, whether its sums are finite, whether a weight is negative, and Σ ln w."""
     n = n_obs.astype(np.float64) if problem.subset is None else sums.totals[:, -1].copy()
-    lengths = np.abs(linalg.diagonal(sums.gram))
-    finite = ((lengths < np.inf) & ((lengths == 0) | (lengths > _UNDERFLOW))).all(axis=1)
+    finite = np.asarray(np.isfinite(linalg.diagonal(sums.gram)).all(axis=1))
     if problem.weight is None:
         return n, finite, np.zeros(len(n), dtype=bool), np.zeros(len(n))
     return n, finite, sums.totals[:, 1] > 0, sums.totals[:, 0].copy()

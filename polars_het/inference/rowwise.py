@@ -75,6 +75,7 @@ def augment(fit: Fit) -> RowPlan:
     solution = fit.solution
     sigma = only(fit.sound, np.sqrt(solution.mse))
     weighted = fit.sound if fit.errors.modelled else fit.estimated
+    given = [variable.slot for variable in fit.inputs.variables if variable.role == "weight"]
 
     def kernel(rows: Rows) -> Vector:
         regressors = fit.x.vector(rows)
@@ -86,13 +87,14 @@ def augment(fit: Fit) -> RowPlan:
         room = _blank_unless(rows, 1 - h > LEVERAGE_ONE, 1 - h)
         standardised = e / (rows.lookup(sigma) * rows.apply("sqrt", room))
         weight = 1.0 if fit.weight is None else rows.once(fit.weight)
+        left_out = bool(given) and rows.column(given[0]) == 0
         return rows.stack(
             fitted,
             _blank_unless(rows, fitted == fitted, deviation),
             rows.where(1 - h <= LEVERAGE_ONE, 1.0, h),
             standardised,
             standardised**2 * h / (room * rows.lookup(solution.rank)),
-            _blank_unless(rows, used | (weight == 0), weight),
+            rows.where(left_out, 0.0, _blank_unless(rows, used, weight)),
         )
 
     return RowPlan(fit.engine.groups.keys, fit.engine.steps, kernel)

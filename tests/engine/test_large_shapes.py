@@ -63,3 +63,14 @@ def test_large_skewed_groups_agree_with_qr(monkeypatch, strategy, n, k, n_groups
         ours = fit.filter(g=pl.Series([chosen]).cast(key)[0])
         assert_close(ours["estimate"], estimates)
         assert_close(ours["std_error"], errors)
+
+
+def test_a_dropped_term_survives_many_refits():
+    """Each refit shrinks what is left of it, which must not count as underflow."""
+    random = np.random.default_rng(0)
+    x = random.uniform(1, 5, 4_000)
+    data = pl.DataFrame({"g": np.arange(4_000) % 40, "x": x, "y": x * random.normal(1, 1, 4_000)})
+    options = {"by": "g", "method": "ml", "tol": 1e-11}
+    fit = data.with_columns(flat=0.1).het.fgls("y", ["x", "flat"], **options)
+    assert set(fit["status"]) == {"collinear"}
+    assert_close(fit["estimate"].drop_nulls(), data.het.fgls("y", "x", **options)["estimate"])
