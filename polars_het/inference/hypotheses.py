@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from polars_het._checks import suggestion
 from polars_het._typing import Array, OneColumn
 from polars_het.inference.derivatives import jacobian
 from polars_het.model.design import Design, Term, term_name
-from polars_het.model.expressions import conjuncts, is_elementwise, operands
+from polars_het.model.expressions import conjuncts, is_elementwise, operands, probe, separate
 from polars_het.regressors import Regressors
 
 
@@ -39,7 +40,7 @@ def parse(verb: str, given: Iterable[object], design: Design) -> list[OneColumn]
             if not any(_may_name(term, name, isinstance(item, str)) for term in design.terms):
                 raise unknown_term(name, [term_name(term) for term in design.terms])
         if isinstance(item, pl.Expr) and not _several(item):
-            _check_expression(verb, item, names)
+            _check_expression(item, names)
     if verb == "delta":
         single = [item for item in items if isinstance(item, str) or not _several(item)]
         require_distinct([i if isinstance(i, str) else i.meta.output_name() for i in single])
@@ -82,23 +83,22 @@ def _may_name(term: Term, name: str, whole: bool) -> bool:
     return bool(term) and re.fullmatch(pattern, name, re.DOTALL) is not None
 
 
-def _check_expression(verb: str, expr: pl.Expr, names: Sequence[str]) -> None:
+def _check_expression(expr: pl.Expr, names: Sequence[str]) -> None:
     if not names:
         raise ValueError(f"{expr} uses no coefficient; write one as pl.col('term')")
     schema = dict.fromkeys(names, pl.Float64())
-    if not pl.LazyFrame(schema=schema).select(expr).collect_schema().dtypes()[0].is_float():
-        equation = ", or an equation with `==`" if verb == "wald" else ""
-        raise TypeError(f"`{verb}` needs a smooth numeric expression{equation}; got {expr}")
-    if not is_elementwise(expr, schema):
-        raise ValueError(
-            f"{expr} mixes the coefficients of different groups, which `{verb}` cannot do"
+    if pl.LazyFrame(schema=schema).select(expr).collect_schema().dtypes() != [pl.Float64]:
+        raise TypeError(
+            f"{expr} is not a smooth Float64 function of the coefficients, or in `wald` an `==`"
         )
+    if not is_elementwise(expr, schema):
+        raise ValueError(f"{expr} mixes the coefficients of different groups; use each on its own")
 
 
 def unknown_term(name: str, terms: Sequence[str]) -> Exception:
     hint = suggestion(name, terms)
     if re.search(r"[=+*/-]", name) and name not in terms:
-        hint += " A restriction is an expression, as in pl.col('a') == pl.col('b')."
+        hint += " (A restriction is an expression: pl.col('a') == pl.col('b').)"
     return pl.exceptions.ColumnNotFoundError(f"the model has no term {name!r}; {hint}")
 
 
@@ -132,19 +132,19 @@ class Coefficients:
                 raise unknown_term(item, names)
             yield self._terms(chosen, optional=item not in names)
         elif not _several(item):
-            yield self._function(item, item.meta.root_names())
+            yield self._function(item.meta.output_name(), item, item.meta.root_names())
         else:
-            empty = pl.LazyFrame(schema=dict.fromkeys(names, pl.Float64))
-            outputs = empty.select(item).collect_schema().names()
+            schema = dict.fromkeys(names, pl.Float64())
+            outputs = separate(item, schema)
             if not outputs and not self.x.levels:
                 raise ValueError(f"{item!r} matches none of the terms {names}")
-            if item.meta.is_column_selection():
-                yield self._terms(outputs, optional=True)
+            if item.meta.is_column_selection() or not outputs:
+                yield self._terms(list(outputs), optional=True)
                 return
-            for name in outputs:
-                yield self._function(
-                    pl.struct(item).struct.field(name), names, [name, *item.meta.root_names()]
-                )
+            for name, expr in outputs.items():
+                read = probe(schema, methodcaller("select", expr)).columns
+                _check_expression(expr, read)
+                yield self._function(name, expr, read)
 
     def _places(self, names: Iterable[str]) -> list[int]:
         for name in names:
@@ -160,26 +160,15 @@ class Coefficients:
             names, self.values[:, places], slopes, rows > 0, np.full(len(names), optional)
         )
 
-    def _function(
-        self, expr: pl.Expr, visible: list[str], used: list[str] | None = None
-    ) -> Linearised:
-        names = self.x.names
-        used = list(dict.fromkeys(name for name in used or visible if name in names or not used))
-        places = self._places(used)
-        fixed = {name: self.values[:, names.index(name)] for name in visible}
+    def _function(self, name: str, expr: pl.Expr, read: Sequence[str]) -> Linearised:
+        places = self._places(list(dict.fromkeys(read)))
+        names = [self.x.names[place] for place in places]
 
         def evaluate(point: Array) -> Array:
-            frame = pl.DataFrame(fixed | dict(zip(used, point.T, strict=True)))
-            return frame.select(expr.cast(pl.Float64)).to_numpy()
+            return pl.DataFrame(dict(zip(names, point.T, strict=True))).select(expr).to_numpy()
 
         point = self.values[:, places]
-        slopes = np.zeros((len(point), 1, len(names)))
+        slopes = np.zeros((len(point), 1, len(self.x)))
         slopes[:, :, places] = jacobian(evaluate, point, self.scale[:, places])
-        needs = np.isin(np.arange(len(names)), places)[None]
-        name = (
-            pl.LazyFrame(schema=dict.fromkeys(names, pl.Float64))
-            .select(expr)
-            .collect_schema()
-            .names()
-        )
-        return Linearised(name, evaluate(point), slopes, needs, np.array([False]))
+        needs = np.isin(np.arange(len(self.x)), places)[None]
+        return Linearised([name], evaluate(point), slopes, needs, np.array([False]))

@@ -1,5 +1,6 @@
 """What can be learned about a Polars expression without data."""
 
+import io
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
@@ -16,7 +17,10 @@ _ARITHMETIC = frozenset(
     | {"Plus", "Minus", "Multiply", "Divide", "TrueDivide", "RustDivide", "Negate", "Abs"}
     | {"Pow", "Generic", "Sqrt", "Cbrt", "Log", "Log1p", "Exp", "Shift", "Diff", "Ignore"}
     | {"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq"}
-    | {"Agg", "Mean", "Sum", "Std", "Min", "Max", "Over", "Window", "GroupsToRows"}
+    | {"RenameAlias", "KeepName", "FillNull", "Clip", "Sign", "SumHorizontal", "ShiftAndFill"}
+    | {"Trigonometry", "Sin", "Cos", "Tan", "Tanh", "ArcSinh", "CumSum"}
+    | {"Agg", "Mean", "Median", "Sum", "Std", "Var", "Min", "Max"}
+    | {"Over", "Window", "GroupsToRows"}
 )
 
 
@@ -49,7 +53,9 @@ def _names(node: object) -> Iterator[str]:
         for key, child in node.items():
             if key[0].isupper():
                 yield key
-            if key not in ("Column", "Literal"):
+            if key == "RenameAlias":
+                yield from _names(child["expr"])
+            elif key not in ("Column", "Literal"):
                 yield from _names(child[0] if key == "Alias" else child)
 
 
@@ -103,6 +109,35 @@ def is_elementwise(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
     return probe(
         {**schema, flag: pl.Boolean()}, lambda frame: frame.with_columns(expr).filter(flag)
     ).filtered
+
+
+def separate(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> dict[str, pl.Expr]:
+    """One expression for each output of one that may have several, by the output's name."""
+    empty = pl.LazyFrame(schema=schema)
+    names = empty.select(expr).collect_schema().names()
+    text = json.dumps(_tree(expr))
+    selectors = {json.dumps(node) for node in _selectors(_tree(expr))}
+    if len(selectors) == 1:
+        # Putting each selected column in the selector's place shows which output reads which.
+        (selector,) = selectors
+        with suppress(pl.exceptions.PolarsError):
+            columns = empty.select(_from_json(selector)).collect_schema()
+            parts = [_from_json(text.replace(selector, json.dumps({"Column": c}))) for c in columns]
+            if len(parts) == len(names) and empty.select(parts).collect_schema().names() == names:
+                return dict(zip(names, parts, strict=True))
+    return {name: pl.struct(expr).struct.field(name) for name in names}
+
+
+def _selectors(node: object) -> Iterator[object]:
+    if isinstance(node, dict) and "Selector" in node:
+        yield node
+    elif isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _selectors(child)
+
+
+def _from_json(text: str) -> pl.Expr:
+    return pl.Expr.deserialize(io.StringIO(text), format="json")
 
 
 def operands(expr: pl.Expr, *operators: str) -> list[pl.Expr]:

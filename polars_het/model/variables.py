@@ -4,10 +4,11 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+import numpy as np
 import polars as pl
 
 from polars_het._checks import suggestion
-from polars_het.model.expressions import FITTED
+from polars_het.model.expressions import FITTED, separate
 
 Role: TypeAlias = Literal["key", "number", "weight", "level", "label"]
 
@@ -65,7 +66,8 @@ def resolve(
         return [Ref(spec, schema[spec])]
     if isinstance(spec, pl.Expr):
         return _expand(argument, spec, schema, skip)
-    data = isinstance(spec, pl.Series | pl.DataFrame | Mapping | bytes)
+    numbers = isinstance(spec, np.ndarray) and spec.dtype.kind not in "UO"
+    data = numbers or isinstance(spec, pl.Series | pl.DataFrame | Mapping | bytes)
     if isinstance(spec, Iterable) and not data and not isinstance(spec, set | frozenset):
         return [ref for item in spec for ref in resolve(argument, item, schema, skip)]
     raise TypeError(
@@ -82,6 +84,8 @@ def require_columns(argument: str, names: Iterable[str], schema: Collection[str]
             )
         if name not in schema:
             hint = suggestion(name, [column for column in schema if column != FITTED])
+            if "+" in name or "=" in name:
+                hint += " (A formula is one string with a tilde: 'y ~ a + b'.)"
             raise pl.exceptions.ColumnNotFoundError(
                 f"`{argument}` names the column {name!r}, which the frame does not have; {hint}"
             )
@@ -100,11 +104,9 @@ def _expand(
         return [Ref(name, dtype) for name, dtype in outputs.items() if name not in skip]
     if not several:
         return [Ref(name, dtype, expr) for name, dtype in outputs.items()]
-    return [
-        Ref(name, dtype, pl.struct(expr).struct.field(name))
-        for name, dtype in outputs.items()
-        if name not in skip
-    ]
+    refs = [Ref(name, outputs[name], part) for name, part in separate(expr, schema).items()]
+    # An output is left out with its column, also if it is renamed.
+    return [ref for ref in refs if not all(root in skip for root in ref.roots or [ref.name])]
 
 
 def column(name: str, schema: Collection[str]) -> pl.Expr:

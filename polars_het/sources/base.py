@@ -52,9 +52,7 @@ class Source(ABC):
 
     def schema_of(self, new: object) -> Schema:
         if not isinstance(new, pl.DataFrame | pl.LazyFrame):
-            raise TypeError(
-                f"`new` must be a Polars DataFrame or LazyFrame; got {type(new).__name__}"
-            )
+            raise TypeError(f"`new` must be a Polars DataFrame or LazyFrame; got {type(new)}")
         return new.collect_schema()
 
     @abstractmethod
