@@ -6,6 +6,7 @@
 --     failure     the status of a group that has no meat
 --     blind       the q of each row whose variance is unknown
 --     max_rank    if the number of clusters limits it
+--     gross       the diagonal of the meat if none of its parts were subtracted
 --     scale       what turns a known relative variance into a variance
 
 -- A matrix times a number.
@@ -118,6 +119,9 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
             list_transform(grams[1], lambda line, i: _het_scale(
                 _het_mix(factors, list_transform(grams, lambda gram: gram[i])),
                 (n - 1) / (n - rank))) AS meat,
+            _het_mix(
+                list_transform(factors, lambda factor: abs(factor)),
+                list_transform(grams, lambda gram: _het_diagonal(gram))) AS gross,
             CASE WHEN df < 1 THEN 'too_few_clusters' END AS failure
         FROM cluster_groups AS sums
         JOIN {fits} USING (g)

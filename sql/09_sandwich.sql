@@ -13,13 +13,13 @@ CREATE OR REPLACE MACRO _het_covariance(
             FROM {stage}
             UNION ALL BY NAME
             SELECT NULL::VARCHAR AS failure, NULL::DOUBLE[][] AS blind, NULL::BIGINT AS max_rank,
-                NULL::DOUBLE AS scale
+                NULL::DOUBLE AS scale, NULL::DOUBLE[] AS gross
             WHERE false),
         cov_joined AS (
             SELECT
                 fit.*,
                 coalesce(meat, _het_identity({k}, 0)) AS meat,
-                blind, max_rank, scale,
+                blind, max_rank, scale, gross,
                 df::DOUBLE AS df,
                 CASE WHEN sound THEN coalesce(
                     failure, CASE WHEN NOT isfinite(0 {k: + meat[#][#]}) THEN 'non_finite' END)
@@ -28,12 +28,12 @@ CREATE OR REPLACE MACRO _het_covariance(
             LEFT JOIN cov_meats USING (g)
             WHERE CASE WHEN sound THEN _het_same_rows(fit.census, cov_meats.census) ELSE true END)
         SELECT
-            * EXCLUDE (cov_failure) REPLACE (_het_worst(
+            * EXCLUDE (cov_failure, gross) REPLACE (_het_worst(
                 status,
                 coalesce(cov_failure, CASE WHEN blind IS NOT NULL THEN 'leverage_one' END))
                     AS status),
             sound AND cov_failure IS NULL AS valid,
-            [{k: 1e-12 * abs(meat[#][#]) + noise_share * sse / n,}] AS rounding
+            [{k: 1e-12 * coalesce(gross[#], abs(meat[#][#])) + noise_share * sse / n,}] AS rounding
         FROM cov_joined
         $$,
         MAP {

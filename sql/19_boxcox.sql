@@ -141,7 +141,7 @@ CREATE OR REPLACE MACRO _het_power_search(rows_in, starts, k) AS TABLE
                             ELSE probe * _het_ln(sse / goal) END AS value,
                         CASE WHEN probe = 0 THEN curvature ELSE probe * 2 * slope / sse END AS rate
                     FROM _het_power_sums('search_rows', 'searching', {k}, true)
-                    WHERE isfinite(sse + slope + curvature)),
+                    WHERE isfinite(sse + slope + curvature) AND (probe = 0 OR sse > 0)),
                 bracketed AS (
                     SELECT
                         * REPLACE (
