@@ -90,8 +90,7 @@ class Table:
             if name == "status" and not isinstance(values, Labels):
                 values = Labels(_STATUS_LABELS, values)
             if isinstance(values, Labels):
-                codes = pl.Series(cells(values.codes.astype(np.uint32)))
-                return pl.Series(name, values.names, dtype=pl.String).gather(codes)
+                return _labels(name, values.names, cells(values.codes.astype(np.uint32)))
             if dtype == pl.Int64:
                 return pl.Series(name, cells(values.astype(np.int64)))
             return floats(name, cells(values))
@@ -103,6 +102,13 @@ class Table:
 
 
 _STATUS_LABELS = [status.label for status in Status]
+_FEW_ROWS = 1_000
+
+
+def _labels(name: str, names: Sequence[str | None], codes: Array) -> pl.Series:
+    if len(codes) < _FEW_ROWS:  # Then a list is quicker than starting Polars' engine.
+        return pl.Series(name, [names[code] for code in codes.tolist()], dtype=pl.String)
+    return pl.Series(name, names, dtype=pl.String).gather(pl.Series(codes))
 
 
 def floats(name: str, values: Array) -> pl.Series:

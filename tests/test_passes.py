@@ -94,6 +94,19 @@ def test_a_filter_on_the_keys_reaches_the_scan():
     assert_same(result, DATA.het.robust_se(**MODEL).filter(wanted))
 
 
+@pytest.mark.parametrize("verb", ["augment", "predict"])
+def test_a_filter_on_the_keys_reaches_the_scan_of_a_verb_on_rows(verb):
+    source = Watched()
+    fit, eager = source.frame.het.fgls(**MODEL), DATA.het.fgls(**MODEL)
+    if verb == "augment":
+        lazy, expected = fit.het.augment(), eager.het.augment()
+    else:
+        lazy, expected = fit.het.predict(source.frame), eager.het.predict(DATA)
+    wanted = (pl.col("g") == "b") & (pl.col("x1") > 3)
+    assert_same(lazy.filter(wanted).collect(), expected.filter(wanted))
+    assert {rows for _, rows in source.reads} == {DATA.filter(g="b").height}
+
+
 def test_a_filter_on_a_renamed_key_reaches_the_scan():
     source = Watched(DATA.rename({"g": "status"}))
     result = (

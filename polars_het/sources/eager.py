@@ -12,7 +12,7 @@ from polars_het.inference.rowwise import RowVerb
 from polars_het.model.new_rows import NewRows
 from polars_het.query import Model, Query
 from polars_het.sources.base import Source
-from polars_het.sources.lazy import with_row_columns
+from polars_het.sources.lazy import lazy_predictions
 from polars_het.tables import Schema
 
 
@@ -74,7 +74,7 @@ class EagerSource(Source):
     ) -> pl.DataFrame | pl.LazyFrame:
         plan = self.plan(model, verb)
         if isinstance(new, pl.LazyFrame):
-            return with_row_columns(new, rows.prepare, lambda: (plan, iter), names)
+            return lazy_predictions(model, new, rows, lambda _: plan, names)
         prepared = plan.extend(rows.prepare(new.lazy())).collect(engine="in-memory")
         return new.hstack(plan.columns(prepared, names))
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -12,19 +12,16 @@ from polars.io.plugins import register_io_source
 from polars_het.engine.streaming import StreamingEngine, read_batches
 from polars_het.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
-from polars_het.model.expressions import FITTED, conjuncts, is_elementwise
 from polars_het.model.inputs import PREFIX
 from polars_het.model.new_rows import NewRows
 from polars_het.query import Model, Query
 from polars_het.sources.base import Source
+from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter, plain_keys
 from polars_het.tables import Schema
 
 Batches: TypeAlias = Iterable[pl.DataFrame]
-Audit: TypeAlias = Callable[[Batches], Batches]
-
-
-class Prepare(Protocol):
-    def __call__(self, frame: pl.LazyFrame, *, carry: Mapping[str, str] | None) -> pl.LazyFrame: ...
+RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan, Batches]]
+"""From a later filter and the columns to carry, to a plan and the batches that it is for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,38 +32,39 @@ class LazySource(Source):
     def schema(self) -> Schema:
         return self.frame.collect_schema()
 
-    def solve(self, model: Model, filters: Sequence[tuple[pl.Expr, Mapping[str, str]]] = ()) -> Fit:
-        """Each filter comes with the slots of the keys that it names."""
-        prepared = model.inputs.prepare(self.frame)
-        for condition, slots in filters:
-            named = prepared.with_columns(pl.col(slot).alias(name) for name, slot in slots.items())
-            prepared = named.filter(condition).drop(slots)
-        return model.finish(model.start(_engine(model, prepared)))
+    def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
+        prepared = wanted(model.inputs.prepare(self.frame))
+        return StreamingEngine(frame=prepared, by=model.inputs.by, checked=model.checked)
+
+    def solve(self, model: Model, wanted: KeyFilter = EVERY_GROUP) -> Fit:
+        return model.finish(model.start(self._engine(model, wanted)))
 
     def table(self, model: Model, query: Query) -> pl.LazyFrame:
         slots = dict(zip(query.key_names(model), model.inputs.by, strict=True))
+        has_levels = any(variable.role == "level" for variable in model.inputs.variables)
 
         def run(_: Sequence[str], predicate: pl.Expr | None) -> Iterator[pl.DataFrame]:
-            if predicate is None or not _separable(model, query):
+            if query.alpha is not None or (query.names_terms and has_levels):
                 yield self.collect(model, query)
-                return
-            filters = [
-                (part, {name: slots[name] for name in names})
-                for part in conjuncts(predicate)
-                if (names := set(part.meta.root_names())) and names <= slots.keys()
-            ]
-            yield query.frame(model, self.solve(model, filters))
+            else:
+                yield query.frame(
+                    model, self.solve(model, KeyFilter.of(predicate, slots, model.inputs))
+                )
 
         return deferred(run, query.schema(model))
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> pl.LazyFrame:
-        def planned() -> tuple[RowPlan, Audit]:
-            engine = _engine(model, model.inputs.prepare(self.frame))
+        def row_pass(
+            predicate: pl.Expr | None, carry: Mapping[str, str]
+        ) -> tuple[RowPlan, Batches]:
+            wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
+            engine = self._engine(model, wanted)
             with np.errstate(all="ignore"):
                 plan = verb(model.finish(model.start(engine)))
-            return plan, lambda batches: (each.frame for each in engine.verified(batches))
+            rows = plan.extend(wanted(model.inputs.prepare(self.frame, carry=carry)))
+            return plan, (batch.frame for batch in engine.verified(read_batches(rows)))
 
-        return with_row_columns(self.frame, model.inputs.prepare, planned, names)
+        return with_row_columns(self.schema, row_pass, names)
 
     def predict(
         self,
@@ -76,23 +74,43 @@ class LazySource(Source):
         new: pl.DataFrame | pl.LazyFrame,
         rows: NewRows,
     ) -> pl.LazyFrame:
-        return with_row_columns(
-            new.lazy(), rows.prepare, lambda: (self.plan(model, verb), iter), names
-        )
+        def plan(wanted: KeyFilter) -> RowPlan:
+            with np.errstate(all="ignore"):
+                return verb(self.solve(model, wanted))
+
+        return lazy_predictions(model, new.lazy(), rows, plan, names)
 
 
-def _engine(model: Model, prepared: pl.LazyFrame) -> StreamingEngine:
-    return StreamingEngine(frame=prepared, by=model.inputs.by, checked=model.checked)
+def lazy_predictions(
+    model: Model,
+    new: pl.LazyFrame,
+    rows: NewRows,
+    plan_for: Callable[[KeyFilter], RowPlan],
+    names: Sequence[str],
+) -> pl.LazyFrame:
+    slots = {
+        name: slot for name, slot in plain_keys(rows.inputs).items() if slot not in rows.key_dtypes
+    }
+
+    def row_pass(predicate: pl.Expr | None, carry: Mapping[str, str]) -> tuple[RowPlan, Batches]:
+        wanted = KeyFilter.of(predicate, slots, model.inputs)
+        plan = plan_for(wanted)
+        return plan, read_batches(plan.extend(wanted(rows.prepare(new, carry=carry))))
+
+    return with_row_columns(rows.inputs.schema, row_pass, names)
 
 
-def _separable(model: Model, query: Query) -> bool:
-    """Whether the result for some groups is the same when the others are not read."""
-    variables = model.inputs.variables
-    if query.alpha is not None or (query.names_terms and any(v.role == "level" for v in variables)):
-        return False
-    schema = {**model.inputs.schema, FITTED: pl.Float64()}
-    late = (v.ref.expr for v in variables if v.ref.uses_fitted and not v.ref.is_fitted)
-    return all(expr is None or is_elementwise(expr, schema) for expr in late)
+def with_row_columns(schema: Schema, row_pass: RowPass, names: Sequence[str]) -> pl.LazyFrame:
+    """Stream a frame in order, adding the columns of a plan that is made on collection."""
+
+    def run(needed: Sequence[str], predicate: pl.Expr | None) -> Iterator[pl.DataFrame]:
+        kept = [name for name in schema if name in needed] or list(schema)[:1]
+        carry = {f"{PREFIX}carried{i}": name for i, name in enumerate(kept)}
+        plan, batches = row_pass(predicate, carry)
+        for batch in batches:
+            yield batch[list(carry)].rename(carry).hstack(plan.columns(batch, names))
+
+    return deferred(run, {**schema, **dict.fromkeys(names, pl.Float64())})
 
 
 def deferred(
@@ -115,22 +133,3 @@ def deferred(
                 return
 
     return register_io_source(source, schema=dict(schema))
-
-
-def with_row_columns(
-    frame: pl.LazyFrame,
-    prepare: Prepare,
-    planned: Callable[[], tuple[RowPlan, Audit]],
-    names: Sequence[str],
-) -> pl.LazyFrame:
-    """Stream a frame in order, adding the columns of a plan that is made on collection."""
-    schema = frame.collect_schema()
-
-    def run(needed: Sequence[str], _: pl.Expr | None) -> Iterator[pl.DataFrame]:
-        plan, audit = planned()
-        kept = [name for name in schema if name in needed] or list(schema)[:1]
-        carry = {f"{PREFIX}carried{i}": name for i, name in enumerate(kept)}
-        for batch in audit(read_batches(plan.extend(prepare(frame, carry=carry)))):
-            yield batch[list(carry)].rename(carry).hstack(plan.columns(batch, names))
-
-    return deferred(run, {**schema, **dict.fromkeys(names, pl.Float64())})
