@@ -3,11 +3,13 @@
 python -m benchmarks.speed [main] [between] [other] [small]
 """
 
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
 from functools import partial
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import polars as pl
@@ -150,7 +152,10 @@ def small() -> None:
         "from time import perf_counter as now; a = now(); import polars; b = now(); import numpy;"
         "c = now(); import polars_het; print(b - a, now() - b, c - b)"
     )
-    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(7)]
+    with TemporaryDirectory() as cache:  # The first run compiles, as an install does.
+        env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
+        command = [sys.executable, "-c", code]
+        runs = [subprocess.check_output(command, env=env).split() for _ in range(8)]
     base, added, numpy = 1e3 * np.array(runs, dtype=float).min(axis=0)
     print(f"Import: {added:.0f} ms ({numpy:.0f} of them NumPy's) after Polars' {base:.0f} ms")
 

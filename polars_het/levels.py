@@ -43,11 +43,15 @@ class Levels:
         value, values = pl.col(self.variable.slot), self.values
         if is_text(values.dtype):
             value, values = value.cast(pl.String), values.cast(pl.String)
-        elif values.dtype.is_numeric():
-            value, values = value.cast(pl.Float64), values.cast(pl.Float64)
+        elif values.dtype.is_numeric():  # New rows may have another dtype, and 2.5 is not 2.
+            same = value.cast(values.dtype, strict=False)
+            value = pl.when(same == value).then(same)
         codes = pl.Series(np.arange(len(values), dtype=np.float64))
         code = value.replace_strict(values, codes, default=-1.0, return_dtype=pl.Float64)
         return frame.with_columns((code if len(values) else pl.lit(-1.0)).alias(self.slot))
+
+    def base(self, group: int) -> object:
+        return self.values[int(self.present[group].argmax())] if self.present[group].any() else None
 
     def dummies(self, all_levels: bool) -> list[tuple[str, int, Array]]:
         """The name and code of each dummy, and the groups that have it."""

@@ -63,7 +63,8 @@ def make_design(
     weight = None
     if weights is not None:
         weight = inputs.add("weights", inputs.find_one("weights", weights), "weight")
-    inputs.reserved = {root for variable in inputs.variables for root in variable.ref.roots}
+    # A column inside an expression is not itself the weights or a key: x stays beside 1/x².
+    inputs.reserved = {root for v in inputs.variables if v.ref.is_column for root in v.ref.roots}
 
     if isinstance(y, str) and "~" in y and y not in schema:
         if x is not None and inputs.find("x", x):
@@ -72,9 +73,10 @@ def make_design(
 
         response, products, constant = parse_formula(y, inputs)
         intercept = intercept and constant
+        inputs.reserved |= set(response.ref.roots[:1])
     else:
         response = inputs.number("y", y)
-        inputs.reserved |= set(response.ref.roots)
+        inputs.reserved |= set(response.ref.roots[:1])
         refs = inputs.find("x", () if x is None else x, terms=True)
         if not refs and isinstance(x, pl.Expr):
             raise ValueError(f"`x` is {x!r}, which matches no regressor; leave it out for a mean")

@@ -11,16 +11,13 @@ from polars.io.plugins import register_io_source
 
 FITTED = "__het_fitted"
 
-# Operations whose meaning is the same on Float64 as on integers, bar overflow.
+# An expression made of these looks at other rows only to lag them.
+_LAGS = frozenset({"Shift", "ShiftAndFill", "Diff", "Ignore", "Over", "Window", "GroupsToRows"})
 _ARITHMETIC = frozenset(
-    {"Alias", "Column", "Literal", "BinaryExpr", "Function", "Ternary"}
+    {"Alias", "RenameAlias", "KeepName", "Column", "Literal", "BinaryExpr", "Function", "Ternary"}
     | {"Plus", "Minus", "Multiply", "Divide", "TrueDivide", "RustDivide", "Negate", "Abs"}
-    | {"Pow", "Generic", "Sqrt", "Cbrt", "Log", "Log1p", "Exp", "Shift", "Diff", "Ignore"}
+    | {"Pow", "Generic", "Sqrt", "Cbrt", "Log", "Log1p", "Exp", "FillNull", "Cast", "Strict"}
     | {"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq"}
-    | {"RenameAlias", "KeepName", "FillNull", "Clip", "Sign", "SumHorizontal", "ShiftAndFill"}
-    | {"Trigonometry", "Sin", "Cos", "Tan", "Tanh", "ArcSinh", "CumSum"}
-    | {"Agg", "Mean", "Median", "Sum", "Std", "Var", "Min", "Max"}
-    | {"Over", "Window", "GroupsToRows"}
 )
 
 
@@ -36,7 +33,8 @@ def fitted() -> pl.Expr:
     return pl.col(FITTED).alias("fitted")
 
 
-def _tree(expr: pl.Expr) -> object:
+def tree(expr: pl.Expr) -> object:
+    """The expression as plain data, in the form that `from_json` reads back."""
     try:
         return json.loads(expr.meta.serialize(format="json"))
     except Exception:  # A Python function inside may not serialize; nothing is known of it.
@@ -61,12 +59,7 @@ def _names(node: object) -> Iterator[str]:
 
 def operations(expr: pl.Expr) -> set[str]:
     """Polars' names for everything that the expression does."""
-    return set(_names(_tree(expr)))
-
-
-def is_arithmetic(expr: pl.Expr) -> bool:
-    """Whether the expression may be evaluated on its columns cast to Float64."""
-    return operations(expr) <= _ARITHMETIC
+    return set(_names(tree(expr)))
 
 
 def summarises(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
@@ -74,7 +67,7 @@ def summarises(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
 
     A lag or a difference depends on other rows too, but means the same on any frame.
     """
-    return not (is_elementwise(expr, schema) or operations(expr) <= _ARITHMETIC - {"Agg"})
+    return not (is_elementwise(expr, schema) or operations(expr) <= _ARITHMETIC | _LAGS)
 
 
 class Pushdown(NamedTuple):
@@ -115,14 +108,14 @@ def separate(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> dict[str, pl.E
     """One expression for each output of one that may have several, by the output's name."""
     empty = pl.LazyFrame(schema=schema)
     names = empty.select(expr).collect_schema().names()
-    text = json.dumps(_tree(expr))
-    selectors = {json.dumps(node) for node in _selectors(_tree(expr))}
+    text = json.dumps(tree(expr))
+    selectors = {json.dumps(node) for node in _selectors(tree(expr))}
     if len(selectors) == 1:
         # Putting each selected column in the selector's place shows which output reads which.
         (selector,) = selectors
         with suppress(pl.exceptions.PolarsError):
-            columns = empty.select(_from_json(selector)).collect_schema()
-            parts = [_from_json(text.replace(selector, json.dumps({"Column": c}))) for c in columns]
+            columns = empty.select(from_json(selector)).collect_schema()
+            parts = [from_json(text.replace(selector, json.dumps({"Column": c}))) for c in columns]
             if len(parts) == len(names) and empty.select(parts).collect_schema().names() == names:
                 return dict(zip(names, parts, strict=True))
     return {name: pl.struct(expr).struct.field(name) for name in names}
@@ -136,14 +129,14 @@ def _selectors(node: object) -> Iterator[object]:
             yield from _selectors(child)
 
 
-def _from_json(text: str) -> pl.Expr:
+def from_json(text: str) -> pl.Expr:
     return pl.Expr.deserialize(io.StringIO(text), format="json")
 
 
 def operands(expr: pl.Expr, *operators: str) -> list[pl.Expr]:
     """The two sides, in no set order, if the outermost operation is one of these; else none."""
-    tree = _tree(expr)
-    if isinstance(tree, dict) and tree.get("BinaryExpr", {}).get("op") in operators:
+    node = tree(expr)
+    if isinstance(node, dict) and node.get("BinaryExpr", {}).get("op") in operators:
         return expr.meta.pop()
     return []
 

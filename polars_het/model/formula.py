@@ -35,6 +35,7 @@ _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "square": lambda value: value**2, "sin": pl.Expr.sin, "cos": pl.Expr.cos, "tan": pl.Expr.tan,
     "arcsinh": pl.Expr.arcsinh, "floor": pl.Expr.floor, "ceil": pl.Expr.ceil,
 }  # fmt: skip
+_ELSEWHERE = {"factor": "C", "as_factor": "C", "ln": "log"}
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 
@@ -48,11 +49,13 @@ def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Varia
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         raise ValueError(f"the formula {text!r} cannot be read: {reason}") from error
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
+    if left is None:
+        raise ValueError(f"the formula {text!r} has no response; write it as 'y ~ terms'")
     if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
         raise ValueError(
             f"the formula {text!r} must be 'response ~ terms'; parts after `|` are not supported"
         )
-    assert left is not None and right is not None
+    assert right is not None
     if len(left) != 1 or len(left[0].factors) != 1:
         raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
     response = inputs.add("y", _factor(left[0].factors[0], inputs.schema)[0], "number")
@@ -72,7 +75,7 @@ def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
     """The factor's column, and whether C() declares it categorical."""
     name, kind = factor.expr, factor.eval_method.value
     if kind == "lookup":
-        require_columns("y", [name], schema)
+        require_columns("formula", [name], schema)
         return Ref(name, schema[name]), False
     translator = _Translator(name, schema)
     if kind != "python":
@@ -111,7 +114,7 @@ class _Translator:
         return pl.LazyFrame(schema=self.schema).select(expr).collect_schema().dtypes()[0]
 
     def column(self, name: str) -> pl.Expr:
-        require_columns("y", [name], self.schema)
+        require_columns("formula", [name], self.schema)
         self.has_column = True
         if name == "*" or name.startswith("^"):  # `pl.col` reads these as patterns.
             return pl.col("^" + "".join(f"\\x{{{ord(letter):x}}}" for letter in name) + "$")
@@ -121,7 +124,7 @@ class _Translator:
         expr = self.value(node)
         if not is_quantity(dtype := self.dtype(expr)):
             raise self.unsupported(f"{ast.unparse(node)} is {dtype}, and not a number")
-        return as_number(expr, dtype)
+        return expr if dtype.is_numeric() else as_number(expr, dtype)
 
     def value(self, node: ast.expr) -> pl.Expr:
         match node:
@@ -149,6 +152,8 @@ class _Translator:
                     return self.value(argument)
                 if function == "Q" and isinstance(argument, ast.Constant):
                     return self.column(str(argument.value))
+                if function in _ELSEWHERE:
+                    raise self.unsupported(f"write {_ELSEWHERE[function]}(...)")
                 if function in _FUNCTIONS:
                     return _FUNCTIONS[function](self.number(argument))
             case ast.Call(_, [base, exponent], []) if _function_name(node) == "power":

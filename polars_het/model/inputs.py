@@ -7,7 +7,7 @@ from operator import and_
 
 import polars as pl
 
-from polars_het.model.expressions import FITTED, is_arithmetic
+from polars_het.model.expressions import FITTED, operations
 from polars_het.model.variables import (
     Ref,
     Role,
@@ -18,6 +18,7 @@ from polars_het.model.variables import (
     is_text,
     resolve,
 )
+from polars_het.model.widening import widen
 
 PREFIX = "__het_"
 USABLE = f"{PREFIX}usable"
@@ -51,6 +52,15 @@ class Inputs:
             schema = {**schema, FITTED: pl.Float64()}
         refs = resolve(argument, spec, schema, self.reserved if terms else ())
         for ref in refs:
+            if (
+                ref.expr is not None
+                and "Filter" in operations(ref.expr)
+                and "Agg" not in operations(ref.expr)
+            ):
+                raise ValueError(
+                    f"`{argument}` needs a value for every row, but {ref.name!r} is filtered; "
+                    "filter the frame, or use `pl.when(...).then(...)`"
+                )
             if not (is_quantity(ref.dtype) or is_text(ref.dtype) or ref.dtype == pl.Binary):
                 raise TypeError(
                     f"`{argument}` needs one value a row, but {ref.name!r} is {ref.dtype}; "
@@ -70,14 +80,15 @@ class Inputs:
             raise TypeError(
                 f"`{argument}` must be numeric, but {ref.name!r} is {ref.dtype}; parse or cast it"
             )
-        for variable in self.variables:
+        # Along a chain the fitted values change, so each use of them gets a slot of its own.
+        for variable in () if ref.uses_fitted else self.variables:
             known = variable.ref
             if variable.role == role and known.name == ref.name and known.same_as(ref):
                 return variable
         if ref.uses_fitted:
             for root in ref.roots:
                 if root != FITTED:
-                    self.add(argument, Ref(root, self.schema[root]), "label")
+                    self.add(argument, Ref(root, self.schema[root]), "beside")
         variable = Variable(f"{PREFIX}{len(self.variables)}", ref, role)
         self.variables.append(variable)
         return variable
@@ -109,59 +120,44 @@ class Inputs:
         `carry` maps further slots to columns that are passed through untouched.
         """
         early = [variable for variable in self.variables if not variable.ref.uses_fitted]
-        as_given = [column(name, self.schema).alias(slot) for slot, name in (carry or {}).items()]
-        on_floats, widened = [], set()
-        for variable in early:
-            ref = variable.ref
-            if variable.role in ("number", "weight") and (narrow := self._narrow_roots(ref)):
-                widened |= narrow
-                on_floats.append(self._value(variable))
-            else:
-                as_given.append(self._value(variable))
-        if on_floats:
-            floats = [pl.col(name).cast(pl.Float64) for name in sorted(widened)]
-            frame = frame.with_columns(*as_given, *floats).with_columns(on_floats)
-        else:
-            frame = frame.with_columns(as_given)
-        present = [_present(v) for v in early if v.role != "key"]
+        values = [column(name, self.schema).alias(slot) for slot, name in (carry or {}).items()]
+        frame = frame.with_columns(*values, *map(self._value, early))
+        present = [_present(pl.col(v.slot), v) for v in early if v.role not in ("key", "beside")]
+        for variable in self.variables:
+            if beside := self.beside([variable]):
+                # The fitted values are not known yet. A stand-in shows whether a missing column
+                # makes the expression missing, which with `fill_null` it does not.
+                frame = frame.with_columns(pl.lit(1.0).alias(FITTED))
+                whole = reduce(and_, (_present(pl.col(v.slot), v) for v in beside))
+                present.append(whole | _present(self._value(variable), variable))
         usable = reduce(and_, present).fill_null(False) if present else pl.lit(True)
         slots = [*(variable.slot for variable in early), *(carry or {})]
         return frame.with_columns(usable.alias(USABLE)).select(*slots, USABLE)
 
+    def beside(self, variables: Sequence[Variable]) -> list[Variable]:
+        """The columns that these variables use together with het.fitted()."""
+        roots = {root for v in variables if v.ref.uses_fitted for root in v.ref.roots}
+        return [v for v in self.variables if v.role == "beside" and v.ref.name in roots]
+
     def after_fit(self, frame: pl.LazyFrame, variables: Sequence[Variable]) -> pl.LazyFrame:
         """Fill the slots that depend on het.fitted(), on a prepared frame that has FITTED."""
-        roots = {root for variable in variables for root in variable.ref.roots} - {FITTED}
-        originals = [
-            pl.col(v.slot).alias(v.ref.name)
-            for v in self.variables
-            if v.role == "label" and v.ref.expr is None and v.ref.name in roots
-        ]
+        originals = {v.ref.name: pl.col(v.slot) for v in self.beside(variables)}
         values = [self._value(variable) for variable in variables]
-        return frame.with_columns(originals).with_columns(values).drop(roots)
-
-    def _narrow_roots(self, ref: Ref) -> set[str]:
-        """The columns to cast first, so that `pl.col("x") ** 2` cannot overflow an integer."""
-        if ref.expr is None:
-            return set()
-        narrow = {
-            root
-            for root in ref.roots
-            if self.schema[root].is_numeric() and self.schema[root] != pl.Float64
-        }
-        return narrow if narrow and is_arithmetic(ref.expr) else set()
+        return frame.with_columns(**originals).with_columns(values).drop(originals)
 
     def _value(self, variable: Variable) -> pl.Expr:
-        ref = variable.ref
+        ref, role = variable.ref, variable.role
         value = column(ref.name, self.schema) if ref.expr is None else ref.expr
-        if variable.role in ("number", "weight"):
+        if ref.expr is not None and role in ("number", "weight", "label"):
+            value = widen(value, {**self.schema, FITTED: pl.Float64()})
+        if role in ("number", "weight"):
             value = as_number(value, ref.dtype)
-        elif variable.role != "key" and isinstance(ref.dtype, pl.Categorical):
+        elif role in ("level", "label") and isinstance(ref.dtype, pl.Categorical):
             value = value.cast(pl.String)
         return value.alias(variable.slot)
 
 
-def _present(variable: Variable) -> pl.Expr:
-    value = pl.col(variable.slot)
+def _present(value: pl.Expr, variable: Variable) -> pl.Expr:
     if variable.role == "weight":
         return value.is_not_nan() & (value != 0)
     if variable.role == "number" or variable.ref.dtype.is_float():

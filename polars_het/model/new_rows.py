@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from polars_het.model.expressions import FITTED, summarises
+from polars_het.model.expressions import summarises
 from polars_het.model.inputs import PREFIX, Inputs
 from polars_het.model.variables import Variable, is_quantity, is_text, resolve, unit
 
@@ -20,16 +20,9 @@ class NewRows:
 
     @staticmethod
     def of(old: Inputs, needed: Sequence[Variable], schema: Mapping[str, pl.DataType]) -> "NewRows":
-        roots = {root for v in needed if v.ref.uses_fitted for root in v.ref.roots} - {FITTED}
-        beside = [
-            v
-            for v in old.variables
-            if v.role == "label" and v.ref.expr is None and v.ref.name in roots
-        ]
-        variables = [
-            v for v in dict.fromkeys([*old.keys, *needed, *beside]) if not v.ref.uses_fitted
-        ]
-        moved = [_move(variable, schema) for variable in variables]
+        wanted = dict.fromkeys([*old.keys, *needed, *old.beside(needed)])
+        variables = [variable for variable in wanted if not variable.ref.uses_fitted]
+        moved = [_move(variable, old.schema, schema) for variable in variables]
         dtypes = {
             was.slot: was.ref.dtype
             for was, now in zip(variables, moved, strict=True)
@@ -54,14 +47,25 @@ class NewRows:
         return prepared.with_columns(*keys, pl.any_horizontal(lost).alias(STRANGER))
 
 
-def _move(variable: Variable, schema: Mapping[str, pl.DataType]) -> Variable:
+def _move(
+    variable: Variable, before: Mapping[str, pl.DataType], schema: Mapping[str, pl.DataType]
+) -> Variable:
     ref = variable.ref
     dtype = resolve("predict(new)", ref.name if ref.expr is None else ref.expr, schema)[0].dtype
     if ref.expr is not None and summarises(ref.expr, schema):
         raise ValueError(
-            f"{ref.name!r} is computed from a summary of its frame, which would differ on `new`; "
+            f"{ref.name!r} is computed from a summary of its frame or a window of its rows, which "
+            "would differ on `new`; "
             "make it a column of both frames before fitting"
         )
+    for root in ref.roots if ref.expr is not None or variable.role == "beside" else ():
+        if (before[root].is_temporal() or schema[root].is_temporal()) and before[root] != schema[
+            root
+        ]:
+            raise TypeError(
+                f"{root!r} is {schema[root]} in `new`, but was {before[root]} in the fit, and an "
+                "expression can tell them apart; cast it"
+            )
     if dtype != pl.Null and _kind(dtype) != _kind(ref.dtype):
         raise TypeError(
             f"{ref.name!r} is {dtype} in `new`, but was {ref.dtype} in the fit; cast it"

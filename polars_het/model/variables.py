@@ -10,7 +10,7 @@ import polars as pl
 from polars_het._checks import suggestion
 from polars_het.model.expressions import FITTED, separate
 
-Role: TypeAlias = Literal["key", "number", "weight", "level", "label"]
+Role: TypeAlias = Literal["key", "number", "weight", "level", "label", "beside"]
 
 _TICKS_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
@@ -28,19 +28,20 @@ class Ref:
         return [self.name] if self.expr is None else self.expr.meta.root_names()
 
     @property
+    def is_column(self) -> bool:
+        return self.expr is None or _bare(self.expr).meta.is_column()
+
+    @property
     def uses_fitted(self) -> bool:
         return self.expr is not None and FITTED in self.roots
 
     @property
     def is_fitted(self) -> bool:
-        return self.expr is not None and self.uses_fitted and _bare(self.expr).meta.is_column()
+        return self.uses_fitted and self.is_column
 
     def same_as(self, other: "Ref") -> bool:
         if self.expr is None or other.expr is None:
-            plain = all(
-                ref.expr is None or _bare(ref.expr).meta.is_column() for ref in (self, other)
-            )
-            return plain and self.roots == other.roots
+            return self.is_column and other.is_column and self.roots == other.roots
         return _bare(self.expr).meta.eq(_bare(other.expr))
 
 
@@ -84,7 +85,9 @@ def require_columns(argument: str, names: Iterable[str], schema: Collection[str]
             )
         if name not in schema:
             hint = suggestion(name, [column for column in schema if column != FITTED])
-            if "+" in name or "=" in name:
+            if name == "fitted":
+                hint += " (For the fitted values, write het.fitted().)"
+            elif "+" in name or "=" in name:
                 hint += " (A formula is one string with a tilde: 'y ~ a + b'.)"
             raise pl.exceptions.ColumnNotFoundError(
                 f"`{argument}` names the column {name!r}, which the frame does not have; {hint}"

@@ -64,7 +64,7 @@ def on(frame: Any, **spark_options: Any) -> Het[Any]:
     if not any(kind.__module__.startswith("pyspark.sql") for kind in type(frame).__mro__):
         raise TypeError(
             f"het.on takes a Polars DataFrame or LazyFrame, or a Spark DataFrame; got "
-            f"{type(frame).__name__}. Convert it, as with `pl.from_pandas` or `pl.from_arrow`."
+            f"{type(frame)}. Convert it, as with `pl.from_pandas` or `pl.from_arrow`."
         )
     _checks.optional_module("pandas", extra="spark", purpose="het.on with a Spark DataFrame")
     from polars_het.spark import spark_namespace

@@ -1,6 +1,6 @@
 """What all verbs do first: find their model, and the source of its rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import polars as pl
@@ -37,6 +37,7 @@ class Call:
 
     source: Source
     model: Model
+    inference: Inference = field(default_factory=Inference)  # of the table that remembers it
 
     @property
     def inputs(self) -> Inputs:
@@ -66,6 +67,17 @@ class Namespace(Generic[FrameT]):
         given = ModelArguments(*arguments)
         if given.y is not None:
             source = self._data()
+            if (
+                MEMORY in vars(self._frame)
+                and isinstance(given.y, str)
+                and "~" not in given.y
+                and given.y not in source.schema
+            ):
+                raise pl.exceptions.ColumnNotFoundError(
+                    f"`{verb}` took {given.y!r} for `y`, a column that this coefficient table "
+                    "does not have. To work on its model, name the option, as in "
+                    "`robust_se(cov='HC1')` or `bp(z='x')`."
+                )
             inputs, design = make_design(source.schema, *given)
             return Call(source, Model(inputs, design, Estimator(), Classical()))
         defaults = ModelArguments._field_defaults
@@ -87,14 +99,14 @@ class Namespace(Generic[FrameT]):
                 "`filter` or `collect`, turns a fit into a plain frame."
             )
         source = memory.source if self._given is None else memory.source.configured(self._given)
-        return Call(source, replace(memory.model, inputs=memory.inputs.fork()))
+        return Call(source, replace(memory.model, inputs=memory.inputs.fork()), memory.inference)
 
     def _table(self, call: Call, query: Query) -> FrameT:
         return cast(FrameT, call.source.table(call.model, query))
 
     def _coefficients(self, call: Call, inference: Inference) -> FrameT:
         cov = call.model.cov
-        call = replace(call, source=call.source.remembering(call.model))
+        call = Call(call.source.remembering(call.model), call.model, inference)
         query = Query(
             COEFFICIENTS, lambda fit: cov.sandwich(fit).estimates().table(inference), cov.ordered
         )

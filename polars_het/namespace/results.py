@@ -233,8 +233,12 @@ class ResultVerbs(Namespace[FrameT]):
             rows,
         )
 
-    def summary(self, *, max_groups: int = 3, level: float = 0.95, dist: Dist = "t") -> "Summary":
+    def summary(
+        self, *, max_groups: int = 3, level: float | None = None, dist: Dist | None = None
+    ) -> "Summary":
         """A report for people, on the first `max_groups` groups and the statuses of all.
+
+        `level` and `dist` default to those of the fit.
 
         Examples
         --------
@@ -246,7 +250,9 @@ class ResultVerbs(Namespace[FrameT]):
 
         _checks.count("max_groups", max_groups, 1)
         call = self._fit("summary")
-        return summarise(call.source, call.model, Inference(level, dist), max_groups)
+        own = call.inference
+        inference = Inference(own.level if level is None else level, dist or own.dist)
+        return summarise(call.source, call.model, inference, max_groups)
 
     @property
     def plot(self) -> "Plots":

@@ -48,7 +48,11 @@ def _first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
 
 def _labelled(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
     groups = table[GROUP].unique().sort().to_list()
-    label = pl.col(GROUP).replace_strict(groups, group_labels(fit, groups), return_dtype=pl.String)
+    labels = group_labels(fit, groups)
+    short = [text if len(text) <= 40 else f"{text[:18]}…{text[-21:]}" for text in labels]
+    if len(set(short)) < len(short):
+        short = [f"{text} ({number + 1})" for text, number in zip(short, groups, strict=True)]
+    label = pl.col(GROUP).replace_strict(groups, short, return_dtype=pl.String)
     return table.sort(GROUP, maintain_order=True).with_columns(group=label).drop(GROUP)
 
 
@@ -75,6 +79,8 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
     table = fit.engine.sample(kernel, [against.slot], shares).head(5_000)
     if table.height < n_rows:
         notes.append(f"A random sample of {table.height:,} of {counted(n_rows, 'row')}.")
+    if dropped := int((fit.engine.groups.n_rows - fit.n_obs)[chosen].sum()):
+        notes.append(f"Incomplete, and left out: {counted(dropped, 'row')}.")
     x, dtype = pl.col(against.slot), against.ref.dtype
     if dtype == pl.Boolean or not is_quantity(dtype):
         x = x.cast(pl.String)
@@ -91,8 +97,10 @@ def coefficients(
     """Each term's groups in the order of their estimates, thinned evenly if they are many."""
     names = fit.x.names
     for term in terms or ():
-        if term not in names:
+        if not any(term in (column.name, column.term) for column in fit.x.columns):
             raise unknown_term(term, names)
+    if terms is not None:
+        terms = [c.name for c in fit.x.columns if c.name in terms or c.term in terms]
     _, notes = _first_groups(fit, fit.estimated, fit.n_groups)
     if terms is None:
         terms = names[1:] if fit.x.constant and len(names) > 1 else names
@@ -116,6 +124,10 @@ def coefficients(
     if table.height < both.height:
         total = counted(int(fit.estimated.sum()), "group")
         notes.append(f"{most} of {total}, evenly spaced from the lowest estimate to the highest.")
+    if table["conf_low"].has_nulls():
+        notes.append("A point with no line has no interval.")
+    if any(len(np.unique(each.present[fit.estimated].argmax(axis=1))) > 1 for each in fit.x.levels):
+        notes.append("The base level of a categorical differs between groups.")
     shown = pl.col("term").replace_strict(list(terms), [printable(term) for term in terms])
     table = table.select(GROUP, shown, "cov", "estimate", "conf_low", "conf_high")
     return Drawn(_labelled(table, fit), notes)
@@ -124,6 +136,8 @@ def coefficients(
 def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
     """The log-likelihood below its maximum, around the interval and the ladder power."""
     positive = Profile.of(fit)
+    if fit.sound.any() and not positive.active.any():
+        raise ValueError("Box-Cox needs y > 0, and every group has a value of 0 or less")
     chosen, notes = _first_groups(fit, positive.active, min(max_groups, MAX_POINTS // _GRID))
     result = boxcox(replace(fit, estimated=chosen), level).columns
     power, low, high, ladder, top = (

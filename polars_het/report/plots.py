@@ -1,7 +1,7 @@
 """Altair charts of a fit. Users' names are only ever titles and values, never fields."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, NoReturn, TypeAlias, cast
 
 import altair as alt
 import numpy as np
@@ -27,6 +27,12 @@ class Plots:
 
     def __init__(self, fit: Callable[[str], Call]) -> None:
         self._fit = fit
+
+    def __call__(self, *_: object, **__: object) -> NoReturn:
+        raise TypeError(
+            "choose a chart: `.het.plot.residuals()`, `.scale_location()`, `.coefficients()` "
+            "or `.boxcox()`"
+        )
 
     def _sample(
         self, verb: str, against: OneColumn | None, max_groups: int
@@ -136,7 +142,7 @@ class Plots:
         by_estimate = alt.EncodingSortField("estimate", op="min", order="descending")
         colours = alt.Scale(domain=kinds, range=[_GREY, _ORANGE])
         base = alt.Chart().encode(
-            alt.Y("group:N", title=None, sort=by_estimate),
+            alt.Y("group:N", title=None, sort=by_estimate, axis=alt.Axis(labelLimit=300)),
             alt.Color("cov:N", scale=colours, legend=_LEGEND),
         )
         title = f"estimate and {100 * level:g}% interval"
@@ -208,7 +214,7 @@ def _heading(text: str, notes: Sequence[str]) -> alt.Title:
 
 def _faceted(chart: Any, data: pl.DataFrame, field: str, columns: int) -> alt.FacetChart:
     order = data[field].unique(maintain_order=True).to_list()
-    header = alt.Header(labelFontSize=12, labelLimit=260)
+    header = alt.Header(labelFontSize=12, labelLimit=300)
     facet = alt.Facet(f"{field}:N", title=None, sort=order, header=header)
     panels: alt.FacetChart = chart.facet(facet, columns=columns)
     return cast(alt.FacetChart, panels.resolve_scale(x="independent", y="independent"))

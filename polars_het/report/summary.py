@@ -113,6 +113,7 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
         ]
 
     sandwich = model.cov.sandwich(fit)
+    parts = [part for name in fit.x.names for part in name.split(":")]
     coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
     tests = zip(
@@ -123,6 +124,11 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     ):
         status = Status(sandwich.status[group])
         notes = [
+            *(
+                f"Base of {printable(each.variable.ref.name)}: {printable(each.base(group))}"
+                for each in fit.x.levels
+                if any(name.startswith(f"{each.variable.ref.name}[T.") for name in parts)
+            ),
             *_fit_lines(fits[group]),
             *(lines if fit.sound[group] else ()),
             f"Status: {status.label} ({MEANINGS[status]})",

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from inspect import signature
 from typing import Any, TypeAlias
 
 import polars as pl
 import pyarrow as pa
 from pyspark.sql import types
-from pyspark.sql.pandas.types import from_arrow_type, to_arrow_schema, to_arrow_type
+from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from polars_het.model.expressions import probe
 from polars_het.tables import Schema
@@ -21,13 +22,19 @@ def by_position(frame: SparkFrame) -> SparkFrame:
     return frame.toDF(*(f"c{i}" for i in range(len(frame.columns))))
 
 
+def _arrow_type(spark_type: Any) -> pa.DataType:
+    # Only later versions of Spark ask for the time zone.
+    zone = {"timezone": "UTC"} if "timezone" in signature(to_arrow_type).parameters else {}
+    return to_arrow_type(spark_type, **zone)
+
+
 def polars_schema(frame: SparkFrame) -> Schema:
     """Timestamps are in the session's time zone, as Spark shows them."""
     zone = frame.sparkSession.conf.get("spark.sql.session.timeZone")
 
     def dtype(spark_type: Any) -> pl.DataType:
         try:
-            arrow = to_arrow_type(spark_type)
+            arrow = _arrow_type(spark_type)
             if isinstance(spark_type, types.TimestampType):
                 arrow = pa.timestamp("us", zone)
             return pl.Series(pa.array([], arrow)).dtype
@@ -64,7 +71,7 @@ def struct(dtypes: Iterable[Any], prefix: str = "c") -> Any:
 
 def to_arrow(frame: pl.DataFrame, schema: Any) -> pa.Table:
     """In the types and under the names of a Spark schema."""
-    target = to_arrow_schema(schema)
+    target = pa.schema([(field.name, _arrow_type(field.dataType)) for field in schema])
     columns = zip(frame.to_arrow().columns, target, strict=True)
     return pa.table([column.cast(field.type) for column, field in columns], schema=target)
 

@@ -60,3 +60,17 @@ def test_names_stay_text():
 )
 def test_any_fit_has_a_report(fit, words):
     assert words in str(fit().het.summary())
+
+
+def test_the_report_follows_the_fits_level_and_shows_each_groups_base():
+    data = DATA.filter((pl.col("g") != "b") | (pl.col("region") != "east"))
+    fit = data.het.ols("y", "region", by="g", level=0.9, dist="normal")
+    text = str(fit.het.summary(max_groups=2))
+    assert " z " in text and " 95%" in text
+    assert text.index("Base of region: east") < text.index("g = b") < text.index("region: north")
+    assert "base level" in fit.het.plot.coefficients("region").title.subtitle
+
+
+def test_an_option_given_in_place_of_y_is_explained():
+    with pytest.raises(pl.exceptions.ColumnNotFoundError, match="name the option"):
+        DATA.het.ols("y", "x1").het.robust_se("HC1")
