@@ -67,7 +67,9 @@ def test_the_report_follows_the_fits_level_and_shows_each_groups_base():
     fit = data.het.ols("y", "region", by="g", level=0.9, dist="normal")
     text = str(fit.het.summary(max_groups=2))
     assert " z " in text and " 95%" in text
-    assert text.index("Base of region: east") < text.index("g = b") < text.index("region: north")
+    first, second = text.split("g = b")
+    assert "Base of region: east" in first
+    assert f"Base of region: {data.filter(g='b')['region'].min()}" in second
     assert "base level" in fit.het.plot.coefficients("region").title.subtitle
 
 
