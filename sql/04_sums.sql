@@ -54,8 +54,10 @@ CREATE OR REPLACE MACRO _het_same_rows(first_census, later_census) AS
 
 -- Each row with its group's `columns`, a select list over `groups_in`. Rows of other groups are
 -- dropped, and none is read if there is no group. Passing the groups through one list tells the
--- planner that they are few, so that it hashes them and streams the rows. The empty branch keeps
--- DuckDB 2 from pasting every later projection into the sums, whose planning would grow with k^5.
+-- planner that they are few, so that it hashes them and streams the rows. The second branch has no
+-- row, but the planner cannot know, even after a filter on witness. So it still takes the rows to
+-- be many at the next join, and DuckDB 2 does not paste every later projection into the sums, whose
+-- planning would grow with k^5.
 CREATE OR REPLACE MACRO _het_attach(rows_in, groups_in, columns_in) AS TABLE
     FROM query(_het_fill($$
         SELECT each_row.*, its_group.* EXCLUDE (g)
@@ -65,14 +67,15 @@ CREATE OR REPLACE MACRO _het_attach(rows_in, groups_in, columns_in) AS TABLE
             FROM (SELECT g, {columns} FROM {groups}) AS one_group
         ) AS its_group ON each_row.g IS NOT DISTINCT FROM its_group.g
         UNION ALL BY NAME
-        SELECT NULL AS g WHERE false
+        (SELECT NULL AS g, random() AS witness FROM range(1000000) LIMIT floor(random())::BIGINT)
         $$,
         MAP {'rows': rows_in, 'groups': groups_in, 'columns': columns_in}));
 
--- The same rows, for use inside a recursion. DuckDB 2 keeps in memory the side of a join that
--- does not depend on the recursion, so the rows are made to: by a branch that adds none.
+-- The used rows, for a pass inside a recursion. DuckDB 2 keeps in memory the side of a join that
+-- does not depend on the recursion, so the rows are made to: by a branch that adds none. A later
+-- filter on the rows would let the planner remove that branch.
 CREATE OR REPLACE MACRO _het_reread(rows_in, recurring) AS TABLE
-    FROM query_table(rows_in)
+    FROM query_table(rows_in) WHERE witness IS NOT NULL
     UNION ALL BY NAME
     SELECT g FROM query_table(recurring) WHERE pass < 0;
 

@@ -147,8 +147,7 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
 --     sse, explained
 CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL) AS TABLE
     FROM query(_het_fill($$
-        WITH RECURSIVE ls_rows AS NOT MATERIALIZED (
-            SELECT g, w, witness, {k: x#,} y FROM {rows} WHERE w IS NOT NULL),
+        WITH RECURSIVE ls_rows AS NOT MATERIALIZED (SELECT g, w, witness, {k: x#,} y FROM {rows}),
         ls_sums AS (
             SELECT *, gram[-1] AS xty FROM _het_first_sums('{rows}', {k}, {intercept}, {sizes})),
         ls_first AS MATERIALIZED (

@@ -41,7 +41,11 @@ CREATE OR REPLACE MACRO _het_model(y, x, keys, weights, intercept, fit) AS map_c
         'intercept': _het_names(intercept),
         'estimator': CASE WHEN fit IS NULL THEN ['ols'] ELSE []::VARCHAR[] END
     },
-    TRY_CAST(fit AS MAP(VARCHAR, VARCHAR[])));
+    _het_unless(
+        TRY_CAST(fit AS MAP(VARCHAR, VARCHAR[])),
+        CASE WHEN 'BOOLEAN' IN (typeof(x), typeof(keys), typeof(weights))
+            THEN 'an option is written with :=, as in cov := ''HC1''; with = it is a comparison'
+        END));
 
 -- The options of a covariance.
 CREATE OR REPLACE MACRO _het_cov(cov, cluster, clock, lags, step, omega, sigma2) AS MAP {
@@ -166,9 +170,9 @@ CREATE OR REPLACE MACRO _het_mismatch(options, pair) AS
                     '{} := ''{}'' needs the option {}, the name of a column',
                     pair['other'], options[pair['other']][1], pair['option']) END
             WHEN _het_given(options, pair['option']) THEN format(
-                'the option {} has no meaning with {} := ''{}''; it goes with {}',
+                'the option {0} has no meaning with {1} := ''{2}''; give {1} := ''{3}''',
                 pair['option'], pair['other'], options[pair['other']][1],
-                _het_join(pair['choices'], ', '))
+                _het_join(pair['choices'], ''' or '''))
         END,
         'fit.', '');
 

@@ -135,8 +135,7 @@ CREATE OR REPLACE MACRO _het_round_rows(rows_in, current, k, z) AS TABLE
                 sqrt(abs(w)) * residual AS e,
                 fitted AS mean,
                 {regressors} 0e0 AS y
-            FROM _het_project('round_again', '{current}', {k}, 'zero, least_index')
-            WHERE witness IS NOT NULL),
+            FROM _het_project('round_again', '{current}', {k}, 'zero, least_index')),
         round_frames AS (
             SELECT g, z_origin AS origin, z_basis AS basis, z_origin AS slopes FROM {current})
         SELECT g, zero, least_index, {k: q#,} e, mean, {p: p# AS r#,}

@@ -164,8 +164,7 @@ CREATE OR REPLACE MACRO _het_mean_likelihood(rows_in, current, k) AS TABLE
         mean_again AS NOT MATERIALIZED (FROM _het_reread('{rows}', '{current}')),
         mean_rows AS NOT MATERIALIZED (
             SELECT g, w, fitted, {k: p# / fitted AS u#,} residual / fitted AS r
-            FROM _het_project('mean_again', 'mean_trials', {k})
-            WHERE witness IS NOT NULL),
+            FROM _het_project('mean_again', 'mean_trials', {k})),
         mean_weighted AS NOT MATERIALIZED (
             SELECT g, {k: sqrt(abs(w)) * u# AS u#,} FROM mean_rows),
         mean_sums AS (

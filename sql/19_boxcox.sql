@@ -17,7 +17,8 @@ CREATE OR REPLACE MACRO _het_exp_moment(t, j) AS
 
 -- The j-th derivative by the power of (exp(power * logarithm) - 1) / power.
 CREATE OR REPLACE MACRO _het_powered(logarithm, power, j) AS
-    pow(logarithm, j + 1) * _het_exp_moment(power * logarithm, j);
+    logarithm * CASE j WHEN 0 THEN 1 WHEN 1 THEN logarithm ELSE logarithm * logarithm END
+    * _het_exp_moment(power * logarithm, j);
 
 -- ln(y / mean), also where y is very near its mean.
 CREATE OR REPLACE MACRO _het_log_ratio(y, mean) AS
