@@ -47,12 +47,13 @@ def compare(shape: Shape) -> None:
         return het.on(frame).robust_se("y", shape.x, by=shape.by)
 
     def in_sql() -> pl.DataFrame:
-        return connection.sql(call("het_robust_se", shape)).pl()
+        table: pl.DataFrame = connection.sql(call("het_robust_se", shape)).pl()
+        return table
 
     # A p-value far in the tail has the relative error of its statistic times t², and an end of an
     # interval may be a difference near 0.
     got, expected = in_sql(), in_polars()
-    derived = pl.col("p_value", "conf_low", "conf_high")
+    derived = ["p_value", "conf_low", "conf_high"]
     assert_frame_equal(got.drop(derived), expected.drop(derived), rel_tol=1e-8, abs_tol=0)
     assert_frame_equal(got.select(derived), expected.select(derived), rel_tol=1e-8, abs_tol=1e-10)
 

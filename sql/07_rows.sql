@@ -95,7 +95,8 @@ CREATE OR REPLACE MACRO _het_inputs(options) AS
 --     original    the source's row, if `whole`
 -- A name is first looked up alone, for DuckDB to suggest the nearest if it is wrong. It is read
 -- with the table's name, so that it cannot mean anything but a column.
-CREATE OR REPLACE MACRO _het_rows_text(source, inputs, keys, intercept, numbered, whole) AS _het_fill($$
+CREATE OR REPLACE MACRO _het_rows_text(source, inputs, keys, intercept, numbered, whole) AS
+    _het_fill($$
     SELECT * EXCLUDE (usable), CASE WHEN usable THEN weight END AS w,
         CASE WHEN usable THEN y END AS witness
     FROM (
