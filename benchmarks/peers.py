@@ -76,7 +76,8 @@ def white_with_statsmodels(frame: pl.DataFrame, shape: Shape) -> pl.DataFrame:
 
 
 def with_pyfixest(frame: pd.DataFrame, shape: Shape) -> pl.DataFrame:
-    fits = pyfixest.feols(f"y ~ {' + '.join(shape.x)}", frame, vcov="HC3", split=shape.by)
+    formula, plain = f"y ~ {' + '.join(shape.x)}", pyfixest.ssc(k_adj=False, G_adj=False)
+    fits = pyfixest.feols(formula, frame, vcov="HC3", ssc=plain, split=shape.by)
     if shape.by is None:
         return _table(shape, [(0, fits.coef(), fits.se())])
     return _table(shape, [(f._sample_split_value, f.coef(), f.se()) for f in fits.to_list()])

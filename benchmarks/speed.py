@@ -128,7 +128,7 @@ def other() -> None:
     ]:
         frame = shape.frame()
         job = partial(getattr(frame.het, verb), "y", shape.x, by=shape.by)
-        ours, theirs = best_time(job), peer_time(partial(peer, frame, shape), job())
+        ours, theirs = best_time(job, repeats=7), peer_time(partial(peer, frame, shape), job())
         line(f"`{verb}`", shape, seconds(ours), seconds(theirs), f"{theirs / ours:.1f}×")
 
 

@@ -20,20 +20,23 @@ def parallel_map(
 ) -> Iterator[Result]:
     """Yield results in order, so that sums do not depend on timing, and hold only a few."""
 
-    def quietly(item: Item) -> Result:
+    def quietly(run: Sequence[Item]) -> list[Result]:
         # Bad groups make NaN on purpose, and get a status for it.
         with np.errstate(all="ignore"):
-            return function(item)
+            return [function(item) for item in run]
 
     threads = min(len(items) // 2, pl.thread_pool_size(), _MOST_THREADS)
     if serial or threads < 2:
-        yield from map(quietly, items)
-        return
-    with ThreadPoolExecutor(threads) as pool:
-        pending: deque[Future[Result]] = deque()
         for item in items:
-            pending.append(pool.submit(quietly, item))
-            if len(pending) > 4 * threads:
-                yield pending.popleft().result()
+            yield from quietly([item])
+        return
+    # Each result wakes this thread, which then takes a core from the others; so they come in runs.
+    step = min(-(-len(items) // (10 * threads)), 8)
+    with ThreadPoolExecutor(threads) as pool:
+        pending: deque[Future[list[Result]]] = deque()
+        for start in range(0, len(items), step):
+            pending.append(pool.submit(quietly, items[start : start + step]))
+            if len(pending) > 2 * threads:
+                yield from pending.popleft().result()
         while pending:
-            yield pending.popleft().result()
+            yield from pending.popleft().result()

@@ -268,7 +268,7 @@ def _refine(engine: Engine, solution: Solution, pending: Array) -> Array:
 
 def _kernel(problem: Problem, vector: VectorKernel) -> Callable[[Rows], Summands]:
     def kernel(rows: Rows) -> Summands:
-        weight, totals = None, []
+        variables, weight, totals = vector(rows), None, []
         if problem.weight is not None:
             weight = problem.weight(rows)
             totals += [rows.apply("log", abs(weight)), rows.indicator(weight < 0)]
@@ -276,7 +276,7 @@ def _kernel(problem: Problem, vector: VectorKernel) -> Callable[[Rows], Summands
             subset = problem.subset(rows)
             weight = subset if weight is None else weight * subset
             totals += [subset]
-        return Summands(vector(rows), weight, totals=rows.stack(*totals) if totals else None)
+        return Summands(variables, weight, totals=rows.stack(*totals) if totals else None)
 
     return kernel
 

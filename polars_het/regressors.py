@@ -11,7 +11,7 @@ import numpy as np
 
 from polars_het._typing import Array
 from polars_het.engine.base import Engine
-from polars_het.engine.rows import Column, ColumnKernel, Rows, Vector
+from polars_het.engine.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
 from polars_het.levels import Levels
 from polars_het.model.design import INTERCEPT, Term, check_term_count, term_name
 from polars_het.model.inputs import Inputs
@@ -81,6 +81,15 @@ class Regressors:
 
         columns = (reduce(mul, map(value, factors)) if factors else 1.0 for factors in pieces)
         return rows.stack(*columns, *map(rows.column, more))
+
+    def and_then(self, response: ColumnKernel) -> VectorKernel:
+        """The variables of a regression on these columns."""
+
+        def variables(rows: Rows) -> Vector:
+            last = response(rows)  # First, as it reads the model's columns and so often these.
+            return rows.stack(self.vector(rows), last)
+
+        return variables
 
     def beside_constant(self, kept: Array) -> "Regressors":
         """The columns that a fit kept, after a constant, as an auxiliary regression needs them."""

@@ -8,6 +8,7 @@ import numpy as np
 from polars_het._typing import ManyColumns
 from polars_het.covariance.sandwich import Covariance, Meat
 from polars_het.fit import Fit
+from polars_het.linalg import diagonal
 from polars_het.model.inputs import Inputs
 from polars_het.status import Status
 
@@ -60,6 +61,9 @@ class _Clustered(Covariance):
             sign = (-1) ** (len(clustering) + 1)
             correction = count / (count - 1) * (solution.n - 1) / solution.df_resid
             matrix += sign * correction[:, None, None] * part.gram
+        gross = np.sum([diagonal(part.gram) for part in sums], axis=0)
         df = np.min(counts[:ways], axis=0) - 1
         max_rank = np.sum(counts[:ways], axis=0) - ways
-        return Meat(matrix, df, Status.TOO_FEW_CLUSTERS.where(df < 1), max_rank=max_rank)
+        return Meat(
+            matrix, df, Status.TOO_FEW_CLUSTERS.where(df < 1), gross=gross, max_rank=max_rank
+        )

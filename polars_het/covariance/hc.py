@@ -55,18 +55,20 @@ class Heteroskedastic(Covariance):
 
         def kernel(rows: Rows) -> Summands:
             q, e = solution.project(rows)
-            vector, size = (q, e) if influence is None else (influence(rows, q, e), 1.0)
+            vector, weight = (q, e * e) if influence is None else (influence(rows, q, e), None)
             if kind in ("HC0", "HC1"):
-                return Summands(vector * size)
+                return Summands(vector, weight)
             h = rows.dot(q, q)
-            room = root = 1 - h  # The root is that of (1 − h)^δ.
-            if kind == "HC2":
-                root = rows.apply("sqrt", room)
-            elif kind != "HC3":
+            room = discount = 1 - h
+            if kind == "HC3":
+                discount = room * room
+            elif kind != "HC2":
                 r = h * rows.lookup(per_mean)
-                root = room ** (_EXPONENTS[kind](rows, r, rows.lookup(cap)) / 2)
-            size = rows.where(room <= LEVERAGE_ONE, 0.0, size / root)
-            return Summands(vector * size, peaks=rows.stack(h))
+                discount = room ** _EXPONENTS[kind](rows, r, rows.lookup(cap))
+            weight = (1.0 if weight is None else weight) / discount
+            return Summands(
+                vector, rows.where(room <= LEVERAGE_ONE, 0.0, weight), peaks=rows.stack(h)
+            )
 
         matrix, _, peaks = fit.engine.sum(kernel, fit.sound)
         if kind == "HC1":

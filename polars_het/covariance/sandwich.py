@@ -30,6 +30,7 @@ class Meat(NamedTuple):
     df: Array
     failure: Array | None = None  # the status of groups that have no meat
     blind: Array | None = None  # (groups, k, k) Σqq′ of the rows whose variance is unknown
+    gross: Array | None = None  # (groups, k) its diagonal before anything was subtracted
     max_rank: Array | None = None  # if the number of clusters limits it
     max_leverage: Array | None = None
     noise: ColumnKernel | None = None  # a raw row's error variance, if not the fit's own
@@ -88,11 +89,12 @@ class Sandwich:
         return only(self.valid, self.meat.df)
 
     @cached_property
-    def floor(self) -> Array:
-        """The variance that rounding in the residuals alone would give."""
-        solution = self.fit.solution
+    def noise(self) -> Array:
+        """(groups, k) the variance along each axis that rounding alone could give."""
+        solution, gross = self.fit.solution, self.meat.gross
         total = solution.sse + solution.explained(int(self.fit.x.constant))
-        result: Array = _RESIDUAL_NOISE**2 * total / solution.n
+        summed = np.abs(linalg.diagonal(self.meat.matrix)) if gross is None else gross
+        result: Array = CANCELLATION * summed + (_RESIDUAL_NOISE**2 * total / solution.n)[:, None]
         return result
 
     def is_blind(self, directions: Array) -> Array:
@@ -106,8 +108,7 @@ class Sandwich:
         """The (groups, p) variances along (groups, p, k) directions, and a status."""
         matrix, squares = self.meat.matrix, directions * directions
         variances = linalg.inner(directions @ matrix, directions)
-        scale = CANCELLATION * np.abs(linalg.diagonal(matrix)) + self.floor[:, None]
-        noise = linalg.times(squares, scale)
+        noise = linalg.times(squares, self.noise)
         known = self.valid[:, None] & (noise > 0) & ~self.is_blind(directions)
         nonpositive = known & (variances <= noise)
         status = Status.NONPOSITIVE_VARIANCE.where(nonpositive.any(axis=1))
@@ -135,8 +136,7 @@ class Sandwich:
         """w′V⁻¹w, where w are the `used` values along orthonormal directions."""
         matrix = self.meat.matrix
         inverse = linalg.invert(directions @ matrix @ linalg.transpose(directions), used)
-        scale = CANCELLATION * np.abs(linalg.diagonal(matrix)) + self.floor[:, None]
-        noise = linalg.times(directions * directions, scale)
+        noise = linalg.times(directions * directions, self.noise)
         regular = inverse.regular & (linalg.diagonal(inverse.matrix) * noise < 1).all(axis=1)
         few = np.zeros_like(regular)
         if self.meat.max_rank is not None:

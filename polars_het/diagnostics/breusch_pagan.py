@@ -26,7 +26,7 @@ def relative_squares(fit: Fit) -> ColumnKernel:
 
 def regress_squares(fit: Fit, terms: Sequence[Term] | None) -> Solution:
     (engine, z), squares = fit.variance_regressors(terms), relative_squares(fit)
-    problem = Problem(lambda rows: rows.stack(z.vector(rows), squares(rows)), included=z.included)
+    problem = Problem(z.and_then(squares), included=z.included)
     return regress(engine, problem, fit.sound)
 
 

@@ -23,9 +23,7 @@ def variance_model(fit: Fit, terms: Sequence[Term] | None, degree: int) -> Estim
 
     if degree == 1:
         engine, z = fit.variance_regressors(terms)
-        problem = Problem(
-            lambda rows: rows.stack(z.vector(rows), squares(rows)), included=z.included
-        )
+        problem = Problem(z.and_then(squares), included=z.included)
         auxiliary = fit.auxiliary(z, regress(engine, problem, fit.sound))
         estimates = Classical().sandwich(auxiliary).estimates()
     else:

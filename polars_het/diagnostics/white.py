@@ -66,8 +66,9 @@ class Quadratic:
         means, scale = linear.means[:, :-1], self.scale
 
         def variables(rows: Rows) -> Vector:
+            last = response(rows)
             centred = (self.z.vector(rows) - rows.lookup(means)) * rows.lookup(scale)
-            return rows.with_products(centred, left, right, response(rows))
+            return rows.with_products(centred, left, right, last)
 
         # A regressor that is itself a square was rounded at its full size, before centring.
         size = np.abs(means) * scale

@@ -9,11 +9,12 @@ import numpy as np
 import polars as pl
 
 from polars_het._typing import Array
-from polars_het.engine.products import times_matrices
+from polars_het.engine.products import aligned, times_matrices
 from polars_het.engine.rows import Column, Function, Rows, Vector
 from polars_het.engine.tiles import Tiles
 
-_BLOCK_CELLS = 2**18
+_BLOCK_CELLS = 2**19
+_ONES = np.broadcast_to(1.0, _BLOCK_CELLS)
 
 # A column of a batch this short stays in cache. Gathering all of it at once is then several times
 # as fast as gathering each block's rows from every column in turn.
@@ -82,8 +83,11 @@ class _Fetched:
         return np.concatenate([np.ravel(tiles.rows) for tiles in blocks], dtype=np.intp)
 
     def matrix(self, slots: tuple[str | None, ...]) -> Array:
-        if slots not in self._matrices:
-            self._matrices[slots] = self._fetch(slots, self._job.batch.array, self.index)
+        for known, matrix in self._matrices.items():
+            start = known.index(slots[0]) if slots[0] in known else 0
+            if known[start : start + len(slots)] == slots:
+                return matrix[start : start + len(slots)]
+        self._matrices[slots] = self._fetch(slots, self._job.batch.array, self.index)
         return self._matrices[slots]
 
     @staticmethod
@@ -91,11 +95,14 @@ class _Fetched:
         slots: Sequence[str | None], array: Callable[[str], Array], index: slice | Array
     ) -> Array:
         if isinstance(index, slice):
-            ones = np.broadcast_to(1.0, index.stop - index.start)
+            ones = _ONES[: index.stop - index.start]
             parts = [ones if slot is None else array(slot)[index] for slot in slots]
-            whole = parts[0] if len(slots) == 1 and slots[0] else np.concatenate(parts)
-            return whole.reshape(len(slots), len(ones))
-        matrix = np.empty((len(slots), len(index)))
+            if len(slots) == 1 and slots[0]:
+                return parts[0][None]
+            return np.concatenate(parts, out=aligned(len(slots) * len(ones))).reshape(
+                len(slots), -1
+            )
+        matrix = aligned(len(slots), len(index))
         for line, slot in zip(matrix, slots, strict=True):
             if slot is None:
                 line.fill(1.0)
@@ -136,8 +143,11 @@ class DenseRows(Rows):
         return self._fetched.matrix(tuple(slots))[:, self._span].reshape(-1, *self._shape)
 
     def stack(self, *parts: Column | Vector | float) -> Vector:
-        widths = [len(np.asarray(part)) if np.ndim(part) == 3 else 1 for part in parts]
-        vector = np.empty((sum(widths), *self._shape))
+        shapes = [getattr(part, "shape", ()) for part in parts]
+        if shapes == [self._shape]:
+            return np.asarray(parts[0], dtype=np.float64)[None]
+        widths = [shape[0] if len(shape) == 3 else 1 for shape in shapes]
+        vector = aligned(sum(widths), *self._shape)
         start = 0
         for part, width in zip(parts, widths, strict=True):
             vector[start : start + width] = part
@@ -147,7 +157,7 @@ class DenseRows(Rows):
     def with_products(
         self, vector: Vector, left: list[int], right: list[int], last: Column
     ) -> Vector:
-        result = np.empty((len(vector) + len(left) + 1, *self._shape))
+        result = aligned(len(vector) + len(left) + 1, *self._shape)
         result[: len(vector)], result[-1] = vector, last
         for entry, i, j in zip(result[len(vector) : -1], left, right, strict=True):
             np.multiply(vector[i], vector[j], out=entry)
@@ -158,6 +168,9 @@ class DenseRows(Rows):
 
     def transform(self, vector: Vector, matrix: Array) -> Vector:
         return times_matrices(vector, matrix.take(self.tiles.groups, axis=0))
+
+    def indicator(self, condition: Column) -> Column:
+        return np.asarray(condition, dtype=np.float64)
 
     def dot(self, left: Vector, right: Vector) -> Column:
         return np.einsum("m...,m...->...", left, right)

@@ -9,7 +9,7 @@ import numpy as np
 from polars_het._parallel import parallel_map
 from polars_het._typing import Array
 from polars_het.engine.blocks import Batch, DenseRows, Job, jobs
-from polars_het.engine.products import WIDE, outer_sums
+from polars_het.engine.products import WIDE, aligned, outer_sums, symmetric_sums
 from polars_het.engine.rows import Kernel, Summands, Sums, VectorKernel
 from polars_het.engine.tiles import Tiles
 
@@ -97,15 +97,10 @@ def _sum_tiles(summands: Summands, tiles: Tiles) -> list[Array | None]:
     real, gram = None, None
     if tiles.sizes is not None:
         real = (np.arange(tiles.length) < tiles.sizes[:, None]).astype(np.float64)
-    if vector is not None and weight is None and other is None:
-        vector = vector if real is None else vector * real
-        gram = outer_sums(vector, vector)
-    elif vector is not None:
-        if real is not None:
-            weight = real if weight is None else weight * real
-        gram = outer_sums(
-            vector if weight is None else vector * weight, vector if other is None else other
-        )
+        weight = real if weight is None else weight * real
+    if vector is not None:
+        left = vector if weight is None else np.multiply(vector, weight, out=aligned(*vector.shape))
+        gram = symmetric_sums(left, vector) if other is None else outer_sums(left, other)
     if totals is not None:
         totals = totals.sum(axis=2).T if real is None else np.einsum("mtl,tl->tm", totals, real)
     return [gram, totals, None if peaks is None else peaks.max(axis=2).T]

@@ -12,7 +12,7 @@ import numpy as np
 
 from polars_het._typing import Array
 
-_LONGEST = 1024
+_LONGEST = 1000  # not a power of 2, with which all columns would compete for the same cache sets
 
 # Padding to the next of these lengths wastes at most a fifth of a tile.
 _LENGTHS = np.unique([step << shift for shift in range(8) for step in range(1, 9)])
@@ -84,6 +84,8 @@ def arrange(ids: Array) -> Iterator[Tiles]:
         chosen = np.flatnonzero(lengths == bucket)
         size, start = sizes[chosen], starts[chosen]
         length = int(size.max())
+        if length > 64 and size.min() < length:
+            length += -length % 8  # whole cache lines
         places = start[:, None] + np.arange(length)
         padded = size.min() < length
         if padded:

@@ -92,7 +92,7 @@ def maximum_likelihood(
     engine, z = start.variance_regressors(terms)
     frame = regress(
         engine,
-        Problem(lambda rows: rows.stack(z.vector(rows), 0.0), included=z.included),
+        Problem(z.and_then(lambda _: 0.0), included=z.included),
         start.sound,
     )
     failure = start.sound * variance_failure(frame)

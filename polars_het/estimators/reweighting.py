@@ -10,7 +10,7 @@ from polars_het import linalg
 from polars_het._typing import Array
 from polars_het.covariance.hc import Classical
 from polars_het.engine.base import Engine
-from polars_het.engine.rows import Column, ColumnKernel, Rows, Vector
+from polars_het.engine.rows import Column, ColumnKernel, Rows
 from polars_het.estimates import Estimates
 from polars_het.estimators.variance_functions import NEARLY_ZERO, VarianceFunction, precision
 from polars_het.fit import Fit
@@ -119,7 +119,7 @@ def _variance_problem(fit: Fit, function: VarianceFunction, z: Regressors) -> Pr
     solution = fit.solution
     if function.least is not None:
         return Problem(
-            lambda rows: rows.stack(z.vector(rows), function.proxy(rows, solution.residual(rows))),
+            z.and_then(lambda rows: function.proxy(rows, solution.residual(rows))),
             included=z.included,
         )
     # The logarithm of a zero residual is infinite or noise, so such a row is left out.
@@ -127,20 +127,18 @@ def _variance_problem(fit: Fit, function: VarianceFunction, z: Regressors) -> Pr
         solution.spread[:, -1] / solution.n
     )
 
-    def sizes(rows: Rows) -> tuple[Column, Column]:
-        return abs(rows.once(solution.residual)), rows.lookup(zero)
-
-    def variables(rows: Rows) -> Vector:
-        size, least = sizes(rows)
-        return rows.stack(
-            z.vector(rows), function.proxy(rows, rows.where(size > least, size, least))
-        )
-
     def nonzero(rows: Rows) -> Column:
-        size, least = sizes(rows)
-        return rows.indicator(size > least)
+        return abs(rows.once(solution.residual)) > rows.lookup(zero)
 
-    return Problem(variables, subset=nonzero, included=z.included)
+    def proxy(rows: Rows) -> Column:
+        e = rows.where(rows.once(nonzero), rows.once(solution.residual), rows.lookup(zero))
+        return function.proxy(rows, e)
+
+    return Problem(
+        z.and_then(proxy),
+        subset=lambda rows: rows.indicator(rows.once(nonzero)),
+        included=z.included,
+    )
 
 
 def _inverse_variance(
