@@ -93,6 +93,7 @@ def main(folder: Path) -> None:
             assert_frame_equal(ours, theirs, rel_tol=1e-7)
         times = f"{on_spark:.1f}", f"{on_polars:.1f}", f"{on_spark / on_polars:.1f}"
         line(strategy, label, round(read / n_rows), f"{shuffled / 1e6:.0f}", *times)
+    spark.stop()
 
 
 if __name__ == "__main__":
