@@ -143,7 +143,7 @@ class DenseRows(Rows):
         return self._fetched.matrix(tuple(slots))[:, self._span].reshape(-1, *self._shape)
 
     def stack(self, *parts: Column | Vector | float) -> Vector:
-        shapes = [getattr(part, "shape", ()) for part in parts]
+        shapes: list[tuple[int, ...]] = [getattr(part, "shape", ()) for part in parts]
         if shapes == [self._shape]:
             return np.asarray(parts[0], dtype=np.float64)[None]
         widths = [shape[0] if len(shape) == 3 else 1 for shape in shapes]
