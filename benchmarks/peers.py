@@ -1,5 +1,7 @@
 """The same jobs in other libraries. Each gives a table: g, term, estimate, std_error."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -36,7 +38,7 @@ def with_polars_statistics(frame: pl.DataFrame, shape: Shape) -> pl.DataFrame:
     return table.select("g", pl.col("term").replace(names), "estimate", "std_error")
 
 
-def _arrays(frame: pl.DataFrame, shape: Shape):
+def _arrays(frame: pl.DataFrame, shape: Shape) -> Iterator[tuple[object, np.ndarray, np.ndarray]]:
     """NumPy arrays for each group, which statsmodels fits faster than pandas frames."""
     for part in frame.partition_by("g") if shape.by else [frame]:
         x = part.select(pl.lit(1.0), *shape.x).to_numpy()
