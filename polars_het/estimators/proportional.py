@@ -87,7 +87,7 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
         basis[:, :-1, -1] -= linalg.times(frame.orthonormal[:, :-1, :-1], theta)
         return with_coefficients(start, basis)
 
-    def moments(theta: Array, groups: Array) -> tuple[Point, Array]:
+    def evaluate(theta: Array, groups: Array) -> Point:
         fit = at(theta)
 
         def kernel(rows: Rows) -> Summands:
@@ -102,10 +102,10 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
         spread = gram[:, :, k:] - total[:, :, None] * total[:, None, :] / n[:, None, None]
         inverse = linalg.invert(gram[:, :, :k] / sigma2[:, None, None] + 2 * spread, ols.kept)
         value = only(groups & inverse.regular, -n / 2 * np.log(sigma2) - totals[:, 1])
-        return Point(value, totals[:, 2 + k :] / sigma2[:, None] - total, inverse.matrix), sigma2
+        return Point(value, totals[:, 2 + k :] / sigma2[:, None] - total, inverse.matrix)
 
     origin = np.zeros((start.n_groups, k))
-    top = climb(lambda theta, groups: moments(theta, groups)[0], origin, n, first.sound, limits)
+    top = climb(evaluate, origin, n, first.sound, limits)
     found, active = at(top.parameters), first.sound & ~top.stuck
     wls = reweight(start, start.engine, _inverse_square(found), frame, active)
     failed = start.sound & (~first.estimated | top.stuck | invalid_weights(wls))

@@ -52,11 +52,8 @@ class Inputs:
             schema = {**schema, FITTED: pl.Float64()}
         refs = resolve(argument, spec, schema, self.reserved if terms else ())
         for ref in refs:
-            if (
-                ref.expr is not None
-                and "Filter" in operations(ref.expr)
-                and "Agg" not in operations(ref.expr)
-            ):
+            done = set() if ref.expr is None else operations(ref.expr)
+            if "Filter" in done and "Agg" not in done:
                 raise ValueError(
                     f"`{argument}` needs a value for every row, but {ref.name!r} is filtered; "
                     "filter the frame, or use `pl.when(...).then(...)`"

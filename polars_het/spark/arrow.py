@@ -38,7 +38,7 @@ def polars_schema(frame: SparkFrame) -> Schema:
             if isinstance(spark_type, types.TimestampType):
                 arrow = pa.timestamp("us", zone)
             return pl.Series(pa.array([], arrow)).dtype
-        except (TypeError, NotImplementedError, pl.exceptions.PolarsError):
+        except (TypeError, pa.ArrowNotImplementedError, pl.exceptions.PolarsError):
             return (
                 pl.Datetime("us", "UTC")
                 if isinstance(spark_type, types.TimestampType)
@@ -63,10 +63,8 @@ def spark_type(dtype: pl.DataType) -> Any:
     return from_arrow_type(pl.Series(dtype=dtype).to_arrow().type, prefer_timestamp_ntz=True)
 
 
-def struct(dtypes: Iterable[Any], prefix: str = "c") -> Any:
-    return types.StructType(
-        [types.StructField(f"{prefix}{i}", dtype) for i, dtype in enumerate(dtypes)]
-    )
+def struct(dtypes: Iterable[Any]) -> Any:
+    return types.StructType([types.StructField(f"c{i}", dtype) for i, dtype in enumerate(dtypes)])
 
 
 def to_arrow(frame: pl.DataFrame, schema: Any) -> pa.Table:
