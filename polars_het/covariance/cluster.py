@@ -5,12 +5,12 @@ from itertools import combinations
 
 import numpy as np
 
-from polars_het._typing import ManyColumns
+from polars_het.common.linalg import diagonal
+from polars_het.common.status import Status
+from polars_het.common.types import ManyColumns
 from polars_het.covariance.sandwich import Covariance, Meat
-from polars_het.fit import Fit
-from polars_het.linalg import diagonal
+from polars_het.fitting.fit import Fit
 from polars_het.model.inputs import Inputs
-from polars_het.status import Status
 
 
 class Cluster:

@@ -6,18 +6,18 @@ from datetime import timedelta
 import numpy as np
 import polars as pl
 
-from polars_het import _checks
-from polars_het._typing import Array, OneColumn
+from polars_het.common import checks
+from polars_het.common.status import Status
+from polars_het.common.types import Array, OneColumn
 from polars_het.covariance.sandwich import Covariance, Meat
-from polars_het.engine.base import value_names
-from polars_het.engine.groups import GROUP
 from polars_het.engine.memory import over_table
-from polars_het.engine.ordered import in_order, of_group, per_group, repeated_times
-from polars_het.engine.rows import Summands
-from polars_het.fit import Fit
+from polars_het.engine.seam.base import value_names
+from polars_het.engine.seam.groups import GROUP
+from polars_het.engine.seam.rows import Summands
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.ordered import in_order, of_group, per_group, repeated_times
 from polars_het.model.clock import in_steps
 from polars_het.model.inputs import Inputs
-from polars_het.status import Status
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class _OverTime:
 
     def __post_init__(self) -> None:
         if self.lags is not None:
-            _checks.count("lags", self.lags, 0)
+            checks.count("lags", self.lags, 0)
 
     def _bind(self, inputs: Inputs) -> Covariance:
         time = inputs.ordering("time", self.time)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_het._typing import Array
+from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Covariance, Meat
-from polars_het.engine.rows import Column, Rows, Summands
-from polars_het.fit import Fit
+from polars_het.engine.seam.rows import Column, Rows, Summands
+from polars_het.fitting.fit import Fit
 
 LEVERAGE_ONE = 1e-10
 """A row with 1 − h at or below this is fitted exactly, and shows nothing of its variance."""

@@ -6,15 +6,15 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from polars_het import _checks, linalg
-from polars_het._typing import Array, OneColumn
+from polars_het.common import checks, linalg
+from polars_het.common.status import Status, worst
+from polars_het.common.types import Array, OneColumn
 from polars_het.covariance.sandwich import Covariance, Meat
-from polars_het.engine.rows import Rows, Summands, Vector
-from polars_het.engine.stacked import NO_NEW_VARIANCE, covariance_matrix, stack_rows
-from polars_het.fit import Fit
+from polars_het.engine.seam.rows import Rows, Summands, Vector
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.stacked import NO_NEW_VARIANCE, covariance_matrix, stack_rows
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
-from polars_het.status import Status, worst
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Known:
 
     def __post_init__(self) -> None:
         if self.sigma2 is not None:
-            _checks.number("sigma2", self.sigma2, 0)
+            checks.number("sigma2", self.sigma2, 0)
 
     def _bind(self, inputs: Inputs) -> Covariance:
         if isinstance(self.omega, str | pl.Expr):

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_het import linalg
-from polars_het._typing import Array
-from polars_het.engine.rows import ColumnKernel
-from polars_het.estimates import Estimates
-from polars_het.fit import Fit
+from polars_het.common import linalg
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array
+from polars_het.engine.seam.rows import ColumnKernel
+from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fit import Fit
 from polars_het.model.variables import Variable
-from polars_het.status import Status, worst
-from polars_het.tables import only
 
 CANCELLATION = 1e-12  # of the squares that a variance is summed from
 RELIANCE = 1e-12  # the share of a direction that may lie on rows of leverage 1

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from polars_het import distributions
-from polars_het._typing import Form
-from polars_het.engine.rows import ColumnKernel
-from polars_het.estimates import Outcome
-from polars_het.fit import Fit
+from polars_het.common import distributions
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Form
+from polars_het.engine.seam.rows import ColumnKernel
+from polars_het.fitting.estimates import Outcome
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.regression import Problem, Solution, regress
 from polars_het.model.design import Term
-from polars_het.regression import Problem, Solution, regress
-from polars_het.status import Status, worst
-from polars_het.tables import only
 
 _CONSTANT = 1e-18  # Squares with a mean of 1 and a smaller variance are equal but for rounding.
 

@@ -3,14 +3,14 @@
 import numpy as np
 import polars as pl
 
-from polars_het import distributions
-from polars_het.engine.groups import GROUP
-from polars_het.engine.ordered import SAME_GROUP, of_group, per_group
-from polars_het.estimates import Outcome
-from polars_het.fit import Fit
+from polars_het.common import distributions
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import Labels, only
+from polars_het.engine.seam.groups import GROUP
+from polars_het.fitting.estimates import Outcome
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.ordered import SAME_GROUP, of_group, per_group
 from polars_het.model.variables import Variable, is_quantity
-from polars_het.status import Status, worst
-from polars_het.tables import Labels, only
 
 _CONSTANT = 1e-20  # of the SSE: deviations that vary less are equal but for rounding
 

@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_het._typing import Array
+from polars_het.common.status import worst
+from polars_het.common.tables import Labels, Table, only
+from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.diagnostics.breusch_pagan import regress_squares, score_test
 from polars_het.diagnostics.white import white
-from polars_het.engine.rows import Rows, Vector
+from polars_het.engine.seam.rows import Rows, Vector
 from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
-from polars_het.fit import Fit
-from polars_het.regression import regress
-from polars_het.status import worst
-from polars_het.tables import Labels, Table, only
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.regression import regress
 
 
 def evidence(fit: Fit, alpha: float) -> Table:

@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
-from polars_het import distributions
-from polars_het.engine.ordered import SAME_GROUP, in_order, per_group, repeated_times
-from polars_het.estimates import Outcome
-from polars_het.fit import Fit
-from polars_het.status import Status, worst
-from polars_het.tables import only
+from polars_het.common import distributions
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.fitting.estimates import Outcome
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.ordered import SAME_GROUP, in_order, per_group, repeated_times
 
 
 def durbin_watson(fit: Fit, time: str | None) -> Outcome:

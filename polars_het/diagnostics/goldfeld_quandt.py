@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from polars_het import distributions
-from polars_het.engine.rows import Column, ColumnKernel, Rows
-from polars_het.estimates import Outcome
-from polars_het.fit import Fit
+from polars_het.common import distributions
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
+from polars_het.fitting.estimates import Outcome
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.regression import Solution, regress
 from polars_het.model.inputs import PREFIX, USABLE
 from polars_het.model.variables import Variable
-from polars_het.regression import Solution, regress
-from polars_het.status import Status, worst
-from polars_het.tables import only
 
 _RANK = f"{PREFIX}rank"
 

@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from polars_het import linalg
+from polars_het.common import linalg
+from polars_het.common.tables import only
 from polars_het.covariance.hc import Classical
 from polars_het.diagnostics.white import Quadratic
-from polars_het.engine.rows import Column, Rows
-from polars_het.estimates import Estimates
-from polars_het.fit import Fit
+from polars_het.engine.seam.rows import Column, Rows
+from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.regression import Problem, regress
 from polars_het.model.design import Term
-from polars_het.regression import Problem, regress
-from polars_het.tables import only
 
 
 def variance_model(fit: Fit, terms: Sequence[Term] | None, degree: int) -> Estimates:

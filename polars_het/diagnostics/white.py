@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_het._typing import Array, Form
+from polars_het.common.types import Array, Form
 from polars_het.diagnostics.breusch_pagan import regress_squares, relative_squares, score_test
-from polars_het.engine.base import Engine
-from polars_het.engine.rows import ColumnKernel, Rows, Vector
-from polars_het.estimates import Outcome
-from polars_het.fit import Fit
+from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector
+from polars_het.fitting.estimates import Outcome
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.regression import Problem, Solution, regress
+from polars_het.fitting.regressors import Regressor, Regressors
 from polars_het.model.design import Term, check_term_count
-from polars_het.regression import Problem, Solution, regress
-from polars_het.regressors import Regressor, Regressors
 
 
 def check_expansion(terms: Sequence[Term], cross: bool) -> None:

@@ -8,14 +8,15 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from polars_het._parallel import parallel_map
-from polars_het._typing import Array
-from polars_het.engine.base import Engine, Step, check_size, sum_within, value_names
-from polars_het.engine.blocks import Batch
-from polars_het.engine.dense import Shape, add_sums, evaluate
-from polars_het.engine.groups import GROUP, Groups, count_groups, factorise
-from polars_het.engine.rows import Kernel, Rows, Summands, Sums, VectorKernel
-from polars_het.engine.tiles import Tiles, arrange, consecutive
+from polars_het.common.parallel import parallel_map
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Engine, Step, check_size, sum_within, value_names
+from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
+from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
+from polars_het.engine.seam.shape import Shape
+from polars_het.engine.strategies.dense.blocks import Batch
+from polars_het.engine.strategies.dense.sums import add_sums, evaluate
+from polars_het.engine.strategies.dense.tiles import Tiles, arrange, consecutive
 from polars_het.model.inputs import USABLE
 
 # Gathering by group stays in cache within this many rows. Many groups need longer batches, so

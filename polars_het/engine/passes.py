@@ -8,12 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_het._typing import Array
-from polars_het.engine.base import Engine, check_size
-from polars_het.engine.dense import COMBINE, Shape, add_sums
-from polars_het.engine.groups import GROUP, Groups, count_groups, factorise, locate
+from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.rows import Kernel, Rows, Summands, Sums, Vector
+from polars_het.engine.seam.base import Engine, check_size
+from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise, locate
+from polars_het.engine.seam.rows import COMBINE, Kernel, Rows, Summands, Sums, Vector
+from polars_het.engine.seam.shape import Shape
+from polars_het.engine.strategies.dense.sums import add_sums
 from polars_het.model.inputs import USABLE
 
 # Upstream sums in Float32 may round differently on each run, and that is not a change of rows.

@@ -7,15 +7,16 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from polars_het._progress import note_pass
-from polars_het._typing import Array
+from polars_het.common.progress import note_pass
+from polars_het.common.types import Array
 from polars_het.engine import memory
-from polars_het.engine.base import Step, check_size
-from polars_het.engine.dense import Shape, add_sums
-from polars_het.engine.expressions import ExprRows, aggregate
-from polars_het.engine.groups import GROUP
 from polars_het.engine.passes import Part, RereadingEngine, among, count_values, discover, merge
-from polars_het.engine.rows import Kernel, Sums, VectorKernel
+from polars_het.engine.seam.base import Step, check_size
+from polars_het.engine.seam.groups import GROUP
+from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
+from polars_het.engine.seam.shape import Shape
+from polars_het.engine.strategies.dense.sums import add_sums
+from polars_het.engine.strategies.expressions import ExprRows, aggregate
 
 forced_strategy: Literal["expressions", "dense"] | None = None
 """Overrides the choice from the shape, so that tests and benchmarks can reach both."""

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_het import _checks
-from polars_het._typing import OneColumn
-from polars_het.engine.base import value_names
-from polars_het.engine.groups import GROUP
-from polars_het.engine.ordered import SAME_GROUP, in_order, of_group, per_group, repeated_times
+from polars_het.common import checks
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import OneColumn
+from polars_het.engine.seam.base import value_names
+from polars_het.engine.seam.groups import GROUP
 from polars_het.estimators.gls import Whitening, attach, deviations, read, whitened_fit
-from polars_het.fit import ErrorModel, Fit
+from polars_het.fitting.fit import ErrorModel, Fit
+from polars_het.fitting.ordered import SAME_GROUP, in_order, of_group, per_group, repeated_times
 from polars_het.model.inputs import Inputs
-from polars_het.status import Status, worst
-from polars_het.tables import only
 
 _UNIT_ROOT = 1e-10  # An estimate this near to ±1 is inside the circle only by rounding.
 
@@ -38,7 +38,7 @@ class AR1:
 
     def __post_init__(self) -> None:
         if self.rho is not None:
-            _checks.number("rho", self.rho, -1, 1)
+            checks.number("rho", self.rho, -1, 1)
 
     def _bind(self, inputs: Inputs) -> Whitening:
         return _PraisWinsten(inputs.ordering("time", self.time).slot, self.rho)

@@ -1,7 +1,7 @@
 """What an estimator is, and the simplest one."""
 
 from polars_het.covariance.sandwich import Covariance
-from polars_het.fit import Fit
+from polars_het.fitting.fit import Fit
 from polars_het.model.variables import Variable
 
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from polars_het import distributions
-from polars_het._progress import progress_bar
-from polars_het._typing import Array
+from polars_het.common import distributions
+from polars_het.common.progress import progress_bar
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import Table, only
+from polars_het.common.types import Array
 from polars_het.estimators.power_profile import Profile
-from polars_het.fit import Fit
-from polars_het.status import Status, worst
-from polars_het.tables import Table, only
+from polars_het.fitting.fit import Fit
 
 _NODES = chebyshev.chebpts2(21)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, len(_NODES) - 1))

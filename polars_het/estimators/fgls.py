@@ -3,15 +3,15 @@
 import math
 from dataclasses import dataclass
 
-from polars_het import _checks
-from polars_het._progress import check_progress, progress_bar
+from polars_het.common import checks
+from polars_het.common.progress import check_progress, progress_bar
 from polars_het.covariance.known import KnownCovariance
 from polars_het.covariance.sandwich import Covariance
 from polars_het.estimators import likelihood, proportional
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
-from polars_het.fit import Fit
+from polars_het.fitting.fit import Fit
 from polars_het.model.design import Term, variables_of
 from polars_het.model.variables import Variable
 
@@ -26,10 +26,10 @@ class Feasible(Estimator):
     progress: bool
 
     def __post_init__(self) -> None:
-        _checks.choice("variance", self.variance, (*FUNCTIONS, "mean"))
-        _checks.choice("method", self.method, ("two_step", "iterated", "ml"))
-        _checks.count("max_iter", self.max_iter, 1)
-        _checks.number("tol", self.tol, 0)
+        checks.choice("variance", self.variance, (*FUNCTIONS, "mean"))
+        checks.choice("method", self.method, ("two_step", "iterated", "ml"))
+        checks.count("max_iter", self.max_iter, 1)
+        checks.number("tol", self.tol, 0)
         check_progress(self.progress)
         if self.variance == "mean" and self.z is not None:
             raise ValueError(

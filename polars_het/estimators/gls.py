@@ -7,21 +7,21 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from polars_het._typing import Array
+from polars_het.common.status import Status
+from polars_het.common.tables import only
+from polars_het.common.types import Array
 from polars_het.covariance.known import KnownCovariance
 from polars_het.covariance.sandwich import Covariance
-from polars_het.engine.base import Engine, value_names
-from polars_het.engine.groups import GROUP, join_groups
-from polars_het.engine.rows import Rows, Vector, VectorKernel
-from polars_het.engine.stacked import NO_NEW_VARIANCE, POSITION, stack_rows
-from polars_het.estimates import Estimates
+from polars_het.engine.seam.base import Engine, value_names
+from polars_het.engine.seam.groups import GROUP, join_groups
+from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 from polars_het.estimators.base import Estimator
-from polars_het.fit import ErrorModel, Fit
+from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fit import ErrorModel, Fit
+from polars_het.fitting.regression import Problem, regress
+from polars_het.fitting.stacked import NO_NEW_VARIANCE, POSITION, stack_rows
 from polars_het.model.inputs import PREFIX
 from polars_het.model.variables import Variable
-from polars_het.regression import Problem, regress
-from polars_het.status import Status
-from polars_het.tables import only
 
 
 class Whitening(Estimator):

@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_het import linalg
-from polars_het._typing import Array
-from polars_het.engine.rows import Column, ColumnKernel, Rows, Summands, Vector
-from polars_het.estimates import Estimates
+from polars_het.common import linalg
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
 from polars_het.estimators.reweighting import (
     Limits,
     finish,
@@ -22,11 +23,10 @@ from polars_het.estimators.reweighting import (
     variance_failure,
 )
 from polars_het.estimators.variance_functions import VarianceFunction, precision
-from polars_het.fit import Fit
+from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.regression import Problem, regress
 from polars_het.model.design import Term
-from polars_het.regression import Problem, regress
-from polars_het.status import Status, worst
-from polars_het.tables import only
 
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-10  # of the log-likelihood, for each row

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polars_het import linalg
-from polars_het._typing import Array
-from polars_het.engine.rows import Column, Rows, Summands, Vector
-from polars_het.fit import Fit
-from polars_het.status import Status, worst
-from polars_het.tables import only
+from polars_het.common import linalg
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array
+from polars_het.engine.seam.rows import Column, Rows, Summands, Vector
+from polars_het.fitting.fit import Fit
 
 LADDER = np.array([1.0, 0.5, 2.0, 0.0, -0.5, -1.0, -2.0])  # The mildest wins a tie.
 

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_het import linalg
-from polars_het._typing import Array
-from polars_het.engine.rows import Column, ColumnKernel, Rows, Summands, Vector
-from polars_het.estimates import Estimates
+from polars_het.common import linalg
+from polars_het.common.status import Status
+from polars_het.common.tables import only
+from polars_het.common.types import Array
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
 from polars_het.estimators.likelihood import Point, climb
 from polars_het.estimators.reweighting import (
     Limits,
@@ -19,9 +20,8 @@ from polars_het.estimators.reweighting import (
     with_coefficients,
 )
 from polars_het.estimators.variance_functions import NEARLY_ZERO
-from polars_het.fit import Fit
-from polars_het.status import Status
-from polars_het.tables import only
+from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fit import Fit
 
 
 def _inverse_square(fit: Fit) -> ColumnKernel:

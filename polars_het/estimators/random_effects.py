@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_het._typing import Array, OneColumn
-from polars_het.engine.base import value_names
-from polars_het.engine.groups import GROUP
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array, OneColumn
 from polars_het.engine.memory import over_table
-from polars_het.engine.ordered import of_group, per_group
-from polars_het.engine.rows import Rows, Summands, Vector, VectorKernel
+from polars_het.engine.seam.base import value_names
+from polars_het.engine.seam.groups import GROUP
+from polars_het.engine.seam.rows import Rows, Summands, Vector, VectorKernel
 from polars_het.estimators.gls import Whitening, attach, deviations, origin_of, whitened_fit
-from polars_het.fit import ErrorModel, Fit
+from polars_het.fitting.fit import ErrorModel, Fit
+from polars_het.fitting.ordered import of_group, per_group
+from polars_het.fitting.regression import Problem, regress
 from polars_het.model.inputs import Inputs
-from polars_het.regression import Problem, regress
-from polars_het.status import Status, worst
-from polars_het.tables import only
 
 # A mean of equal values may be off by this many times the rounding of one of them.
 _SUM_NOISE = 500

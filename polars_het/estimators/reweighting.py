@@ -6,18 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from polars_het import linalg
-from polars_het._typing import Array
+from polars_het.common import linalg
+from polars_het.common.status import Status, worst
+from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
-from polars_het.engine.base import Engine
-from polars_het.engine.rows import Column, ColumnKernel, Rows
-from polars_het.estimates import Estimates
+from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
 from polars_het.estimators.variance_functions import NEARLY_ZERO, VarianceFunction, precision
-from polars_het.fit import Fit
+from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.regression import Problem, Solution, regress
+from polars_het.fitting.regressors import Regressors
 from polars_het.model.design import Term
-from polars_het.regression import Problem, Solution, regress
-from polars_het.regressors import Regressors
-from polars_het.status import Status, worst
 
 _ROUNDING = 1e-14
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from polars_het._typing import Array
-from polars_het.engine.rows import Column, Rows
+from polars_het.common.types import Array
+from polars_het.engine.seam.rows import Column, Rows
 
 NEARLY_ZERO = 1e-10
 """A residual or an index that is this small a part of its usual size is rounding noise."""

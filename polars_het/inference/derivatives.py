@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from polars_het._typing import Array
+from polars_het.common.types import Array
 
 _RATIO = 2.7  # between steps; not a power of 2, so that their rounding errors are unrelated
 _MAX_STEPS = 80

@@ -3,14 +3,14 @@
 import numpy as np
 import polars as pl
 
-from polars_het import distributions, linalg
-from polars_het._typing import Array
+from polars_het.common import distributions, linalg
+from polars_het.common.status import worst
+from polars_het.common.tables import Labels, Table, floats, only
+from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Sandwich
-from polars_het.engine.rows import Rows, Summands
-from polars_het.estimates import Inference
-from polars_het.fit import Fit
-from polars_het.status import worst
-from polars_het.tables import Labels, Table, floats, only
+from polars_het.engine.seam.rows import Rows, Summands
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
 
 
 def glance(sandwich: Sandwich, inference: Inference) -> Table:

@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_het._checks import suggestion
-from polars_het._typing import Array, OneColumn
+from polars_het.common.checks import suggestion
+from polars_het.common.types import Array, OneColumn
+from polars_het.fitting.regressors import Regressors
 from polars_het.inference.derivatives import jacobian
 from polars_het.model.design import Design, Term, term_name
 from polars_het.model.expressions import conjuncts, is_elementwise, operands, probe, separate
-from polars_het.regressors import Regressors
 
 
 class Linearised(NamedTuple):

@@ -6,20 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from polars_het import distributions
+from polars_het.common import distributions
+from polars_het.common.tables import floats, only
 from polars_het.covariance.hc import LEVERAGE_ONE
 from polars_het.covariance.sandwich import RELIANCE, Sandwich
-from polars_het.engine.base import Step
-from polars_het.engine.dense import evaluate
-from polars_het.engine.groups import locate
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.rows import Column, Rows, Vector, VectorKernel
-from polars_het.estimates import Inference
-from polars_het.fit import Fit
-from polars_het.levels import Levels
+from polars_het.engine.seam.base import Step
+from polars_het.engine.seam.groups import locate
+from polars_het.engine.seam.rows import Column, Rows, Vector, VectorKernel
+from polars_het.engine.strategies.dense.sums import evaluate
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.levels import Levels
 from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import STRANGER
-from polars_het.tables import floats, only
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +34,10 @@ class RowPlan:
         for step in self.steps:
             prepared = step(prepared)
         return prepared
+
+    def of_frame(self, prepared: pl.LazyFrame, names: Sequence[str]) -> list[pl.Series]:
+        """For prepared rows that fit in memory."""
+        return self.columns(self.extend(prepared).collect(engine="in-memory"), names)
 
     def columns(self, batch: pl.DataFrame, names: Sequence[str]) -> list[pl.Series]:
         """For a batch of the extended frame."""

@@ -5,14 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_het import distributions, linalg
-from polars_het._typing import Array, OneColumn
+from polars_het.common import distributions, linalg
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array, OneColumn
 from polars_het.covariance.sandwich import Sandwich
-from polars_het.estimates import Estimates, Inference, Outcome
-from polars_het.fit import Fit
+from polars_het.fitting.estimates import Estimates, Inference, Outcome
+from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import Coefficients, Linearised, require_distinct
-from polars_het.status import Status, worst
-from polars_het.tables import only
 
 
 def _linearise(fit: Fit, items: Sequence[OneColumn]) -> tuple[Linearised, Array, Array]:

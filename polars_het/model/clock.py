@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import polars as pl
 
-from polars_het import _checks
+from polars_het.common import checks
 from polars_het.model.variables import Variable, as_number
 
 _MONTHS = {"mo": 1, "q": 3, "y": 12}
@@ -18,7 +18,7 @@ def in_steps(time: Variable, step: object, group: str) -> pl.Expr:
     """How many steps each row is after the first of its group."""
     value, dtype, name = pl.col(time.slot), time.ref.dtype, time.ref.name
     if not isinstance(step, str | timedelta):
-        _checks.number("step", step, 0)
+        checks.number("step", step, 0)
         if isinstance(dtype, pl.Datetime | pl.Duration | pl.Time):
             raise TypeError(f"`step` needs a unit, as in '1h', since {name!r} is {dtype}")
         number = value.to_physical() if not dtype.is_decimal() else value
@@ -41,7 +41,7 @@ def in_steps(time: Variable, step: object, group: str) -> pl.Expr:
             return (month - month.min().over(group)) / sum(n * _MONTHS[u] for n, u in parts)
         seconds = sum(count * _SECONDS[unit] for count, unit in parts)
         calendar = all(unit in _DAYS for _, unit in parts)
-    _checks.number("step", seconds, 0)
+    checks.number("step", seconds, 0)
 
     if isinstance(dtype, pl.Date):
         days = as_number(value, dtype)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from polars_het import _checks
+from polars_het.common import checks
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Ref, Variable, is_text
 
@@ -52,7 +52,7 @@ def make_design(
     weights: object,
     intercept: bool,
 ) -> tuple[Inputs, Design]:
-    _checks.flag("intercept", intercept)
+    checks.flag("intercept", intercept)
     inputs = Inputs(schema)
     keys = inputs.find("by", () if by is None else by)
     if by is not None and not keys and isinstance(by, pl.Expr):

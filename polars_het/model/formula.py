@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_het import _checks
+from polars_het.common import checks
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import (
     Ref,
@@ -41,7 +41,7 @@ _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
     """The response, the products of variables that are the terms, and whether 1 is among them."""
-    formulaic = _checks.optional_module("formulaic", extra="formula", purpose="a formula")
+    formulaic = checks.optional_module("formulaic", extra="formula", purpose="a formula")
     available = [name for name in inputs.schema if name not in inputs.reserved]
     try:
         formula = formulaic.Formula(text, _context={"__formulaic_variables_available__": available})

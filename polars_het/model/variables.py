@@ -7,7 +7,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 import polars as pl
 
-from polars_het._checks import suggestion
+from polars_het.common.checks import suggestion
 from polars_het.model.expressions import FITTED, separate
 
 Role: TypeAlias = Literal["key", "number", "weight", "level", "label", "beside"]

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
 
-from polars_het import _checks
+from polars_het.common import checks
 from polars_het.namespace.base import FrameT
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
@@ -66,10 +66,10 @@ def on(frame: Any, **spark_options: Any) -> Het[Any]:
             f"het.on takes a Polars DataFrame or LazyFrame, or a Spark DataFrame; got "
             f"{type(frame)}. Convert it, as with `pl.from_pandas` or `pl.from_arrow`."
         )
-    _checks.optional_module("pandas", extra="spark", purpose="het.on with a Spark DataFrame")
-    from polars_het.spark import spark_namespace
+    checks.optional_module("pandas", extra="spark", purpose="het.on with a Spark DataFrame")
+    from polars_het.sources.spark.source import SparkSource
 
-    return spark_namespace(frame, **spark_options)
+    return Het(frame, SparkSource.of(frame, **spark_options))
 
 
 def register() -> None:

@@ -1,22 +1,21 @@
 """What all verbs do first: find their model, and the source of its rows."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import polars as pl
 
-from polars_het._typing import ManyColumns, OneColumn
-from polars_het.covariance import Cov, bind_covariance
+from polars_het.common.tables import COEFFICIENTS
+from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.covariance.hc import Classical
-from polars_het.estimates import Inference
 from polars_het.estimators.base import Estimator
+from polars_het.fitting.estimates import Inference
 from polars_het.model.design import make_design
-from polars_het.model.inputs import Inputs
-from polars_het.query import Model, Query
 from polars_het.sources.base import Source
+from polars_het.sources.call import Call
 from polars_het.sources.eager import EagerSource
 from polars_het.sources.lazy import LazySource
-from polars_het.tables import COEFFICIENTS
+from polars_het.sources.query import Model, Query
 
 FrameT = TypeVar("FrameT")
 
@@ -29,25 +28,6 @@ class ModelArguments(NamedTuple):
     by: ManyColumns | None = None
     weights: OneColumn | None = None
     intercept: bool = True
-
-
-@dataclass(frozen=True)
-class Call:
-    """A model with its source. A coefficient table keeps one as its memory."""
-
-    source: Source
-    model: Model
-    inference: Inference = field(default_factory=Inference)  # of the table that remembers it
-
-    @property
-    def inputs(self) -> Inputs:
-        return self.model.inputs
-
-    def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
-        bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
-        estimator = estimator or self.model.estimator
-        estimator.check(bound)
-        return replace(self, model=replace(self.model, cov=bound, estimator=estimator))
 
 
 class Namespace(Generic[FrameT]):
@@ -102,7 +82,10 @@ class Namespace(Generic[FrameT]):
         return Call(source, replace(memory.model, inputs=memory.inputs.fork()), memory.inference)
 
     def _table(self, call: Call, query: Query) -> FrameT:
-        return cast(FrameT, call.source.table(call.model, query))
+        frame = call.source.table(call.model, query)
+        if (source := call.source.around(frame)) is not None:
+            frame.het = type(self)(frame, source)
+        return cast(FrameT, frame)
 
     def _coefficients(self, call: Call, inference: Inference) -> FrameT:
         cov = call.model.cov

@@ -3,23 +3,24 @@
 from collections.abc import Callable
 from typing import Literal
 
-from polars_het import _checks
-from polars_het._progress import check_progress
-from polars_het._typing import Form, ManyColumns, OneColumn
+from polars_het.common import checks
+from polars_het.common.progress import check_progress
+from polars_het.common.tables import BOXCOX, DIAGNOSIS, TEST
+from polars_het.common.types import Form, ManyColumns, OneColumn
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
 from polars_het.diagnostics.brown_forsythe import brown_forsythe
 from polars_het.diagnostics.diagnose import evidence
 from polars_het.diagnostics.durbin_watson import durbin_watson
 from polars_het.diagnostics.goldfeld_quandt import goldfeld_quandt
 from polars_het.diagnostics.white import check_expansion, white
-from polars_het.estimates import Outcome
 from polars_het.estimators.boxcox import boxcox
-from polars_het.fit import Fit
+from polars_het.fitting.estimates import Outcome
+from polars_het.fitting.fit import Fit
 from polars_het.model.design import variance_terms
 from polars_het.model.expressions import fitted
-from polars_het.namespace.base import Call, FrameT, Namespace
-from polars_het.query import Query
-from polars_het.tables import BOXCOX, DIAGNOSIS, TEST
+from polars_het.namespace.base import FrameT, Namespace
+from polars_het.sources.call import Call
+from polars_het.sources.query import Query
 
 
 class DiagnosticVerbs(Namespace[FrameT]):
@@ -50,8 +51,8 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> test.select("test", pl.col("statistic", "p_value").round(3)).row(0)
         ('koenker', 4.079, 0.13)
         """
-        _checks.flag("studentize", studentize)
-        _checks.choice("form", form, ("lm", "f"))
+        checks.flag("studentize", studentize)
+        checks.choice("form", form, ("lm", "f"))
         if form == "f" and not studentize:
             raise ValueError("form='f' is a studentized test, so it needs studentize=True")
         call = self._call("bp", y, x, by, weights, intercept)
@@ -79,8 +80,8 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> workers.het.white("lwage", ["educ", "exper"]).select("test", "df").row(0)
         ('white', 5.0)
         """
-        _checks.flag("cross", cross)
-        _checks.choice("form", form, ("lm", "f"))
+        checks.flag("cross", cross)
+        checks.choice("form", form, ("lm", "f"))
         call = self._call("white", y, x, by, weights, intercept)
         check_expansion(call.model.design.terms, cross)
         return self._test(call, lambda fit: white(fit, cross, form))
@@ -109,8 +110,8 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> test.select("df", "df_denom").row(0)
         (372.0, 372.0)
         """
-        _checks.number("drop", drop, 0, 1, closed=True)
-        _checks.choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
+        checks.number("drop", drop, 0, 1, closed=True)
+        checks.choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
         call = self._call("goldfeld_quandt", y, x, by, weights, intercept)
         order = call.inputs.ordering("order_by", fitted() if order_by is None else order_by)
         return self._test(
@@ -188,7 +189,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> workers.het.boxcox("wage", ["educ", "exper"])["ladder_power"].item()
         0.0
         """
-        _checks.number("level", level, 0, 1)
+        checks.number("level", level, 0, 1)
         check_progress(progress)
         call = self._call("boxcox", y, x, by, weights, intercept)
         call.model.estimator.require_transformable()
@@ -216,7 +217,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> workers.het.diagnose("wage", ["educ", "exper"]).select("ladder_power", "advice").row(0)
         (0.0, 'transform')
         """
-        _checks.number("alpha", alpha, 0, 1)
+        checks.number("alpha", alpha, 0, 1)
         call = self._call("diagnose", y, x, by, weights, intercept)
         check_expansion(call.model.design.terms, cross=True)
         return self._table(call, Query(DIAGNOSIS, lambda fit: evidence(fit, alpha), alpha=alpha))

@@ -4,15 +4,15 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from polars_het._typing import Dist, ManyColumns, OneColumn
+from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
-from polars_het.engine.stacked import covariance_matrix
-from polars_het.estimates import Inference
 from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.fgls import Feasible
 from polars_het.estimators.gls import KnownCorrelation
 from polars_het.estimators.random_effects import RandomEffects
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.stacked import covariance_matrix
 from polars_het.model.design import variance_terms
 from polars_het.namespace.base import FrameT, Namespace
 

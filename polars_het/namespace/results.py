@@ -5,19 +5,8 @@ from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import polars as pl
 
-from polars_het import _checks
-from polars_het._typing import Dist, ManyColumns
-from polars_het.covariance import Cov
-from polars_het.covariance.sandwich import Sandwich
-from polars_het.diagnostics.variance_model import variance_model
-from polars_het.estimates import Inference
-from polars_het.inference import glance, rowwise, wald
-from polars_het.inference import hypotheses as parsing
-from polars_het.model.design import variables_of, variance_terms
-from polars_het.model.new_rows import NewRows
-from polars_het.namespace.base import Call, FrameT, Namespace
-from polars_het.query import Query
-from polars_het.tables import (
+from polars_het.common import checks
+from polars_het.common.tables import (
     AUGMENTED,
     COEFFICIENTS,
     GLANCE,
@@ -28,6 +17,18 @@ from polars_het.tables import (
     Schema,
     Table,
 )
+from polars_het.common.types import Dist, ManyColumns
+from polars_het.covariance import Cov
+from polars_het.covariance.sandwich import Sandwich
+from polars_het.diagnostics.variance_model import variance_model
+from polars_het.fitting.estimates import Inference
+from polars_het.inference import glance, rowwise, wald
+from polars_het.inference import hypotheses as parsing
+from polars_het.model.design import variables_of, variance_terms
+from polars_het.model.new_rows import NewRows
+from polars_het.namespace.base import FrameT, Namespace
+from polars_het.sources.call import Call
+from polars_het.sources.query import Query
 
 if TYPE_CHECKING:
     from polars_het.report.plots import Plots
@@ -216,7 +217,7 @@ class ResultVerbs(Namespace[FrameT]):
         >>> fit.het.predict(pl.DataFrame({"educ": [12]}), "confidence").row(0)
         (12, 6.69..., 0.01..., 6.66..., 6.72...)
         """
-        _checks.choice("interval", interval, (None, "confidence", "prediction"))
+        checks.choice("interval", interval, (None, "confidence", "prediction"))
         call, inference = self._fit("predict").using(cov), Inference(level, dist)
         model, schema = call.model, call.source.schema_of(new)
         names = _new_columns("predict", PREDICTED, prefix, schema)
@@ -248,7 +249,7 @@ class ResultVerbs(Namespace[FrameT]):
         """
         from polars_het.report.summary import summarise
 
-        _checks.count("max_groups", max_groups, 1)
+        checks.count("max_groups", max_groups, 1)
         call = self._fit("summary")
         own = call.inference
         inference = Inference(own.level if level is None else level, dist or own.dist)
@@ -257,7 +258,7 @@ class ResultVerbs(Namespace[FrameT]):
     @property
     def plot(self) -> "Plots":
         """Altair charts of a fit: `residuals`, `scale_location`, `coefficients` and `boxcox`."""
-        _checks.optional_module("altair", extra="plot", purpose="`.het.plot`")
+        checks.optional_module("altair", extra="plot", purpose="`.het.plot`")
         from polars_het.report.plots import Plots
 
         return Plots(self._fit)

@@ -2,9 +2,9 @@
 
 import polars as pl
 
-from polars_het.fit import Fit
+from polars_het.fitting.fit import Fit
 from polars_het.model.design import term_name
-from polars_het.query import Model
+from polars_het.sources.query import Model
 
 
 def printable(value: object) -> str:

@@ -8,21 +8,21 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_het._typing import Array
+from polars_het.common.tables import COEFFICIENTS
+from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
 from polars_het.covariance.sandwich import Covariance
-from polars_het.engine.groups import GROUP
-from polars_het.engine.rows import Rows, Vector
-from polars_het.estimates import Inference
+from polars_het.engine.seam.groups import GROUP
+from polars_het.engine.seam.rows import Rows, Vector
 from polars_het.estimators.boxcox import boxcox
 from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
-from polars_het.fit import Fit
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import unknown_term
 from polars_het.model.variables import Variable, is_quantity
 from polars_het.report.labels import counted, group_labels, printable
-from polars_het.tables import COEFFICIENTS
 
 MAX_POINTS = 4_500  # Altair refuses more than 5,000 rows.
 _MAX_TERMS = 12

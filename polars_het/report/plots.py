@@ -7,14 +7,14 @@ import altair as alt
 import numpy as np
 import polars as pl
 
-from polars_het import _checks, distributions
-from polars_het._typing import OneColumn
+from polars_het.common import checks, distributions
+from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
 from polars_het.model.expressions import fitted
-from polars_het.namespace.base import Call
 from polars_het.report import plot_data
 from polars_het.report.labels import equation, printable
 from polars_het.report.plot_data import Drawn
+from polars_het.sources.call import Call
 
 Chart: TypeAlias = alt.LayerChart | alt.FacetChart
 
@@ -37,7 +37,7 @@ class Plots:
     def _sample(
         self, verb: str, against: OneColumn | None, max_groups: int
     ) -> tuple[Call, Drawn, alt.X]:
-        _checks.count("max_groups", max_groups, 1)
+        checks.count("max_groups", max_groups, 1)
         call = self._fit(f"plot.{verb}")
         variable = call.inputs.label("against", fitted() if against is None else against)
         fit = call.source.solve(call.model)
@@ -130,7 +130,7 @@ class Plots:
         >>> chart.data["cov"].unique().sort().to_list()
         ['HC3', 'classical']
         """
-        _checks.count("max_groups", max_groups, 2)
+        checks.count("max_groups", max_groups, 2)
         call = self._fit("plot.coefficients").using(cov)
         call = call.using("HC3") if call.model.cov.label == "classical" else call
         names, robust = [terms] if isinstance(terms, str) else terms or None, call.model.cov
@@ -168,8 +168,8 @@ class Plots:
         >>> workers.het.ols("wage", "educ").het.plot.boxcox().title.text
         'Box-Cox profile of wage ~ educ'
         """
-        _checks.number("level", level, 0, 1)
-        _checks.count("max_groups", max_groups, 1)
+        checks.number("level", level, 0, 1)
+        checks.count("max_groups", max_groups, 1)
         call = self._fit("plot.boxcox")
         call.model.estimator.require_transformable()
         with np.errstate(all="ignore"):

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_het import tables
+from polars_het.common import tables
+from polars_het.common.status import MEANINGS, Status
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
 from polars_het.diagnostics.white import white
-from polars_het.estimates import Inference, Outcome
-from polars_het.fit import Fit
+from polars_het.fitting.estimates import Inference, Outcome
+from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
-from polars_het.query import Model
 from polars_het.report.labels import counted, equation, group_labels, printable
 from polars_het.sources.base import Source
-from polars_het.status import MEANINGS, Status
+from polars_het.sources.query import Model
 
 
 class Block(NamedTuple):

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_het.common.tables import Schema
 from polars_het.diagnostics.diagnose import adjust
-from polars_het.fit import Fit
+from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
-from polars_het.query import Model, Query
-from polars_het.tables import Schema
+from polars_het.sources.query import Model, Query
+
+
+def plan_of(fit: Fit, verb: RowVerb) -> RowPlan:
+    with np.errstate(all="ignore"):
+        return verb(fit)
 
 
 class Source(ABC):
@@ -34,14 +39,17 @@ class Source(ABC):
         """This source with the options that `het.on` was given for a later link of the chain."""
         return self
 
+    def around(self, result: Any) -> "Source | None":
+        """The source of a result's rows, if its kind of frame has no `.het` of its own."""
+        return None
+
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
         """Run a query now."""
         table = query.frame(model, self.solve(model))
         return table if query.alpha is None else adjust(table, query.alpha)
 
     def plan(self, model: Model, verb: RowVerb) -> RowPlan:
-        with np.errstate(all="ignore"):
-            return verb(self.solve(model))
+        return plan_of(self.solve(model), verb)
 
     @abstractmethod
     def table(self, model: Model, query: Query) -> Any: ...

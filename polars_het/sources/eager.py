@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import polars as pl
 
+from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
-from polars_het.fit import Fit
+from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowVerb
 from polars_het.model.new_rows import NewRows
-from polars_het.query import Model, Query
 from polars_het.sources.base import Source
 from polars_het.sources.lazy import lazy_predictions
-from polars_het.tables import Schema
+from polars_het.sources.query import Model, Query
 
 
 class Solved(NamedTuple):
@@ -75,8 +75,7 @@ class EagerSource(Source):
         plan = self.plan(model, verb)
         if isinstance(new, pl.LazyFrame):
             return lazy_predictions(model, new, rows, lambda _: plan, names)
-        prepared = plan.extend(rows.prepare(new.lazy())).collect(engine="in-memory")
-        return new.hstack(plan.columns(prepared, names))
+        return new.hstack(plan.of_frame(rows.prepare(new.lazy()), names))
 
 
 def _widen(fit: Fit, model: Model, prepared: pl.DataFrame) -> Fit | None:

@@ -5,19 +5,18 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
-import numpy as np
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from polars_het.common.tables import Schema
 from polars_het.engine.streaming import StreamingEngine, read_batches
-from polars_het.fit import Fit
+from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.inputs import PREFIX
 from polars_het.model.new_rows import NewRows
-from polars_het.query import Model, Query
-from polars_het.sources.base import Source
+from polars_het.sources.base import Source, plan_of
 from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter, plain_keys
-from polars_het.tables import Schema
+from polars_het.sources.query import Model, Query
 
 Batches: TypeAlias = Iterable[pl.DataFrame]
 RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan, Batches]]
@@ -59,8 +58,7 @@ class LazySource(Source):
         ) -> tuple[RowPlan, Batches]:
             wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
             engine = self._engine(model, wanted)
-            with np.errstate(all="ignore"):
-                plan = verb(model.finish(model.start(engine)))
+            plan = plan_of(model.finish(model.start(engine)), verb)
             rows = plan.extend(wanted(model.inputs.prepare(self.frame, carry=carry)))
             return plan, (batch.frame for batch in engine.verified(read_batches(rows)))
 
@@ -74,11 +72,9 @@ class LazySource(Source):
         new: pl.DataFrame | pl.LazyFrame,
         rows: NewRows,
     ) -> pl.LazyFrame:
-        def plan(wanted: KeyFilter) -> RowPlan:
-            with np.errstate(all="ignore"):
-                return verb(self.solve(model, wanted))
-
-        return lazy_predictions(model, new.lazy(), rows, plan, names)
+        return lazy_predictions(
+            model, new.lazy(), rows, lambda wanted: plan_of(self.solve(model, wanted), verb), names
+        )
 
 
 def lazy_predictions(

@@ -56,7 +56,7 @@ def _spark_has(dtype):
 
 def to_spark(data):
     """In two partitions, in order."""
-    from polars_het.spark.arrow import to_spark
+    from polars_het.sources.spark.arrow import to_spark
 
     if lacking := [dtype for dtype in data.dtypes if not _spark_has(dtype)]:
         pytest.skip(f"Spark has no {lacking[0]}")

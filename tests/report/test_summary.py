@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import polars_het as het
-from polars_het.status import MEANINGS, Status
+from polars_het.common.status import MEANINGS, Status
 from tests.support import reference_data, wooldridge_data
 
 DATA = reference_data()

@@ -10,7 +10,7 @@ import pytest
 from pyspark.sql import functions as f
 
 import polars_het as het
-from polars_het.spark import buckets, source, sums
+from polars_het.sources.spark import buckets, source, sums
 from tests.engines.spark import session, to_polars, to_spark
 from tests.pages import run_page
 from tests.support import ROOT, assert_same, reference_data

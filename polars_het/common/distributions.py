@@ -1,0 +1,62 @@
+"""Tail probabilities and quantiles. Infinite degrees of freedom give the large-sample limit."""
+
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+
+from polars_het.common.parallel import parallel_map
+from polars_het.common.types import Array
+
+_CHUNK = 2**14
+
+
+def _special() -> ModuleType:
+    from scipy import special  # Slow to import, so it waits for the first p-value.
+
+    return special
+
+
+def _in_chunks(function: Callable[..., Array], *arguments: Array) -> Array:
+    arrays = np.broadcast_arrays(*arguments)
+    if len(arrays[0]) <= _CHUNK:
+        return function(*arrays)
+    cuts = [slice(start, start + _CHUNK) for start in range(0, len(arrays[0]), _CHUNK)]
+    return np.concatenate(list(parallel_map(lambda cut: function(*(a[cut] for a in arrays)), cuts)))
+
+
+def two_sided(statistic: Array, df: Array) -> Array:
+    """P(|T| > |statistic|)."""
+    special, normal, lower = _special(), np.isinf(df), -np.abs(statistic)
+    tail = _in_chunks(special.stdtr, np.where(normal, np.nan, df), lower)
+    return 2 * (np.where(normal, special.ndtr(lower), tail) if normal.any() else tail)
+
+
+def critical_value(level: float, df: Array) -> Array:
+    """The t for which P(|T| < t) = level."""
+    special, tail = _special(), (1 - level) / 2
+    distinct, places = np.unique(df, return_inverse=True)
+    normal = np.isinf(distinct)
+    v = np.where(normal, np.nan, distinct)
+    t = -special.stdtrit(v, tail)
+    # One Newton step, since older SciPy gives only nine digits.
+    density = (1 + t * t / v) ** (-(v + 1) / 2) / (np.sqrt(v) * special.beta(0.5, v / 2))
+    t += (special.stdtr(v, -t) - tail) / density
+    result: Array = np.where(normal, -special.ndtri(tail), t)[places.reshape(df.shape)]
+    return result
+
+
+def chi2_tail(statistic: Array, df: Array) -> Array:
+    return _in_chunks(_special().chdtrc, df.astype(np.float64), statistic)
+
+
+def f_tail(statistic: Array, df: Array, df_denom: Array) -> Array:
+    limit = np.isinf(df_denom)
+    finite = np.where(limit, np.nan, df_denom)
+    tail = _in_chunks(_special().fdtrc, df.astype(np.float64), finite, statistic)
+    return np.where(limit, chi2_tail(statistic * df, df), tail) if limit.any() else tail
+
+
+def chi2_quantile(level: float) -> float:
+    """On one degree of freedom."""
+    return float(_special().ndtri((1 - level) / 2) ** 2)

@@ -1,0 +1,148 @@
+"""Small dense algebra for all groups at once. Matrices are (groups, m, m)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_het.common.parallel import parallel_map
+from polars_het.common.types import Array
+
+# A pivot is compared with the sums that cancelled to make it, squared lengths both.
+_ROUNDING = 1e-14  # its uncertainty
+_RESOLVED = 1e-11  # above this it is not noise, and can reduce the later columns
+_ACCURATE = 1e-4  # above this, summing again would gain nothing that matters
+
+_CHUNK_CELLS = 2**17
+
+
+class Elimination(NamedTuple):
+    basis: Array  # unit upper triangular: the variables times this are orthogonal
+    factor: Array  # unit upper triangular: this step's L′ in gram = L·diag(pivots)·L′
+    pivots: Array  # (groups, m) squared lengths of the orthogonal columns
+    dependent: Array  # (groups, m)
+    settled: Array  # (groups,) whether every pivot kept its digits
+
+
+def eliminate(gram: Array, basis: Array | None, dependent: Array, noise: Array) -> Elimination:
+    """One round of Gram-Schmidt in column order, from the Gram matrix alone.
+
+    `gram` is that of the variables times `basis`, or of the variables themselves. A column is
+    dependent once what is left of it is no longer than the rounding `noise` of the variables
+    that it combines. A pivot lost to cancellation decides nothing and leaves its group
+    unsettled: summing again in the new basis then measures that column directly.
+    """
+    n_groups, m, _ = gram.shape
+    step = max(1, _CHUNK_CELLS // (m * m))
+    if n_groups <= step:
+        return _eliminate(gram, basis, dependent, noise)
+
+    def run(cut: slice) -> Elimination:
+        return _eliminate(
+            gram[cut], None if basis is None else basis[cut], dependent[cut], noise[cut]
+        )
+
+    chunks = parallel_map(run, [slice(start, start + step) for start in range(0, n_groups, step)])
+    return Elimination(*map(np.concatenate, zip(*chunks, strict=True)))
+
+
+def _eliminate(gram: Array, basis: Array | None, dependent: Array, noise: Array) -> Elimination:
+    # With the group as the last axis, each line below is one long vector operation.
+    n_groups, m, _ = gram.shape
+    left = gram.transpose(1, 2, 0).copy()
+    lengths = np.einsum("jjg->jg", left).copy()
+    factor = np.repeat(np.eye(m)[:, :, None], n_groups, axis=2)
+    step = factor.copy()
+    total = step if basis is None else basis.transpose(1, 2, 0).copy()
+    dependent, noise = dependent.T.copy(), noise.T
+    cancelled = np.empty_like(lengths)
+    for j in range(m):
+        pivot, done = left[j, j], slice(j + 1)
+        cancelled[j] = np.einsum("ig,ig,ig->g", step[done, j], step[done, j], lengths[done])
+        floor = np.einsum("ig,ig->g", np.abs(total[done, j]), noise[done])
+        dependent[j] |= np.abs(pivot) + _ROUNDING * cancelled[j] <= floor * floor
+        if j + 1 < m:
+            usable = ~dependent[j] & (pivot > _RESOLVED * cancelled[j])
+            ratios = factor[j, j + 1 :] = np.where(usable, left[j, j + 1 :] / pivot, 0.0)
+            left[j + 1 :, j + 1 :] -= left[j, j + 1 :, None] * ratios
+            step[done, j + 1 :] -= step[done, j, None] * ratios
+            if basis is not None:
+                total[done, j + 1 :] -= total[done, j, None] * ratios
+    pivots = np.einsum("jjg->jg", left)
+    settled = (dependent | (pivots > _ACCURATE * cancelled)).all(axis=0)
+    return Elimination(
+        np.ascontiguousarray(total.transpose(2, 0, 1)),
+        np.ascontiguousarray(factor.transpose(2, 0, 1)),
+        np.ascontiguousarray(pivots.T),
+        np.ascontiguousarray(dependent.T),
+        settled,
+    )
+
+
+def purge(basis: Array, dependent: Array) -> Array:
+    """Rid the later columns of any that proved dependent. Says which groups changed."""
+    changed = np.zeros(len(basis), dtype=bool)
+    for j in np.flatnonzero(dependent[:, :-1].any(axis=0)):
+        stale = dependent[:, j] & basis[:, j, j + 1 :].any(axis=1)
+        basis[stale, :, j + 1 :] -= basis[stale, :, j, None] * basis[stale, None, j, j + 1 :]
+        changed |= stale
+    return changed
+
+
+def diagonal(matrices: Array) -> Array:
+    result: Array = np.einsum("gjj->gj", matrices)
+    return result
+
+
+def transpose(matrices: Array) -> Array:
+    return matrices.transpose(0, 2, 1)
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    result: Array = np.einsum("gij,gj->gi", matrices, vectors)
+    return result
+
+
+def inner(left: Array, right: Array) -> Array:
+    """Inner products along the last axis."""
+    result: Array = np.einsum("...j,...j->...", left, right)
+    return result
+
+
+class Inverse(NamedTuple):
+    matrix: Array
+    regular: Array  # (groups,) whether the input was positive definite
+    indefinite: Array  # (groups,) whether it had a clearly negative direction
+
+
+def invert(matrices: Array, used: Array) -> Inverse:
+    """Invert symmetric matrices on their `used` rows and columns; the rest of the result is 0."""
+    both = used[:, :, None] & used[:, None, :]
+    matrices = np.where(both, matrices, 0.0)
+    lengths = np.abs(diagonal(matrices))
+    parts = eliminate(matrices, None, ~used, np.zeros_like(lengths))
+    noise = _RESOLVED * times(transpose(parts.basis**2), lengths)
+    positive = parts.pivots > noise
+    scaled = parts.basis * np.where(used & positive, 1 / parts.pivots, 0.0)[:, None, :]
+    return Inverse(
+        scaled @ transpose(parts.basis),
+        np.asarray((positive | ~used).all(axis=1)),
+        np.asarray((used & (parts.pivots < -noise)).any(axis=1)),
+    )
+
+
+def orthonormalise_rows(rows: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Rewrite rows·u = values with orthonormal rows. Also says which rows repeat others."""
+    rows, values = rows.copy(), values.copy()
+    lengths = np.sqrt(inner(rows, rows))
+    redundant = np.zeros(values.shape, dtype=bool)
+    for i in range(rows.shape[1]):
+        for _ in range(2):  # Twice is enough to restore orthogonality after cancellation.
+            overlap = times(rows[:, :i], rows[:, i])
+            rows[:, i] -= times(transpose(rows[:, :i]), overlap)
+            values[:, i] -= inner(overlap, values[:, :i])
+        length = np.sqrt(inner(rows[:, i], rows[:, i]))
+        redundant[:, i] = ~(length > _RESOLVED * lengths[:, i])
+        scale = np.where(redundant[:, i], 0.0, 1 / length)
+        rows[:, i] *= scale[:, None]
+        values[:, i] *= scale
+    return rows, values, redundant

@@ -1,0 +1,53 @@
+"""What can be said of a group's result. Of two statuses, the later one here is reported."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from polars_het.common.types import Array
+
+
+class Status(IntEnum):
+    OK = 0
+    COLLINEAR = 1
+    LEVERAGE_ONE = 2
+    NOT_CONVERGED = 3
+    NO_VARIATION = 4
+    TOO_FEW_CLUSTERS = 5
+    NONPOSITIVE_VARIANCE = 6
+    DUPLICATE_TIME = 7
+    NONPOSITIVE_RESPONSE = 8
+    PERFECT_FIT = 9
+    TOO_FEW_ROWS = 10
+    NON_FINITE = 11
+    NEGATIVE_WEIGHT = 12
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+    def where(self, condition: Array | np.bool_) -> Array:
+        """This status for the groups that meet the condition, and OK for the others."""
+        return np.asarray(condition) * np.int8(self)
+
+
+def worst(*statuses: Array) -> Array:
+    result: Array = np.maximum.reduce(statuses)
+    return result
+
+
+MEANINGS = {
+    Status.OK: "no caveat",
+    Status.COLLINEAR: "a term is a combination of earlier ones, and was left out",
+    Status.LEVERAGE_ONE: "a row is fitted exactly, so the terms that rest on it have no error",
+    Status.NOT_CONVERGED: "the iteration limit was reached; this is the last iterate",
+    Status.NO_VARIATION: "there is nothing to test",
+    Status.TOO_FEW_CLUSTERS: "there are too few clusters or periods for this covariance",
+    Status.NONPOSITIVE_VARIANCE: "an estimated variance is zero or negative",
+    Status.DUPLICATE_TIME: "a time occurs twice, so the rows have no order",
+    Status.NONPOSITIVE_RESPONSE: "the response is zero or negative, so it has no power transform",
+    Status.PERFECT_FIT: "the residuals are only rounding noise",
+    Status.TOO_FEW_ROWS: "there are too few usable rows",
+    Status.NON_FINITE: "a value is infinite, or the sums overflow",
+    Status.NEGATIVE_WEIGHT: "a weight is negative",
+}

@@ -1,0 +1,136 @@
+"""The result tables: their columns, stated once, and their assembly from arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.status import Status
+from polars_het.common.types import Array
+
+Schema: TypeAlias = Mapping[str, pl.DataType]
+
+_TEXT = {"term", "other_term", "test", "distribution", "cov", "advice", "status"}
+_COUNTS = {"n_obs", "n_dropped", "iterations"}
+_LISTS = {
+    "terms": pl.List(pl.String),
+    "xty": pl.List(pl.Float64),
+    "xtx": pl.List(pl.List(pl.Float64)),
+    "meat": pl.List(pl.List(pl.Float64)),
+}
+
+
+def _schema(names: str) -> Schema:
+    def dtype(name: str) -> pl.DataType:
+        if name in _TEXT:
+            return pl.String()
+        return pl.Int64() if name in _COUNTS else _LISTS.get(name, pl.Float64())
+
+    return {name: dtype(name) for name in names.split()}
+
+
+COEFFICIENTS = _schema(
+    "term estimate std_error statistic p_value conf_low conf_high df n_obs cov status"
+)
+TEST = _schema("test statistic distribution df df_denom p_value n_obs status")
+BOXCOX = _schema("power conf_low conf_high ladder_power log_likelihood p_value n_obs status")
+DIAGNOSIS = _schema(
+    "koenker_p_value koenker_p_adjusted white_p_value kurtosis max_leverage max_se_ratio "
+    "ladder_power variance_r_squared advice n_obs status"
+)
+GLANCE = _schema(
+    "n_obs n_dropped df_model df_resid r_squared adj_r_squared sigma sse f_statistic f_p_value "
+    "log_likelihood aic bic iterations cov status"
+)
+MOMENTS = _schema("terms xtx xty yty meat n_obs status")
+VCOV = _schema("term other_term covariance")
+AUGMENTED = ("fitted", "residual", "leverage", "std_residual", "cooks_d", "weight")
+PREDICTED = ("fitted", "std_error", "lower", "upper")
+
+
+class Labels(NamedTuple):
+    """Text that varies: `codes` index `names`."""
+
+    names: Sequence[str | None]
+    codes: Array
+
+
+Values: TypeAlias = Array | Labels | pl.Series | str
+
+
+@dataclass(frozen=True)
+class Table:
+    """A result before it is a frame. NaN and infinity stand for null.
+
+    With no `shown` there is a row per group. Otherwise there is a row per true cell of `shown`,
+    which is (groups, p), and a column is (groups,), (groups, p) or (1, p).
+    """
+
+    columns: Mapping[str, Values]
+    shown: Array | None = None
+
+    def frame(self, keys: pl.DataFrame, n_groups: int, schema: Schema) -> pl.DataFrame:
+        shown = np.ones((n_groups, 1), dtype=bool) if self.shown is None else self.shown
+        whole = bool(shown.all())
+
+        def cells(values: Array) -> Array:
+            spread = np.broadcast_to(values[:, None] if values.ndim == 1 else values, shown.shape)
+            return spread.ravel() if whole else spread[shown]
+
+        group = pl.Series(cells(np.arange(n_groups, dtype=np.uint32)))
+
+        def series(name: str, dtype: pl.DataType) -> pl.Series:
+            values = self.columns[name]
+            if isinstance(values, pl.Series):
+                return values.alias(name)
+            if isinstance(values, str):
+                return pl.Series(name, [values]).new_from_index(0, len(group))
+            if name == "status" and not isinstance(values, Labels):
+                values = Labels(_STATUS_LABELS, values)
+            if isinstance(values, Labels):
+                return _labels(name, values.names, cells(values.codes.astype(np.uint32)))
+            if dtype == pl.Int64:
+                return pl.Series(name, cells(values.astype(np.int64)))
+            return floats(name, cells(values))
+
+        return pl.DataFrame(
+            [key.gather(group) for key in keys.get_columns()]
+            + [series(name, dtype) for name, dtype in schema.items()]
+        )
+
+
+_STATUS_LABELS = [status.label for status in Status]
+_FEW_ROWS = 1_000
+
+
+def _labels(name: str, names: Sequence[str | None], codes: Array) -> pl.Series:
+    if len(codes) < _FEW_ROWS:  # Then a list is quicker than starting Polars' engine.
+        return pl.Series(name, [names[code] for code in codes.tolist()], dtype=pl.String)
+    return pl.Series(name, names, dtype=pl.String).gather(pl.Series(codes))
+
+
+def floats(name: str, values: Array) -> pl.Series:
+    """A Float64 column with nulls for whatever is not finite."""
+    values = values.astype(np.float64, copy=False)
+    finite = np.isfinite(values)
+    if finite.all():
+        return pl.Series(name, values)
+    return pl.Series(name, np.where(finite, values, np.nan), nan_to_null=True)
+
+
+def only(where: Array, values: Array) -> Array:
+    """Blank the values outside `where`, whose axes are the leading ones of `values`."""
+    return np.where(where.reshape(where.shape + (1,) * (values.ndim - where.ndim)), values, np.nan)
+
+
+def key_names(by: Sequence[str], schema: Schema) -> list[str]:
+    """Name the `by` columns of a result, adding `_by` to those that the table also has."""
+    names = list(by)
+    for i, name in enumerate(by):
+        if name in schema:
+            while name in schema or name in names:
+                name += "_by"
+            names[i] = name
+    return names

@@ -1,0 +1,121 @@
+"""The seam between the statistics and the data: what every engine offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.progress import note_pass
+from polars_het.common.types import Array
+from polars_het.engine.seam.groups import GROUP, Groups
+from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
+from polars_het.engine.seam.shape import Shape, shape_of
+
+Step: TypeAlias = Callable[[pl.LazyFrame], pl.LazyFrame]
+"""Adds slots to a prepared frame, and keeps its rows and their order."""
+
+MAX_CELLS = 200_000_000
+"""The limit on groups × terms²: 1.6 GB a matrix, of which a fit holds about six."""
+
+
+class Engine(ABC):
+    """Runs passes over the usable rows of a prepared frame.
+
+    `active` is a mask of the groups that a pass should visit; the default is all.
+    """
+
+    steps: tuple[Step, ...] = ()
+    """How the prepared frame was extended, to be replayed on other rows."""
+
+    @property
+    @abstractmethod
+    def groups(self) -> Groups:
+        """Known after the first `sum` or `tally`, whose kernel can therefore look nothing up."""
+
+    def sum(self, kernel: Kernel, active: Array | None = None) -> Sums:
+        """The primitive: each group's sums of what the kernel computes from its rows."""
+        shape = shape_of(kernel)
+        if active is not None and not active.any():
+            return shape.zeros(len(active))
+        visited = "all" if active is None else int(active.sum())
+        note_pass(f"{shape.vector} by {shape.other} sums of {visited} groups")
+        return self._sum(kernel, shape, None if active is None or active.all() else active)
+
+    @abstractmethod
+    def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums: ...
+
+    @abstractmethod
+    def tally(self, slot: str) -> pl.DataFrame:
+        """The usable rows of each value in each group, as columns GROUP, `slot` and "count"."""
+
+    @abstractmethod
+    def extend(self, step: Step) -> "Engine":
+        """An engine over the same rows and groups, with more slots."""
+
+    @abstractmethod
+    def hold(self) -> "Engine":
+        """The same engine with its rows in memory, for steps that need their order."""
+
+    @abstractmethod
+    def batches(
+        self, kernel: VectorKernel, keep: Sequence[str], active: Array
+    ) -> Iterator[pl.DataFrame]:
+        """Rows in input order, in at least one frame: GROUP, `keep` and the kernel's "v0", "v1"…"""
+
+    def table(self, kernel: VectorKernel, keep: Sequence[str], active: Array) -> pl.DataFrame:
+        """All of `batches` in memory."""
+        note_pass("rows into memory")
+        return pl.concat(self.batches(kernel, keep, active))
+
+    def subtotals(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
+        """The kernel's vector summed for each value of `within` in each group."""
+        note_pass("subtotals")
+        return sum_within(self.batches(kernel, within, active), within)
+
+    def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
+        """Like `table`, with a repeatable random share of each group's rows."""
+        note_pass("a sample of rows")
+        return draw(self.batches(kernel, keep, shares > 0), shares)
+
+    @abstractmethod
+    def cluster_sums(
+        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+    ) -> list[Sums]:
+        """For each clustering, Σss′ of the clusters' subtotals s, and their number as a total."""
+
+
+def sum_within(batches: Iterator[pl.DataFrame], within: Sequence[str]) -> pl.DataFrame:
+    def total(parts: list[pl.DataFrame]) -> pl.DataFrame:
+        return pl.concat(parts).group_by(GROUP, *within, maintain_order=True).sum()
+
+    parts: list[pl.DataFrame] = []
+    for batch in batches:
+        parts.append(total([batch]))
+        if sum(map(len, parts)) > 4 * len(parts[0]) + 2**16:
+            parts = [total(parts)]
+    return total(parts) if len(parts) > 1 else parts[0]
+
+
+def draw(batches: Iterable[pl.DataFrame], shares: Array, seed: int = 0) -> pl.DataFrame:
+    random = np.random.default_rng(seed)
+    return pl.concat(
+        batch.filter(random.random(batch.height) < shares[batch.get_column(GROUP).to_numpy()])
+        for batch in batches
+    )
+
+
+def value_names(table: pl.DataFrame) -> list[str]:
+    """The kernel's columns in a frame from `batches`."""
+    return [name for name in table.columns if name.startswith("v")]
+
+
+def check_size(n_groups: int, shape: Shape) -> None:
+    cells = n_groups * shape.vector * shape.other
+    if cells > MAX_CELLS:
+        raise MemoryError(
+            f"{n_groups:,} groups × {shape.vector:,} × {shape.other:,} sums make {cells:,} cells, "
+            f"and the limit is {MAX_CELLS:,}. Run on part of the groups at a time, or use fewer "
+            "terms: `cross=False` in `white`, or `z=het.fitted()` in `bp`."
+        )

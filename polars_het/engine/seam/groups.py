@@ -1,0 +1,100 @@
+"""The groups of a frame: their sorted keys, and the number of each row's group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.types import Array
+from polars_het.model.inputs import PREFIX
+
+GROUP = f"{PREFIX}group"
+
+# Integer keys in a range this much wider than the frame is long still get a direct lookup.
+_DIRECT_RANGE = 4
+
+
+@dataclass(frozen=True)
+class Groups:
+    keys: pl.DataFrame  # sorted, nulls last; without `by` it has no columns, and there is one group
+    n_rows: Array
+    n_obs: Array  # the usable rows
+
+    def __len__(self) -> int:
+        return len(self.n_rows)
+
+
+def count_groups(keys: pl.DataFrame) -> int:
+    return keys.height if keys.width else 1
+
+
+def factorise(rows: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
+    """The sorted distinct rows of a frame of keys, and each row's place among them."""
+    if rows.width == 1 and (direct := _factorise_integers(rows.to_series())):
+        return direct
+    keys = rows.lazy().unique().sort(rows.columns, nulls_last=True).collect(engine="streaming")
+    return keys, locate(rows, keys)
+
+
+def _integers(key: pl.Series) -> tuple[Array, int, int] | None:
+    """The values, the least and the greatest, of a key that sorts as 64-bit integers do."""
+    ordered = key.dtype.is_integer() or isinstance(key.dtype, pl.Date | pl.Enum)
+    if not ordered or key.has_nulls() or key.is_empty() or str(key.dtype).endswith("128"):
+        return None
+    values = key.to_physical().to_numpy()
+    low, high = int(values.min()), int(values.max())
+    return (values, low, high) if high < 2**63 else None
+
+
+def _factorise_integers(key: pl.Series) -> tuple[pl.DataFrame, Array] | None:
+    if (integers := _integers(key)) is None:
+        return None
+    values, low, high = integers
+    if high - low > _DIRECT_RANGE * len(key):
+        return None
+    offsets = values.astype(np.intp, copy=False)
+    if not 0 <= low <= len(key):
+        offsets, high = offsets - low, high - low
+    else:
+        low = 0
+    seen = np.zeros(high + 1, dtype=bool)
+    seen[offsets] = True
+    distinct = pl.Series(key.name, np.flatnonzero(seen) + low)
+    if isinstance(key.dtype, pl.Enum):
+        distinct = key.dtype.categories.gather(distinct).alias(key.name)
+    ids = offsets if seen.all() else (np.cumsum(seen, dtype=np.int32) - 1).take(offsets)
+    return distinct.cast(key.dtype).to_frame(), ids
+
+
+def join_groups(frame: pl.LazyFrame, table: pl.DataFrame, on: list[str]) -> pl.LazyFrame:
+    """Add a small table's columns to the rows, keeping their order, with null as a key."""
+    return frame.join(table.lazy(), on=on, how="left", nulls_equal=True, maintain_order="left")
+
+
+def locate(rows: pl.DataFrame, keys: pl.DataFrame) -> Array:
+    """Each row's group, or −1 if the keys do not have it."""
+    if not keys.width:
+        return np.zeros(rows.height, dtype=np.int32)
+    if (
+        keys.width == 1
+        and (direct := _locate_integers(rows[keys.columns[0]], keys.to_series())) is not None
+    ):
+        return direct
+    found = join_groups(rows.lazy().select(keys.columns), keys.with_row_index(GROUP), keys.columns)
+    ids = found.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)).collect(engine="streaming")
+    return ids.to_series().to_numpy()
+
+
+def _locate_integers(column: pl.Series, keys: pl.Series) -> Array | None:
+    if (
+        column.dtype != keys.dtype
+        or not (rows := _integers(column))
+        or not (known := _integers(keys))
+    ):
+        return None
+    low, high = min(rows[1], known[1]), max(rows[2], known[2])
+    if high - low > _DIRECT_RANGE * max(len(column), len(keys)):
+        return None
+    places = np.full(high - low + 1, -1, dtype=np.int32)
+    places[known[0].astype(np.intp) - low] = np.arange(len(keys))
+    return places.take(rows[0].astype(np.intp, copy=False) - low)

@@ -1,0 +1,1 @@
+"""Least squares for all groups, and the fit that every statistic reads."""

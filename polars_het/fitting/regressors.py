@@ -1,0 +1,154 @@
+"""The columns of a regression, once the data has shown the levels of its categoricals."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from itertools import product
+from operator import mul
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
+from polars_het.fitting.levels import Levels
+from polars_het.model.design import INTERCEPT, Term, check_term_count, term_name
+from polars_het.model.inputs import Inputs
+
+
+class Piece(NamedTuple):
+    """A factor of a column: a slot's number, or whether the slot holds a code."""
+
+    slot: str
+    code: int | None = None
+
+
+class Regressor(NamedTuple):
+    name: str
+    pieces: tuple[Piece, ...]  # none for the constant
+    term: str  # the name that all dummies of a term share
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    columns: Sequence[Regressor]
+    included: Array | None = None  # (groups, k); None if every group has every column
+    levels: Sequence[Levels] = ()
+    computed: Mapping[str, ColumnKernel] = field(default_factory=dict)  # slots not in the frame
+    listed: Array | None = None  # the rows of a table, if it also has columns known to be dropped
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def constant(self) -> bool:
+        return not self.columns[0].pieces
+
+    def shown(self, n_groups: int) -> Array:
+        """(groups, k) the rows of a coefficient table. Every group has at least one."""
+        listed = self.included if self.listed is None else self.listed
+        if listed is None:
+            return np.ones((n_groups, len(self)), dtype=bool)
+        result: Array = listed | ~listed.any(axis=1, keepdims=True)
+        return result
+
+    @cached_property
+    def _slots(self) -> list[str | None] | None:
+        """The columns' slots, if they can be read as they are."""
+        pieces = [column.pieces for column in self.columns]
+        if self.levels or self.computed or any(len(factors) > 1 for factors in pieces):
+            return None
+        return [factors[0].slot if factors else None for factors in pieces]
+
+    def vector(self, rows: Rows, *more: str) -> Vector:
+        """A row's regressors, and then the slots `more`."""
+        if self._slots is not None:
+            return rows.columns([*self._slots, *more])
+        pieces = [column.pieces for column in self.columns]
+        values = {
+            slot: self.computed[slot](rows) if slot in self.computed else rows.column(slot)
+            for slot in dict.fromkeys(piece.slot for factors in pieces for piece in factors)
+        }
+
+        def value(piece: Piece) -> Column:
+            column = values[piece.slot]
+            return column if piece.code is None else rows.indicator(column == piece.code)
+
+        columns = (reduce(mul, map(value, factors)) if factors else 1.0 for factors in pieces)
+        return rows.stack(*columns, *map(rows.column, more))
+
+    def and_then(self, response: ColumnKernel) -> VectorKernel:
+        """The variables of a regression on these columns."""
+
+        def variables(rows: Rows) -> Vector:
+            last = response(rows)  # First, as it reads the model's columns and so often these.
+            return rows.stack(self.vector(rows), last)
+
+        return variables
+
+    def beside_constant(self, kept: Array) -> "Regressors":
+        """The columns that a fit kept, after a constant, as an auxiliary regression needs them."""
+        listed = self.shown(len(kept))
+        if self.constant:
+            return replace(self, included=kept, listed=listed)
+        return replace(
+            self,
+            columns=[Regressor(INTERCEPT, (), INTERCEPT), *self.columns],
+            included=np.insert(kept, 0, True, axis=1),
+            listed=np.insert(listed, 0, True, axis=1),
+        )
+
+
+def expand(
+    engine: Engine, inputs: Inputs, terms: Sequence[Term], known: Sequence[Levels] = ()
+) -> tuple[Engine, Regressors]:
+    """Turn terms into columns, and add the codes of their categoricals to the engine.
+
+    Each categorical whose levels are not `known` costs a pass.
+    """
+    levels: dict[str, Levels] = {}
+    for variable in (factor.variable for term in terms for factor in term):
+        if variable.role == "level" and variable.slot not in levels:
+            found = next((each for each in known if each.variable is variable), None)
+            found = found or Levels.of(engine, variable, inputs.levels.get(variable.slot))
+            levels[variable.slot], engine = found, engine.extend(found.encode)
+    everywhere = np.ones(len(engine.groups) if levels else 1, dtype=bool)
+
+    columns: list[Regressor] = []
+    included: list[Array] = []
+    for term in terms:
+        options = [
+            [
+                (name, Piece(levels[variable.slot].slot, code), groups)
+                for name, code, groups in levels[variable.slot].dummies(all_levels)
+            ]
+            if variable.role == "level"
+            else [(variable.ref.name, Piece(variable.slot), everywhere)]
+            for variable, all_levels in ((f.variable, f.all_levels) for f in term)
+        ]
+        count = len(columns) + reduce(mul, map(len, options), 1)
+        check_term_count(count, "the model", "merge rare levels, or move a categorical to `by`")
+        for backwards in product(*reversed(options)):  # The first factor varies fastest, as in R.
+            parts = backwards[::-1]
+            name = ":".join(part[0] for part in parts) if parts else INTERCEPT
+            columns.append(Regressor(name, tuple(part[1] for part in parts), term_name(term)))
+            included.append(reduce(np.logical_and, (part[2] for part in parts), everywhere))
+    if not columns:  # No usable row has shown a level, but each group still needs a row.
+        name, slot = term_name(terms[0]), next(iter(levels.values())).slot
+        columns, included = [Regressor(name, (Piece(slot, 0),), name)], [~everywhere]
+    _require_distinct(columns)
+    mask = np.column_stack(included) if levels else None
+    return engine, Regressors(columns, mask, list(levels.values()))
+
+
+def _require_distinct(columns: Sequence[Regressor]) -> None:
+    seen: set[str] = set()
+    for column in columns:
+        if column.name in seen:
+            raise ValueError(f"two terms are named {column.name!r}; rename one with `.alias`")
+        seen.add(column.name)
