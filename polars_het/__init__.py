@@ -5,6 +5,7 @@ in `__all__` and the module `polars_het.sql` are public. Every other module is i
 """
 
 from polars_het import sql
+from polars_het.common.warning import HetWarning
 from polars_het.covariance.cluster import Cluster
 from polars_het.covariance.hac import DriscollKraay, NeweyWest
 from polars_het.covariance.known import Known
@@ -19,6 +20,7 @@ __all__ = [
     "Cluster",
     "DriscollKraay",
     "Het",
+    "HetWarning",
     "Known",
     "NeweyWest",
     "RandomEffects",

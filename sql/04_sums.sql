@@ -36,8 +36,8 @@ CREATE OR REPLACE MACRO _het_gram(rows_in, k, also := '', keys := 'g') AS TABLE
                 ', ')
         }));
 
--- An aggregate by which to know a group's rows again: their number, and the size of `witness`,
--- the response as the source gave it.
+-- An aggregate by which to know a group's rows again: their number, and the total of `witness`,
+-- which is made from all of a row's values.
 CREATE OR REPLACE MACRO _het_census(witness) AS
     struct_pack(n := count(witness), size := sum(abs(witness)));
 
@@ -45,10 +45,8 @@ CREATE OR REPLACE MACRO _het_census(witness) AS
 CREATE OR REPLACE MACRO _het_same_rows(first_census, later_census) AS
     CASE
         WHEN first_census.n = later_census.n
-            AND NOT _het_finite(abs(first_census.size - later_census.size))
-                > 1e-8 * first_census.size
+            AND abs(first_census.size - later_census.size) <= 1e-9 * first_census.size
             THEN true
-        WHEN isinf(first_census.size) THEN true
         ELSE error('het: the source gave other rows on a later pass. Collect it in a table first')
     END;
 
@@ -84,16 +82,21 @@ CREATE OR REPLACE MACRO _het_reread(rows_in, recurring) AS TABLE
 --     centred     y - origin
 --     fitted      a function of x alone, so that equal rows tie exactly
 --     residual    y - fitted, without the rounding of a large origin
--- `also` is a select list of more columns to bring from the fit.
-CREATE OR REPLACE MACRO _het_project(rows_in, fits, k, also := '') AS TABLE
+-- `also` is a select list of more columns to bring from the fit. Rows that are `exact` have x1_rest
+-- to y_rest, the digits that a DOUBLE could not hold, which count once the origin is taken off.
+CREATE OR REPLACE MACRO _het_project(rows_in, fits, k, also := '', exact := true) AS TABLE
     FROM query(_het_fill($$
         SELECT
             * EXCLUDE ({k: d#, slope#,} origin_y, {cell_names}),
             {coordinates}
             origin_y + (0 {k: + slope# * d#}) AS fitted,
+            (0 {k: + slope# * d#}) - (fitted - origin_y) AS fitted_rest,
             centred - (0 {k: + slope# * d#}) AS residual
         FROM (
-            SELECT * EXCLUDE ({k: origin#,}), {k: x# - origin# AS d#,} y - origin_y AS centred
+            SELECT
+                * EXCLUDE ({k: origin#,}),
+                {k: x# - origin# + x#_rest AS d#,} y - origin_y + y_rest AS centred  -- if exact
+                {k: x# - origin# AS d#,} y - origin_y AS centred  -- unless exact
             FROM _het_attach('{rows}', '{fits}', '
                 {k: origin[#] AS origin#, slopes[#] AS slope#,}
                 origin[-1] AS origin_y,
@@ -104,6 +107,7 @@ CREATE OR REPLACE MACRO _het_project(rows_in, fits, k, also := '') AS TABLE
             'fits': fits,
             'k': _het_count(k),
             'also': also,
+            'exact': _het_count(exact),
             'cells': CASE
                 WHEN _het_is_wide(k) THEN 'basis,'
                 ELSE _het_triangle('', 'basis[@][#] AS basis@_#, ', '', k)

@@ -7,8 +7,8 @@
 -- What can be said of a group. Of two statuses, the later one here is reported.
 CREATE OR REPLACE MACRO _het_statuses() AS [
     'ok', 'collinear', 'leverage_one', 'not_converged', 'no_variation', 'too_few_clusters',
-    'nonpositive_variance', 'duplicate_time', 'nonpositive_response', 'perfect_fit',
-    'too_few_rows', 'non_finite', 'negative_weight'];
+    'nonpositive_variance', 'unusable_lags', 'duplicate_time', 'nonpositive_response',
+    'perfect_fit', 'too_few_rows', 'non_finite', 'negative_weight'];
 
 -- The one to report of two statuses. The second may be NULL.
 CREATE OR REPLACE MACRO _het_worst(status, other) AS
@@ -32,51 +32,87 @@ CREATE OR REPLACE MACRO _het_orthogonalise(sums, m) AS TABLE
             END)) AS settled
     FROM _het_factorise('_het_blurred', m);
 
+-- Stop if the groups' Gram matrices have over 200 million cells, as in Polars.
+CREATE OR REPLACE MACRO _het_within_limit(n_groups, m) AS
+    CASE WHEN n_groups * m * m <= 2e8 THEN true ELSE error(format(
+        'het: {} groups with {} by {} sums each are over the limit of 200 million cells. Run on '
+            || 'part of the groups at a time, or use fewer terms',
+        n_groups, m, m)) END;
+
+-- The rounding that comes from storing a column of this `norm`. Its `grain` is its relative
+-- resolution, or -1 if it is exact: centring then leaves only the rounding of a fraction.
+CREATE OR REPLACE MACRO _het_stored_noise(grain, norm, unit_norm, centred) AS
+    CASE
+        WHEN grain >= 0 THEN (2e-15 + grain) * norm
+        WHEN centred THEN 2e-15 * least(norm, unit_norm)
+        ELSE 2e-12 * norm
+    END;
+
 -- The first pass: the raw sums, the weighted means, and the faults that rule a fit out. A column's
--- rounding comes from arithmetic on its deviations, and from storing its size.
-CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes) AS TABLE
+-- rounding comes from arithmetic on its deviations, and from storing its size. Squares that
+-- underflow show in the column's other products.
+CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs) AS TABLE
     FROM query(_het_fill($$
         WITH first_rows AS NOT MATERIALIZED (
-            SELECT g, w, witness, {k: coalesce(root * x#, 0) AS u#,} coalesce(root * y, 0) AS u{m}
-            FROM (SELECT *, sqrt(abs(w)) AS root FROM {rows})),
+            SELECT
+                g, w, witness, CASE WHEN w IS NOT NULL THEN abs(y) END AS magnitude,
+                {k: coalesce(root * x#, 0) AS u#,} coalesce(root * y, 0) AS u{m}
+            FROM (SELECT *, sqrt(abs(w)) AS root FROM {rows})
+            -- Wide sums are refused before they are made.
+            WHERE (SELECT _het_within_limit(count(DISTINCT g), {m}) FROM {rows})  -- if wide
+        ),
         first_totals AS (
             SELECT *, _het_diagonal(gram) AS lengths,
                 _het_scale(gram[1], {intercept} / gram[1][1]) AS means
-            FROM _het_gram('first_rows', {m},
-                'count(*) AS n_rows, min(w) AS least_weight, _het_census(witness) AS census')),
+            FROM _het_gram('first_rows', {m}, '
+                count(*) AS n_rows, min(w) AS least_weight,
+                struct_pack(
+                    n := count(witness), size := sum(abs(witness)),
+                    magnitude := sum(magnitude), weight := sum(w)) AS census')),
         first_judged AS (
             SELECT
                 *,
                 CASE
                     WHEN least_weight < 0 THEN 'negative_weight'
                     WHEN NOT isfinite(list_max(lengths)) THEN 'non_finite'
-                    WHEN false {m: OR lengths[#] BETWEEN 5e-324 AND 1e-280} THEN 'non_finite'
+                    WHEN list_min(lengths) < 1e-280 AND (
+                        (lengths[-1] < 1e-280 AND census.magnitude > 0)
+                        OR list_bool_or(list_transform(gram, lambda line, j:
+                            line[j] < 1e-280 AND list_min(line) <> list_max(line))))
+                        THEN 'non_finite'
                     WHEN census.n = 0 THEN 'too_few_rows'
                 END AS fault
             FROM first_totals)
         SELECT
             g, n_rows, census, fault, gram,
-            [0 {k: , coalesce(_het_finite(means[# + 1]), 0)}] AS means,
-            [{m:
-                1e-12 * sqrt(abs(lengths[#] - coalesce(_het_finite(means[#] * gram[1][#]), 0)))
-                + 2e-15 * (sqrt(lengths[#]) + sizes[#]),}
-            ] AS rounding
-        FROM first_judged {sizes}
+            list_transform(means, lambda mean, j:
+                CASE WHEN j > 1 AND isfinite(mean) THEN mean ELSE 0 END) AS means,
+            list_transform(lengths, lambda length, j:
+                1e-12 * sqrt(abs(length - coalesce(_het_finite(means[j] * gram[1][j]), 0)))
+                + _het_stored_noise(grain[j], sqrt(length), sqrt(lengths[1]), {intercept} = 1)
+                + 2e-15 * sizes[j]  -- if sized
+            ) AS rounding
+        FROM first_judged
+        JOIN {sizes} USING (g)  -- if sized
+        CROSS JOIN (SELECT [{inputs}]::DOUBLE[] AS grain FROM grains)  -- if typed
+        CROSS JOIN (SELECT [{m: 0e0,}] AS grain)  -- unless typed
         $$,
         MAP {
             'rows': rows_in,
             'k': _het_count(k),
             'm': _het_count(k + 1),
             'intercept': _het_count(intercept),
-            'sizes': coalesce(
-                'JOIN ' || sizes || ' USING (g)',
-                ', (SELECT [' || _het_repeat('0, ', k + 1) || '] AS sizes)')
+            'wide': _het_count(_het_is_wide(k + 1)),
+            'sized': _het_count(sizes IS NOT NULL),
+            'sizes': sizes,
+            'typed': _het_count(inputs IS NOT NULL),
+            'inputs': inputs
         }));
 
 -- One more pass for the groups in `unsettled`, in the basis that they have reached. A column that
 -- was set aside must have no share in the later ones, and after the first pass centring takes the
 -- place of the constant, since a subtraction is exact where the offset is large.
-CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
+CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept, exact) AS TABLE
     FROM query(_het_fill($$
         WITH refine_groups AS NOT MATERIALIZED (
             SELECT
@@ -99,7 +135,7 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
         refine_rows AS NOT MATERIALIZED (
             SELECT g, witness, {k: root * p# AS u#,} root * residual AS u{m}, root * centred AS v
             FROM (SELECT *, sqrt(abs(w)) AS root
-                FROM _het_project('refine_again', 'refine_frames', {k}))),
+                FROM _het_project('refine_again', 'refine_frames', {k}, '', {exact}))),
         refine_sums AS (
             SELECT
                 earlier.* RENAME (rounding AS first_rounding),
@@ -130,12 +166,15 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
             'unsettled': unsettled,
             'k': _het_count(k),
             'm': _het_count(k + 1),
+            'exact': _het_count(exact),
             'intercept': intercept::BOOLEAN::VARCHAR
         }));
 
 -- The regression of y on x1 .. xk with weights w; x1 is the constant if there is an intercept.
 -- w and `witness` are NULL on a row that is not used. `sizes` may name a relation (g, sizes): the
--- norms of the numbers from which each column was computed. One row per group:
+-- norms of the numbers from which each column was computed. If the columns are the source's own,
+-- `inputs` selects their grains from the relation `grains`, and the rows have their remainders.
+-- One row per group:
 --     n_rows, n, census, rank
 --     status
 --     solved      whether the sums could be factorised; if not, the columns below mean nothing
@@ -145,11 +184,19 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept) AS TABLE
 --     basis       sqrt(w) * basis * (x - origin) is orthonormal; a collinear term has a row of 0
 --     slopes      the coefficients of the centred columns
 --     sse, explained
-CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL) AS TABLE
+--     relations   for a collinear term, the combination of the centred columns that is 0
+--     slack       the norm of each column's rounding
+CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL, inputs := NULL)
+    AS TABLE
     FROM query(_het_fill($$
-        WITH RECURSIVE ls_rows AS NOT MATERIALIZED (SELECT g, w, witness, {k: x#,} y FROM {rows}),
+        WITH RECURSIVE ls_rows AS NOT MATERIALIZED (
+            SELECT
+                g, w, witness, {k: x#,} y,
+                {k: x#_rest,} y_rest  -- if exact
+            FROM {rows}),
         ls_sums AS (
-            SELECT *, gram[-1] AS xty FROM _het_first_sums('{rows}', {k}, {intercept}, {sizes})),
+            SELECT *, gram[-1] AS xty
+            FROM _het_first_sums('{rows}', {k}, {intercept}, {sizes}, {inputs})),
         ls_first AS MATERIALIZED (
             SELECT
                 g, n_rows, census, fault, means, rounding, combinations, squares,
@@ -162,7 +209,7 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL)
             UNION ALL (
                 WITH ls_unsettled AS NOT MATERIALIZED (
                     FROM ls_passes WHERE NOT settled AND pass < 12)
-                FROM _het_refine('ls_rows', 'ls_unsettled', {k}, {intercept}))),
+                FROM _het_refine('ls_rows', 'ls_unsettled', {k}, {intercept}, {exact}))),
         ls_solved AS (
             SELECT
                 *,
@@ -175,6 +222,8 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL)
             FROM (FROM ls_first WHERE settled UNION ALL FROM ls_passes WHERE settled OR pass = 12))
         SELECT
             g, n_rows, n, census, rank, solved, estimated, sse,
+            combinations AS relations,
+            rounding AS slack,
             CASE
                 WHEN NOT solved THEN coalesce(fault, 'non_finite')
                 WHEN NOT estimated OR n = rank THEN 'too_few_rows'
@@ -189,11 +238,15 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL)
             list_sum([{k: pow(products[#] * unit#, 2),} 0][1 + {intercept}:])
                 AS explained
         FROM ls_solved
+        WHERE (SELECT _het_within_limit(count(*), {m}) FROM ls_first)  -- unless wide
         $$,
         MAP {
             'rows': rows_in,
             'k': _het_count(k),
             'm': _het_count(k + 1),
             'intercept': _het_count(intercept),
-            'sizes': _het_string(sizes)
+            'wide': _het_count(_het_is_wide(k + 1)),
+            'sizes': _het_string(sizes),
+            'inputs': _het_string(inputs),
+            'exact': _het_count(inputs IS NOT NULL)
         }));

@@ -98,6 +98,7 @@ CREATE OR REPLACE MACRO _het_choices(option) AS
         WHEN option = 'degree' THEN ['1', '2']
         WHEN option = 'alternative' THEN ['increasing', 'decreasing', 'two-sided']
         WHEN option = 'interval' THEN ['confidence', 'prediction']
+        WHEN option = 'non_estimable' THEN ['keep', 'null']
         WHEN option = 'fit.omega' THEN ['ar1', 'random_effects']
         WHEN option = 'fit.variance' THEN ['exp', 'linear', 'sd', 'mean']
         WHEN option = 'fit.method' THEN ['two_step', 'iterated', 'ml']

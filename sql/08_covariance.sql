@@ -191,6 +191,16 @@ CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) 
                     / _het_ticks_per_step({step}) AS moment  -- if timed
             FROM hac_periods
             WINDOW series AS (PARTITION BY g)),
+        -- Lags that connect no two periods would be HC1 under another name. If they outrun the
+        -- series, all scores get nearly one weight, and as they sum to zero, so does the variance.
+        hac_reach AS (
+            SELECT g, any_value(width) > 1 AND count(*) > 1 AND (
+                min(gap) >= any_value(width) - 1e-9 OR sum(gap) + 2 - any_value(width) < 1e-9)
+                AS unusable
+            FROM (
+                SELECT g, width, moment - lag(moment) OVER (PARTITION BY g ORDER BY moment ASC) AS gap
+                FROM hac_placed)
+            GROUP BY g),
         hac_events AS (
             SELECT *, moment + CASE WHEN enters THEN 0 ELSE width END AS at_moment
             FROM (SELECT *, unnest([true, false]) AS enters FROM hac_placed)),
@@ -213,9 +223,11 @@ CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) 
             CASE
                 WHEN {panel} AND periods < 2 THEN 'too_few_clusters'
                 WHEN NOT {panel} AND periods < n THEN 'duplicate_time'
+                WHEN unusable THEN 'unusable_lags'
             END AS failure
         FROM _het_gram(
             'hac_rows', {k}, 'max(periods) AS periods, _het_recount(part) AS census') AS sums
+        JOIN hac_reach USING (g)
         JOIN {fits} USING (g)
         $$,
         MAP {

@@ -73,24 +73,28 @@ CREATE OR REPLACE MACRO _het_variance_noise(direction, rounding) AS
     _het_dot(list_transform(direction, lambda _part: _part * _part), rounding);
 
 -- Adds `variances`, one for each of the `directions`, and NULL where there is none. A variance that
--- is not above its rounding makes the status nonpositive_variance.
+-- is not above its rounding makes the status nonpositive_variance, and one beyond the range of a
+-- DOUBLE non_finite.
 CREATE OR REPLACE MACRO _het_variances(covaried) AS TABLE
     WITH _het_formed AS (
         SELECT
             *,
             list_transform(directions, lambda d: _het_form(d, meat, d)) AS forms,
             list_transform(directions, lambda d: CASE
-                WHEN valid AND NOT _het_is_blind(d, blind)
-                    THEN nullif(_het_variance_noise(d, rounding), 0)
+                WHEN valid AND list_min(d || [0]) <> list_max(d || [0]) AND NOT _het_is_blind(d, blind)
+                    THEN _het_variance_noise(d, rounding)
             END) AS noises
         FROM query_table(covaried))
     SELECT
         * EXCLUDE (forms, noises) REPLACE (CASE
+            WHEN list_min(noises) <= 1e-315 OR (valid AND NOT isfinite(list_max(forms)))
+                THEN _het_worst(status, 'non_finite')
             WHEN list_bool_or(list_transform(forms, lambda v, j: v <= noises[j]))
                 THEN _het_worst(status, 'nonpositive_variance')
             ELSE status
         END AS status),
-        list_transform(forms, lambda v, j: CASE WHEN v > noises[j] THEN v END) AS variances
+        list_transform(forms, lambda v, j: 
+            CASE WHEN v > noises[j] AND noises[j] > 1e-315 THEN v END) AS variances
     FROM _het_formed;
 
 -- Adds the coefficients in the units of the raw columns: `estimates`, with NULL for a term that

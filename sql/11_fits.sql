@@ -58,7 +58,8 @@ CREATE OR REPLACE MACRO _het_whitening(template, kind) AS
 --     standard    e over the root of its mean square
 --     response    y less its origin, weighted and whitened
 --     s1 .. sk    the score: the row's share of the error in the orthonormal coefficients
-CREATE OR REPLACE MACRO _het_score(rows_in, fits, k, kind := 'none', also := '') AS TABLE
+CREATE OR REPLACE MACRO _het_score(rows_in, fits, k, kind := 'none', also := '', exact := true)
+    AS TABLE
     FROM query(_het_whitening(_het_fill($$
         WITH score_used AS NOT MATERIALIZED (FROM {rows} WHERE witness IS NOT NULL)
         SELECT * EXCLUDE (id, per_sigma) REPLACE (id AS g), e * per_sigma AS standard,
@@ -71,17 +72,21 @@ CREATE OR REPLACE MACRO _het_score(rows_in, fits, k, kind := 'none', also := '')
                 whitened(centred) AS response,
                 {also}
             FROM _het_project(
-                'score_used', '{fits}', {k}, 'id, correlation, sqrt(n / abs(sse)) AS per_sigma'))
+                'score_used', '{fits}', {k}, 'id, correlation, sqrt(n / abs(sse)) AS per_sigma',
+                {exact}))
         $$,
-        MAP {'rows': rows_in, 'fits': fits, 'k': _het_count(k), 'also': also}), kind));
+        MAP {
+            'rows': rows_in, 'fits': fits, 'k': _het_count(k), 'also': also,
+            'exact': _het_count(exact)
+        }), kind));
 
 -- The used rows less their origin, as v1 .. vk and vy. A term that was dropped is 0.
 CREATE OR REPLACE MACRO _het_deviations(rows_in, fits, k) AS TABLE
     FROM query(_het_fill($$
         SELECT
             * EXCLUDE ({k: origin#, kept#,} origin_y),
-            {k: (x# - origin#) * kept# AS v#,}
-            y - origin_y AS vy
+            {k: (x# - origin# + x#_rest) * kept# AS v#,}
+            y - origin_y + y_rest AS vy
         FROM _het_attach('{rows}', '{fits}', '
             {k: origin[#] AS origin#, sign(basis[#][#]) AS kept#,}
             origin[-1] AS origin_y,
@@ -149,29 +154,35 @@ CREATE OR REPLACE MACRO _het_refit(rows_in, start, errors, k, kind := 'none') AS
             'streamed': _het_count(kind = 'none')
         }), kind));
 
--- The text that names a constant and the columns z as x1 .. xp.
+-- The text that names a constant and the columns z as x1 .. xp, each with its remainder.
 CREATE OR REPLACE MACRO _het_as_regressors(z) AS
-    '1e0 AS x1, ' || _het_join(
-        list_transform(z, lambda _zed, _nth: format('{} AS x{}, ', _zed, _nth + 1)), '');
+    '1e0 AS x1, 0e0 AS x1_rest, 0e0 AS y_rest, ' || _het_join(
+        list_transform(z, lambda _zed, _nth:
+            format('{0} AS x{1}, {0}_rest AS x{1}_rest, ', _zed, _nth + 1)),
+        '');
 
--- The text that names the columns z as z1 .. zm.
+-- The text that names the columns z as z1 .. zm, each with its remainder.
 CREATE OR REPLACE MACRO _het_as_z(z) AS
-    _het_join(list_transform(z, lambda _zed, _nth: format('{} AS z{}, ', _zed, _nth)), '');
+    _het_join(
+        list_transform(z, lambda _zed, _nth:
+            format('{0} AS z{1}, {0}_rest AS z{1}_rest, ', _zed, _nth)),
+        '');
 
 -- The unweighted regression of the expression `response` on a constant and the columns z. A row
--- whose response is NULL is left out.
-CREATE OR REPLACE MACRO _het_auxiliary(rows_in, z, response) AS TABLE
+-- whose response is NULL is left out. `inputs` names the columns in `grains`, if z does not.
+CREATE OR REPLACE MACRO _het_auxiliary(rows_in, z, response, inputs := NULL) AS TABLE
     FROM query(_het_fill($$
         WITH auxiliary_rows AS NOT MATERIALIZED (
             SELECT
                 * REPLACE (CASE WHEN y IS NOT NULL THEN witness END AS witness),
                 CASE WHEN y IS NOT NULL THEN 1e0 END AS w
             FROM (SELECT g, witness, {regressors} {response} AS y FROM {rows}))
-        FROM _het_least_squares('auxiliary_rows', {p}, true)
+        FROM _het_least_squares('auxiliary_rows', {p}, true, NULL, '{inputs}')
         $$,
         MAP {
             'rows': rows_in,
             'regressors': _het_as_regressors(z),
             'response': response,
+            'inputs': _het_join(['0'] || coalesce(inputs, z) || ['0'], ', '),
             'p': _het_count(len(z) + 1)
         }));

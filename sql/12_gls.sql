@@ -48,15 +48,13 @@ CREATE OR REPLACE MACRO _het_random_effects(rows_in, start, k) AS TABLE
                 {k: avg(x#) AS x#, sum(x# * x#) AS squares#,}
                 avg(y) AS y,
                 avg(y) AS witness,
-                sum(y * y) AS squares_y,
-                sum(w) AS weight
+                sum(y * y) AS squares_y
             FROM re_rows
             GROUP BY g, series),
         re_sizes AS MATERIALIZED (
             SELECT g, [
-                {k: 500 * sqrt(sum(squares#)) + abs(any_value(origin[#])) * sqrt(sum(weight)),}
-                500 * sqrt(sum(squares_y)) + abs(any_value(origin[-1])) * sqrt(sum(weight))]
-                    AS sizes
+                {k: 500 * sqrt(sum(squares#)) + any_value(slack[#]) / 2e-15,}
+                500 * sqrt(sum(squares_y)) + any_value(slack[-1]) / 2e-15] AS sizes
             FROM re_units JOIN re_start USING (g)
             GROUP BY g),
         re_within_rows AS MATERIALIZED (
@@ -67,7 +65,7 @@ CREATE OR REPLACE MACRO _het_random_effects(rows_in, start, k) AS TABLE
         re_between AS MATERIALIZED (FROM _het_least_squares('re_units', {k}, false, 're_sizes')),
         re_traces AS (
             SELECT g, sum(w * w * (0 {k: + p# * p#})) AS trace, list(w) AS unit_sizes
-            FROM _het_project('re_units', 're_between', {k})
+            FROM _het_project('re_units', 're_between', {k}, '', false)
             GROUP BY g),
         re_components AS (
             SELECT

@@ -42,7 +42,7 @@ CREATE OR REPLACE MACRO _het_fgls_start(fits, variance, intercept) AS TABLE
         CASE variance WHEN 'sd' THEN 1e-7 ELSE 1e-10 END * CASE
             WHEN variance <> 'mean' THEN _het_index(variance, sse / (n - rank))
             WHEN intercept THEN _het_sqrt(spread) * basis[1][1]
-            ELSE census.size / n
+            ELSE census.magnitude / n
         END AS least_index
     FROM query_table(fits);
 
@@ -50,8 +50,8 @@ CREATE OR REPLACE MACRO _het_fgls_start(fits, variance, intercept) AS TABLE
 CREATE OR REPLACE MACRO _het_weigh(rows_in, functions, k, z, variance) AS TABLE
     FROM query(_het_fill($$
         SELECT * EXCLUDE (
-            {k: p#,} {wide: p,} {p: z_origin#, z_slope#,} z_level, centred, fitted, residual,
-            least_index
+            {k: p#,} {wide: p,} {p: z_origin#, z_slope#,} z_level, centred, fitted, fitted_rest,
+            residual, least_index
         ) REPLACE (w * _het_precision('{variance}', {index}, least_index) AS w)
         FROM _het_project('{rows}', '{functions}', {k}, '
             {p: z_origin[#] AS z_origin#, z_slopes[#] AS z_slope#,}
@@ -68,7 +68,7 @@ CREATE OR REPLACE MACRO _het_weigh(rows_in, functions, k, z, variance) AS TABLE
             'index': CASE WHEN variance = 'mean' THEN 'fitted'
                 ELSE 'z_level + (z_slope1' || _het_join(
                 list_transform(z, lambda _zed, _nth:
-                    format(' + z_slope{1} * ({0} - z_origin{1})', _zed, _nth + 1)),
+                    format(' + z_slope{1} * ({0} - z_origin{1} + {0}_rest)', _zed, _nth + 1)),
                 '') || ')' END
         }));
 
@@ -176,7 +176,8 @@ CREATE OR REPLACE MACRO _het_weighted_step(rows_in, k) AS TABLE
 
 -- Repeat both steps until the coefficients move by at most `tol` standard errors. It gives the
 -- start with the slopes from which the last round began: two steps from there are the answer, and
--- find again whatever fault ended the iteration. A group that is done leaves the later passes.
+-- find again whatever fault ended the iteration. A group that is done leaves the later passes. The
+-- rounds may cycle, so after 25 of them a group halves its `stride` whenever it turns back.
 CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, tol) AS TABLE
     FROM query(_het_fill($$
         WITH RECURSIVE rounds AS (
@@ -185,6 +186,8 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
                 frame.origin AS z_origin,
                 frame.basis AS z_basis,
                 0 AS pass,
+                1e0 AS stride,
+                _het_axis({k}, 1, 0) AS heading,
                 true AS pending,
                 false AS done
             FROM {start} AS begun
@@ -213,12 +216,22 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
                         coalesce(
                             feasible AND step.sse > 0
                             AND quadratic > pow({tol}, 2) * step.sse / (n - rank),
-                            false) AS unsettled
+                            false) AS unsettled,
+                        coalesce(solution, heading) AS onward,
+                        CASE
+                            WHEN pass < 25 THEN 1
+                            WHEN _het_dot(onward, heading) < 0
+                                AND 4 * _het_dot(onward, onward) > _het_dot(heading, heading)
+                                THEN stride / 2
+                            ELSE least(1.2 * stride, 1)
+                        END AS share
                     FROM moving LEFT JOIN _het_weighted_step('precisions', {k}) AS step USING (g))
-                SELECT * EXCLUDE (solution, unsettled) REPLACE (
+                SELECT * EXCLUDE (solution, unsettled, onward, share) REPLACE (
+                    share AS stride,
+                    onward AS heading,
                     CASE
                         WHEN unsettled AND pass + 1 < {max_iter}
-                            THEN _het_add(slopes, _het_mix(solution, basis), 1)
+                            THEN _het_add(slopes, _het_mix(solution, basis), share)
                         ELSE slopes
                     END AS slopes,
                     pass + 1 AS pass,
@@ -243,4 +256,53 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
             'on_mean': _het_count(variance = 'mean'),
             'max_iter': _het_double(max_iter),
             'tol': _het_double(tol)
+        }));
+
+-- An iterated fit, with no estimates for a group whose weights collapsed onto a few rows: it
+-- passes through a row that least squares does not, or had too few residual df not to.
+CREATE OR REPLACE MACRO _het_uncollapsed(rows_in, start, functions, fits, k, z, variance) AS TABLE
+    FROM query(_het_fill($$
+        WITH collapse_rooms AS NOT MATERIALIZED (
+            SELECT
+                * EXCLUDE ({k: p#,} {wide: p,} centred, fitted, fitted_rest, residual),
+                1 - w * (0 {k: + p# * p#}) AS room
+            FROM _het_project('{rows}', '{start}', {k})),
+        collapse_rows AS NOT MATERIALIZED (
+            FROM _het_weigh('collapse_rooms', '{functions}', {k}, {z}, '{variance}')),
+        collapse_fits AS (FROM {fits} WHERE sound),
+        collapse_lost AS (
+            SELECT g, bool_or(room > 1e-10 AND 1 - w * (0 {k: + p# * p#}) < 1e-3 * room) AS lost
+            FROM _het_project('collapse_rows', 'collapse_fits', {k})
+            GROUP BY g),
+        collapse_judged AS (
+            SELECT
+                fit.*,
+                old.sound AND old.n - old.rank <= fit.parameters + 1 AS few,
+                CASE
+                    WHEN NOT old.sound OR fit.status = 'non_finite' THEN NULL
+                    WHEN few THEN 'too_few_rows'
+                    WHEN lost OR fit.rank < old.rank
+                        OR fit.status IN ('nonpositive_variance', 'perfect_fit')
+                        THEN CASE '{variance}' WHEN 'exp' THEN 'too_few_rows'
+                            ELSE 'nonpositive_variance' END
+                END AS failure
+            FROM {fits} AS fit
+            JOIN {start} AS old USING (g)
+            LEFT JOIN collapse_lost USING (g))
+        SELECT * EXCLUDE (few, failure) REPLACE (
+            coalesce(failure, status) AS status,
+            estimated AND failure IS NULL AS estimated,
+            sound AND failure IS NULL AS sound,
+            CASE WHEN few THEN 0 ELSE iterations END AS iterations)
+        FROM collapse_judged
+        $$,
+        MAP {
+            'rows': rows_in,
+            'start': start,
+            'functions': functions,
+            'fits': fits,
+            'k': _het_count(k),
+            'wide': _het_count(_het_is_wide(k)),
+            'z': _het_strings(z),
+            'variance': variance
         }));

@@ -61,8 +61,14 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
             ),
             reweighted AS NOT MATERIALIZED (
                 FROM _het_weigh('numbered_rows', 'functions', {k}, {fit_z}, {fit.variance})),
-            refitted AS MATERIALIZED (FROM _het_refit('reweighted', 'start', 'functions', {k})),
-        $$ || CASE
+            weighted_fit AS MATERIALIZED (FROM _het_refit('reweighted', 'start', 'functions', {k})),
+        $$ || CASE WHEN method = 'two_step' THEN $$
+            refitted AS NOT MATERIALIZED (FROM weighted_fit),
+        $$ ELSE $$
+            refitted AS MATERIALIZED (FROM _het_uncollapsed(
+                'numbered_rows', 'start', 'functions', 'weighted_fit', {k}, {fit_z},
+                {fit.variance})),
+        $$ END || CASE
             WHEN method <> 'ml' THEN $$
                 fit AS NOT MATERIALIZED (FROM refitted),
             $$
@@ -77,19 +83,36 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
         END
     END;
 
+-- DuckDB 1 ignores the collation of a key that is one of several, so groups that it would join
+-- must not be fitted apart.
+CREATE OR REPLACE MACRO _het_one_spelling(spellings) AS
+    CASE WHEN spellings = 1 THEN true ELSE error(
+        'het: a column of by has a collation, under which different spellings in it are one value. '
+        || 'With several keys that needs DuckDB 2; or give each value one spelling, as with lower()'
+    ) END;
+
 -- The stages that every verb starts with. With no `by` there is one group even if there are no
 -- rows, so a row is added that is not used. The OLS rows are scored by key, which saves a join.
 CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
-    WITH model_rows AS NOT MATERIALIZED ({rows}),  -- unless ordered
-    WITH model_rows AS MATERIALIZED ({rows}),  -- if ordered
+    WITH {sources}
+    model AS NOT MATERIALIZED (FROM (SELECT 1) AS _het_one(_het_one) LEFT JOIN (FROM _het_source LIMIT 0) ON true),
+    grains AS NOT MATERIALIZED (
+        SELECT
+            {grains} least(y, 0) AS fitted,
+            0 AS x1  -- if constant
+        FROM model),
+    model_rows AS NOT MATERIALIZED ({rows}),  -- unless ordered
+    model_rows AS MATERIALIZED ({rows}),  -- if ordered
     counted_rows AS NOT MATERIALIZED (
         FROM model_rows
         UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
     ),
-    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept})),
+    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept}, NULL, '{k: x#,} y')),
     keyed_start AS MATERIALIZED (
         SELECT * REPLACE (n_rows + {grouped} - 1 AS n_rows), g AS key, row_number() OVER () AS id
-        FROM _het_plain_fit('regressions')),
+        FROM _het_plain_fit('regressions')
+        QUALIFY _het_one_spelling(count(*) OVER (PARTITION BY {several: g.key#,} 0))  -- if several
+    ),
     start AS NOT MATERIALIZED (SELECT * REPLACE (id AS g) FROM keyed_start),
     numbered_rows AS NOT MATERIALIZED (FROM _het_numbered('model_rows', 'keyed_start')),
     $$ || estimator || $$
@@ -114,7 +137,7 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
     $$;
 
 -- The slots of a call, where `k` is its number of terms and `inputs` the columns that it reads.
-CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS map_concat(
+CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordered) AS map_concat(
     MAP {'fit.variance': 'NULL'},
     map_from_entries(list_transform(map_entries(options), lambda _option:
         (_option['key'], _het_string(_option['value'][1])))),
@@ -124,7 +147,11 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
         'k': _het_count(k),
         'names': _het_strings(_het_terms(options)),
         'intercept': intercept::VARCHAR,
+        'constant': _het_count(intercept),
         'grouped': _het_count(_het_given(options, 'by')),
+        'several': _het_count(CASE WHEN len(options['by']) > 1 THEN len(options['by']) ELSE 0 END),
+        'spanned': _het_count(_het_values(options, 'non_estimable') = ['null']),
+        'grains': _het_each_input(inputs, '_het_grain(typeof(model.@)) AS #, '),
         'ordered': _het_count(ordered),
         'timed': _het_count(_het_given(options, 'time')),
         'modelled': _het_count(options['estimator'] <> ['ols']),
@@ -147,33 +174,50 @@ CREATE OR REPLACE MACRO _het_slots(options, k, inputs, intercept, ordered) AS ma
         'fit_z': _het_strings(CASE WHEN options['fit.variance'] = ['mean'] THEN []
             ELSE _het_variance_columns(options['fit.z'], 'fit_z', k, intercept) END),
         'sorter': CASE WHEN _het_values(options, 'order_by') || _het_values(options, 'split_by')
-            IN ([], [het_fitted()]) THEN 'fitted' ELSE 'sorter' END
+            IN ([], [het_fitted()]) THEN '(fitted, fitted_rest)' ELSE 'sorter' END
     },
     -- The rows of the model, and the rows to predict.
-    map_from_entries(list_transform(['rows', 'new_rows'], lambda _kind: (
-        _kind,
-        _het_rows_text(
-            CASE WHEN _kind = 'new_rows' THEN '_het_new' ELSE '_het_source' END,
-            list_filter(inputs, lambda _needed: _kind <> 'new_rows' OR _needed['option'] = 'x' OR (
-                options['interval'] = ['prediction'] AND CASE
-                    WHEN _het_given(options, 'omega') THEN _needed['option'] = 'omega'
-                    ELSE _needed['option'] IN ('weights', 'fit.z')
-                END)),
-            options['by'],
-            intercept,
-            ordered OR _kind = 'new_rows',
-            _het_given(options, 'prefix') AND (ordered OR _kind = 'new_rows'))))));
+    list_transform(
+        [list_transform(
+            list_filter(['_het_source', '_het_new'], lambda _name:
+                _name = '_het_source' OR _het_given(options, 'new')),
+            lambda _name: list_transform(
+                [list_filter(inputs, lambda _needed:
+                    _name = '_het_source' OR _needed['option'] = 'x' OR (
+                        options['interval'] = ['prediction'] AND CASE
+                            WHEN _het_given(options, 'omega') THEN _needed['option'] = 'omega'
+                            ELSE _needed['option'] IN ('weights', 'fit.z')
+                        END))],
+                lambda _read: [
+                    _het_source_text(
+                        _name,
+                        CASE _name WHEN '_het_new' THEN options['new'][1] ELSE source END,
+                        _read || _het_key_inputs(options['by'])),
+                    _het_rows_text(
+                        _name,
+                        list_filter(_read, lambda _one: _one['reader'] = 'number'),
+                        list_filter(_read, lambda _one: _one['reader'] <> 'number'),
+                        _het_key_inputs(options['by']),
+                        intercept,
+                        ordered OR _name = '_het_new',
+                        _het_given(options, 'prefix') AND (ordered OR _name = '_het_new'),
+                        _name = '_het_new')])[1])],
+        lambda _texts: MAP {
+            'sources': concat(_texts[1][1], _texts[2][1]),
+            'rows': _texts[1][2],
+            'new_rows': _texts[2][2]
+        })[1]);
 
 -- The text of a call's query. `columns` are those of the result table, and NULL for a verb that
 -- gives rows, which has the text of its `ending` instead.
-CREATE OR REPLACE MACRO _het_plan(options, columns, verb, ordered, ending) AS
+CREATE OR REPLACE MACRO _het_plan(source, options, columns, verb, ordered, ending) AS
     _het_unless(
         _het_fill(
             _het_opening(_het_estimator(
                 options['estimator'][1], options['fit.variance'][1], options['fit.method'][1]))
             || verb,
             _het_slots(
-                options, len(_het_terms(options)), _het_inputs(options),
+                source, options, len(_het_terms(options)), _het_inputs(options),
                 options['intercept'] = ['true'], ordered))
         || CASE
             WHEN columns IS NULL THEN ending
@@ -184,6 +228,5 @@ CREATE OR REPLACE MACRO _het_plan(options, columns, verb, ordered, ending) AS
 -- Run a verb.
 CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ordered := false, ending := '')
     AS TABLE
-    WITH _het_source AS NOT MATERIALIZED (FROM query_table(source))
     FROM query(list_transform(
-        [options], lambda _call: _het_plan(_call, columns, verb, ordered, ending))[1]);
+        [options], lambda _call: _het_plan(source, _call, columns, verb, ordered, ending))[1]);

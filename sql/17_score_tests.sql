@@ -19,7 +19,7 @@ CREATE OR REPLACE MACRO _het_each_pair(text, m, crossed) AS
 -- The regression of the expression `response` on a constant, the columns z less their `means` and
 -- times their `scales`, and the products of those. A column that is itself a square was rounded at
 -- its full size, before it was centred, and its products inherit that noise.
-CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response) AS TABLE
+CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response, inputs := NULL) AS TABLE
     FROM query(_het_unless(
         _het_fill($$
             WITH quadratic_raw AS NOT MATERIALIZED (
@@ -28,16 +28,21 @@ CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response) AS TABLE
                 SELECT
                     g,
                     sqrt(count(*)) AS root_n,
-                    {m: avg(z#) AS mean#, coalesce(4 / nullif(max(z#) - min(z#), 0), 1) AS scale#,}
+                    {m: avg(z#) AS mean#, coalesce(4 / nullif(
+                        max(z#) - min(z#) + max(z#_rest) - min(z#_rest), 0), 1) AS scale#,}
                 FROM quadratic_raw
                 GROUP BY g),
             quadratic_sizes AS (
-                SELECT g, _het_scale([0, {m: size#,} {product_sizes} 0], root_n) AS sizes
-                FROM (SELECT *, {m: abs(mean#) * scale# AS size#,} FROM quadratic_centres)),
-            quadratic_rows AS NOT MATERIALIZED (
-                SELECT g, witness, 1e0 AS w, y, {regressors} {products}
+                SELECT g, _het_scale([0, {m: size#,} {product_sizes} 0], root_n / 2e-15) AS sizes
                 FROM (
-                    SELECT *, {m: (z# - mean#) * scale# AS c#,}
+                    SELECT *, {m: _het_stored_noise(
+                        grain[#], abs(mean#) * scale# + (grain[#] > 0)::INTEGER, scale#, true
+                    ) AS size#,}
+                    FROM quadratic_centres, (SELECT [{inputs}]::DOUBLE[] AS grain FROM grains))),
+            quadratic_rows AS NOT MATERIALIZED (
+                SELECT g, witness, 1e0 AS w, y, 1e0 AS x1, {regressors} {products}
+                FROM (
+                    SELECT *, {m: (z# - mean# + z#_rest) * scale# AS c#,}
                     FROM _het_attach(
                         'quadratic_raw', 'quadratic_centres', 'root_n, {m: mean#, scale#,}')))
             SELECT regression.*, [{m: mean#,}]::DOUBLE[] AS means,
@@ -51,7 +56,9 @@ CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response) AS TABLE
                 'm': _het_count(len(z)),
                 'p': _het_count(1 + len(z) + len(_het_pairs(len(z), crossed))),
                 'linear': _het_as_z(z),
-                'regressors': _het_as_regressors(list_transform(z, lambda _own, _nth: 'c' || _nth)),
+                'inputs': _het_join(coalesce(inputs, z), ', '),
+                'regressors': _het_join(
+                    list_transform(z, lambda _own, _nth: format('c{} AS x{}, ', _nth, _nth + 1)), ''),
                 'products': _het_each_pair('c# * c@ AS x~, ', len(z), crossed),
                 'product_sizes': _het_each_pair('size# + size@, ', len(z), crossed)
             }),

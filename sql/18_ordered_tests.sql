@@ -20,7 +20,7 @@ CREATE OR REPLACE MACRO _het_goldfeld_quandt(rows_in, fits, k, intercept, raw, s
         WITH gq_ranked AS NOT MATERIALIZED (
             SELECT
                 g, witness,
-                w, {k: x#,} y,  -- if raw
+                w, {k: x#, x#_rest,} y, y_rest,  -- if raw
                 1e0 AS w, {k: q# AS x#,} response AS y,  -- unless raw
                 row_number() OVER (PARTITION BY g ORDER BY {sorter} ASC, position ASC) AS place,
                 count(*) OVER (PARTITION BY g) AS n
@@ -32,7 +32,8 @@ CREATE OR REPLACE MACRO _het_goldfeld_quandt(rows_in, fits, k, intercept, raw, s
                 OR place >= ceil((1 + {share}) / 2 * n + 0.01)),
         gq_fits AS MATERIALIZED (
             SELECT g, solved, sse, n - rank AS df
-            FROM _het_least_squares('gq_ends', {k}, {intercept} AND {raw} = 1))
+            FROM _het_least_squares('gq_ends', {k}, {intercept}, NULL, '{k: x#,} y'))  -- if raw
+            FROM _het_least_squares('gq_ends', {k}, false))  -- unless raw
         SELECT
             fit.g,
             fit.census,
@@ -87,8 +88,7 @@ CREATE OR REPLACE MACRO _het_brown_forsythe(rows_in) AS TABLE
         SELECT
             g, witness, e,
             CASE
-                WHEN typeof(splitter) <> 'BOOLEAN'
-                    AND (_het_is_numeric(typeof(splitter)) OR _het_is_temporal(typeof(splitter)))
+                WHEN quantity
                     THEN (rank() OVER upward > (count(*) OVER (PARTITION BY g) + 1) // 2)::BIGINT
                 ELSE rank() OVER upward
             END AS class
@@ -141,7 +141,13 @@ CREATE OR REPLACE MACRO het_brown_forsythe(
             MAP {'split_by': _het_names(split_by)}),
         _het_test_columns(),
         $$
-        split AS (SELECT g, witness, e, {sorter} AS splitter FROM scored),
+        split AS (
+            SELECT
+                g, witness, e, {sorter} AS splitter,
+                '{sorter}' <> 'sorter' OR _het_is_temporal(typeof(splitter))
+                    OR (_het_is_numeric(typeof(splitter)) AND typeof(splitter) <> 'BOOLEAN')
+                    AS quantity
+            FROM scored),
         classes AS (FROM _het_brown_forsythe('split')),
         outcomes AS (
             SELECT *, CASE WHEN several AND statistic IS NOT NULL THEN 'F'

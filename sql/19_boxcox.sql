@@ -21,8 +21,8 @@ CREATE OR REPLACE MACRO _het_powered(logarithm, power, j) AS
     * _het_exp_moment(power * logarithm, j);
 
 -- ln(y / mean), also where y is very near its mean.
-CREATE OR REPLACE MACRO _het_log_ratio(y, mean) AS
-    CASE WHEN y > mean / 2 THEN _het_log1p((y - mean) / mean) ELSE _het_ln(y / mean) END;
+CREATE OR REPLACE MACRO _het_log_ratio(y, rest, mean) AS
+    CASE WHEN y > mean / 2 THEN _het_log1p((y - mean + rest) / mean) ELSE _het_ln(y / mean) END;
 
 -- For each sound group, what its transform needs:
 --     positive      whether every y is
@@ -31,7 +31,7 @@ CREATE OR REPLACE MACRO _het_log_ratio(y, mean) AS
 --     reach         the largest of those logarithms, which says how fast the likelihood can change
 CREATE OR REPLACE MACRO _het_power_profiles(rows_in, fits, intercept) AS TABLE
     WITH _het_means AS (
-        SELECT g, census, census.size / n AS mean FROM query_table(fits) WHERE sound),
+        SELECT g, census, census.magnitude / n AS mean FROM query_table(fits) WHERE sound),
     _het_logs AS (
         SELECT
             g,
@@ -40,7 +40,7 @@ CREATE OR REPLACE MACRO _het_power_profiles(rows_in, fits, intercept) AS TABLE
             avg(logarithm) AS drift,
             greatest(max(logarithm) - drift, drift - min(logarithm)) AS extent,
             sum(_het_ln(w)) AS log_weight
-        FROM (SELECT *, _het_log_ratio(y, mean) AS logarithm
+        FROM (SELECT *, _het_log_ratio(y, y_rest, mean) AS logarithm
             FROM _het_attach(rows_in, '_het_means', 'mean'))
         GROUP BY g)
     SELECT
@@ -59,7 +59,7 @@ CREATE OR REPLACE MACRO _het_powered_rows(rows_in, probes, derivatives, also := 
     FROM query(_het_fill($$
         SELECT *, {m: sqrt(abs(w)) * (_het_powered(logarithm, power, # - 1) - anchored#) AS v#,}
         FROM (
-            SELECT *, _het_log_ratio(y, mean) - drift AS logarithm
+            SELECT *, _het_log_ratio(y, y_rest, mean) - drift AS logarithm
             FROM _het_attach('{rows}', '{probes}', '
                 probe, power, mean, drift,
                 {m: _het_powered(anchor, power, # - 1) AS anchored#,}
@@ -184,7 +184,7 @@ CREATE OR REPLACE MACRO het_boxcox(
             _het_model(y, x, "by", weights, intercept, NULL), MAP {'level': _het_names(level)}),
         'power conf_low conf_high ladder_power log_likelihood p_value n_obs status',
         $$
-        responses AS NOT MATERIALIZED (SELECT g, witness, w, y, {k: q#,} FROM scored),
+        responses AS NOT MATERIALIZED (SELECT g, witness, w, y, y_rest, {k: q#,} FROM scored),
         profiles AS MATERIALIZED (FROM _het_power_profiles('responses', 'fit', {intercept})),
         ladder AS MATERIALIZED (FROM _het_ladder('responses', 'profiles', {k})),
         descents AS (

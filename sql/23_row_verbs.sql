@@ -64,14 +64,27 @@ CREATE OR REPLACE MACRO het_augment(
 COMMENT ON MACRO TABLE het_augment IS
     'Every row of the source, in order, with its fitted value, residual, leverage and influence.';
 
+-- Stop if a new row belongs to several groups, as under a collation that the fit's keys lack.
+CREATE OR REPLACE MACRO _het_one_match(matches, n_rows) AS
+    CASE WHEN matches = n_rows THEN true ELSE error(
+        'het: a key of the new rows equals several of the fit''s; give it the type and the '
+        || 'collation of the source''s') END;
+
+-- Whether the centred regressors `d` keep every relation that made a term collinear, to within
+-- the rounding of one row. Those terms have 0 in the basis.
+CREATE OR REPLACE MACRO _het_is_spanned(d, relations, basis, slack, total_weight) AS
+    list_bool_and(list_transform(basis, lambda _axis, _j: _axis[_j] > 0
+        OR abs(list_sum(list_transform(d, lambda _d, _i: _d * relations[_j][_i])))
+        <= list_sum(list_transform(d, lambda _d, _i: abs(relations[_j][_i])
+            * (1e-8 * abs(_d) + 32 * slack[_i] / sqrt(abs(total_weight)))))));
+
 -- The error of a new row has the variance of the fit over the row's weight, or its known one.
 CREATE OR REPLACE MACRO het_predict(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     new := NULL, "interval" := NULL, prefix := '', cov := 'classical', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL
+    fit := NULL, non_estimable := 'keep'
 ) AS TABLE
-    WITH _het_new AS NOT MATERIALIZED (FROM query_table(coalesce(new, source)))
     FROM _het_run(
         source,
         _het_unless(
@@ -79,6 +92,8 @@ CREATE OR REPLACE MACRO het_predict(
                 _het_model(y, x, "by", weights, intercept, fit),
                 _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
                 MAP {
+                    'new': _het_names(new),
+                    'non_estimable': _het_names(non_estimable),
                     'interval': _het_names("interval"),
                     'prefix': _het_names(prefix),
                     'level': _het_names(level),
@@ -89,7 +104,8 @@ CREATE OR REPLACE MACRO het_predict(
         NULL,
         $$
         new_rows AS MATERIALIZED ({new_rows}),
-        new_numbered AS NOT MATERIALIZED (FROM _het_numbered('new_rows', 'keyed_start')),
+        new_known AS NOT MATERIALIZED (FROM new_rows WHERE NOT stranger),
+        new_numbered AS MATERIALIZED (FROM _het_numbered('new_known', 'keyed_start')),
         new_weighted AS NOT MATERIALIZED (
             FROM _het_weigh(  -- if reweighs
                 'new_numbered', 'functions', {k}, {fit_z}, {fit.variance})  -- if reweighs
@@ -107,7 +123,12 @@ CREATE OR REPLACE MACRO het_predict(
             SELECT *, [{k: coalesce(p#, 'nan'),}] AS direction
             FROM _het_project(
                 'new_weighted', 'bounded', {k},
-                'valid, meat, blind, critical, error_variance, scale')),
+                'valid, meat, blind, critical, error_variance, scale, '
+                    || 'origin AS centre, relations, slack, basis AS axes, census.weight AS total')
+            WHERE (SELECT _het_one_match(count(*), count(DISTINCT position)) FROM new_numbered)
+                AND _het_is_spanned(  -- if spanned
+                    [{k: x# - centre[#] + x#_rest,}], relations, axes, slack, total)  -- if spanned
+        ),
         errors_of_fit AS (
             SELECT
                 *,

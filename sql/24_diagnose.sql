@@ -13,16 +13,16 @@ CREATE OR REPLACE MACRO _het_log_variances(rows_in, fits, z) AS TABLE
 CREATE OR REPLACE MACRO _het_remedies(rows_in, powers, equations, k, z) AS TABLE
     FROM query(_het_fill($$
         WITH remedy_base AS NOT MATERIALIZED (
-            SELECT g, witness, w, y, e, {k: q#,} {linear} FROM {rows}),
+            SELECT g, witness, w, y, y_rest, e, {k: q#,} {linear} FROM {rows}),
         remedy_powers AS (FROM {powers} WHERE power <> 1),
         remedy_equations AS (FROM {equations} WHERE solved AND n > rank)
-        SELECT 3 * g + 1 AS g, witness, 1e0 AS w, {k: q# AS x#,} v1 AS y, {m: z#,}
+        SELECT 3 * g + 1 AS g, witness, 1e0 AS w, {k: q# AS x#,} v1 AS y, {m: z#, z#_rest,}
         FROM _het_powered_rows('remedy_base', 'remedy_powers', 0)
         UNION ALL
         SELECT
             3 * g + 2, witness,
-            _het_precision('exp', level {m: + gamma# * (z# - centre#)}, NULL),
-            {k: q#,} e, {m: z#,}
+            _het_precision('exp', level {m: + gamma# * (z# - centre# + z#_rest)}, NULL),
+            {k: q#,} e, {m: z#, z#_rest,}
         FROM _het_attach('remedy_base', 'remedy_equations', '
             origin[-1] + slopes[1] AS level,
             {m: slopes[# + 1] AS gamma#, origin[# + 1] AS centre#,}')
@@ -50,10 +50,11 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
         trial_rows AS MATERIALIZED (
             SELECT 3 * g AS g, witness, standard, {linear} FROM {rows}
             UNION ALL
-            SELECT g, witness, standard, {m: z#,}
-                FROM _het_score('{remedies}', 'remedy_sound', {k})),
-        trial_linear AS (FROM _het_auxiliary('trial_rows', {z}, 'standard * standard')),
-        trial_quadratic AS (FROM _het_quadratic('trial_rows', {z}, true, 'standard * standard')),
+            SELECT g, witness, standard, {m: z#, z#_rest,}
+                FROM _het_score('{remedies}', 'remedy_sound', {k}, exact := false)),
+        trial_linear AS (FROM _het_auxiliary('trial_rows', {z}, 'standard * standard', {inputs})),
+        trial_quadratic AS (
+            FROM _het_quadratic('trial_rows', {z}, true, 'standard * standard', {inputs})),
         trial_tests AS (
             SELECT *, true AS koenker FROM _het_score_test('trial_fits', 'trial_linear', 'lm', true)
             UNION ALL
@@ -82,6 +83,7 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
             'm': _het_count(len(z)),
             'linear': _het_as_z(z),
             'z': _het_strings(list_transform(z, lambda _zed, _nth: 'z' || _nth)),
+            'inputs': _het_strings(z),
             'alpha': _het_double(alpha)
         }));
 

@@ -23,7 +23,16 @@ class Elimination(NamedTuple):
     settled: Array  # (groups,) whether every pivot kept its digits
 
 
-def eliminate(gram: Array, basis: Array | None, dependent: Array, noise: Array) -> Elimination:
+class Blur(NamedTuple):
+    """Further noise, which counts against some columns only."""
+
+    lengths: Array  # (groups, m)
+    counted: Array  # (m, m) whether the noise of a row's variable counts against a column
+
+
+def eliminate(
+    gram: Array, basis: Array | None, dependent: Array, noise: Array, blur: Blur | None = None
+) -> Elimination:
     """One round of Gram-Schmidt in column order, from the Gram matrix alone.
 
     `gram` is that of the variables times `basis`, or of the variables themselves. A column is
@@ -34,18 +43,20 @@ def eliminate(gram: Array, basis: Array | None, dependent: Array, noise: Array) 
     n_groups, m, _ = gram.shape
     step = max(1, _CHUNK_CELLS // (m * m))
     if n_groups <= step:
-        return _eliminate(gram, basis, dependent, noise)
+        return _eliminate(gram, basis, dependent, noise, blur)
 
     def run(cut: slice) -> Elimination:
-        return _eliminate(
-            gram[cut], None if basis is None else basis[cut], dependent[cut], noise[cut]
-        )
+        part = None if basis is None else basis[cut]
+        blurred = blur and Blur(blur.lengths[cut], blur.counted)
+        return _eliminate(gram[cut], part, dependent[cut], noise[cut], blurred)
 
     chunks = parallel_map(run, [slice(start, start + step) for start in range(0, n_groups, step)])
     return Elimination(*map(np.concatenate, zip(*chunks, strict=True)))
 
 
-def _eliminate(gram: Array, basis: Array | None, dependent: Array, noise: Array) -> Elimination:
+def _eliminate(
+    gram: Array, basis: Array | None, dependent: Array, noise: Array, blur: Blur | None
+) -> Elimination:
     # With the group as the last axis, each line below is one long vector operation.
     n_groups, m, _ = gram.shape
     left = gram.transpose(1, 2, 0).copy()
@@ -58,7 +69,10 @@ def _eliminate(gram: Array, basis: Array | None, dependent: Array, noise: Array)
     for j in range(m):
         pivot, done = left[j, j], slice(j + 1)
         cancelled[j] = np.einsum("ig,ig,ig->g", step[done, j], step[done, j], lengths[done])
-        floor = np.einsum("ig,ig->g", np.abs(total[done, j]), noise[done])
+        own = noise[done]
+        if blur is not None:
+            own = own + blur.lengths.T[done] * blur.counted[done, j, None]
+        floor = np.einsum("ig,ig->g", np.abs(total[done, j]), own)
         dependent[j] |= np.abs(pivot) + _ROUNDING * cancelled[j] <= floor * floor
         if j + 1 < m:
             usable = ~dependent[j] & (pivot > _RESOLVED * cancelled[j])

@@ -15,12 +15,13 @@ class Status(IntEnum):
     NO_VARIATION = 4
     TOO_FEW_CLUSTERS = 5
     NONPOSITIVE_VARIANCE = 6
-    DUPLICATE_TIME = 7
-    NONPOSITIVE_RESPONSE = 8
-    PERFECT_FIT = 9
-    TOO_FEW_ROWS = 10
-    NON_FINITE = 11
-    NEGATIVE_WEIGHT = 12
+    UNUSABLE_LAGS = 7
+    DUPLICATE_TIME = 8
+    NONPOSITIVE_RESPONSE = 9
+    PERFECT_FIT = 10
+    TOO_FEW_ROWS = 11
+    NON_FINITE = 12
+    NEGATIVE_WEIGHT = 13
 
     @property
     def label(self) -> str:
@@ -44,10 +45,11 @@ MEANINGS = {
     Status.NO_VARIATION: "there is nothing to test",
     Status.TOO_FEW_CLUSTERS: "there are too few clusters or periods for this covariance",
     Status.NONPOSITIVE_VARIANCE: "an estimated variance is zero or negative",
+    Status.UNUSABLE_LAGS: "the lags connect no two rows, or reach beyond all of them",
     Status.DUPLICATE_TIME: "a time occurs twice, so the rows have no order",
     Status.NONPOSITIVE_RESPONSE: "the response is zero or negative, so it has no power transform",
     Status.PERFECT_FIT: "the residuals are only rounding noise",
     Status.TOO_FEW_ROWS: "there are too few usable rows",
-    Status.NON_FINITE: "a value is infinite, or the sums overflow",
+    Status.NON_FINITE: "a value is infinite, or too large or too small to be squared",
     Status.NEGATIVE_WEIGHT: "a weight is negative",
 }

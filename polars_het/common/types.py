@@ -13,3 +13,4 @@ OneColumn: TypeAlias = str | pl.Expr
 ManyColumns: TypeAlias = OneColumn | Sequence[OneColumn]
 Dist: TypeAlias = Literal["t", "normal"]
 Form: TypeAlias = Literal["lm", "f"]
+NonEstimable: TypeAlias = Literal["warn", "keep", "null"]

@@ -7,15 +7,16 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.common.status import Status
+from polars_het.common.status import Status, worst
 from polars_het.common.types import Array, OneColumn
+from polars_het.common.warning import warn
 from polars_het.covariance.sandwich import Covariance, Meat
 from polars_het.engine.memory import over_table
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Summands
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.ordered import in_order, of_group, per_group, repeated_times
+from polars_het.fitting.ordered import SAME_GROUP, in_order, of_group, per_group, repeated_times
 from polars_het.model.clock import in_steps
 from polars_het.model.inputs import Inputs
 
@@ -88,11 +89,45 @@ class _Bartlett(Covariance):
             lags.fill(self.lags)
         matrix = _bartlett_sum(scores, self.position, lags + 1)
         matrix *= (solution.n / solution.df_resid)[:, None, None]
+        unusable = Status.UNUSABLE_LAGS.where(self._unusable(scores, periods, lags))
         if self.panel:
-            failure = Status.TOO_FEW_CLUSTERS.where(periods < 2)
+            failure = worst(Status.TOO_FEW_CLUSTERS.where(periods < 2), unusable)
             return Meat(matrix, periods - 1, failure, max_rank=periods - 1)
         failure = Status.DUPLICATE_TIME.where(repeated_times(scores, n_groups, self.time))
-        return Meat(matrix, solution.df_resid, failure)
+        return Meat(matrix, solution.df_resid, worst(failure, unusable))
+
+    def _unusable(self, scores: pl.DataFrame, periods: Array, lags: Array) -> Array:
+        """The groups whose lags connect no two periods, or are longer than the whole series.
+
+        The first would be HC1 under another name. In the second all scores get nearly one weight,
+        and as they sum to zero, so does the variance.
+        """
+        gap = pl.when(SAME_GROUP).then(pl.col("at").diff())
+        placed = scores.select(GROUP, self.time, at=self.position)
+        near, span = per_group(placed, len(lags), gap < of_group(placed, lags + _NEARLY_ONE), gap)
+        several = (periods > 1) & (lags > 0)
+        apart, short = several & (near == 0), several & (span + 1 - lags < 1 - _NEARLY_ONE)
+        if (apart | short).any():
+            first = int((apart | short).argmax())
+            times = placed.filter(pl.col(GROUP) == first).get_column(self.time)
+            fault = "connect no two rows" if apart[first] else "outrun the series"
+            warn(
+                f"the lags of {self.label} {fault} in some groups, which get the status "
+                f"'unusable_lags'. The first has {len(times)} times, with a step of "
+                f"{_least_step(times)} or more, and the call has lags={lags[first]:.0f} and "
+                f"step={self.step!r}. ('1m' is a minute, and '1mo' a month.)"
+            )
+        result: Array = apart | short
+        return result
+
+
+_NEARLY_ONE = 1 - 1e-9
+
+
+def _least_step(times: pl.Series) -> str:
+    if isinstance(times.dtype, pl.Enum):
+        return "one level"
+    return str(times.unique().sort().diff().min()).removesuffix(", 0:00:00")
 
 
 def _bartlett_sum(scores: pl.DataFrame, position: pl.Expr, width: Array) -> Array:

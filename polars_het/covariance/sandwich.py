@@ -22,6 +22,7 @@ from polars_het.model.variables import Variable
 
 CANCELLATION = 1e-12  # of the squares that a variance is summed from
 RELIANCE = 1e-12  # the share of a direction that may lie on rows of leverage 1
+_SMALLEST = 1e-315  # A variance with less noise than this is near the end of Float64's range.
 _RESIDUAL_NOISE = 1e-13  # of the spread of y
 
 
@@ -112,6 +113,12 @@ class Sandwich:
         known = self.valid[:, None] & (noise > 0) & ~self.is_blind(directions)
         nonpositive = known & (variances <= noise)
         status = Status.NONPOSITIVE_VARIANCE.where(nonpositive.any(axis=1))
+        if (extreme := ~((noise > _SMALLEST) & (variances < np.inf))).any():
+            extreme &= self.valid[:, None] & directions.any(axis=2)
+            status, known = (
+                worst(status, Status.NON_FINITE.where(extreme.any(axis=1))),
+                known & ~extreme,
+            )
         return only(known & ~nonpositive, variances), status
 
     @cached_property

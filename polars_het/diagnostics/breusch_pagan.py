@@ -11,7 +11,7 @@ from polars_het.common.types import Form
 from polars_het.engine.seam.rows import ColumnKernel
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.regression import Problem, Solution, regress
+from polars_het.fitting.regression import Solution, regress
 from polars_het.model.design import Term
 
 _CONSTANT = 1e-18  # Squares with a mean of 1 and a smaller variance are equal but for rounding.
@@ -26,8 +26,7 @@ def relative_squares(fit: Fit) -> ColumnKernel:
 
 def regress_squares(fit: Fit, terms: Sequence[Term] | None) -> Solution:
     (engine, z), squares = fit.variance_regressors(terms), relative_squares(fit)
-    problem = Problem(z.and_then(squares), included=z.included)
-    return regress(engine, problem, fit.sound)
+    return regress(engine, z.explaining(squares), fit.sound)
 
 
 def score_test(

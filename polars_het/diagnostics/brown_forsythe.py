@@ -10,17 +10,18 @@ from polars_het.engine.seam.groups import GROUP
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.ordered import SAME_GROUP, of_group, per_group
-from polars_het.model.variables import Variable, is_quantity
+from polars_het.model.dtypes import is_quantity
+from polars_het.model.variables import Variable
 
 _CONSTANT = 1e-20  # of the SSE: deviations that vary less are equal but for rounding
 
 
 def brown_forsythe(fit: Fit, split_by: Variable) -> Outcome:
     n, n_groups, value = fit.solution.n, fit.n_groups, pl.col(split_by.slot)
-    table = fit.providing([split_by]).table(
+    table = fit.providing([split_by], ranked=True).table(
         lambda rows: rows.stack(fit.solution.residual(rows)), [split_by.slot], fit.sound
     )
-    dtype = split_by.ref.dtype
+    dtype = split_by.dtype
     value = value.fill_nan(None) if dtype.is_float() else value
     if is_quantity(dtype) and dtype != pl.Boolean:
         # Above the median is whatever has half of the rows or more strictly below it.

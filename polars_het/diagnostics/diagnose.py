@@ -12,7 +12,6 @@ from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.diagnostics.breusch_pagan import regress_squares, score_test
 from polars_het.diagnostics.white import white
-from polars_het.engine.seam.rows import Rows, Vector
 from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
@@ -61,10 +60,8 @@ def evidence(fit: Fit, alpha: float) -> Table:
 def _transformed(profile: Profile, power: Array, active: Array) -> Fit:
     fit = profile.fit
 
-    def variables(rows: Rows) -> Vector:
-        return rows.stack(fit.x.vector(rows), profile.transformed(rows, power[:, None]))
-
-    problem = replace(fit.solution.problem, variables=variables, included=fit.solution.kept)
+    problem = fit.x.explaining(lambda rows: profile.transformed(rows, power[:, None])[0])
+    problem = replace(problem, weight=fit.weight, included=fit.solution.kept)
     refit = fit.refitted(regress(fit.engine, problem, active))
     return replace(refit, estimated=refit.estimated & active)
 

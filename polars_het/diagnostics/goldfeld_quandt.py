@@ -21,11 +21,11 @@ _RANK = f"{PREFIX}rank"
 def goldfeld_quandt(fit: Fit, order_by: Variable, drop: float, alternative: str) -> Outcome:
     fit = replace(fit, engine=fit.engine.hold())
     value = pl.col(order_by.slot).to_physical()
-    if order_by.ref.dtype.is_float():
+    if order_by.dtype.is_float():
         value = value.fill_nan(None)
     rank = pl.when(pl.col(USABLE)).then(value).rank("ordinal")
     rank = rank.over(fit.inputs.by) if fit.inputs.by else rank
-    engine = fit.providing([order_by]).extend(
+    engine = fit.providing([order_by], ranked=True).extend(
         lambda frame: frame.with_columns(rank.cast(pl.Float64).alias(_RANK))
     )
 

@@ -10,7 +10,7 @@ from polars_het.diagnostics.white import Quadratic
 from polars_het.engine.seam.rows import Column, Rows
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.regression import Problem, regress
+from polars_het.fitting.regression import regress
 from polars_het.model.design import Term
 
 
@@ -23,8 +23,7 @@ def variance_model(fit: Fit, terms: Sequence[Term] | None, degree: int) -> Estim
 
     if degree == 1:
         engine, z = fit.variance_regressors(terms)
-        problem = Problem(z.and_then(squares), included=z.included)
-        auxiliary = fit.auxiliary(z, regress(engine, problem, fit.sound))
+        auxiliary = fit.auxiliary(z, regress(engine, z.explaining(squares), fit.sound))
         estimates = Classical().sandwich(auxiliary).estimates()
     else:
         quadratic = Quadratic.of(fit, terms, cross=True)

@@ -1,6 +1,6 @@
 """White's test: Koenker's, on the regressors with their squares and products."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +11,11 @@ from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.grain import Grain, resolutions, stored_size
 from polars_het.fitting.regression import Problem, Solution, regress
 from polars_het.fitting.regressors import Regressor, Regressors
-from polars_het.model.design import Term, check_term_count
+from polars_het.model.design import Term
+from polars_het.model.limits import check_term_count
 
 
 def check_expansion(terms: Sequence[Term], cross: bool) -> None:
@@ -67,14 +69,28 @@ class Quadratic:
 
         def variables(rows: Rows) -> Vector:
             last = response(rows)
-            centred = (self.z.vector(rows) - rows.lookup(means)) * rows.lookup(scale)
+            centred = self.z.problem.less(rows, means) * rows.lookup(scale)
             return rows.with_products(centred, left, right, last)
 
         # A regressor that is itself a square was rounded at its full size, before centring.
-        size = np.abs(means) * scale
-        magnitude = np.hstack([size, size[:, left] + size[:, right], np.zeros((len(size), 1))])
-        problem = Problem(variables, included=self.both(linear.kept), magnitude=magnitude)
+        def expanded(sizes: Array) -> Array:
+            return np.hstack([sizes, sizes[:, left] + sizes[:, right], np.zeros((len(sizes), 1))])
+
+        own = [column.grain for column in self.z.columns]
+        size = stored_size(own, means) * scale
+        problem = Problem(
+            variables,
+            included=self.both(linear.kept),
+            magnitude=expanded(size),
+            grains=[*(Grain(g.resolution, g.reads) for g in own), *self._product_grains(), Grain()],
+            blur=expanded(resolutions(own) * (size + 1)),
+        )
         return regress(self.engine, problem, active)
+
+    def _product_grains(self) -> Iterator[Grain]:
+        for i, j in zip(self.left, self.right, strict=True):
+            whole = Regressor("", self.z.columns[i].pieces + self.z.columns[j].pieces, "").grain
+            yield Grain(whole.resolution, whole.reads)
 
     def regressors(self) -> Regressors:
         """The names of the columns, and the groups that have them."""

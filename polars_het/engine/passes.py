@@ -15,7 +15,7 @@ from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
 from polars_het.engine.seam.rows import COMBINE, Kernel, Rows, Summands, Sums, Vector
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.strategies.dense.sums import add_sums
-from polars_het.model.inputs import USABLE
+from polars_het.model.inputs import USABLE, Audit
 
 # Upstream sums in Float32 may round differently on each run, and that is not a change of rows.
 _DRIFT = 1e-6
@@ -85,7 +85,7 @@ class RereadingEngine(Engine):
     """Finds the groups during the first pass, and checks that later ones see the same rows."""
 
     by: Sequence[str]
-    checked: Sequence[str]  # numeric slots, the response first
+    audit: Audit
     census: Census = field(default_factory=Census)
 
     @abstractmethod
@@ -104,17 +104,17 @@ class RereadingEngine(Engine):
         return self.census.groups
 
     def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
-        census, checked = self.census, self.checked
+        census, audit, width = self.census, self.audit, _width(self.audit)
         first = census.checksums is None
 
         def audited(rows: Rows) -> Summands:
             summands = kernel(rows)
             own = [] if summands.totals is None else [summands.totals]
-            checks = _checksums(rows, checked)
+            checks = _checksums(rows, audit)
             squares = [checks[1:] * checks[1:]] if first else []
             return summands._replace(totals=rows.stack(*own, checks, *squares))
 
-        wider = shape._replace(totals=shape.totals + 1 + len(checked) * (2 if first else 1))
+        wider = shape._replace(totals=shape.totals + 1 + width * (2 if first else 1))
         if census.groups is None:
             keys, n_rows, sums = self._discover(audited, wider)
             census.groups = Groups(keys, n_rows, sums.totals[:, shape.totals].astype(np.int64))
@@ -122,7 +122,7 @@ class RereadingEngine(Engine):
             check_size(len(census.groups), shape)
             sums = self._revisit(audited, wider, active)
 
-        cuts = np.cumsum([shape.totals, 1 + len(checked)])
+        cuts = np.cumsum([shape.totals, 1 + width])
         own, checksums, squares = np.split(sums.totals, cuts, axis=1)
         if first:
             census.checksums = checksums[:, 1:].copy()
@@ -137,11 +137,11 @@ class RereadingEngine(Engine):
 
     def verified(self, batches: Iterable[pl.DataFrame]) -> Iterator[MemoryEngine]:
         """An engine for each batch of a pass over rows, which is checked at its end."""
-        shape = Shape(0, 0, 1 + len(self.checked), 0)
+        shape = Shape(0, 0, 1 + _width(self.audit), 0)
         seen = shape.zeros(len(self.groups))
 
         def kernel(rows: Rows) -> Summands:
-            return Summands(totals=_checksums(rows, self.checked))
+            return Summands(totals=_checksums(rows, self.audit))
 
         for batch in batches:
             engine = among(batch, self.groups.keys)
@@ -167,10 +167,20 @@ class RereadingEngine(Engine):
         return counts.filter(pl.col(GROUP) >= 0, pl.col("count") > 0)
 
 
-def _checksums(rows: Rows, slots: Sequence[str]) -> Vector:
-    """A count, and products with the response, which also reveal a column shuffled anew."""
-    values = rows.columns(slots)
-    return rows.stack(1.0, values * values[0])
+def _width(audit: Audit) -> int:
+    return 2 * len(audit.floats) + (audit.mark is not None)
+
+
+def _checksums(rows: Rows, audit: Audit) -> Vector:
+    """A count, and products that also reveal a column whose values have changed places.
+
+    Floats are summed and not hashed, as their last digits may differ between runs.
+    """
+    values = rows.columns(audit.floats)
+    if audit.mark is None:
+        return rows.stack(1.0, values * values[0], values)
+    mark = rows.column(audit.mark)
+    return rows.stack(1.0, values * values[0], values * mark, mark)
 
 
 def require_same(changed: Array, active: Array | None) -> None:

@@ -48,13 +48,13 @@ class StreamingEngine(RereadingEngine):
     def _by_expressions(self, shape: Shape) -> bool:
         if forced_strategy:
             return forced_strategy == "expressions"
-        return bool(self.by) and max(shape.vector, shape.other, len(self.checked)) <= _NARROW
+        return bool(self.by) and max(shape.vector, shape.other, len(self.audit.floats)) <= _NARROW
 
     def _discover(self, kernel: Kernel, shape: Shape) -> Part:
         if not self._by_expressions(shape):
             batches = read_batches(self.frame)
             return merge((discover(batch, self.by, kernel, shape) for batch in batches), shape)
-        rows = ExprRows(pl.DataFrame())
+        rows = ExprRows(pl.DataFrame(), self.frame)
         part = Part(*aggregate(self.frame, rows, kernel, shape, list(self.by), None))
         check_size(len(part.n_rows), shape)
         return part
@@ -67,7 +67,7 @@ class StreamingEngine(RereadingEngine):
             return sums
         only = np.ones(len(self.groups), dtype=bool) if active is None else active
         by = [GROUP] if self.by else []
-        found, _, part = aggregate(self.frame, ExprRows(keys), kernel, shape, by, only)
+        found, _, part = aggregate(self.frame, ExprRows(keys, self.frame), kernel, shape, by, only)
         for total, values in zip(sums, part, strict=True):
             total[found.get_column(GROUP).to_numpy() if by else 0] = values if by else values[0]
         return sums

@@ -18,6 +18,7 @@ from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import ErrorModel, Fit
+from polars_het.fitting.grain import Grain
 from polars_het.fitting.regression import Problem, regress
 from polars_het.fitting.stacked import NO_NEW_VARIANCE, POSITION, stack_rows
 from polars_het.model.inputs import PREFIX
@@ -45,10 +46,7 @@ def deviations(start: Fit) -> VectorKernel:
     solution, origin = start.solution, origin_of(start)
 
     def kernel(rows: Rows) -> Vector:
-        variables = solution.problem.variables(rows)
-        return solution.weighted(
-            rows, variables if origin is None else variables - rows.lookup(origin)
-        )
+        return solution.weighted(rows, solution.problem.less(rows, origin))
 
     return kernel
 
@@ -75,7 +73,10 @@ def whitened_fit(
     """Least squares on the whitened `deviations`, for the sound groups with no failure."""
     ols, failure = start.solution, start.sound * failure
     active = start.sound & (failure == Status.OK)
-    problem = Problem(whitened, constant=False, included=ols.kept, origin=origin_of(start))
+    grains = [Grain(exact=each.exact) for each in ols.problem.grains_of(len(start.x) + 1)]
+    problem = Problem(
+        whitened, constant=False, included=ols.kept, origin=origin_of(start), grains=grains
+    )
     solution = replace(regress(engine, problem, active), log_weight=ols.log_weight)
     # A group with an exact fit keeps it, whatever the correlation.
     solution = solution.where(start.sound, ols.shifted_to(problem.origin))

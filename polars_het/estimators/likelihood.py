@@ -17,6 +17,7 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
 from polars_het.estimators.reweighting import (
     Limits,
+    collapsed,
     finish,
     invalid_weights,
     reweight,
@@ -25,7 +26,7 @@ from polars_het.estimators.reweighting import (
 from polars_het.estimators.variance_functions import VarianceFunction, precision
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.regression import Problem, regress
+from polars_het.fitting.regression import regress
 from polars_het.model.design import Term
 
 _MAX_HALVINGS = 30
@@ -90,18 +91,14 @@ def maximum_likelihood(
     start: Fit, function: VarianceFunction, terms: Sequence[Term] | None, limits: Limits
 ) -> Fit:
     engine, z = start.variance_regressors(terms)
-    frame = regress(
-        engine,
-        Problem(z.and_then(lambda _: 0.0), included=z.included),
-        start.sound,
-    )
-    failure = start.sound * variance_failure(frame)
+    frame = regress(engine, z.explaining(lambda _: 0.0), start.sound)
+    failure = start.sound * variance_failure(frame, start.solution)
     active = start.sound & (failure == Status.OK)
     variance = start.solution.sse / start.solution.n
     solution = start.solution
 
     def coordinates(rows: Rows) -> Vector:
-        return frame.locate(rows, z.vector(rows))
+        return frame.locate(rows, z.problem)
 
     def index(rows: Rows, theta: Array) -> Column:
         return rows.dot(rows.once(coordinates), rows.lookup(theta))
@@ -131,8 +128,8 @@ def maximum_likelihood(
     constant[:, 0] = function.index(variance) * np.sqrt(frame.n)
     top = climb(evaluate, constant, start.solution.n, active, limits)
     # The likelihood grows without bound as the variance of an exactly fitted row goes to zero.
-    failure[top.stuck] = Status.NONPOSITIVE_VARIANCE
     solution = reweight(start, engine, factor(top.parameters), solution, active & ~top.stuck)
+    failure[top.stuck | collapsed(start, engine, solution, active & ~top.stuck)] = function.collapse
     fit = finish(start, engine, solution, failure, top.pending)
 
     def equation() -> Estimates:

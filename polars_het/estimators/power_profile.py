@@ -47,7 +47,8 @@ class Profile:
 
     def _logarithm(self, rows: Rows) -> Column:
         y, scale = self.fit.response(rows), rows.lookup(self.scale)
-        excess = (y - scale) / scale
+        rest = self.fit.y.rest
+        excess = (y - scale if rest is None else y - scale + rows.column(rest)) / scale
         return rows.where(excess > -0.5, rows.apply("log1p", excess), rows.apply("log", y / scale))
 
     def transformed(self, rows: Rows, powers: Array) -> Vector:

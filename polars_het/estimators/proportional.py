@@ -5,23 +5,25 @@ from dataclasses import replace
 import numpy as np
 
 from polars_het.common import linalg
-from polars_het.common.status import Status
+from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
 from polars_het.estimators.likelihood import Point, climb
 from polars_het.estimators.reweighting import (
     Limits,
+    collapsed,
     displacement,
     finish,
-    invalid_weights,
-    moved,
+    iterate,
     reweight,
     with_coefficients,
 )
 from polars_het.estimators.variance_functions import NEARLY_ZERO
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
+
+_COLLAPSE = Status.NONPOSITIVE_VARIANCE
 
 
 def _inverse_square(fit: Fit) -> ColumnKernel:
@@ -53,22 +55,12 @@ def _with_equation(
 
 def reweighted(start: Fit, limits: Limits) -> Fit:
     """WLS with the weights 1/ŷ², once or until the coefficients settle."""
-    solution, source, active = start.solution, start.solution.basis, start.sound.copy()
-    failure = np.zeros_like(start.status)
-    iterations = np.zeros(start.n_groups, dtype=np.int64)
-    for _ in range(limits.max_iter):
-        source = np.where(active[:, None, None], solution.basis, source)
-        factor = _inverse_square(with_coefficients(start, source))
-        solution, previous = reweight(start, start.engine, factor, solution, active), solution
-        failure[active & invalid_weights(solution)] = Status.NONPOSITIVE_VARIANCE
-        iterations += active
-        active &= (failure == Status.OK) & (moved(solution, previous) > limits.tol)
-        limits.report(active)
-        if not active.any():
-            break
-    return _with_equation(
-        finish(start, start.engine, solution, failure, active), iterations, solution.mse
+    few = Status.TOO_FEW_ROWS.where(limits.repeated & (start.solution.df_resid <= 1))
+    solution, failure, pending, iterations = iterate(
+        start, lambda now, _: (start.engine, _inverse_square(now), few), limits, _COLLAPSE
     )
+    fit = finish(start, start.engine, solution, failure, pending)
+    return _with_equation(fit, iterations, solution.mse)
 
 
 def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
@@ -92,7 +84,7 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
 
         def kernel(rows: Rows) -> Summands:
             mean, w = fit.fitted_values()(rows), given(rows)
-            a = frame.locate(rows, x.vector(rows)) / mean
+            a = frame.locate(rows, x.problem) / mean
             r = fit.solution.unweighted_residual(rows) / mean
             totals = rows.stack(w * r * r, rows.apply("log", abs(mean)), a, a * (w * r * (1 + r)))
             return Summands(a, other=rows.stack(a * w, a), totals=totals)
@@ -108,7 +100,12 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     top = climb(evaluate, origin, n, first.sound, limits)
     found, active = at(top.parameters), first.sound & ~top.stuck
     wls = reweight(start, start.engine, _inverse_square(found), frame, active)
-    failed = start.sound & (~first.estimated | top.stuck | invalid_weights(wls))
+    failed = start.sound & (
+        ~first.estimated | top.stuck | collapsed(start, start.engine, wls, active)
+    )
+    failure = worst(
+        _COLLAPSE.where(failed), Status.TOO_FEW_ROWS.where(start.sound & (ols.df_resid <= 1))
+    )
 
     # The WLS fit at these weights lends its coordinates, but takes the likelihood's coefficients.
     basis, pivots = wls.basis.copy(), wls.pivots.copy()
@@ -116,9 +113,7 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     departure = np.where(active[:, None], displacement(wls, found.solution), 0.0)
     pivots[:, -1] += linalg.inner(departure, departure)
     solution = replace(wls, basis=basis, pivots=pivots)
-    fit = finish(
-        start, start.engine, solution, Status.NONPOSITIVE_VARIANCE.where(failed), top.pending
-    )
+    fit = finish(start, start.engine, solution, failure, top.pending)
     sigma2 = solution.sse / n
 
     # From the search's coordinates to the fit's.

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from polars_het.common import linalg
+from polars_het.common.linalg import inner
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
-from polars_het.covariance.hc import Classical
+from polars_het.covariance.hc import LEVERAGE_ONE, Classical
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands
 from polars_het.estimators.variance_functions import NEARLY_ZERO, VarianceFunction, precision
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
@@ -20,6 +22,8 @@ from polars_het.fitting.regressors import Regressors
 from polars_het.model.design import Term
 
 _ROUNDING = 1e-14
+_UNDAMPED = 25  # rounds, in which most groups settle on their own
+_COLLAPSE = 1e-3  # of the room, 1 − h, that a row had under least squares
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,10 @@ class Limits:
     max_iter: int
     tol: float
     report: Callable[[Array], None] = lambda _: None  # told which groups are still iterating
+
+    @property
+    def repeated(self) -> bool:
+        return self.tol < np.inf
 
 
 def reweight(
@@ -61,42 +69,97 @@ def with_coefficients(start: Fit, basis: Array) -> Fit:
     return replace(start, solution=replace(start.solution, basis=basis))
 
 
-def variance_failure(solution: Solution) -> Array:
-    """Why a regression on z cannot give a variance function."""
-    return worst(
-        Status.TOO_FEW_ROWS.where(solution.df_resid <= 0),
-        Status.NON_FINITE.where(~solution.finite),
-    )
+def variance_failure(on_z: Solution, iterated: Solution | None = None) -> Array:
+    """Why a regression on z cannot give a variance function.
+
+    An `iterated` fit also needs more residual df than that function has parameters, or it can
+    make any of its residuals vanish.
+    """
+    few = on_z.df_resid <= 0
+    if iterated is not None:
+        few |= iterated.df_resid <= on_z.rank
+    return worst(Status.TOO_FEW_ROWS.where(few), Status.NON_FINITE.where(~on_z.finite))
+
+
+def collapsed(start: Fit, engine: Engine, solution: Solution, active: Array) -> Array:
+    """The groups whose weights make the fit pass through a row that least squares does not."""
+    ols = start.solution
+    broken = active & (invalid_weights(solution) | solution.perfect | (solution.rank < ols.rank))
+
+    def kernel(rows: Rows) -> Summands:
+        before, after = (1 - rows.dot(q, q) for q, _ in (ols.project(rows), solution.project(rows)))
+        lost = (before > LEVERAGE_ONE) & (after < _COLLAPSE * before)
+        return Summands(totals=rows.stack(rows.indicator(lost)))
+
+    result: Array = broken | (engine.sum(kernel, active & ~broken).totals[:, 0] > 0)
+    return result
+
+
+class Iterated(NamedTuple):
+    solution: Solution
+    failure: Array
+    pending: Array
+    iterations: Array
+
+
+Round: TypeAlias = Callable[[Fit, Array], tuple[Engine, ColumnKernel, Array]]
+"""From the present coefficients and the active groups: the engine, 1/σ², and any failure."""
+
+
+def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Iterated:
+    """Weigh the rows and refit, until the coefficients settle.
+
+    Small residuals sway the weights, so the rounds may cycle around their fixed point. A group
+    that is still moving after `_UNDAMPED` of them halves its stride whenever it turns back.
+    """
+    ols, engine, active = start.solution, start.engine, start.sound.copy()
+    solution, source = ols, ols.basis  # each group's coefficients when it was last weighed
+    failure, iterations = np.zeros_like(start.status), np.zeros(start.n_groups, dtype=np.int64)
+    stride, last = np.ones(start.n_groups), np.zeros((start.n_groups, len(start.x)))
+    for done in range(limits.max_iter):
+        current = with_coefficients(start, source)
+        engine, factor, obstacle = weigh(current, active)
+        failure[active] = obstacle[active]
+        active &= failure == Status.OK
+        solution = reweight(start, engine, factor, solution, active)
+        failure[active & invalid_weights(solution)] = (
+            collapse if limits.repeated else Status.NONPOSITIVE_VARIANCE
+        )
+        iterations += active
+        active &= (failure == Status.OK) & (moved(solution, current.solution) > limits.tol)
+        limits.report(active)
+        if not active.any() or done + 1 == limits.max_iter:
+            break
+        step = displacement(ols, solution) - displacement(ols, current.solution)
+        if done >= _UNDAMPED:
+            turned = (inner(step, last) < 0) & (4 * inner(step, step) > inner(last, last))
+            stride = np.where(turned, stride / 2, np.minimum(1.2 * stride, 1.0))
+        last, source = step, source.copy()
+        source[active, :, -1] += (stride[:, None] * (solution.basis - source)[:, :, -1])[active]
+    if limits.repeated:
+        failure[collapsed(start, engine, solution, start.sound & (failure == 0))] = collapse
+    return Iterated(solution, failure, active, iterations)
 
 
 def two_step(
     start: Fit, function: VarianceFunction, terms: Sequence[Term] | None, limits: Limits
 ) -> tuple[Fit, Solution]:
     """The weighted fit, and the regression that gave its weights."""
-    ols, active = start.solution, start.sound.copy()
-    solution, auxiliary = ols, None
-    source = ols.basis  # each group's coefficients when its variance was last estimated
-    failure = np.zeros_like(start.status)
-    iterations = np.zeros(start.n_groups, dtype=np.int64)
-    z = None
-    for _ in range(limits.max_iter):
-        source = np.where(active[:, None, None], solution.basis, source)
-        current = with_coefficients(start, source)
+    ols, engine = start.solution, start.engine
+    z: Regressors | None = None
+    auxiliary: Solution | None = None
+
+    def weigh(current: Fit, active: Array) -> tuple[Engine, ColumnKernel, Array]:
+        nonlocal engine, z, auxiliary
         engine, z = current.variance_regressors(terms, known=() if z is None else z.levels)
         auxiliary = regress(engine, _variance_problem(current, function, z), active, auxiliary)
-        failure[active] = variance_failure(auxiliary)[active]
-        active &= failure == Status.OK
-        factor = _inverse_variance(function, z, auxiliary, ols.mse)
-        solution, previous = reweight(start, engine, factor, solution, active), solution
-        failure[active & invalid_weights(solution)] = Status.NONPOSITIVE_VARIANCE
-        iterations += active
-        active &= (failure == Status.OK) & (moved(solution, previous) > limits.tol)
-        limits.report(active)
-        if not active.any():
-            break
+        failure = variance_failure(auxiliary, ols if limits.repeated else None)
+        return engine, _inverse_variance(function, z, auxiliary, ols.mse), failure
+
+    solution, failure, pending, iterations = iterate(start, weigh, limits, function.collapse)
     assert auxiliary is not None and z is not None
 
-    fit = finish(start, engine, solution, failure, active)
+    fit = finish(start, engine, solution, failure, pending)
     errors = replace(
         fit.errors,
         equation=partial(_equation, start, fit, z, auxiliary, function.bias),
@@ -111,17 +174,14 @@ def finish(start: Fit, engine: Engine, solution: Solution, failure: Array, pendi
     """The fit after the last iteration."""
     fit = start.refitted(solution, engine=engine, weight=solution.problem.weight).failing(failure)
     steps = engine.steps[len(start.engine.steps) :]
-    status = worst(fit.status, Status.NOT_CONVERGED.where(pending))
+    status = worst(fit.status, Status.NOT_CONVERGED.where(pending & (failure == Status.OK)))
     return replace(fit, status=status, errors=replace(fit.errors, modelled=True, steps=steps))
 
 
 def _variance_problem(fit: Fit, function: VarianceFunction, z: Regressors) -> Problem:
     solution = fit.solution
     if function.least is not None:
-        return Problem(
-            z.and_then(lambda rows: function.proxy(rows, solution.residual(rows))),
-            included=z.included,
-        )
+        return z.explaining(lambda rows: function.proxy(rows, solution.residual(rows)))
     # The logarithm of a zero residual is infinite or noise, so such a row is left out.
     zero = NEARLY_ZERO * np.sqrt(solution.mse) + _ROUNDING * np.sqrt(
         solution.spread[:, -1] / solution.n
@@ -134,18 +194,14 @@ def _variance_problem(fit: Fit, function: VarianceFunction, z: Regressors) -> Pr
         e = rows.where(rows.once(nonzero), rows.once(solution.residual), rows.lookup(zero))
         return function.proxy(rows, e)
 
-    return Problem(
-        z.and_then(proxy),
-        subset=lambda rows: rows.indicator(rows.once(nonzero)),
-        included=z.included,
-    )
+    return replace(z.explaining(proxy), subset=lambda rows: rows.indicator(rows.once(nonzero)))
 
 
 def _inverse_variance(
     function: VarianceFunction, z: Regressors, auxiliary: Solution, usual: Array
 ) -> ColumnKernel:
     def kernel(rows: Rows) -> Column:
-        index = auxiliary.predict(rows, z.vector(rows)) + function.bias
+        index = auxiliary.predict(rows, z.problem) + function.bias
         return precision(rows, function, index, usual)
 
     return kernel

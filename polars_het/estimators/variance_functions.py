@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from polars_het.common.status import Status
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows
 
@@ -21,6 +22,11 @@ class VarianceFunction:
     log_slope: Callable[[Column], Any]  # d ln σ²/dη
     least: float | None = None  # if the index must be positive: its least share of the usual one
     bias: float = 0.0  # the proxy's mean falls short of the index by this
+
+    @property
+    def collapse(self) -> Status:
+        """Of an iteration in which the variance of a few rows goes to zero."""
+        return Status.TOO_FEW_ROWS if self.least is None else Status.NONPOSITIVE_VARIANCE
 
 
 FUNCTIONS = {

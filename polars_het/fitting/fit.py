@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.engine.strategies.expressions import with_column
 from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.grain import resolutions, stored_size
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.regression import Problem, Solution, regress
+from polars_het.fitting.regression import Solution, regress
 from polars_het.fitting.regressors import Regressors, expand
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.expressions import FITTED
@@ -47,12 +48,13 @@ class Fit:
     inputs: Inputs
     engine: Engine
     x: Regressors
-    response: ColumnKernel
+    y: Variable
     weight: ColumnKernel | None  # of a raw row
     solution: Solution
     status: Array
     estimated: Array  # the groups that have coefficients
     errors: ErrorModel = ErrorModel()
+    slack: Array | None = None  # (groups, k) each regressor's noise, if any term was dropped
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
 
     @property
@@ -73,6 +75,13 @@ class Fit:
     def coefficients(self) -> Array:
         """(groups, k), NaN where there is none."""
         return only(self.estimated[:, None] & self.solution.kept, self.solution.coefficients)
+
+    def response(self, rows: Rows) -> Column:
+        return rows.column(self.y.slot)
+
+    def deviation(self, rows: Rows) -> Column:
+        """A raw row's y − x′b."""
+        return self.solution.deviation(rows, self.x.explaining(self.y))
 
     def score(self, rows: Rows) -> Vector:
         """A row's contribution to the error of the coefficients, in orthonormal coordinates."""
@@ -96,7 +105,7 @@ class Fit:
         status, estimated = assess(solution, z.included)
         status = worst(self.status, self.sound * status)
         estimated &= self.sound
-        return Fit(self.inputs, self.engine, z, self.response, None, solution, status, estimated)
+        return Fit(self.inputs, self.engine, z, self.y, None, solution, status, estimated)
 
     def failing(self, status: Array) -> "Fit":
         """This fit without estimates for the groups whose `status` is not OK."""
@@ -106,15 +115,32 @@ class Fit:
         )
 
     def fitted_values(self) -> ColumnKernel:
-        solution, x = self.solution, self.x
-        return lambda rows: solution.predict(rows, x.vector(rows))
+        solution, x = self.solution, self.x.problem
+        return lambda rows: solution.predict(rows, x)
 
-    def providing(self, variables: Sequence[Variable]) -> Engine:
-        """The engine, with the slots of these variables filled if they use het.fitted()."""
+    def _fitted_remainder(self) -> ColumnKernel | None:
+        """What the fitted values lose when an exact response's offset is added back."""
+        solution, x, offset = self.solution, self.x.problem, self.solution.offset
+        if offset is None or self.y.rest is None:
+            return None
+
+        def kernel(rows: Rows) -> Column:
+            rise, level = solution.rise(rows, x), rows.lookup(offset[:, -1])
+            return rise - (rise + level - level)
+
+        return kernel
+
+    def providing(self, variables: Sequence[Variable], *, ranked: bool = False) -> Engine:
+        """The engine, with the slots of these variables filled if they use het.fitted().
+
+        Fitted values that are only `ranked` come without their offset, whose rounding makes ties.
+        """
         late = [variable for variable in variables if variable.ref.uses_fitted]
         if not late:
             return self.engine
         keys, inputs, fitted = self.engine.groups.keys, self.inputs, self.fitted_values()
+        if ranked and all(variable.ref.is_fitted for variable in late):
+            fitted = partial(self.solution.rise, x=self.x.problem)
 
         def step(frame: pl.LazyFrame) -> pl.LazyFrame:
             return inputs.after_fit(with_column(frame, keys, fitted, FITTED), late).drop(FITTED)
@@ -128,10 +154,12 @@ class Fit:
         if z is None:
             return self.engine, self.x.beside_constant(self.solution.kept)
         variables = variables_of(z)
-        computed = {v.slot: self.fitted_values() for v in variables if v.ref.is_fitted}
+        computed = [variable.slot for variable in variables if variable.ref.is_fitted]
         engine = self.providing([v for v in variables if v.slot not in computed])
         engine, regressors = expand(engine, self.inputs, z, [*self.x.levels, *known])
-        return engine, replace(regressors, computed=computed)
+        return engine, regressors.computing(
+            computed, self.fitted_values(), self._fitted_remainder()
+        )
 
 
 def assess(solution: Solution, included: Array | None) -> tuple[Array, Array]:
@@ -152,13 +180,26 @@ def assess(solution: Solution, included: Array | None) -> tuple[Array, Array]:
 def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     """Ordinary or weighted least squares, from which every estimator starts."""
     engine, x = expand(engine, inputs, design.terms)
-    y = design.response.slot
     weight = None if design.weights is None else _reader(design.weights.slot)
-    problem = Problem(
-        lambda rows: x.vector(rows, y), weight, constant=x.constant, included=x.included
+    solution = regress(engine, replace(x.explaining(design.response), weight=weight))
+    status, estimated = assess(solution, x.included)
+    slack = None if solution.kept.all() else _slack(solution)
+    return Fit(inputs, engine, x, design.response, weight, solution, status, estimated, slack=slack)
+
+
+def _slack(solution: Solution) -> Array:
+    """How far a row's regressors may be off, by rounding alone, from a relation among them."""
+    problem, m = solution.problem, solution.pivots.shape[1]
+    grains = problem.grains_of(m)
+    total = (
+        solution.pivots[:, 0]
+        if problem.constant
+        else solution.n * np.exp(solution.log_weight / solution.n)
     )
-    solution = regress(engine, problem)
-    return Fit(inputs, engine, x, _reader(y), weight, solution, *assess(solution, x.included))
+    spread = np.sqrt(solution.spread / total[:, None])
+    size = spread + (stored_size(grains, solution.means) if problem.constant else 0.0)
+    slack: Array = 1e-8 * spread + (1e-14 + 8 * resolutions(grains)) * size
+    return slack[:, :-1]
 
 
 def _reader(slot: str) -> ColumnKernel:

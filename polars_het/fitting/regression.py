@@ -6,7 +6,7 @@ Gram matrix is well conditioned (the idea of CholeskyQR2). Every fit and every a
 regression in the package goes through `regress`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,10 +24,9 @@ from polars_het.engine.seam.rows import (
     Vector,
     VectorKernel,
 )
+from polars_het.fitting import grain
+from polars_het.fitting.grain import Grain
 
-# A variable's rounding noise: from arithmetic on its deviations, and from storing its size.
-_SPREAD_NOISE = 1e-12
-_SIZE_NOISE = 2e-15
 _MAX_ROUNDS = 12
 _UNDERFLOW = 1e-280
 
@@ -43,6 +42,20 @@ class Problem:
     included: Array | None = None  # (groups, k) the terms that each group has
     origin: Array | None = None  # (groups, m) multiples of the first variable already subtracted
     magnitude: Array | None = None  # (groups, m) sizes of what the variables were computed from
+    remainders: VectorKernel | None = None  # what the variables lost in becoming Float64
+    grains: Sequence[Grain] | None = None
+    blur: Array | None = None  # (groups, m) a row's noise from narrow floats, if not by its size
+
+    def less(self, rows: Rows, offset: Array | None) -> Vector:
+        """The variables less a (groups, m) offset, to all the digits that they came with."""
+        variables = self.variables(rows)
+        if offset is None:
+            return variables
+        variables = variables - rows.lookup(offset)
+        return variables if self.remainders is None else variables + self.remainders(rows)
+
+    def grains_of(self, m: int) -> Sequence[Grain]:
+        return self.grains or [Grain()] * m
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,8 +171,7 @@ class Solution:
         return replace(self, basis=basis)
 
     def centred(self, rows: Rows) -> Vector:
-        variables = self.problem.variables(rows)
-        return variables if self.centre is None else variables - rows.lookup(self.centre)
+        return self.problem.less(rows, self.centre)
 
     def weighted(self, rows: Rows, vector: Vector) -> Vector:
         weight = self.problem.weight
@@ -177,21 +189,25 @@ class Solution:
         """A row's residual times √w."""
         return self.weighted(rows, self.unweighted_residual(rows))
 
-    def locate(self, rows: Rows, regressors: Vector) -> Vector:
-        """Raw regressors, of any row, in the orthonormal coordinates."""
-        return rows.transform(self._shifted(rows, regressors), self.orthonormal[:, :-1, :-1])
+    def locate(self, rows: Rows, x: Problem) -> Vector:
+        """The regressors of any row, which are the variables of `x`, in orthonormal coordinates."""
+        return rows.transform(self.shifted(rows, x), self.orthonormal[:, :-1, :-1])
 
-    def predict(self, rows: Rows, regressors: Vector) -> Column:
-        """x′b from raw regressors."""
-        value = rows.dot(self._shifted(rows, regressors), rows.lookup(-self.basis[:, :-1, -1]))
+    def rise(self, rows: Rows, x: Problem) -> Column:
+        """x′b less the response's offset."""
+        return rows.dot(self.shifted(rows, x), rows.lookup(-self.basis[:, :-1, -1]))
+
+    def predict(self, rows: Rows, x: Problem) -> Column:
+        """x′b."""
+        value = self.rise(rows, x)
         return value if self.offset is None else value + rows.lookup(self.offset[:, -1])
 
-    def deviation(self, rows: Rows, variables: Vector) -> Column:
-        """y − x′b from raw variables."""
-        return rows.dot(self._shifted(rows, variables), rows.lookup(self.basis[:, :, -1]))
+    def deviation(self, rows: Rows, raw: Problem) -> Column:
+        """y − x′b, from the variables of the problem as it was before any whitening."""
+        return rows.dot(raw.less(rows, self.offset), rows.lookup(self.basis[:, :, -1]))
 
-    def _shifted(self, rows: Rows, raw: Vector) -> Vector:
-        return raw if self.offset is None else raw - rows.lookup(self.offset[:, : len(raw)])
+    def shifted(self, rows: Rows, x: Problem) -> Vector:
+        return x.less(rows, None if self.offset is None else self.offset[:, :-1])
 
 
 def regress(
@@ -227,19 +243,37 @@ def _first_round(engine: Engine, problem: Problem, active: Array | None) -> tupl
     gram = sums.gram
     n, finite, negative, log_weight = _totals(problem, sums, engine.groups.n_obs)
     lengths = linalg.diagonal(gram)
-    finite &= ~((lengths != 0) & (np.abs(lengths) < _UNDERFLOW)).any(axis=1)
+    finite &= ~_underflows(engine, problem, gram, n * (True if active is None else active))
     if not finite.all():
         gram[~finite] = 0.0
     dependent = np.zeros(gram.shape[:2], dtype=bool)
     if problem.included is not None:
         dependent[:, :-1] = ~problem.included
     noise = _noise(problem, None, lengths, lengths, lengths[:, :1])
-    step = linalg.eliminate(gram, None, dependent, noise)
+    step = linalg.eliminate(gram, None, dependent, *noise)
     solution = Solution(
         problem, None, step.basis, step.factor, step.pivots, step.dependent,
         n, finite, negative, log_weight,
     )  # fmt: skip
     return solution, ~step.settled & finite & ~negative
+
+
+def _underflows(engine: Engine, problem: Problem, gram: Array, n: Array) -> Array:
+    """The groups with a variable that is not zero, though its squares are or nearly are."""
+    tiny = np.abs(linalg.diagonal(gram)) < _UNDERFLOW
+    if not tiny.any():
+        return np.zeros(len(gram), dtype=bool)
+    found = np.asarray((tiny & gram.any(axis=2)).any(axis=1))
+    if (blank := tiny.all(axis=1) & ~found & (n > 0)).any():  # No product shows what is there.
+        sizes = engine.sum(lambda rows: Summands(totals=_sizes(rows, problem)), blank).totals
+        found |= sizes.any(axis=1)
+    return found
+
+
+def _sizes(rows: Rows, problem: Problem) -> Vector:
+    variables = problem.variables(rows)
+    sizes = rows.stack(*(abs(variables[i]) for i in range(len(variables))))
+    return sizes if problem.subset is None else sizes * problem.subset(rows)
 
 
 def _centre(solution: Solution) -> Solution:
@@ -265,12 +299,13 @@ def _refine(engine: Engine, solution: Solution, pending: Array) -> Array:
     parts = factor**2 * lengths[:, :, None]
     spread = parts[:, int(problem.constant) :].sum(axis=1)
     noise = _noise(problem, solution.centre, spread, parts.sum(axis=1), lengths[:, :1], at)
-    step = linalg.eliminate(gram, solution.basis[at], solution.dependent[at], noise)
+    step = linalg.eliminate(gram, solution.basis[at], solution.dependent[at], *noise)
+    solution.finite[at] = np.isfinite(noise[0]).all(axis=1)  # Scales may be 1e200 apart.
     changed = linalg.purge(step.basis, step.dependent)
     solution.basis[at], solution.factor[at] = step.basis, step.factor @ factor
     solution.pivots[at], solution.dependent[at] = step.pivots, step.dependent
     pending = np.zeros_like(pending)
-    pending[at] = changed | ~step.settled
+    pending[at] = (changed | ~step.settled) & solution.finite[at]
     return pending
 
 
@@ -305,12 +340,17 @@ def _noise(
     size: Array,
     total_weight: Array,
     at: Array | slice = slice(None),
-) -> Array:
+) -> tuple[Array, linalg.Blur | None]:
     """The length of each variable's rounding noise, from its squared lengths."""
-    removed = sum(
-        np.abs(part[at]) for part in (centre, problem.origin, problem.magnitude) if part is not None
-    )
-    noise: Array = _SPREAD_NOISE * np.sqrt(spread) + _SIZE_NOISE * (
-        np.sqrt(size) + removed * np.sqrt(total_weight)
-    )
-    return noise
+    grains, root = problem.grains_of(size.shape[1]), np.sqrt(total_weight)
+    offsets = [part[at] for part in (centre, problem.origin) if part is not None]
+    removed = sum(grain.stored_size(grains, offset) for offset in offsets)
+    if problem.magnitude is not None:
+        removed = removed + problem.magnitude[at]
+    length = np.sqrt(size) + removed * root
+    noise = grain.rounding(grains, np.sqrt(spread), length, centred=bool(offsets))
+    resolutions = grain.resolutions(grains)
+    if not resolutions.any():
+        return noise, None
+    blurred = resolutions * length if problem.blur is None else problem.blur[at] * root
+    return noise, grain.blur(grains, blurred)

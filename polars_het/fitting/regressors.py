@@ -11,10 +11,15 @@ import numpy as np
 
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
+from polars_het.fitting.grain import Grain
 from polars_het.fitting.levels import Levels
-from polars_het.model.design import INTERCEPT, Term, check_term_count, term_name
+from polars_het.fitting.regression import Problem
+from polars_het.model.design import INTERCEPT, Term, term_name
+from polars_het.model.dtypes import REST
 from polars_het.model.inputs import Inputs
+from polars_het.model.limits import check_term_count
+from polars_het.model.variables import Variable
 
 
 class Piece(NamedTuple):
@@ -22,12 +27,34 @@ class Piece(NamedTuple):
 
     slot: str
     code: int | None = None
+    rest: str | None = None  # the slot of its remainder
+    resolution: float = 0.0
+    reads: frozenset[object] = frozenset()
+
+    @staticmethod
+    def of(variable: Variable) -> "Piece":
+        reads = frozenset(variable.reads)
+        return Piece(variable.slot, None, variable.rest, variable.resolution, reads)
 
 
 class Regressor(NamedTuple):
     name: str
     pieces: tuple[Piece, ...]  # none for the constant
     term: str  # the name that all dummies of a term share
+
+    @property
+    def rest(self) -> str | None:
+        return self.pieces[0].rest if len(self.pieces) == 1 else None
+
+    @property
+    def grain(self) -> Grain:
+        pieces = self.pieces
+        return Grain(
+            sum(piece.resolution for piece in pieces),
+            frozenset().union(*(piece.reads for piece in pieces)),
+            exact=self.rest is not None,
+            wide=any(piece.rest for piece in pieces),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,13 +92,15 @@ class Regressors:
             return None
         return [factors[0].slot if factors else None for factors in pieces]
 
-    def vector(self, rows: Rows, *more: str) -> Vector:
-        """A row's regressors, and then the slots `more`."""
+    def _read(self, rows: Rows, slot: str) -> Column:
+        return rows.once(self.computed[slot]) if slot in self.computed else rows.column(slot)
+
+    def vector(self, rows: Rows) -> Vector:
         if self._slots is not None:
-            return rows.columns([*self._slots, *more])
+            return rows.columns(self._slots)
         pieces = [column.pieces for column in self.columns]
         values = {
-            slot: self.computed[slot](rows) if slot in self.computed else rows.column(slot)
+            slot: self._read(rows, slot)
             for slot in dict.fromkeys(piece.slot for factors in pieces for piece in factors)
         }
 
@@ -80,16 +109,54 @@ class Regressors:
             return column if piece.code is None else rows.indicator(column == piece.code)
 
         columns = (reduce(mul, map(value, factors)) if factors else 1.0 for factors in pieces)
-        return rows.stack(*columns, *map(rows.column, more))
+        return rows.stack(*columns)
 
-    def and_then(self, response: ColumnKernel) -> VectorKernel:
-        """The variables of a regression on these columns."""
+    def _remainders(self, rows: Rows) -> Vector:
+        return rows.stack(*(self._read(rows, c.rest) if c.rest else 0.0 for c in self.columns))
+
+    @cached_property
+    def problem(self) -> Problem:
+        """These columns as the variables of a problem."""
+        return Problem(
+            self.vector,
+            constant=self.constant,
+            included=self.included,
+            remainders=self._remainders if any(c.rest for c in self.columns) else None,
+            grains=[column.grain for column in self.columns],
+        )
+
+    def explaining(self, response: Variable | ColumnKernel) -> Problem:
+        """The regression of a slot, or of what a kernel computes, on these columns."""
+        if isinstance(response, Variable):
+            last = Regressor("", (Piece.of(response),), "")
+            return replace(self, columns=[*self.columns, last]).problem
+        own = self.problem
 
         def variables(rows: Rows) -> Vector:
             last = response(rows)  # First, as it reads the model's columns and so often these.
             return rows.stack(self.vector(rows), last)
 
-        return variables
+        return replace(
+            own,
+            variables=variables,
+            remainders=own.remainders and (lambda rows: rows.stack(self._remainders(rows), 0.0)),
+            grains=[*own.grains_of(len(self)), Grain()],
+        )
+
+    def computing(
+        self, slots: Sequence[str], value: ColumnKernel, rest: ColumnKernel | None
+    ) -> "Regressors":
+        """With a kernel's value, and maybe its remainder, in place of these slots."""
+        computed = dict.fromkeys(slots, value)
+        if rest is None:
+            return replace(self, computed=computed)
+        computed |= {slot + REST: rest for slot in slots}
+
+        def piece(old: Piece) -> Piece:
+            return old._replace(rest=old.slot + REST) if old.slot in slots else old
+
+        columns = [c._replace(pieces=tuple(map(piece, c.pieces))) for c in self.columns]
+        return replace(self, columns=columns, computed=computed)
 
     def beside_constant(self, kept: Array) -> "Regressors":
         """The columns that a fit kept, after a constant, as an auxiliary regression needs them."""
@@ -124,11 +191,11 @@ def expand(
     for term in terms:
         options = [
             [
-                (name, Piece(levels[variable.slot].slot, code), groups)
+                (name, _dummy(levels[variable.slot].slot, code), groups)
                 for name, code, groups in levels[variable.slot].dummies(all_levels)
             ]
             if variable.role == "level"
-            else [(variable.ref.name, Piece(variable.slot), everywhere)]
+            else [(variable.ref.name, Piece.of(variable), everywhere)]
             for variable, all_levels in ((f.variable, f.all_levels) for f in term)
         ]
         count = len(columns) + reduce(mul, map(len, options), 1)
@@ -144,6 +211,10 @@ def expand(
     _require_distinct(columns)
     mask = np.column_stack(included) if levels else None
     return engine, Regressors(columns, mask, list(levels.values()))
+
+
+def _dummy(slot: str, code: int) -> Piece:
+    return Piece(slot, code, reads=frozenset([(slot, code)]))
 
 
 def _require_distinct(columns: Sequence[Regressor]) -> None:

@@ -1,13 +1,17 @@
 """The verbs that give a row for each row: `augment` and `predict`."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import distributions
 from polars_het.common.tables import floats, only
+from polars_het.common.types import Array
+from polars_het.common.warning import warn
 from polars_het.covariance.hc import LEVERAGE_ONE
 from polars_het.covariance.sandwich import RELIANCE, Sandwich
 from polars_het.engine.memory import MemoryEngine
@@ -17,6 +21,7 @@ from polars_het.engine.seam.rows import Column, Rows, Vector, VectorKernel
 from polars_het.engine.strategies.dense.sums import evaluate
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.grain import resolutions
 from polars_het.fitting.levels import Levels
 from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import STRANGER
@@ -29,6 +34,7 @@ class RowPlan:
     keys: pl.DataFrame
     steps: Sequence[Step]
     kernel: VectorKernel
+    doubt: str | None = None  # a warning about the rows whose last value, no column, is 1
 
     def extend(self, prepared: pl.LazyFrame) -> pl.LazyFrame:
         for step in self.steps:
@@ -51,6 +57,10 @@ class RowPlan:
             with np.errstate(all="ignore"):
                 pieces = evaluate(parts, self.kernel)
             values = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+            if self.doubt is not None:
+                if (values[-1] == 1).any():
+                    warn(self.doubt)
+                values = values[:-1]
         return [floats(name, entry) for name, entry in zip(names, values, strict=True)]
 
 
@@ -70,8 +80,20 @@ def _if_seen(rows: Rows, levels: Sequence[Levels], value: Column) -> Column:
     return value
 
 
-def _fitted(rows: Rows, fit: Fit, regressors: Vector) -> Column:
-    value = _if_seen(rows, fit.x.levels, fit.solution.predict(rows, regressors))
+def _outside_span(rows: Rows, fit: Fit, slack: Array) -> Column:
+    """Whether a row breaks a relation that made a term collinear in the fit's rows."""
+    solution = fit.solution
+    dropped = np.flatnonzero(~solution.kept.all(axis=0))
+    relations = (solution.basis[:, :-1, :-1] * ~solution.kept[:, None, :])[:, :, dropped]
+    x = solution.shifted(rows, fit.x.problem)
+    rates = 1e-8 + 8 * resolutions([column.grain for column in fit.x.columns])
+    sizes = rows.stack(*(abs(x[i]) * rate for i, rate in enumerate(rates))) + rows.lookup(slack)
+    gaps, allowed = rows.transform(x, relations), rows.transform(sizes, np.abs(relations))
+    return reduce(operator.or_, (abs(gaps[j]) > allowed[j] for j in range(len(dropped))))
+
+
+def _fitted(rows: Rows, fit: Fit) -> Column:
+    value = _if_seen(rows, fit.x.levels, fit.fitted_values()(rows))
     return _blank_unless(rows, rows.lookup(fit.estimated) & (abs(value) < np.inf), value)
 
 
@@ -82,9 +104,7 @@ def augment(fit: Fit) -> RowPlan:
     given = [variable.slot for variable in fit.inputs.variables if variable.role == "weight"]
 
     def kernel(rows: Rows) -> Vector:
-        regressors = fit.x.vector(rows)
-        fitted = _fitted(rows, fit, regressors)
-        deviation = solution.deviation(rows, rows.stack(regressors, fit.response(rows)))
+        deviation, fitted = fit.deviation(rows), _fitted(rows, fit)
         used = (rows.column(USABLE) > 0) & rows.lookup(weighted)
         q, e = solution.project(rows)
         h = _blank_unless(rows, used, rows.dot(q, q))
@@ -104,7 +124,16 @@ def augment(fit: Fit) -> RowPlan:
     return RowPlan(fit.engine.groups.keys, fit.engine.steps, kernel)
 
 
-def predict(sandwich: Sandwich, interval: str | None, inference: Inference) -> RowPlan:
+NON_ESTIMABLE = (
+    "a term was dropped as collinear, and some new rows break the relation that made it so. Their "
+    "predictions depend on which term was dropped, and so on the order of `x`. Pass "
+    "non_estimable='null' to get nulls for them, or 'keep' to accept them."
+)
+
+
+def predict(
+    sandwich: Sandwich, interval: str | None, inference: Inference, non_estimable: str
+) -> RowPlan:
     fit, blind = sandwich.fit, sandwich.meat.blind
     solution, errors = fit.solution, fit.errors
     meat = only(sandwich.valid, sandwich.meat.matrix)
@@ -116,9 +145,20 @@ def predict(sandwich: Sandwich, interval: str | None, inference: Inference) -> R
         weight = 1.0 if fit.weight is None else fit.weight(rows)
         return _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
 
+    dropped = fit.estimated[:, None] & fit.x.shown(fit.n_groups) & ~solution.kept
+    slack = fit.slack if dropped.any() and non_estimable != "keep" else None
+
     def kernel(rows: Rows) -> Vector:
-        regressors = fit.x.vector(rows)
-        fitted, q = _fitted(rows, fit, regressors), solution.locate(rows, regressors)
+        fitted = _fitted(rows, fit)
+        if slack is None:
+            return with_errors(rows, fitted)
+        outside = _outside_span(rows, fit, slack) & (fitted == fitted)
+        if non_estimable == "null":
+            return with_errors(rows, rows.where(outside, np.nan, fitted))
+        return rows.stack(with_errors(rows, fitted), rows.indicator(outside))
+
+    def with_errors(rows: Rows, fitted: Column) -> Vector:
+        q = solution.locate(rows, fit.x.problem)
         variance = _blank_unless(rows, fitted == fitted, rows.dot(rows.transform(q, meat), q))
         if blind is not None:
             reliance = rows.dot(rows.transform(q, blind), q)
@@ -134,5 +174,6 @@ def predict(sandwich: Sandwich, interval: str | None, inference: Inference) -> R
         return rows.stack(fitted, std_error, fitted - margin, fitted + margin)
 
     steps = [levels.encode for levels in fit.x.levels]
+    doubt = NON_ESTIMABLE if slack is not None and non_estimable == "warn" else None
     more = errors.steps if interval == "prediction" else ()
-    return RowPlan(fit.engine.groups.keys, [*steps, *more], kernel)
+    return RowPlan(fit.engine.groups.keys, [*steps, *more], kernel, doubt)

@@ -6,7 +6,8 @@ from datetime import timedelta
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.model.variables import Variable, as_number
+from polars_het.model.dtypes import as_number, exceeds_float
+from polars_het.model.variables import Variable
 
 _MONTHS = {"mo": 1, "q": 3, "y": 12}
 _DAYS = {"d": 86_400, "w": 604_800}
@@ -16,13 +17,13 @@ _PART = re.compile(r"(\d+)(mo|ns|us|ms|[qydwsmh])")
 
 def in_steps(time: Variable, step: object, group: str) -> pl.Expr:
     """How many steps each row is after the first of its group."""
-    value, dtype, name = pl.col(time.slot), time.ref.dtype, time.ref.name
+    value, dtype, name = pl.col(time.slot), time.dtype, time.ref.name
     if not isinstance(step, str | timedelta):
         checks.number("step", step, 0)
         if isinstance(dtype, pl.Datetime | pl.Duration | pl.Time):
             raise TypeError(f"`step` needs a unit, as in '1h', since {name!r} is {dtype}")
         number = value.to_physical() if not dtype.is_decimal() else value
-        number = number if dtype in (pl.Int64, pl.UInt64) else number.cast(pl.Float64)
+        number = number if exceeds_float(dtype) else number.cast(pl.Float64)
         return (number - number.min().over(group)).cast(pl.Float64) / pl.lit(step, pl.Float64)
     if not dtype.is_temporal():
         raise TypeError(f"`step` is {step!r}, but {name!r} is {dtype}; give a number")

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.model.dtypes import is_text
 from polars_het.model.inputs import Inputs
-from polars_het.model.variables import Ref, Variable, is_text
+from polars_het.model.limits import check_term_count
+from polars_het.model.variables import Ref, Variable
 
 INTERCEPT = "Intercept"
-MAX_TERMS = 1_000
 
 
 @dataclass(frozen=True)
@@ -129,11 +130,6 @@ def require_distinct(argument: str, refs: Sequence[Ref], taken: Sequence[str] = 
         seen.add(ref.name)
 
 
-def check_term_count(count: int, what: str, way_out: str) -> None:
-    if count > MAX_TERMS:
-        raise ValueError(f"{what} has {count:,} terms, and the limit is {MAX_TERMS:,}; {way_out}")
-
-
 def code_terms(products: Sequence[Sequence[Variable]], intercept: bool) -> tuple[Term, ...]:
     """Decide which categoricals lose their base level, so that no term repeats earlier ones.
 
@@ -143,6 +139,9 @@ def code_terms(products: Sequence[Sequence[Variable]], intercept: bool) -> tuple
     terms: list[Term] = [()] if intercept else []
     spanned: set[frozenset[Variable]] = {frozenset()} if intercept else set()
     for product in products:
+        check_term_count(
+            2 ** sum(v.role == "level" for v in product) // 2, "an interaction", "use fewer factors"
+        )
         subsets: list[frozenset[Variable]] = [frozenset(v for v in product if v.role != "level")]
         for variable in product:
             if variable.role == "level":
@@ -159,10 +158,16 @@ def code_terms(products: Sequence[Sequence[Variable]], intercept: bool) -> tuple
 
 
 def _merge(pieces: list[frozenset[Factor]]) -> list[frozenset[Factor]]:
-    for i, short in enumerate(pieces):
+    i = 0
+    while i < len(pieces):
+        short = pieces[i]
         for j, long in enumerate(pieces[i + 1 :], start=i + 1):
-            if short < long and len(long) == len(short) + 1:
+            if len(long) == len(short) + 1 and short < long:
                 (extra,) = long - short
                 pieces[j] = short | {Factor(extra.variable, all_levels=True)}
-                return _merge(pieces[:i] + pieces[i + 1 :])
+                del pieces[i]
+                i = 0
+                break
+        else:
+            i += 1
     return pieces

@@ -1,15 +1,16 @@
 """What can be learned about a Polars expression without data."""
 
 import io
-import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import msgpack
 import polars as pl
 from polars.io.plugins import register_io_source
 
 FITTED = "__het_fitted"
+OPAQUE = "Opaque"
 
 # An expression made of these looks at other rows only to lag them.
 _LAGS = frozenset({"Shift", "ShiftAndFill", "Diff", "Ignore", "Over", "Window", "GroupsToRows"})
@@ -34,11 +35,54 @@ def fitted() -> pl.Expr:
 
 
 def tree(expr: pl.Expr) -> object:
-    """The expression as plain data, in the form that `from_json` reads back."""
+    """The expression as plain data, which `from_tree` reads back bit for bit.
+
+    Polars does not promise to keep this form. Whatever needs it for a right number checks that it
+    is as expected, and raises otherwise.
+    """
     try:
-        return json.loads(expr.meta.serialize(format="json"))
+        return msgpack.unpackb(expr.meta.serialize(format="binary"), strict_map_key=False)
     except Exception:  # A Python function inside may not serialize; nothing is known of it.
-        return "Opaque"
+        return OPAQUE
+
+
+def from_tree(node: object) -> pl.Expr:
+    return pl.Expr.deserialize(io.BytesIO(msgpack.packb(node)), format="binary")
+
+
+def nodes(node: object) -> Iterator[dict[str, Any]]:
+    """Every mapping in a tree, outermost first."""
+    if isinstance(node, dict):
+        yield node
+    if isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from nodes(child)
+
+
+def dtypes_of(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> list[pl.DataType]:
+    return pl.LazyFrame(schema=schema).select(expr).collect_schema().dtypes()
+
+
+def columns_read(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> list[str]:
+    """Those that it names, and those that its selectors match in this schema."""
+    names, empty = expr.meta.root_names(), pl.LazyFrame(schema=schema)
+    for selector in _selectors(tree(expr)):
+        with suppress(pl.exceptions.PolarsError):  # It selects fields, and not columns.
+            names += empty.select(from_tree(selector)).collect_schema().names()
+    return list(dict.fromkeys(names))
+
+
+def holds_rows(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
+    """Whether it has a Series that is matched with the frame's rows, and not a table to look in."""
+    if not any("Series" in node or "Range" in node for node in nodes(tree(expr))):
+        return False
+
+    def height(n_rows: int) -> int | None:
+        with suppress(pl.exceptions.PolarsError):
+            return pl.DataFrame(schema=schema).clear(n_rows).select(expr).height
+        return None
+
+    return not all(height(n_rows) in (1, n_rows) for n_rows in (2, 3))
 
 
 def _names(node: object) -> Iterator[str]:
@@ -49,7 +93,7 @@ def _names(node: object) -> Iterator[str]:
             yield from _names(child)
     elif isinstance(node, dict):
         for key, child in node.items():
-            if key[0].isupper():
+            if str(key)[0].isupper():
                 yield key
             if key == "RenameAlias":
                 yield from _names(child["expr"])
@@ -108,29 +152,30 @@ def separate(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> dict[str, pl.E
     """One expression for each output of one that may have several, by the output's name."""
     empty = pl.LazyFrame(schema=schema)
     names = empty.select(expr).collect_schema().names()
-    text = json.dumps(tree(expr))
-    selectors = {json.dumps(node) for node in _selectors(tree(expr))}
-    if len(selectors) == 1:
+    whole = tree(expr)
+    selectors = _selectors(whole)
+    if selectors and all(selector == selectors[0] for selector in selectors):
         # Putting each selected column in the selector's place shows which output reads which.
-        (selector,) = selectors
         with suppress(pl.exceptions.PolarsError):
-            columns = empty.select(from_json(selector)).collect_schema()
-            parts = [from_json(text.replace(selector, json.dumps({"Column": c}))) for c in columns]
+            columns = empty.select(from_tree(selectors[0])).collect_schema()
+            parts = [from_tree(_selecting(whole, name)) for name in columns]
             if len(parts) == len(names) and empty.select(parts).collect_schema().names() == names:
                 return dict(zip(names, parts, strict=True))
     return {name: pl.struct(expr).struct.field(name) for name in names}
 
 
-def _selectors(node: object) -> Iterator[object]:
-    if isinstance(node, dict) and "Selector" in node:
-        yield node
-    elif isinstance(node, dict | list):
-        for child in node.values() if isinstance(node, dict) else node:
-            yield from _selectors(child)
+def _selectors(node: object) -> list[object]:
+    return [each for each in nodes(node) if "Selector" in each]
 
 
-def from_json(text: str) -> pl.Expr:
-    return pl.Expr.deserialize(io.StringIO(text), format="json")
+def _selecting(node: object, name: str) -> object:
+    if isinstance(node, list):
+        return [_selecting(child, name) for child in node]
+    if not isinstance(node, dict):
+        return node
+    if "Selector" in node:
+        return {"Column": name}
+    return {key: _selecting(child, name) for key, child in node.items()}
 
 
 def operands(expr: pl.Expr, *operators: str) -> list[pl.Expr]:

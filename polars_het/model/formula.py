@@ -5,20 +5,17 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any
 
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.model.dtypes import as_number, is_quantity, is_text
+from polars_het.model.expressions import dtypes_of
 from polars_het.model.inputs import Inputs
-from polars_het.model.variables import (
-    Ref,
-    Variable,
-    as_number,
-    is_quantity,
-    is_text,
-    require_columns,
-)
+from polars_het.model.limits import check_term_count
+from polars_het.model.variables import Ref, Variable, is_pattern, require_columns
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
@@ -41,10 +38,23 @@ _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
     """The response, the products of variables that are the terms, and whether 1 is among them."""
-    formulaic = checks.optional_module("formulaic", extra="formula", purpose="a formula")
-    available = [name for name in inputs.schema if name not in inputs.reserved]
     try:
-        formula = formulaic.Formula(text, _context={"__formulaic_variables_available__": available})
+        return _parse(text, inputs)
+    except RecursionError:
+        raise ValueError(
+            f"the formula {text[:60] + '...'!r} is nested too deeply; compute its longest term as "
+            "a column first"
+        ) from None
+
+
+def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
+    formulaic = checks.optional_module("formulaic", extra="formula", purpose="a formula")
+    from polars_het.model.formula_terms import BoundedParser
+
+    available = [name for name in inputs.schema if name not in inputs.reserved]
+    context = {"__formulaic_variables_available__": available}
+    try:
+        formula = formulaic.Formula(text, _parser=BoundedParser(), _context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         raise ValueError(f"the formula {text!r} cannot be read: {reason}") from error
@@ -60,6 +70,7 @@ def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Varia
         raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
     response = inputs.add("y", _factor(left[0].factors[0], inputs.schema)[0], "number")
 
+    @cache
     def variable(factor: Any) -> Variable:
         ref, categorical = _factor(factor, inputs.schema)
         # As in R and statsmodels, a Boolean in a formula is a categorical.
@@ -67,6 +78,7 @@ def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Varia
         return inputs.add("x", ref, "level" if is_level else "number")
 
     terms = [term for term in right if str(term) != "1"]
+    check_term_count(len(right), "the formula", "use fewer regressors or interactions")
     products = [tuple(map(variable, term.factors)) for term in terms]
     return response, products, len(terms) < len(right)
 
@@ -88,7 +100,7 @@ def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
             raise translator.unsupported("C() takes no contrasts; an Enum's order sets the base")
         node = node.args[0]
     expr = translator.value(node)
-    if not translator.has_column:
+    if not translator.read:
         raise translator.unsupported("it uses no column")
     try:
         dtype = translator.dtype(expr)
@@ -105,35 +117,58 @@ def _function_name(call: ast.Call) -> str:
 
 class _Translator:
     def __init__(self, term: str, schema: Mapping[str, pl.DataType]) -> None:
-        self.term, self.schema, self.has_column = term, schema, False
+        self.term, self.schema = term, schema
+        self.read: set[str] = set()
 
     def unsupported(self, reason: str) -> ValueError:
         return ValueError(f"the formula's term {self.term!r} is not supported: {reason}")
 
     def dtype(self, expr: pl.Expr) -> pl.DataType:
-        return pl.LazyFrame(schema=self.schema).select(expr).collect_schema().dtypes()[0]
+        return dtypes_of(expr, {name: self.schema[name] for name in self.read})[0]
 
     def column(self, name: str) -> pl.Expr:
         require_columns("formula", [name], self.schema)
-        self.has_column = True
-        if name == "*" or name.startswith("^"):  # `pl.col` reads these as patterns.
+        self.read.add(name)
+        if is_pattern(name):
             return pl.col("^" + "".join(f"\\x{{{ord(letter):x}}}" for letter in name) + "$")
         return pl.col(name)
 
     def number(self, node: ast.expr) -> pl.Expr:
         expr = self.value(node)
         if not is_quantity(dtype := self.dtype(expr)):
-            raise self.unsupported(f"{ast.unparse(node)} is {dtype}, and not a number")
+            raise self.unsupported(
+                f"{ast.unparse(node)} is {dtype}, and not a number; parse it first"
+            )
         return expr if dtype.is_numeric() else as_number(expr, dtype)
 
+    def constant(self, node: ast.expr) -> float | None:
+        """The value of arithmetic on numbers alone, which Python does without overflow."""
+        match node:
+            case ast.Constant(int() | float() as number) if not isinstance(number, bool):
+                return number if abs(number) < 2**63 else float(number)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                values = [self.constant(operand)]
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                values = [last := self.constant(right)]
+                values.insert(0, None if last is None else self.constant(left))
+            case _:
+                return None
+        if None in values:
+            return None
+        try:
+            rounded = float(_OPERATORS[type(op)](*(float(value or 0) for value in values)))
+        except (ArithmeticError, TypeError):
+            raise self.unsupported(f"{ast.unparse(node)} is not a finite number") from None
+        return _OPERATORS[type(op)](*values) if abs(rounded) < 2**63 else rounded
+
     def value(self, node: ast.expr) -> pl.Expr:
+        if (number := self.constant(node)) is not None:
+            return pl.lit(number)
         match node:
             case ast.Name(name):
                 return self.column(name)
             case ast.Constant(bool() | str() as constant):
                 return pl.lit(constant)
-            case ast.Constant(int() | float() as number):
-                return pl.lit(number)
             case ast.Attribute() if ast.unparse(node) in ("np.pi", "numpy.pi"):
                 return pl.lit(math.pi)
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:

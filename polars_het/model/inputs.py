@@ -3,25 +3,34 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from operator import and_
+from operator import and_, xor
+from typing import NamedTuple
 
 import polars as pl
 
+from polars_het.model.dtypes import as_number, is_quantity, is_text
 from polars_het.model.expressions import FITTED, operations
-from polars_het.model.variables import (
-    Ref,
-    Role,
-    Variable,
-    as_number,
-    column,
-    is_quantity,
-    is_text,
-    resolve,
-)
-from polars_het.model.widening import widen
+from polars_het.model.variables import Ref, Role, Variable, column, resolve
 
 PREFIX = "__het_"
 USABLE = f"{PREFIX}usable"
+MARK = f"{PREFIX}mark"
+"""A hash, between 1 and 2, of all of a row's values that are not floats."""
+
+
+class NotNumericError(TypeError):
+    """A source that has its rows at hand can add to this what the column's text looks like."""
+
+    def __init__(self, message: str, ref: Ref | None = None) -> None:
+        super().__init__(message)
+        self.ref = ref
+
+
+class Audit(NamedTuple):
+    """The slots by which a source that is read again shows that it has not changed."""
+
+    floats: Sequence[str]  # the response first
+    mark: str | None
 
 
 @dataclass(eq=False)
@@ -74,8 +83,9 @@ class Inputs:
 
     def add(self, argument: str, ref: Ref, role: Role) -> Variable:
         if role in ("number", "weight") and not is_quantity(ref.dtype):
-            raise TypeError(
-                f"`{argument}` must be numeric, but {ref.name!r} is {ref.dtype}; parse or cast it"
+            raise NotNumericError(
+                f"`{argument}` must be numeric, but {ref.name!r} is {ref.dtype}; parse or cast it.",
+                ref,
             )
         # Along a chain the fitted values change, so each use of them gets a slot of its own.
         for variable in () if ref.uses_fitted else self.variables:
@@ -86,7 +96,7 @@ class Inputs:
             for root in ref.roots:
                 if root != FITTED:
                     self.add(argument, Ref(root, self.schema[root]), "beside")
-        variable = Variable(f"{PREFIX}{len(self.variables)}", ref, role)
+        variable = Variable.of(f"{PREFIX}{len(self.variables)}", ref, role, self.schema)
         self.variables.append(variable)
         return variable
 
@@ -111,14 +121,17 @@ class Inputs:
         frame: pl.LazyFrame,
         *,
         carry: Mapping[str, str] | None = None,
+        marked: bool = False,
     ) -> pl.LazyFrame:
         """Select the slots and USABLE, true where no variable but a key is missing.
 
-        `carry` maps further slots to columns that are passed through untouched.
+        `carry` maps further slots to columns that are passed through untouched. `marked` adds
+        MARK, if the `audit` has it.
         """
         early = [variable for variable in self.variables if not variable.ref.uses_fitted]
         values = [column(name, self.schema).alias(slot) for slot, name in (carry or {}).items()]
-        frame = frame.with_columns(*values, *map(self._value, early))
+        rests = {variable.rest: variable.value for variable in early if variable.rest}
+        frame = frame.with_columns(*values, *map(_value, early), **rests)
         present = [_present(pl.col(v.slot), v) for v in early if v.role not in ("key", "beside")]
         for variable in self.variables:
             if beside := self.beside([variable]):
@@ -126,10 +139,24 @@ class Inputs:
                 # makes the expression missing, which with `fill_null` it does not.
                 frame = frame.with_columns(pl.lit(1.0).alias(FITTED))
                 whole = reduce(and_, (_present(pl.col(v.slot), v) for v in beside))
-                present.append(whole | _present(self._value(variable), variable))
-        usable = reduce(and_, present).fill_null(False) if present else pl.lit(True)
-        slots = [*(variable.slot for variable in early), *(carry or {})]
-        return frame.with_columns(usable.alias(USABLE)).select(*slots, USABLE)
+                present.append(whole | _present(_value(variable), variable))
+        usable = pl.all_horizontal(present).fill_null(False) if present else pl.lit(True)
+        slots = [*(variable.slot for variable in early), *rests, *(carry or {})]
+        flags = {USABLE: usable}
+        if marked and (exact := self._exact()):
+            hashes = [pl.col(v.rest or v.slot).hash(i + 1) for i, v in enumerate(exact)]
+            flags[MARK] = 1 + reduce(xor, hashes).cast(pl.Float64) / 2.0**64
+        return frame.with_columns(**flags).select(*slots, *flags)
+
+    def _read(self) -> list[Variable]:
+        return [v for v in self.variables if v.role != "key" and not v.ref.uses_fitted]
+
+    def _exact(self) -> list[Variable]:
+        return [v for v in self._read() if not v.dtype.is_float() and v.dtype != pl.Null]
+
+    def audit(self, response: Variable) -> "Audit":
+        floats = [v.slot for v in self._read() if v.dtype.is_float() and v is not response]
+        return Audit([response.slot, *floats], MARK if self._exact() else None)
 
     def beside(self, variables: Sequence[Variable]) -> list[Variable]:
         """The columns that these variables use together with het.fitted()."""
@@ -139,24 +166,22 @@ class Inputs:
     def after_fit(self, frame: pl.LazyFrame, variables: Sequence[Variable]) -> pl.LazyFrame:
         """Fill the slots that depend on het.fitted(), on a prepared frame that has FITTED."""
         originals = {v.ref.name: pl.col(v.slot) for v in self.beside(variables)}
-        values = [self._value(variable) for variable in variables]
+        values = [_value(variable) for variable in variables]
         return frame.with_columns(**originals).with_columns(values).drop(originals)
 
-    def _value(self, variable: Variable) -> pl.Expr:
-        ref, role = variable.ref, variable.role
-        value = column(ref.name, self.schema) if ref.expr is None else ref.expr
-        if ref.expr is not None and role in ("number", "weight", "label"):
-            value = widen(value, {**self.schema, FITTED: pl.Float64()})
-        if role in ("number", "weight"):
-            value = as_number(value, ref.dtype)
-        elif role in ("level", "label") and isinstance(ref.dtype, pl.Categorical):
-            value = value.cast(pl.String)
-        return value.alias(variable.slot)
+
+def _value(variable: Variable) -> pl.Expr:
+    value = variable.value
+    if variable.role in ("number", "weight"):
+        value = as_number(value, variable.dtype)
+    elif variable.role in ("level", "label") and isinstance(variable.dtype, pl.Categorical):
+        value = value.cast(pl.String)
+    return value.alias(variable.slot)
 
 
 def _present(value: pl.Expr, variable: Variable) -> pl.Expr:
     if variable.role == "weight":
         return value.is_not_nan() & (value != 0)
-    if variable.role == "number" or variable.ref.dtype.is_float():
+    if variable.role == "number" or variable.dtype.is_float():
         return value.is_not_nan()
     return value.is_not_null()

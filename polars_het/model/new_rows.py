@@ -1,79 +1,149 @@
-"""A model's variables on another frame, for `predict`."""
+"""A model's variables on another frame, where they must mean what they meant in the fit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import polars as pl
 
-from polars_het.model.expressions import summarises
+from polars_het.model.dtypes import converted, is_text, unit_of
+from polars_het.model.expressions import (
+    FITTED,
+    columns_read,
+    dtypes_of,
+    from_tree,
+    holds_rows,
+    nodes,
+    operations,
+    summarises,
+    tree,
+)
 from polars_het.model.inputs import PREFIX, Inputs
-from polars_het.model.variables import Variable, is_quantity, is_text, resolve, unit
+from polars_het.model.variables import Variable, require_columns, resolve
 
 STRANGER = f"{PREFIX}stranger"
 """True where a key has no equal in the dtype that the fit's keys have."""
+
+# These read how a value is stored, and not only what it is.
+_PHYSICAL = {"ToPhysical", "Hash", "Reinterpret", "Bitwise"}
+_ORDERING = {"Lt", "LtEq", "Gt", "GtEq", "IsBetween", "MinHorizontal", "MaxHorizontal"}
 
 
 @dataclass(frozen=True)
 class NewRows:
     inputs: Inputs
-    key_dtypes: Mapping[str, pl.DataType]  # by slot, where they differ from the fit's
+    fitted: Mapping[str, Variable]  # the fit's own, by slot
 
     @staticmethod
     def of(old: Inputs, needed: Sequence[Variable], schema: Mapping[str, pl.DataType]) -> "NewRows":
         wanted = dict.fromkeys([*old.keys, *needed, *old.beside(needed)])
-        variables = [variable for variable in wanted if not variable.ref.uses_fitted]
-        moved = [_move(variable, old.schema, schema) for variable in variables]
-        dtypes = {
-            was.slot: was.ref.dtype
-            for was, now in zip(variables, moved, strict=True)
-            if was.role == "key" and was.ref.dtype != now.ref.dtype
-        }
-        return NewRows(Inputs(schema, moved), dtypes)
+        late = [variable for variable in wanted if variable.ref.uses_fitted]
+        for variable in late:
+            _require_replayable(variable, {**schema, FITTED: pl.Float64()})
+        fitted = {variable.slot: variable for variable in wanted if variable not in late}
+        return NewRows(Inputs(schema, [_move(each, schema) for each in fitted.values()]), fitted)
+
+    @property
+    def recast(self) -> list[Variable]:
+        """The keys whose dtype is not the fit's."""
+        return [key for key in self.inputs.keys if key.dtype != self.fitted[key.slot].dtype]
 
     def prepare(
         self, frame: pl.LazyFrame, *, carry: Mapping[str, str] | None = None
     ) -> pl.LazyFrame:
-        prepared = self.inputs.prepare(frame, carry=carry)
-        if not self.key_dtypes:
-            return prepared
-        keys, lost = [], []
-        for variable in self.inputs.keys:
-            if (dtype := self.key_dtypes.get(variable.slot)) is not None:
-                key, own = pl.col(variable.slot), variable.ref.dtype
-                if is_text(own):
-                    key, own = key.cast(pl.String), pl.String()
-                keys.append(key.cast(dtype, strict=False))
-                lost.append(keys[-1].cast(own, strict=False).ne_missing(key))
-        return prepared.with_columns(*keys, pl.any_horizontal(lost).alias(STRANGER))
+        values, strangers = {}, []
+        for now in self.inputs.variables:
+            was, value = self.fitted[now.slot], pl.col(now.slot)
+            if was.rest and not now.rest:
+                values[was.rest] = value
+            if now in self.recast:
+                values[now.slot] = converted(value, now.dtype, was.dtype)
+                strangers.append(values[now.slot].is_null() & value.is_not_null())
+            elif now.role == "level" and not is_text(was.dtype):
+                values[now.slot] = converted(value, now.dtype, was.dtype)
+        if strangers:
+            values[STRANGER] = pl.any_horizontal(strangers)
+        return self.inputs.prepare(frame, carry=carry).with_columns(**values)
 
 
-def _move(
-    variable: Variable, before: Mapping[str, pl.DataType], schema: Mapping[str, pl.DataType]
-) -> Variable:
-    ref = variable.ref
+def _move(was: Variable, schema: Mapping[str, pl.DataType]) -> Variable:
+    ref = was.ref
     dtype = resolve("predict(new)", ref.name if ref.expr is None else ref.expr, schema)[0].dtype
-    if ref.expr is not None and summarises(ref.expr, schema):
-        raise ValueError(
-            f"{ref.name!r} is computed from a summary of its frame or a window of its rows, which "
-            "would differ on `new`; "
-            "make it a column of both frames before fitting"
-        )
-    for root in ref.roots if ref.expr is not None or variable.role == "beside" else ():
-        if (before[root].is_temporal() or schema[root].is_temporal()) and before[root] != schema[
-            root
-        ]:
-            raise TypeError(
-                f"{root!r} is {schema[root]} in `new`, but was {before[root]} in the fit, and an "
-                "expression can tell them apart; cast it"
-            )
-    if dtype != pl.Null and _kind(dtype) != _kind(ref.dtype):
+    _require_replayable(was, schema)
+    if dtype != pl.Null and unit_of(dtype) != was.unit:
         raise TypeError(
             f"{ref.name!r} is {dtype} in `new`, but was {ref.dtype} in the fit; cast it"
         )
-    return replace(variable, ref=replace(ref, dtype=dtype))
+    return Variable.of(was.slot, replace(ref, dtype=dtype), was.role, schema)
 
 
-def _kind(dtype: pl.DataType) -> object:
-    if isinstance(dtype, pl.Datetime):
-        return "Datetime", dtype.time_zone is None
-    return "text" if is_text(dtype) else unit(dtype) if is_quantity(dtype) else dtype
+def _require_replayable(was: Variable, schema: Mapping[str, pl.DataType]) -> None:
+    expr, name = was.ref.expr, was.ref.name
+    if expr is None:
+        return
+    require_columns("predict(new)", expr.meta.root_names(), schema)
+    cure = "make it a column of both frames before fitting"
+    if holds_rows(expr, schema):
+        raise ValueError(f"{name!r} holds a Series of the fit's rows, and not of `new`; {cure}")
+    if summarises(expr, schema):
+        raise ValueError(
+            f"{name!r} is computed from a summary of its frame or a window of its rows, which "
+            f"would differ on `new`; {cure}"
+        )
+    if sorted(reads := columns_read(expr, schema)) != sorted(was.reads):
+        raise ValueError(
+            f"{name!r} selects {reads} in `new`, but selected {list(was.reads)} in the fit; "
+            "name its columns"
+        )
+    for root, before in was.reads.items():
+        now = schema[root]
+        if before != now and _tells_apart(expr, root, before, now, schema):
+            raise TypeError(
+                f"{root!r} is {now} in `new`, but was {before} in the fit, and the expression "
+                f"{name!r} can tell them apart; cast it"
+            )
+        if was.ref.uses_fitted and before != now and not _same_arithmetic(before, now):
+            raise TypeError(
+                f"{root!r} is {now} in `new`, but was {before} beside het.fitted(); cast it"
+            )
+
+
+def _same_arithmetic(before: pl.DataType, now: pl.DataType) -> bool:
+    """Whether an expression that was widened for one dtype is right for the other."""
+    if before.is_integer():
+        return now.is_integer()
+    return before.is_float() or is_text(before) or now == pl.Null
+
+
+def _tells_apart(
+    expr: pl.Expr, root: str, before: pl.DataType, now: pl.DataType, schema: Mapping[str, Any]
+) -> bool:
+    if before.is_temporal() or now.is_temporal():
+        return True
+    done = operations(expr)
+    if done & _PHYSICAL:
+        return True
+    if not any(isinstance(dtype, pl.Enum | pl.Categorical) for dtype in (before, now)):
+        return False
+    # The codes of an Enum show through a cast to a number, and its order through a comparison.
+    for node in nodes(tree(expr)):
+        reads_it = any({"Column": root} in _operands(body) for body in node.values())
+        if reads_it and "Cast" in node and not is_text(dtypes_of(from_tree(node), schema)[0]):
+            return True
+        if reads_it and any(_operation(body) in _ORDERING for body in node.values()):
+            return pl.Enum in (before.base_type(), now.base_type())
+    return False
+
+
+def _operands(body: object) -> list[object]:
+    if not isinstance(body, dict):
+        return []
+    return [*body.get("input", ()), *(body.get(side) for side in ("left", "right", "expr"))]
+
+
+def _operation(body: Any) -> str:
+    """The innermost name of a node's operator or function."""
+    name = body.get("op") or body.get("function") if isinstance(body, dict) else ""
+    if isinstance(name, dict):
+        name = name.get("Boolean", name)
+    return str(next(iter(name)) if isinstance(name, dict) else name)

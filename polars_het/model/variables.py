@@ -1,4 +1,4 @@
-"""Column arguments resolved against a schema, and the conversion of each dtype to a number."""
+"""Column arguments resolved against a schema, and the typed account of each."""
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.checks import suggestion
-from polars_het.model.expressions import FITTED, separate
+from polars_het.model.dtypes import REST, exceeds_float, resolution_of, unit_of
+from polars_het.model.expressions import FITTED, columns_read, dtypes_of, separate
+from polars_het.model.widening import Purpose, coarsest, widen
 
 Role: TypeAlias = Literal["key", "number", "weight", "level", "label", "beside"]
-
-_TICKS_PER_SECOND = {"ms": 10**3, "us": 10**6, "ns": 10**9}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +47,52 @@ class Ref:
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A column of the prepared frame. Its `slot` is a name that cannot clash with the user's."""
+    """All that is known of one input before a row is read.
 
-    slot: str
+    Every engine, `predict` and a stored fit take an input's meaning from here.
+    """
+
+    slot: str  # its name in the prepared frame, which cannot clash with the user's
     ref: Ref
     role: Role
+    value: pl.Expr  # with arithmetic that cannot overflow
+    dtype: pl.DataType  # of `value`
+    reads: Mapping[str, pl.DataType]  # the columns of the frame that it is made from
+    resolution: float  # its relative rounding, if it comes from floats narrower than Float64
+
+    @staticmethod
+    def of(slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType]) -> "Variable":
+        if ref.expr is None:
+            value, dtype = column(ref.name, schema), ref.dtype
+            return Variable(slot, ref, role, value, dtype, {ref.name: dtype}, resolution_of(dtype))
+        schema = {**schema, FITTED: pl.Float64()} if ref.uses_fitted else schema
+        value = widen(ref.expr, schema, _PURPOSES[role])
+        if role == "key" and value is not ref.expr:
+            value = value.cast(ref.dtype)  # Results keep that dtype, and an overflow of it raises.
+        reads = {name: schema[name] for name in columns_read(ref.expr, schema)}
+        resolution = coarsest(ref.expr, schema) if ref.dtype.is_float() else 0.0
+        dtype = ref.dtype if value is ref.expr else dtypes_of(value, schema)[0]
+        return Variable(slot, ref, role, value, dtype, reads, resolution)
+
+    @property
+    def unit(self) -> str:
+        return unit_of(self.ref.dtype)
+
+    @property
+    def rest(self) -> str | None:
+        """The slot of the digits that a Float64 cannot hold, if there may be any."""
+        wide = self.role == "number" and exceeds_float(self.dtype) and not self.ref.uses_fitted
+        return self.slot + REST if wide else None
+
+
+_PURPOSES: dict[Role, Purpose] = {
+    "number": "quantity",
+    "weight": "quantity",
+    "label": "label",
+    "beside": "label",
+    "key": "name",
+    "level": "name",
+}
 
 
 def _bare(expr: pl.Expr) -> pl.Expr:
@@ -114,31 +155,8 @@ def _expand(
 
 def column(name: str, schema: Collection[str]) -> pl.Expr:
     """The column of exactly this name, which `pl.col` might read as a pattern."""
-    if name == "*" or name.startswith("^"):
-        return pl.nth(list(schema).index(name))
-    return pl.col(name)
+    return pl.nth(list(schema).index(name)) if is_pattern(name) else pl.col(name)
 
 
-def is_text(dtype: pl.DataType) -> bool:
-    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
-
-
-def is_quantity(dtype: pl.DataType) -> bool:
-    return dtype.is_numeric() or dtype.is_temporal() or isinstance(dtype, pl.Boolean | pl.Null)
-
-
-def unit(dtype: pl.DataType) -> str:
-    """What a value of this dtype counts, once it is a number."""
-    return dtype.base_type().__name__ if dtype.is_temporal() else "number"
-
-
-def as_number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
-    """Cast to Float64: dates as days, and other times as seconds."""
-    if isinstance(dtype, pl.Datetime | pl.Duration | pl.Time):
-        per_second = _TICKS_PER_SECOND[getattr(dtype, "time_unit", "ns")]
-        ticks = expr.to_physical()
-        # Nanoseconds exceed 2^53, so the whole seconds are split off as integers.
-        return (ticks // per_second).cast(pl.Float64) + (ticks % per_second) / per_second
-    if isinstance(dtype, pl.Date):
-        expr = expr.to_physical()
-    return expr if isinstance(dtype, pl.Float64) else expr.cast(pl.Float64)
+def is_pattern(name: str) -> bool:
+    return name == "*" or name.startswith("^")

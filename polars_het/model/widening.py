@@ -1,86 +1,251 @@
-"""Rewrite a user's expression so that its arithmetic cannot overflow or round as narrow types do.
+"""Give a user's expression arithmetic that cannot overflow, or round as narrow types do.
 
-Only the operands of arithmetic are cast. A 64-bit id in a comparison or in `.over` stays exact.
+Casting the columns that it reads would not be enough: `dt.day() ** 2` wraps in Int8, and an id in
+a comparison or in `.over` must stay exact. So each operation is found in the expression's tree,
+and built again through Polars' public operators. What cannot be widened raises.
 """
 
-import json
-from collections.abc import Mapping
-from typing import Any, Literal
+import operator
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, Literal, TypeAlias
 
+import msgpack
 import polars as pl
 
-from polars_het.model.expressions import from_json, tree
+from polars_het.model import arithmetic
+from polars_het.model.arithmetic import Need, Operand
+from polars_het.model.dtypes import is_text, resolution_of
+from polars_het.model.expressions import (
+    OPAQUE,
+    columns_read,
+    dtypes_of,
+    from_tree,
+    operations,
+    tree,
+)
 
-Kind = Literal["sum", "product", "rounded"]
+Purpose: TypeAlias = Literal["quantity", "label", "name"]
+"""A name is a label that results show, so only its whole numbers are widened."""
 
-_OPERATORS: dict[str, Kind] = {
-    **dict.fromkeys(["Plus", "Minus"], "sum"),
-    **dict.fromkeys(["Multiply", "TrueDivide"], "product"),
+Typer: TypeAlias = Callable[[Any], list[pl.DataType]]
+
+_SUMS = {"Plus": operator.add, "Minus": operator.sub}
+_QUOTIENTS = {
+    "TrueDivide": operator.truediv,
+    "FloorDivide": operator.floordiv,
+    "Modulus": operator.mod,
 }
-_FUNCTIONS: dict[str, Kind] = {
-    **dict.fromkeys(["Abs", "Negate", "CumSum", "Diff", "SumHorizontal"], "sum"),
-    **dict.fromkeys(["Pow", "Log", "Log1p", "Exp", "Trigonometry"], "product"),
+_COMPARISONS = {"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq", "EqValidity", "NotEqValidity"}
+_WHOLE_OPERATORS = _COMPARISONS | {"FloorDivide", "Modulus", "And", "Or", "Xor"}
+_LABELLING = {"partition_by", "order_by", "by", "predicate"}
+
+# Functions by what they make of whole numbers: no larger ones, totals, or floats.
+_KEEPING = {"Abs", "Negate", "Diff"}
+_TOTALLING = {"Sum", "CumSum", "SumHorizontal"}
+_ROUNDING = {
+    *["Pow", "Log", "Log1p", "Exp", "Trigonometry", "Atan2", "Product", "CumProd", "PctChange"],
+    *["Mean", "Median", "Std", "Var", "MeanHorizontal", "RollingExpr", "EwmMean", "EwmStd"],
+    *["EwmVar", "Interpolate", "Ufunc"],
 }
-_AGGREGATES: dict[str, Kind] = {
-    "Sum": "sum",
-    **dict.fromkeys(["Mean", "Median", "Std", "Var"], "rounded"),
-}
+_SERIES_ONLY = {"RollingExprBy", "EwmMeanBy", "InterpolateBy"}  # The other input is a time.
 
 
-def widen(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> pl.Expr:
-    """The expression itself, if it needs no cast or Polars cannot take one there."""
-    empty, original = pl.LazyFrame(schema=schema), tree(expr)
-
-    def dtype(node: object) -> pl.DataType:
-        return empty.select(from_json(json.dumps(node))).collect_schema().dtypes()[0]
-
-    def operand(node: Any, kind: Kind) -> object:
-        if "Literal" in node or (wider := _wider(dtype(node), kind)) is None:
-            return node
-        return tree(from_json(json.dumps(node)).cast(wider))
-
-    def rewrite(node: Any) -> Any:
-        if isinstance(node, list):
-            return [rewrite(child) for child in node]
-        if not isinstance(node, dict) or "Literal" in node:
-            return node
-        node = {key: rewrite(child) for key, child in node.items()}
-        match node:
-            case {"BinaryExpr": {"op": op} as body} if op in _OPERATORS:
-                body.update(
-                    {side: operand(body[side], _OPERATORS[op]) for side in ("left", "right")}
-                )
-            case {"Function": {"function": function} as body} if kind := _FUNCTIONS.get(
-                _name(function)
-            ):
-                body["input"] = [operand(each, kind) for each in body["input"]]
-            case {"Agg": body} if kind := _AGGREGATES.get(name := _name(body)):
-                if isinstance(body[name], list):
-                    body[name][0] = operand(body[name][0], kind)
-                else:
-                    body[name] = operand(body[name], kind)
-        return node
-
-    try:
-        rewritten = rewrite(original)
-        if rewritten == original:
+def widen(expr: pl.Expr, schema: Mapping[str, pl.DataType], purpose: Purpose) -> pl.Expr:
+    """The expression itself, if it has no arithmetic on anything but Float64."""
+    _require_known_form()
+    original = tree(expr)
+    if original == OPAQUE:
+        read = [schema[name] for name in expr.meta.root_names()]
+        if not any(dtype.is_numeric() and dtype != pl.Float64 for dtype in read):
             return expr
-        dtype(rewritten)
-    except pl.exceptions.PolarsError:
+        raise _refusal(expr, "it holds a Python function that cannot be inspected")
+    try:
+        return _widen(expr, original, schema, purpose)
+    except pl.exceptions.PolarsError as error:
+        raise _refusal(expr, str(error).splitlines()[0]) from error
+
+
+def _refusal(expr: pl.Expr, reason: str) -> ValueError:
+    return ValueError(
+        f"the arithmetic in {expr} cannot be kept from overflowing: {reason}. Compute it as a "
+        "column first, with `with_columns`, after casting its inputs to Float64."
+    )
+
+
+def _widen(
+    expr: pl.Expr, original: object, schema: Mapping[str, pl.DataType], purpose: Purpose
+) -> pl.Expr:
+    rewriter = _Rewriter(lambda node: dtypes_of(from_tree(node), schema), purpose == "name")
+    rewritten = rewriter.visit(original, "offset" if purpose == "quantity" else "exact")
+    if not rewriter.changes:
         return expr
-    return from_json(json.dumps(rewritten))
+    rewriter.dtypes(rewritten)
+    return from_tree(rewritten)
+
+
+@cache
+def _require_known_form() -> None:
+    n = pl.col("n")
+    expr = (n * n + n**2 + n.cum_sum() + n.sum()).alias("total")
+    frame = pl.DataFrame({"n": [100, 100]}, schema={"n": pl.Int8})
+    totals = frame.select(_widen(expr, tree(expr), frame.schema, "quantity")).to_series()
+    if totals.to_list() != [20_300, 20_400]:
+        raise RuntimeError(
+            f"polars_het cannot read the expressions of Polars {pl.__version__}, so their "
+            "arithmetic could overflow unseen. Upgrade polars_het, or pass column names."
+        )
 
 
 def _name(node: Any) -> str:
     return str(node if isinstance(node, str) else next(iter(node)))
 
 
-def _wider(dtype: pl.DataType, kind: Kind) -> type[pl.DataType] | None:
-    """Sums of integers stay integers, so that a large offset can be subtracted exactly."""
-    if not dtype.is_numeric() or dtype == pl.Float64:
-        return None
-    if kind == "product" or not dtype.is_integer():
-        return pl.Float64
-    if kind == "rounded" or dtype in (pl.Int64, pl.Int128):
-        return None
-    return pl.Int128 if dtype == pl.UInt64 else pl.Int64
+@dataclass
+class _Rewriter:
+    dtypes: Typer
+    whole_only: bool
+    changes: list[tuple[object, Operand | None]] = field(default_factory=list)
+
+    def visit(self, node: Any, need: Need) -> Any:
+        if isinstance(node, list):
+            return [self.visit(child, need) for child in node]
+        if not isinstance(node, dict) or "Literal" in node:
+            return node
+        match node:
+            case {"BinaryExpr": {"left": left, "op": op, "right": right}}:
+                inner: Need = "exact" if op in _WHOLE_OPERATORS else need
+                inner = "rounded" if op == "TrueDivide" else inner
+                return self.binary(op, self.visit(left, inner), self.visit(right, inner), need)
+            case {"Function": {"function": {"Pow": "Generic"}, "input": inputs}}:
+                inner = "exact" if need == "exact" else "rounded"
+                return self.binary("Pow", *self.visit(inputs, inner), need=need)  # type: ignore[misc]
+            case {"Function": {"function": function} as body}:
+                return {"Function": self.call(_name(function), body, need)}
+            case {"AnonymousFunction": body}:
+                is_ufunc = b"__array_ufunc__" in msgpack.packb(body["function"])
+                return {"AnonymousFunction": self.call("Ufunc" if is_ufunc else "", body, need)}
+            case {"Agg": body} if _name(body) in _TOTALLING | _ROUNDING:
+                name = _name(body)
+                values = body[name] if isinstance(body[name], list) else [body[name]]
+                first = self.call(name, {"input": values[:1]}, need)["input"]
+                return {"Agg": {name: first + values[1:] if values is body[name] else first[0]}}
+            case {"Cast": body}:
+                return {"Cast": self.cast(body, need)}
+            case {"Eval": body}:
+                return {"Eval": self.within_lists(body)}
+        return {
+            key: self.visit(child, "exact" if key in _LABELLING else need)
+            for key, child in node.items()
+        }
+
+    def operand(self, node: Any) -> Operand | None:
+        """None unless it is a number. A selector's outputs are cast to one type."""
+        for changed, known in self.changes:
+            if changed is node and known is not None:
+                return known
+        expr, dtypes = from_tree(node), self.dtypes(node)
+        if not dtypes or not all(each.is_numeric() or each == pl.Boolean for each in dtypes):
+            return None
+        if len(set(dtypes)) > 1:
+            if all(each.is_integer() for each in dtypes):
+                return Operand.of(expr.cast(pl.Int128), pl.Int128())
+            return Operand.of(expr, pl.Float32())  # like any number that is not Float64 yet
+        scalar = "Literal" in node and _name(node["Literal"]) in ("Dyn", "Scalar")
+        return Operand.of(expr, dtypes[0], pl.select(expr).item() if scalar else None)
+
+    def changed(self, expr: pl.Expr, known: Operand | None = None) -> object:
+        self.changes.append((node := tree(expr), known))
+        return node
+
+    def binary(self, op: str, left: Any, right: Any, need: Need) -> object:
+        same: object = {"BinaryExpr": {"left": left, "op": op, "right": right}}
+        if op == "Pow":
+            same = {"Function": {"input": [left, right], "function": {"Pow": "Generic"}}}
+        elif op not in (*_SUMS, *_QUOTIENTS, "Multiply"):
+            return same
+        a, b = self.operand(left), self.operand(right)
+        if a is None or b is None or a.dtype == b.dtype == pl.Boolean:
+            return same
+        varying = [each.dtype for each in (a, b) if each.constant is None]
+        whole = a.bits is not None and b.bits is not None and op != "TrueDivide"
+        native = self.whole_only or (need == "exact" and any(d.is_decimal() for d in varying))
+        if (varying and all(d == pl.Float64 for d in varying)) or (native and not whole):
+            return same
+        if op in _SUMS:
+            result = arithmetic.add(_SUMS[op], a, b)
+        elif op in _QUOTIENTS:
+            result = arithmetic.divide(_QUOTIENTS[op], a, b, whole=whole)
+        else:
+            result = (arithmetic.power if op == "Pow" else arithmetic.multiply)(a, b, need)
+        if self.whole_only and result.bits is None:
+            return same
+        return self.changed(result.expr, result)
+
+    def call(self, name: str, body: dict[str, Any], need: Need) -> dict[str, Any]:
+        """A function's body, with its inputs in a type that holds its results."""
+        rounds = name in _ROUNDING | _SERIES_ONLY
+        keeps = name in _KEEPING | _TOTALLING or (need == "exact" and not rounds)
+        inner: Need = need if keeps else "exact" if name == "Boolean" else "rounded"
+        inputs = self.visit(body["input"], inner)
+        if rounds or name in _KEEPING | _TOTALLING:
+            count = 1 if name in _SERIES_ONLY | {"Diff", "PctChange"} else len(inputs)
+            inputs[:count] = [self.input(name, each, need) for each in inputs[:count]]
+        return {**body, "input": inputs}
+
+    def input(self, name: str, node: Any, need: Need) -> object:
+        value = self.operand(node)
+        if value is None or value.dtype == pl.Boolean:
+            return node
+        wider = value.rounded
+        if value.bits is not None and name in _KEEPING:
+            wider = value.whole(value.bits)
+        elif value.bits is not None and name in _TOTALLING and need != "rounded":
+            wider = value.whole(value.bits + 32)
+        elif self.whole_only or (value.dtype.is_decimal() and name in _KEEPING):
+            return node
+        return node if tree(wider) == node else self.changed(wider)
+
+    def cast(self, body: dict[str, Any], need: Need) -> dict[str, Any]:
+        (target, *_) = self.dtypes({"Cast": body})
+        inner = self.visit(body["expr"], need if target.is_float() else "exact")
+        if target.is_temporal() and self.dtypes(inner) == [pl.Int128]:
+            inner = self.changed(from_tree(inner).cast(pl.Int64))
+        return {**body, "expr": inner}
+
+    def within_lists(self, body: dict[str, Any]) -> dict[str, Any]:
+        """`pl.element()` has a type only inside its `eval`."""
+        outer = {**body, "expr": self.visit(body["expr"], "rounded")}
+
+        def dtypes(node: Any) -> list[pl.DataType]:
+            found = self.dtypes({"Eval": {**outer, "evaluation": node}})
+            return [getattr(dtype, "inner", dtype) for dtype in found]
+
+        inside = replace(self, dtypes=dtypes)
+        return {**outer, "evaluation": inside.visit(body["evaluation"], "rounded")}
+
+
+def coarsest(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> float:
+    """The resolution of the narrowest float that the value is computed from, not only chosen by."""
+
+    def search(node: Any) -> float:
+        if isinstance(node, list):
+            return max(map(search, node), default=0.0)
+        if not isinstance(node, dict) or "Literal" in node:
+            return 0.0
+        own = 0.0
+        if _name(node or "") in ("Column", "Selector", "Cast", "BinaryExpr", "Function"):
+            with suppress(pl.exceptions.PolarsError):
+                dtypes = dtypes_of(from_tree(node), schema)
+                if all(d.is_integer() or d == pl.Boolean or is_text(d) for d in dtypes):
+                    return 0.0
+                own = max(map(resolution_of, dtypes))
+        return max(own, search([child for key, child in node.items() if key not in _LABELLING]))
+
+    narrow = any(resolution_of(schema[name]) for name in columns_read(expr, schema))
+    return search(tree(expr)) if narrow or operations(expr) & _RESOLVED else 0.0
+
+
+_RESOLVED = {"Cast", "StructExpr", "ListExpr", "ArrayExpr"}  # may give a narrow float

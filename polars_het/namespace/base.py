@@ -11,6 +11,7 @@ from polars_het.covariance.hc import Classical
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.model.design import make_design
+from polars_het.model.inputs import NotNumericError
 from polars_het.sources.base import Source
 from polars_het.sources.call import Call
 from polars_het.sources.eager import EagerSource
@@ -58,7 +59,10 @@ class Namespace(Generic[FrameT]):
                     "does not have. To work on its model, name the option, as in "
                     "`robust_se(cov='HC1')` or `bp(z='x')`."
                 )
-            inputs, design = make_design(source.schema, *given)
+            try:
+                inputs, design = make_design(source.schema, *given)
+            except NotNumericError as error:
+                raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
             return Call(source, Model(inputs, design, Estimator(), Classical()))
         defaults = ModelArguments._field_defaults
         for name, value in list(given._asdict().items())[1:]:

@@ -17,7 +17,7 @@ from polars_het.common.tables import (
     Schema,
     Table,
 )
-from polars_het.common.types import Dist, ManyColumns
+from polars_het.common.types import Dist, ManyColumns, NonEstimable
 from polars_het.covariance import Cov
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.diagnostics.variance_model import variance_model
@@ -183,6 +183,7 @@ class ResultVerbs(Namespace[FrameT]):
         cov: Cov | None = ...,
         level: float = ...,
         dist: Dist = ...,
+        non_estimable: NonEstimable = ...,
     ) -> pl.LazyFrame: ...
     @overload
     def predict(
@@ -194,6 +195,7 @@ class ResultVerbs(Namespace[FrameT]):
         cov: Cov | None = ...,
         level: float = ...,
         dist: Dist = ...,
+        non_estimable: NonEstimable = ...,
     ) -> FrameT: ...
     def predict(
         self,
@@ -204,12 +206,17 @@ class ResultVerbs(Namespace[FrameT]):
         cov: Cov | None = None,
         level: float = 0.95,
         dist: Dist = "t",
+        non_estimable: NonEstimable = "warn",
     ) -> Any:
         """The rows of `new`, in order, with `fitted` x′b, `std_error` √(x′Vx), `lower` and `upper`.
 
         A "prediction" interval adds the error variance at the row, from its weight and the
         variance function. With no `interval` the bounds are null, as is all of a row with a null,
         an unseen group or an unseen level. The result is lazy if the fit or `new` is.
+
+        After `collinear`, the data say nothing of a row outside the span of the fit's rows. It
+        gets the prediction of the fit without the dropped term, and a `HetWarning`; or with
+        `non_estimable="null"` nulls, and with "keep" no warning.
 
         Examples
         --------
@@ -218,6 +225,7 @@ class ResultVerbs(Namespace[FrameT]):
         (12, 6.69..., 0.01..., 6.66..., 6.72...)
         """
         checks.choice("interval", interval, (None, "confidence", "prediction"))
+        checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
         call, inference = self._fit("predict").using(cov), Inference(level, dist)
         model, schema = call.model, call.source.schema_of(new)
         names = _new_columns("predict", PREDICTED, prefix, schema)
@@ -228,7 +236,7 @@ class ResultVerbs(Namespace[FrameT]):
         rows, bound = NewRows.of(model.inputs, needed, schema), model.cov
         return call.source.predict(
             model,
-            lambda fit: rowwise.predict(bound.sandwich(fit), interval, inference),
+            lambda fit: rowwise.predict(bound.sandwich(fit), interval, inference, non_estimable),
             names,
             new,
             rows,

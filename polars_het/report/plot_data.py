@@ -21,7 +21,8 @@ from polars_het.estimators.variance_functions import FUNCTIONS
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import unknown_term
-from polars_het.model.variables import Variable, is_quantity
+from polars_het.model.dtypes import is_quantity
+from polars_het.model.variables import Variable
 from polars_het.report.labels import counted, group_labels, printable
 
 MAX_POINTS = 4_500  # Altair refuses more than 5,000 rows.
@@ -66,7 +67,7 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
     variance = np.where(modelled.sound, modelled.solution.mse * modelled.errors.inflation, np.nan)
 
     def kernel(rows: Rows) -> Vector:
-        residual = fit.solution.deviation(rows, rows.stack(fit.x.vector(rows), fit.response(rows)))
+        residual = fit.deviation(rows)
         if not with_scale:
             return rows.stack(fit.solution.weighted(rows, residual), np.nan)
         weight = 1.0 if modelled.weight is None else modelled.weight(rows)

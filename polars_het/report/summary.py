@@ -132,6 +132,7 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
             *_fit_lines(fits[group]),
             *(lines if fit.sound[group] else ()),
             f"Status: {status.label} ({MEANINGS[status]})",
+            *_status_notes(status, coefficients.filter(group=group), model),
         ]
         yield Block(label, _coefficients(coefficients.filter(group=group), inference), notes)
 
@@ -145,6 +146,19 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
                 for code, count in counts
             ],
         )
+
+
+def _status_notes(status: Status, table: pl.DataFrame, model: Model) -> Iterator[str]:
+    sound = table["std_error"].count()
+    if status == Status.NONPOSITIVE_VARIANCE and sound:
+        yield (
+            f"That concerns only the {counted(table.height - sound, 'term')} with no error. The "
+            "other terms' estimates and errors are sound."
+        )
+        if model.cov.label == "cluster":
+            yield "A dummy for a cluster has no cluster-robust error, as its residuals sum to zero."
+    if status == Status.NOT_CONVERGED and getattr(model.estimator, "method", "") == "iterated":
+        yield 'Iterated weights can cycle. method="ml" climbs a likelihood, and cannot.'
 
 
 def _coefficients(table: pl.DataFrame, inference: Inference) -> list[list[str]]:

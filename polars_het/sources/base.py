@@ -12,6 +12,7 @@ from polars_het.diagnostics.diagnose import adjust
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
+from polars_het.model.variables import Ref
 from polars_het.sources.query import Model, Query
 
 
@@ -38,6 +39,13 @@ class Source(ABC):
     def configured(self, other: "Source") -> "Source":
         """This source with the options that `het.on` was given for a later link of the chain."""
         return self
+
+    def explain(self, ref: Ref | None) -> str:
+        """What keeps a column of text from being numbers."""
+        return (
+            "Remove thousands separators, units and markers such as 'NA', and then use a strict "
+            "`.cast(pl.Float64)`, which drops no value."
+        )
 
     def around(self, result: Any) -> "Source | None":
         """The source of a result's rows, if its kind of frame has no `.het` of its own."""

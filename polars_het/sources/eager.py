@@ -10,7 +10,10 @@ from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowVerb
+from polars_het.model.dtypes import is_text
 from polars_het.model.new_rows import NewRows
+from polars_het.model.text import parsing_advice
+from polars_het.model.variables import Ref
 from polars_het.sources.base import Source
 from polars_het.sources.lazy import lazy_predictions
 from polars_het.sources.query import Model, Query
@@ -30,6 +33,16 @@ class EagerSource(Source):
     @property
     def schema(self) -> Schema:
         return self.frame.schema
+
+    def explain(self, ref: Ref | None) -> str:
+        if ref is None or not is_text(ref.dtype):
+            return ""
+        values = (
+            self.frame.get_column(ref.name)
+            if ref.expr is None
+            else self.frame.select(ref.expr).to_series()
+        )
+        return parsing_advice(ref.name, values.cast(pl.String))
 
     def _prepare(self, model: Model) -> pl.DataFrame:
         return model.inputs.prepare(self.frame.lazy()).collect(engine="in-memory")

@@ -32,8 +32,8 @@ class LazySource(Source):
         return self.frame.collect_schema()
 
     def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
-        prepared = wanted(model.inputs.prepare(self.frame))
-        return StreamingEngine(frame=prepared, by=model.inputs.by, checked=model.checked)
+        prepared = wanted(model.inputs.prepare(self.frame, marked=True))
+        return StreamingEngine(frame=prepared, by=model.inputs.by, audit=model.audit)
 
     def solve(self, model: Model, wanted: KeyFilter = EVERY_GROUP) -> Fit:
         return model.finish(model.start(self._engine(model, wanted)))
@@ -59,7 +59,7 @@ class LazySource(Source):
             wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
             engine = self._engine(model, wanted)
             plan = plan_of(model.finish(model.start(engine)), verb)
-            rows = plan.extend(wanted(model.inputs.prepare(self.frame, carry=carry)))
+            rows = plan.extend(wanted(model.inputs.prepare(self.frame, carry=carry, marked=True)))
             return plan, (batch.frame for batch in engine.verified(read_batches(rows)))
 
         return with_row_columns(self.schema, row_pass, names)
@@ -84,9 +84,8 @@ def lazy_predictions(
     plan_for: Callable[[KeyFilter], RowPlan],
     names: Sequence[str],
 ) -> pl.LazyFrame:
-    slots = {
-        name: slot for name, slot in plain_keys(rows.inputs).items() if slot not in rows.key_dtypes
-    }
+    recast = {key.slot for key in rows.recast}
+    slots = {name: slot for name, slot in plain_keys(rows.inputs).items() if slot not in recast}
 
     def row_pass(predicate: pl.Expr | None, carry: Mapping[str, str]) -> tuple[RowPlan, Batches]:
         wanted = KeyFilter.of(predicate, slots, model.inputs)

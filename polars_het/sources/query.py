@@ -12,7 +12,7 @@ from polars_het.engine.seam.base import Engine
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.fit import Fit, least_squares
 from polars_het.model.design import Design
-from polars_het.model.inputs import Inputs
+from polars_het.model.inputs import Audit, Inputs
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +33,8 @@ class Model:
             return self.estimator.estimate(start)
 
     @property
-    def checked(self) -> list[str]:
-        """The slots by which a source that is read again shows that it has not changed."""
-        numbers = [v for v in self.inputs.variables if v.role in ("number", "weight")]
-        slots = [v.slot for v in [self.design.response, *numbers] if not v.ref.uses_fitted]
-        return list(dict.fromkeys(slots))
+    def audit(self) -> Audit:
+        return self.inputs.audit(self.design.response)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +56,10 @@ class Query:
 
     def frame(self, model: Model, fit: Fit) -> pl.DataFrame:
         keys = fit.engine.groups.keys
-        keys = keys.rename(dict(zip(keys.columns, self.key_names(model), strict=True)))
         if not fit.n_groups:
             return pl.DataFrame(schema=self.schema(model))
         with np.errstate(all="ignore"):
-            return self.compute(fit).frame(keys, fit.n_groups, self.columns)
+            frame = self.compute(fit).frame(keys, fit.n_groups, self.columns)
+        if keys.width:  # Only now, as Polars may read a user's name as a pattern.
+            frame.columns = [*self.key_names(model), *self.columns]
+        return frame

@@ -149,3 +149,29 @@ def test_the_example_and_the_docs_run(capsys, tmp_path, monkeypatch):
     printed = capsys.readouterr().out
     assert "koenker" in printed and "wls" in printed
     assert run_page(ROOT / "docs" / "spark.md") > 0
+
+
+@pytest.mark.parametrize("zone", ["+05:30", "GMT-3"])
+def test_a_session_zone_that_is_an_offset(zone):
+    data = DATA.with_columns(at=(pl.col("t") * 10**9).cast(pl.Datetime("us", "UTC")))
+    frame, hour = to_spark(data), pl.col("at").dt.hour()
+    session().conf.set("spark.sql.session.timeZone", zone)
+    try:
+        assert_same(to_polars(het.on(frame).ols("y", "at")), data.het.ols("y", "at"))
+        if zone == "+05:30":
+            with pytest.raises(ValueError, match="time zone"):
+                het.on(frame).ols("y", hour)
+        else:
+            expected = data.het.ols("y", pl.col("at").dt.offset_by("-3h").dt.hour())
+            assert_same(to_polars(het.on(frame).ols("y", hour)), expected)
+    finally:
+        session().conf.set("spark.sql.session.timeZone", "UTC")
+
+
+def test_spellings_that_a_collation_joins_are_not_fitted_apart():
+    frame = to_spark(DATA.select("y", "g", mixed=pl.col("g").replace("b", "A"))).selectExpr(
+        "y", "collate(g, 'UTF8_LCASE') AS g", "collate(mixed, 'UTF8_LCASE') AS mixed"
+    )
+    assert het.on(frame).ols("y", by="g").count() == 3
+    with pytest.raises(ValueError, match="UTF8_LCASE"):
+        het.on(frame).ols("y", by="mixed")

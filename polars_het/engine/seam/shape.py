@@ -39,7 +39,7 @@ class _NoRows(Rows):
         return np.empty((len(slots), 0))
 
     def stack(self, *parts: Column | Vector | float) -> Vector:
-        shapes = [getattr(part, "shape", ()) for part in parts]
+        shapes: list[tuple[int, ...]] = [getattr(part, "shape", ()) for part in parts]
         return np.empty((sum(shape[0] if len(shape) == 2 else 1 for shape in shapes), 0))
 
     def lookup(self, values: Array) -> Column | Vector:

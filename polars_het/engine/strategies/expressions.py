@@ -12,6 +12,7 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.groups import GROUP, join_groups
 from polars_het.engine.seam.rows import Column, ColumnKernel, Function, Kernel, Rows, Sums, Vector
 from polars_het.engine.seam.shape import Shape
+from polars_het.model.dtypes import as_read
 from polars_het.model.inputs import PREFIX, USABLE
 
 
@@ -49,14 +50,15 @@ class ExprVector:
 class ExprRows(Rows):
     """Records what a kernel asks for: per-group values to join, and stages of new columns."""
 
-    def __init__(self, keys: pl.DataFrame) -> None:
+    def __init__(self, keys: pl.DataFrame, frame: pl.LazyFrame) -> None:
         super().__init__()
+        self._schema = frame.collect_schema()
         self._keys = keys
         self._joined: list[pl.Series] = []
         self._stages: list[list[pl.Expr]] = []
 
     def column(self, slot: str) -> Column:
-        return pl.col(slot).cast(pl.Float64).fill_null(np.nan)
+        return as_read(slot, self._schema[slot]).fill_null(np.nan)
 
     def columns(self, slots: Sequence[str | None]) -> Vector:
         return self.stack(*(1.0 if slot is None else self.column(slot) for slot in slots))
@@ -130,7 +132,7 @@ def with_column(
     frame: pl.LazyFrame, keys: pl.DataFrame, kernel: ColumnKernel, slot: str
 ) -> pl.LazyFrame:
     """Add a kernel's column. Equal rows get equal values, which BLAS does not promise."""
-    rows = ExprRows(keys)
+    rows = ExprRows(keys, frame)
     value = kernel(rows).alias(slot)
     kept = [name for name in frame.collect_schema() if name != slot]
     return rows.run(frame).with_columns(value).select(*kept, slot)

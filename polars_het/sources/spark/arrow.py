@@ -1,5 +1,6 @@
 """Between Spark's columns and Polars'. On Spark they go by position, so that any name is safe."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from inspect import signature
@@ -28,9 +29,21 @@ def _arrow_type(spark_type: Any) -> pa.DataType:
     return to_arrow_type(spark_type, **zone)
 
 
+def session_zone(frame: SparkFrame) -> str | None:
+    """Polars' name for the session's time zone, if it has one. It has none for +05:30."""
+    zone: str = frame.sparkSession.conf.get("spark.sql.session.timeZone")
+    if whole := re.fullmatch(r"(?:UTC?|GMT)?([-+]\d\d?)(?::?00){0,2}", zone):
+        zone = f"Etc/GMT{-int(whole[1]):+d}"
+    try:
+        pl.Series([0]).cast(pl.Datetime("us", "UTC")).dt.convert_time_zone(zone).dt.hour()
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+        return "UTC" if zone == "Z" else None
+    return zone
+
+
 def polars_schema(frame: SparkFrame) -> Schema:
-    """Timestamps are in the session's time zone, as Spark shows them."""
-    zone = frame.sparkSession.conf.get("spark.sql.session.timeZone")
+    """Timestamps are in the session's time zone, as Spark shows them, or else in UTC."""
+    zone = session_zone(frame) or "UTC"
 
     def dtype(spark_type: Any) -> pl.DataType:
         try:

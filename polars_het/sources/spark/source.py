@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import polars as pl
@@ -15,8 +15,8 @@ from polars_het.engine.seam.base import Step
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import sorted_levels
 from polars_het.inference.rowwise import RowPlan, RowVerb
-from polars_het.model.design import MAX_TERMS
-from polars_het.model.expressions import FITTED, is_elementwise
+from polars_het.model.dtypes import is_text
+from polars_het.model.limits import MAX_TERMS
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
 from polars_het.sources.base import Source
@@ -33,6 +33,7 @@ from polars_het.sources.spark.arrow import (
     to_spark,
 )
 from polars_het.sources.spark.buckets import Sizes
+from polars_het.sources.spark.guards import require_known_zone, require_local, require_one_spelling
 from polars_het.sources.spark.sums import SparkEngine, gather, prepared_frames
 
 MAX_GROUP_ROWS = 5_000_000
@@ -77,13 +78,13 @@ class SparkSource(Source):
         return new
 
     def _reader(self, model: Model) -> Reader:
-        schema = {**self.schema, FITTED: pl.Float64()}
-        for ref in (variable.ref for variable in model.inputs.variables):
-            if ref.expr is not None and not is_elementwise(ref.expr, schema):
-                raise ValueError(
-                    f"{ref.name!r} depends on other rows, as a mean or a shift does, and a Spark "
-                    "worker sees only some of them; compute it as a column in Spark first"
-                )
+        variables = model.inputs.variables
+        require_local(variables, self.schema)
+        require_known_zone(self.frame, variables)
+        for name in {name for v in variables for name, dtype in v.reads.items() if is_text(dtype)}:
+            if (key := ("spelling", name)) not in self._known:
+                require_one_spelling(self.frame, name)
+                self._known[key] = True
         return Reader.of(self.schema, model.inputs.prepare)
 
     def _read(self, reader: Reader) -> SparkFrame:
@@ -156,10 +157,10 @@ class SparkSource(Source):
             engine = SparkEngine(
                 frame=self._read(reader),
                 reader=reader,
-                prepare=model.inputs.prepare,
+                prepare=partial(model.inputs.prepare, marked=True),
                 n_groups=sizes.n_groups if sizes else None if model.inputs.keys else 1,
                 by=model.inputs.by,
-                checked=model.checked,
+                audit=model.audit,
             )
             self._known[key] = model.finish(model.start(engine))
         fit: Fit = self._known[key]

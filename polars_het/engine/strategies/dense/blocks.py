@@ -12,6 +12,7 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Function, Rows, Vector
 from polars_het.engine.strategies.dense.products import aligned, times_matrices
 from polars_het.engine.strategies.dense.tiles import Tiles
+from polars_het.model.dtypes import REST, as_read
 
 _BLOCK_CELLS = 2**19
 _ONES = np.broadcast_to(1.0, _BLOCK_CELLS)
@@ -33,8 +34,8 @@ class Batch:
     def array(self, slot: str) -> Array:
         if slot not in self._arrays:
             series = self.frame.get_column(slot)
-            if series.dtype != pl.Float64:
-                series = series.cast(pl.Float64)
+            if series.dtype != pl.Float64 or slot.endswith(REST):
+                series = series.to_frame().select(as_read(slot, series.dtype)).to_series()
             self._arrays[slot] = series.to_numpy()
         return self._arrays[slot]
 

@@ -1,0 +1,23 @@
+"""The package's one warning."""
+
+import inspect
+import warnings
+
+
+class HetWarning(UserWarning):
+    """A result was computed as asked, but the input suggests that something else was meant.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=het.HetWarning):
+    ...     _ = workers.het.ols("lwage", "educ")
+    """
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("polars_het."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, HetWarning, stacklevel=level)

@@ -1,0 +1,57 @@
+"""How finely a regression's variables are known, which decides what counts as collinear."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_het.common import linalg
+from polars_het.common.types import Array
+
+# A variable's rounding noise: from arithmetic on its deviations, and from storing its size.
+_SPREAD_NOISE = 1e-12
+_SIZE_NOISE = 2e-15
+# Where digits were lost to Float64 for good, what is left must stand well clear of them.
+_TRUNCATED = 1e3
+
+
+class Grain(NamedTuple):
+    """Of one variable."""
+
+    resolution: float = 0.0  # its relative rounding, if it comes from narrow floats
+    reads: object = None  # equal for variables that are made from the same columns
+    exact: bool = False  # whether an offset can be taken off it with no loss
+    wide: bool = False  # whether it had more digits than a Float64
+
+
+def stored_size(grains: Sequence[Grain], offset: Array) -> Array:
+    """(groups, m) how much of an offset was rounded. Of an exact one, only a fraction can be."""
+    exact = np.array([grain.exact for grain in grains])
+    return np.where(exact, np.minimum(np.abs(offset), 1.0), np.abs(offset))
+
+
+def rounding(grains: Sequence[Grain], spread: Array, size: Array, *, centred: bool) -> Array:
+    """The length of each variable's noise, from the lengths of its deviations and of itself."""
+    truncated = np.array([grain.wide and not (centred and grain.exact) for grain in grains])
+    noise: Array = _SPREAD_NOISE * spread + _SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
+    return noise
+
+
+def resolutions(grains: Sequence[Grain]) -> Array:
+    return np.array([grain.resolution for grain in grains])
+
+
+def blur(grains: Sequence[Grain], lengths: Array) -> linalg.Blur:
+    """The noise of narrow floats.
+
+    Functions of the same columns, such as x, x² and x³, share one rounding error, which is then
+    no noise between them. So a variable stops counting once such a relative has joined it.
+    """
+    counted = np.ones((len(grains), len(grains)), dtype=bool)
+    families: dict[object, list[int]] = {}
+    for i, grain in enumerate(grains):
+        families.setdefault(grain.reads, []).append(i)
+    for members in families.values():
+        if len(members) > 1:
+            counted[members, members[1] :] = False
+    return linalg.Blur(lengths, counted)

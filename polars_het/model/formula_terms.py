@@ -1,0 +1,59 @@
+"""formulaic's algebra of terms, stopped before it makes far more than a model may have."""
+
+import math
+from typing import Any
+
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, OrderedSet
+
+from polars_het.model.limits import MAX_TERMS
+
+_MOST = 20 * MAX_TERMS  # on the way to a model, since later terms may be subtracted
+
+
+def _require_few(count: int) -> None:
+    if count > _MOST:
+        raise ValueError(
+            f"the formula expands to over {_MOST:,} terms, and the limit is {MAX_TERMS:,}; use "
+            "fewer regressors or a lower power"
+        )
+
+
+def _power(terms: Any, exponent: int) -> Any:
+    """Repeats are removed after each factor, where formulaic would list all products first."""
+    result = terms
+    for _ in range(min(exponent, len(terms)) - 1):
+        _require_few(len(result) * len(terms) // 2)
+        result = OrderedSet(left * right for left in result for right in terms)
+    return result
+
+
+class _Bounded:
+    def __init__(self, operator: Any) -> None:
+        self._operator = operator
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._operator, name)
+
+    def to_terms(self, *operands: Any, context: Any = None) -> Any:
+        symbol = self._operator.symbol
+        if symbol in ("**", "^") and (text := str(next(iter(operands[1]), ""))).isdecimal():
+            if int(text):
+                return _power(operands[0], int(text))
+        elif symbol in (":", "*"):
+            _require_few(math.prod(map(len, operands)))
+        return self._operator.to_terms(*operands, context=context)
+
+
+class BoundedParser(DefaultFormulaParser):  # type: ignore[misc]
+    def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
+        found = [ast] if isinstance(ast, ASTNode) else []
+        for node in found:
+            node.operator = _Bounded(node.operator)
+            found += [child for child in node.args if isinstance(child, ASTNode)]
+            if len(found) > 2 * MAX_TERMS:
+                raise ValueError(
+                    f"the formula has over {2 * MAX_TERMS:,} parts, and the limit is "
+                    f"{MAX_TERMS:,} terms; use fewer regressors"
+                )
+        return super().get_terms_from_ast(ast, context=context)

@@ -1,0 +1,130 @@
+"""Files, new rows, collations and changing sources in SQL."""
+
+import duckdb
+import numpy as np
+import polars as pl
+import pytest
+
+from tests.support import assert_same
+
+RANDOM = np.random.default_rng(5)
+CLEAN = pl.DataFrame({"x": RANDOM.integers(100, 3000, 60)}).with_columns(
+    y=(pl.col("x") / 8 + pl.Series(RANDOM.integers(-80, 80, 60) / 4))
+)
+
+
+def fit(db, path, more=""):
+    return db.sql(f"FROM het_ols('{path}', 'y', ['x']{more})").pl()
+
+
+def write(path, rows, head="x,y\n"):
+    path.write_text(head + "".join(f"{row}\n" for row in rows), encoding="utf-8")
+    return path
+
+
+@pytest.mark.parametrize("suffix", ["csv", "ndjson"])
+def test_a_decimal_after_the_sniffed_rows_is_not_rounded(db, tmp_path, suffix):
+    x = [*(i % 7 for i in range(30_000)), *(i % 7 + 0.4 for i in range(900))]
+    rows = [(value, 5 * value + i % 3) for i, value in enumerate(x)]
+    line, head = ("{},{}", "x,y\n") if suffix == "csv" else ('{{"x": {}, "y": {}}}', "")
+    path = write(tmp_path / f"late.{suffix}", (line.format(*row) for row in rows), head)
+    data = pl.DataFrame(np.array(rows), ["x", "y"])
+    assert_same(fit(db, path), data.het.ols("y", "x"))
+
+
+@pytest.mark.parametrize(
+    ("head", "line"),
+    [("x;y\r\n", "{};{}\r"), ("\ufeffx,y\n", "{},{}"), ("Sales\n\nx,y\n", "{},{}")],
+)
+def test_a_file_that_is_only_saved_differently_gives_the_same_rows(db, tmp_path, head, line):
+    path = write(tmp_path / "it's.csv", (line.format(*row) for row in CLEAN.rows()), head)
+    name = str(path).replace("'", "''")
+    table = db.sql(f"FROM het_augment('{name}', 'y', ['x'])").pl()
+    assert_same(table, CLEAN.het.ols("y", "x").het.augment())
+
+
+@pytest.mark.parametrize(
+    ("head", "line", "cause"),
+    [
+        ("x;y\n", lambda x, y: f"{x:,};{y}".replace(",", "."), "thousands separator"),
+        ("x,y\n", lambda x, y: f'"{x:,}",{y}', "thousands := ','"),
+        ("x;y\n", lambda x, y: f"{x};{y}".replace(".", ","), "decimal comma"),
+        ("Sales,\nx,y\n", lambda x, y: f"{x},{y}", "title row"),
+        ("x,y\n", lambda x, y: f"{x},{'NA' if x % 2 else y}", "nullstr"),
+        ("x,y\n", lambda x, y: f"{x},${y}", "currency"),
+        ("x,y\n", lambda x, y: f"{x},−{y}", "Unicode minus"),
+        ("x,y\n", lambda x, y: f"0{x % 9 + 1}/0{x % 7 + 1}/2024,{y}", "dateformat"),
+        ("x,y,z\n1,2,Total\n", lambda x, y: f"{x},{y},a", "totals"),
+    ],
+)
+def test_a_file_that_could_be_misread_names_the_cause(db, tmp_path, head, line, cause):
+    with pytest.raises(duckdb.Error, match=cause):
+        fit(db, write(tmp_path / "data.csv", (line(*row) for row in CLEAN.rows()), head))
+
+
+def test_text_in_a_table_shows_a_value_and_a_cure(db):
+    with pytest.raises(duckdb.Error, match=r"'1,081'.*thousands"):
+        db.sql("WITH t AS (SELECT '1,081' AS x, 1 AS y) FROM het_ols('t', 'y', ['x'])").fetchall()
+
+
+def predict(db, source, new, by="[]"):
+    query = f"""
+        WITH old AS (SELECT {source} FROM range(40) AS r(i)), fresh AS (SELECT {new})
+        SELECT fitted FROM het_predict('old', 'y', ['x'], by := {by}, new := 'fresh')"""
+    return [row[0] for row in db.sql(query).fetchall()]
+
+
+@pytest.mark.parametrize(("was", "now"), [("DATE", "TIMESTAMP"), ("TIMESTAMP_NS", "DATE")])
+def test_dates_and_timestamps_are_converted_to_the_fits_unit(db, was, now):
+    source = f"(DATE '2024-01-01' + i::INT)::{was} AS x, 3 + i / 2 AS y"
+    assert predict(db, source, f"{now} '2024-03-01' AS x") == pytest.approx([33], rel=1e-9)
+
+
+@pytest.mark.parametrize("new", ["19800 AS x", "now() AS x", "INTERVAL 1 DAY AS x"])
+def test_another_unit_is_an_error(db, new):
+    with pytest.raises(duckdb.Error, match="its unit in the fit was date"):
+        predict(db, "DATE '2024-01-01' + i::INT AS x, i AS y", new)
+
+
+@pytest.mark.parametrize(
+    ("keys", "new"), [("['01', '1']", "1"), ("['a', 'A']", "'a' COLLATE NOCASE")]
+)
+def test_predict_never_adds_a_row(db, keys, new):
+    try:
+        fitted = predict(
+            db, f"{keys}[1 + i % 2] AS k, i AS x, i AS y", f"{new} AS k, 1 AS x", "'k'"
+        )
+    except duckdb.Error as error:
+        assert "cast it" in str(error) or "equals several" in str(error)
+    else:
+        assert new != "1" and len(fitted) == 1
+
+
+def test_a_collation_joins_the_groups_of_two_keys_or_is_an_error(db):
+    db.execute("CREATE TEMP TABLE cased (a VARCHAR COLLATE NOCASE, b INT, y DOUBLE)")
+    db.execute("INSERT INTO cased SELECT ['a', 'A'][1 + i % 2], 1, i FROM range(10) AS r(i)")
+    query = db.sql("SELECT n_obs FROM het_ols('cased', 'y', by := ['a', 'b'])")
+    if duckdb.__version__.startswith("1."):
+        with pytest.raises(duckdb.Error, match="collation"):
+            query.fetchall()
+    else:
+        assert query.fetchall() == [(10,)]
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["random() AS x1", "x1 + 1e-3 * random() AS x1", "floor(9 * random())::INT AS firm"],
+)
+def test_any_column_that_changes_between_passes_is_an_error(db, change):
+    db.execute(f"CREATE TEMP VIEW moving AS SELECT * REPLACE ({change}) FROM panel")
+    with pytest.raises(duckdb.Error, match="other rows"):
+        fit = "het_ols('moving', 'y', ['x1', 'x2'], cov := 'cluster', cluster := 'firm')"
+        db.sql(f"FROM {fit}").fetchall()
+
+
+def test_too_many_groups_for_a_wide_model_are_refused(db):
+    x = [f"x{j}" for j in range(40)]
+    columns = ", ".join(f"i + 1e0 AS {name}" for name in x)
+    db.execute(f"CREATE TEMP VIEW many AS SELECT i, 1e0 AS y, {columns} FROM range(200000) AS r(i)")
+    with pytest.raises(duckdb.Error, match="200 million"):
+        db.sql(f"FROM het_ols('many', 'y', {x}, by := 'i')").fetchall()

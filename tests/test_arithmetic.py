@@ -1,0 +1,145 @@
+"""Arithmetic in expressions and formulas neither overflows nor rounds what must stay exact."""
+
+import threading
+
+import numpy as np
+import polars as pl
+import pytest
+
+import polars_het as het
+from polars_het.model import widening
+from tests.support import assert_same, assert_status
+
+RANDOM = np.random.default_rng(1)
+DATA = pl.DataFrame(
+    {
+        "y": RANDOM.normal(size=90),
+        "n": RANDOM.integers(55_000, 65_000, 90).astype(np.int32),
+        "gdp": RANDOM.integers(10**11, 10**13, 90),
+        "firm": 10**9 + RANDOM.integers(0, 5, 90),
+        "month": RANDOM.integers(1, 5, 90).astype(np.int8),
+        "ns": 17 * 10**17 + 100 * RANDOM.permutation(90),
+    }
+)
+FLOATS = DATA.cast(pl.Float64)
+n, firm, month, ns = map(pl.col, ["n", "firm", "month", "ns"])
+
+
+def slopes(fit):
+    return fit.select("estimate", "std_error", "status")[1:]
+
+
+@pytest.mark.parametrize(
+    ("term", "value"),
+    [
+        ("I(gdp / 10**12)", pl.col("gdp") / 1e12),
+        ("I(gdp * 10**-12)", pl.col("gdp") / 1e12),
+        ("I(gdp / (100000 * 100000 * 100))", pl.col("gdp") / 1e12),
+        ("I(gdp * 10**40)", pl.col("gdp") * 1e40),
+        ("I(gdp * gdp * gdp)", pl.col("gdp") ** 3),
+        ("I((n**3) % 7)", pl.Series([value**3 % 7 for value in DATA["n"]])),
+        ("square(n)", n**2),
+    ],
+)
+def test_a_formulas_arithmetic_is_pythons(term, value):
+    expected = FLOATS.with_columns(x=value).het.ols("y", "x")
+    assert_same(slopes(DATA.het.ols(f"y ~ {term}")), slopes(expected))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pl.when(n > 0).then(n**2).otherwise(float("nan")),
+        lambda: (n**2).clip(float("-inf"), float("inf")),
+        lambda: n / (pl.lit(10) + 0 * month) ** 12,
+        lambda: np.square(n),
+        lambda: (n * 30_000).rolling_sum(3, min_samples=1),
+        lambda: month.cum_prod(),
+        lambda: ns.cum_sum(),
+        lambda: pl.sum_horizontal(pl.col("month", "y") * 100) * n,
+        lambda: pl.concat_list(n, n).list.eval(pl.element() ** 2).list.first(),
+    ],
+)
+def test_narrow_operands_are_widened_wherever_they_stand(make):
+    expected = FLOATS.with_columns(x=make()).het.ols("y", "x")
+    assert_same(slopes(DATA.het.ols("y", make().alias("x"))), slopes(expected))
+
+
+def test_arithmetic_on_literals_alone_is_widened():
+    assert_same(DATA.het.ols("y", n / pl.lit(10) ** 12), FLOATS.het.ols("y", n / 1e12))
+
+
+def test_float_literals_keep_every_bit():
+    for literal in RANDOM.normal(size=40) * 10.0 ** RANDOM.integers(-30, 30, 40):
+        widened = widening.widen(n * n * literal, DATA.schema, "quantity")
+        assert DATA.select(widened).equals(FLOATS.select(n * n * literal))
+
+
+@pytest.mark.parametrize("x", [ns - ns.mean(), ns - 1.7e18, ns + 1, 1 * ns, (ns * 8 + ns) // 9])
+def test_a_large_offset_cancels_exactly_in_an_expression(x):
+    assert_same(*(slopes(DATA.het.ols("y", each)) for each in (x, ns - ns.min())))
+
+
+@pytest.mark.parametrize("dtype", [pl.Int32, pl.Int64, pl.UInt64, pl.Decimal(38, 0)])
+def test_a_label_made_by_arithmetic_stays_exact(dtype):
+    data = DATA.cast({"firm": dtype}).with_columns(cell=pl.format("{} {}", firm, month))
+    cell = firm * 2**32 + month
+    assert_same(*(data.het.ols("y", "n", cov=het.Cluster(each)) for each in (cell, "cell")))
+    assert_same(*(data.het.ols("y", n - n.mean().over(each)) for each in (cell, "cell")))
+    by_formula = data.het.ols("y ~ C(firm * 2**32 + month)")
+    assert by_formula.height == data["cell"].n_unique()
+
+
+def test_a_key_keeps_its_dtype_and_raises_if_it_overflows_it():
+    assert DATA.het.ols("y", by=n // 5000 * 5000).schema["n"] == pl.Int32
+    with pytest.raises(pl.exceptions.InvalidOperationError, match="conversion from `i64` to `i32`"):
+        DATA.het.ols("y", by=n * n)
+
+
+def test_an_expression_that_cannot_be_inspected_is_refused():
+    lock = threading.Lock()
+    opaque = (n * n).map_batches(lambda s: lock and s, return_dtype=pl.Int32)
+    with pytest.raises(ValueError, match="overflowing"):
+        DATA.het.ols("y", opaque)
+
+
+def test_an_unknown_form_of_expressions_is_refused(monkeypatch):
+    monkeypatch.setattr(widening, "_TOTALLING", set())
+    monkeypatch.setattr(widening._Rewriter, "visit", lambda self, node, need: node)
+    with pytest.raises(RuntimeError, match="cannot read the expressions"):
+        widening._require_known_form.__wrapped__()
+
+
+def test_float32_is_judged_at_its_resolution_through_expressions_but_not_against_itself():
+    parts = RANDOM.uniform(1, 9, (3, 90)).astype(np.float32)
+    data = DATA.with_columns(**dict(zip("abc", parts / parts.sum(axis=0), strict=True)))
+    assert_status(data.het.ols("y", pl.col("a", "b", "c") * 100), "collinear")
+    assert_status(data.het.ols("y ~ (a + b + c):n + n"), "collinear")
+    years = DATA.with_columns(year=(2000 + n % 21).cast(pl.Float32))
+    cubic = "y ~ year + I(year**2) + I(year**3)"
+    assert_same(years.het.ols(cubic), years.cast(pl.Float64).het.ols(cubic))
+
+
+WIDE = pl.DataFrame(RANDOM.normal(size=(1_100, 3_001)), [*(f"x{i}" for i in range(3_000)), "y"])
+
+
+@pytest.mark.parametrize(
+    ("formula", "width"),
+    [
+        ("y ~ .**4", 60),
+        ("y ~ .**40", 60),
+        ("y ~ " + "*".join(f"x{i}" for i in range(40)), 60),
+        ("y ~ " + "+".join(f"x{i}" for i in range(3_000)), 3_000),
+        ("y ~ I(" + "+".join(f"x{i}" for i in range(3_000)) + ")", 3_000),
+        ("y ~ I(x0 * 10**10**10)", 1),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_a_formula_that_is_too_large_is_refused(formula, width):
+    with pytest.raises(ValueError, match=r"limit|too deeply|not a finite"):
+        WIDE[:, [*range(width), -1]].lazy().het.ols(formula)
+
+
+def test_a_long_formula_within_the_limit_is_fitted():
+    x = [f"x{i}" for i in range(600)]
+    assert_same(WIDE.het.ols("y ~ " + " + ".join(x)), WIDE.het.ols("y", x))
