@@ -126,17 +126,24 @@ CREATE OR REPLACE MACRO _het_t_guess(p, df) AS
         lambda _u: (ln(df) + CASE WHEN _u < 1e-3 THEN ln(_u) ELSE _u + ln(1 - exp(-_u)) END) / 2
     )[1];
 
--- From the square of t: ln P(|T| > t), and ln of the kernel, which is t times the density of T.
+-- _het_log_beta_kernel for the square of t, where b = 1/2 makes it short: t times the density of T.
+CREATE OR REPLACE MACRO _het_log_t_kernel(square, df) AS
+    ln(square / (2 * pi()) / (1 + square / df)) / 2 - df / 2 * _het_log1p(square / df) + CASE
+        WHEN df < 60 THEN lgamma(df / 2 + 0.5) - lgamma(df / 2) - ln(df / 2) / 2
+        ELSE (-1 / 4e0 + (1 / 24e0 - 1 / (20 * df * df)) / (df * df)) / df
+    END;
+
+-- From the square of t: ln P(|T| > t), and ln of the kernel.
 CREATE OR REPLACE MACRO _het_log_t_tail(square, df) AS
     list_transform(
         list_transform(_het_f_side(square, 1e0, df), lambda _s: [
-            _het_log_beta_kernel(_s.a, _s.b, _s.x, _s.y, _s.gap),
+            _het_log_t_kernel(square, df),
             _het_fraction_to(_s.a, _s.b, _s.x, _s.gap, 20),
             _s.other::DOUBLE]),
-        lambda _p: struct_pack(
-            tail := CASE WHEN _p[3] = 1 THEN _het_log1p(-exp(_p[1]) / _p[2])
-                ELSE _p[1] - ln(_p[2]) END,
-            kernel := _p[1]))[1];
+        lambda _p: [
+            CASE WHEN _p[3] = 1 THEN _het_log1p(-exp(_p[1]) / _p[2]) ELSE _p[1] - ln(_p[2]) END,
+            _p[1]]
+    )[1];
 
 -- The t with upper tail p < 1/2, by Newton's method on ln p against ln t. Past
 -- t = exp(230) the curve is a line.
@@ -144,9 +151,9 @@ CREATE OR REPLACE MACRO _het_t_root(p, df) AS
     exp(list_reduce(
         range(5)::DOUBLE[],
         lambda _log_t, _round: list_transform(
-            [_het_log_t_tail(exp(2 * least(_log_t, 230)), df)],
-            lambda _now: least(_log_t, 230)
-                + (_now.tail - ln(2 * p)) * exp(_now.tail - _now.kernel) / 2)[1],
+            list_transform([exp(2 * least(_log_t, 230))], lambda _t2: _het_log_t_tail(_t2, df)),
+            lambda _now:
+                least(_log_t, 230) + (_now[1] - ln(2 * p)) * exp(_now[1] - _now[2]) / 2)[1],
         _het_t_guess(p, df)));
 
 CREATE OR REPLACE MACRO het_t_isf(p, df) AS
@@ -186,3 +193,31 @@ CREATE OR REPLACE MACRO _het_with_tails(rows_in) AS TABLE
         CASE WHEN other THEN 1 - tail ELSE tail END AS above,
         CASE WHEN other THEN tail ELSE 1 - tail END AS below
     FROM _het_tailed;
+
+-- Adds `p_value`, P(|T| > |statistic|), to rows with the columns statistic and df.
+CREATE OR REPLACE MACRO _het_with_t_tails(rows_in) AS TABLE
+    SELECT
+        * EXCLUDE (square, bounded, a, b, x, gap, other, tail),
+        CASE WHEN other THEN 1 - tail ELSE tail END AS p_value
+    FROM (
+        SELECT *, exp(_het_log_t_kernel(square, bounded)) / CASE
+            WHEN x < 0.7 OR gap > 7.5 THEN _het_fraction_to(a, b, x, gap, 9)
+            ELSE _het_fraction_to(a, b, x, gap, 20)
+        END AS tail
+        FROM (
+            SELECT
+                * EXCLUDE (x),
+                gap_above <= 2.5 * (2 * x - 1) AS other,
+                CASE WHEN other THEN 0.5 ELSE bounded / 2 END AS a,
+                CASE WHEN other THEN bounded / 2 ELSE 0.5 END AS b,
+                CASE WHEN other THEN square / (bounded + square) ELSE x END AS x,
+                CASE WHEN other THEN -gap_above ELSE gap_above END AS gap
+            FROM (
+                SELECT
+                    *,
+                    CASE WHEN abs(statistic) <= 1e150 THEN statistic * statistic + 1e-300 END
+                        AS square,
+                    CASE WHEN df > 0 THEN least(df, _het_infinite_df()) END AS bounded,
+                    bounded / (bounded + square) AS x,
+                    x / 2 * (square - 1) AS gap_above
+                FROM query_table(rows_in))));

@@ -99,10 +99,16 @@ CREATE OR REPLACE MACRO _het_ordering(value, what) AS
 -- A value that is only compared with others.
 CREATE OR REPLACE MACRO _het_label(value, what) AS value;
 
+CREATE OR REPLACE MACRO _het_is_float(value) AS typeof(value) IN ('FLOAT', 'DOUBLE');
+
+-- One row of NULLs, with the types of a relation's columns.
+CREATE OR REPLACE MACRO _het_types(relation) AS TABLE
+    SELECT _het_typed.* FROM (SELECT 1) LEFT JOIN (FROM query_table(relation) LIMIT 0) AS _het_typed ON true;
+
 -- Whether a value is neither NULL nor NaN.
 CREATE OR REPLACE MACRO _het_present(value) AS
     CASE
-        WHEN typeof(value) IN ('FLOAT', 'DOUBLE') THEN NOT isnan(TRY_CAST(value AS DOUBLE))
+        WHEN _het_is_float(value) THEN NOT isnan(TRY_CAST(value AS DOUBLE))
         ELSE value IS NOT NULL
     END;
 

@@ -71,18 +71,16 @@ CREATE OR REPLACE MACRO _het_coefficient_table(estimated, names, label, level, d
             SELECT *, unnest(names) AS term, unnest(range(1, len(names) + 1)) AS place
             FROM _het_with_critical('_het_groups', level))),
     _het_ratios AS (
-        SELECT *, estimate / std_error AS statistic, statistic * statistic AS f, 1 AS df1, df AS df2
-        FROM _het_cells)
+        SELECT *, estimate / std_error AS statistic FROM _het_cells)
     SELECT
-        key, place, term, estimate, std_error, statistic,
-        above AS p_value,
+        key, place, term, estimate, std_error, statistic, p_value,
         estimate - critical * std_error AS conf_low,
         estimate + critical * std_error AS conf_high,
         CASE WHEN std_error IS NOT NULL THEN df END AS df,
         n AS n_obs,
         label AS cov,
         status
-    FROM _het_with_tails('_het_ratios');
+    FROM _het_with_t_tails('_het_ratios');
 
 -- A test table, from a row per group with statistic, distribution, df, df_denom, n and status.
 -- A t statistic is two-sided as it is, and so is the normal one, Durbin-Watson's N(2, 4 / n).

@@ -61,7 +61,7 @@ CREATE OR REPLACE MACRO _het_whitening(template, kind) AS
 CREATE OR REPLACE MACRO _het_score(rows_in, fits, k, kind := 'none', also := '', exact := true)
     AS TABLE
     FROM query(_het_whitening(_het_fill($$
-        WITH score_used AS NOT MATERIALIZED (FROM {rows} WHERE witness IS NOT NULL)
+        WITH score_used AS NOT MATERIALIZED (FROM {rows} WHERE w IS NOT NULL)
         SELECT * EXCLUDE (id, per_sigma) REPLACE (id AS g), e * per_sigma AS standard,
             {k: q# * e AS s#,}
         FROM (

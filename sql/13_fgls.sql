@@ -168,6 +168,7 @@ CREATE OR REPLACE MACRO _het_weighted_step(rows_in, k) AS TABLE
             SELECT g, precise, {k: sqrt(abs(precise)) * q# AS u#,} sqrt(abs(precise)) * e AS last
             FROM {rows})
         SELECT g, solution, quadratic, regular, sse, log_weight,
+            list_max(squares) / list_min(list_filter(squares, lambda s: s > 0)) AS tilt,
             least_precise > 0 AND isfinite(sse) AS feasible
         FROM _het_quick_fit(
             'step_rows', {k}, 'min(precise) AS least_precise, sum(_het_ln(precise)) AS log_weight')
@@ -177,7 +178,8 @@ CREATE OR REPLACE MACRO _het_weighted_step(rows_in, k) AS TABLE
 -- Repeat both steps until the coefficients move by at most `tol` standard errors. It gives the
 -- start with the slopes from which the last round began: two steps from there are the answer, and
 -- find again whatever fault ended the iteration. A group that is done leaves the later passes. The
--- rounds may cycle, so after 25 of them a group halves its `stride` whenever it turns back.
+-- rounds may cycle, so after 25 of them a group halves its `stride` whenever it turns back. A
+-- small group is `stuck` once its weights favour one direction a millionfold: it is collapsing.
 CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, tol) AS TABLE
     FROM query(_het_fill($$
         WITH RECURSIVE rounds AS (
@@ -189,6 +191,7 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
                 1e0 AS stride,
                 _het_axis({k}, 1, 0) AS heading,
                 true AS pending,
+                false AS stuck,
                 false AS done
             FROM {start} AS begun
             JOIN _het_z_frames('{rows}', '{start}', {k}, {z}) AS frame USING (g)
@@ -213,8 +216,10 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
                     SELECT
                         moving.*,
                         solution,
+                        coalesce(n - rank <= 30 AND (tilt > 1e6 OR regular < rank), false)
+                            AS tipped,
                         coalesce(
-                            feasible AND step.sse > 0
+                            feasible AND step.sse > 0 AND NOT tipped
                             AND quadratic > pow({tol}, 2) * step.sse / (n - rank),
                             false) AS unsettled,
                         coalesce(solution, heading) AS onward,
@@ -226,7 +231,8 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
                             ELSE least(1.2 * stride, 1)
                         END AS share
                     FROM moving LEFT JOIN _het_weighted_step('precisions', {k}) AS step USING (g))
-                SELECT * EXCLUDE (solution, unsettled, onward, share) REPLACE (
+                SELECT * EXCLUDE (solution, unsettled, onward, share, tipped) REPLACE (
+                    tipped AS stuck,
                     share AS stride,
                     onward AS heading,
                     CASE
@@ -242,7 +248,7 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
             begun.* REPLACE (coalesce(ended.slopes, begun.slopes) AS slopes),
             coalesce(pass, 0) AS iterations,
             coalesce(pending, false) AS pending,
-            false AS stuck
+            coalesce(stuck, false) AS stuck
         FROM {start} AS begun
         LEFT JOIN (FROM rounds WHERE done) AS ended USING (g)
         $$,

@@ -94,15 +94,16 @@ CREATE OR REPLACE MACRO _het_one_spelling(spellings) AS
 -- The stages that every verb starts with. With no `by` there is one group even if there are no
 -- rows, so a row is added that is not used. The OLS rows are scored by key, which saves a join.
 CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
-    WITH {sources}
-    model AS NOT MATERIALIZED (FROM (SELECT 1) AS _het_one(_het_one) LEFT JOIN (FROM _het_source LIMIT 0) ON true),
+    WITH _het_source AS NOT MATERIALIZED (
+        FROM query_table({source})  -- unless file
+        FROM _het_open({source}, {inputs})  -- if file
+    ),
+    _het_new AS NOT MATERIALIZED (FROM _het_open({new}, {new_inputs})),  -- if predicts
+    model AS NOT MATERIALIZED (FROM _het_types('_het_source')),
     grains AS NOT MATERIALIZED (
-        SELECT
-            {grains} least(y, 0) AS fitted,
-            0 AS x1  -- if constant
-        FROM model),
-    model_rows AS NOT MATERIALIZED ({rows}),  -- unless ordered
-    model_rows AS MATERIALIZED ({rows}),  -- if ordered
+        SELECT *, least(y, 0) AS fitted, {constant: 0 AS x1} FROM (SELECT {grains} FROM model)),
+    model_rows AS {flowing: NOT} MATERIALIZED (
+        FROM _het_rows('_het_source', {inputs}, {intercept}, {ordered}, {whole}, false)),
     counted_rows AS NOT MATERIALIZED (
         FROM model_rows
         UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
@@ -139,74 +140,57 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
 -- The slots of a call, where `k` is its number of terms and `inputs` the columns that it reads.
 CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordered) AS map_concat(
     MAP {'fit.variance': 'NULL'},
-    map_from_entries(list_transform(map_entries(options), lambda _option:
-        (_option['key'], _het_string(_option['value'][1])))),
-    map_from_entries(list_transform(map_entries(options), lambda _option:
-        ('all ' || _option['key'], _het_strings(_option['value'])))),
+    map_from_entries(flatten(list_transform(map_entries(options), lambda _option: [
+        (_option['key'], _het_string(_option['value'][1])),
+        ('all ' || _option['key'], _het_strings(_option['value']))]))),
     MAP {
-        'k': _het_count(k),
-        'names': _het_strings(_het_terms(options)),
+        'k': k,
+        'several': CASE WHEN len(options['by']) > 1 THEN len(options['by']) ELSE 0 END,
+        'ways': len(_het_values(options, 'cluster'))
+    }::MAP(VARCHAR, VARCHAR),
+    map_from_entries(list_transform(
+        map_entries(MAP {
+            'file': _het_is_file(source),
+            'constant': intercept,
+            'grouped': len(options['by']) > 0,
+            'ordered': ordered,
+            'flowing': NOT ordered,
+            'whole': ordered AND options['prefix'] IS NOT NULL,
+            'predicts': options['new'] IS NOT NULL,
+            'spanned': options['non_estimable'][1] = 'null',
+            'timed': len(options['time']) > 0,
+            'modelled': options['estimator'][1] <> 'ols',
+            'feasible': options['estimator'][1] = 'fgls',
+            'streamed': options['estimator'][1] <> 'gls',
+            'reweighs': options['estimator'] || options['interval'] || options['omega']
+                = ['fgls', 'prediction'],
+            'known_noise': options['interval'][1] = 'prediction' AND len(options['omega']) > 0,
+            'quadratic': options['degree'][1] = '2',
+            'ar1': options['fit.omega'][1] = 'ar1',
+            'on_mean': options['fit.variance'][1] = 'mean',
+            'nonlinear': options['fit.variance'] || options['fit.method'] = ['mean', 'ml'],
+            'has_cov': options['cov'] IS NOT NULL
+        }),
+        lambda _flag: (_flag['key'], CASE WHEN _flag['value'] THEN '1' ELSE '0' END))),
+    MAP {
+        'source': _het_string(source),
         'intercept': intercept::VARCHAR,
-        'constant': _het_count(intercept),
-        'grouped': _het_count(_het_given(options, 'by')),
-        'several': _het_count(CASE WHEN len(options['by']) > 1 THEN len(options['by']) ELSE 0 END),
-        'spanned': _het_count(_het_values(options, 'non_estimable') = ['null']),
-        'grains': _het_each_input(inputs, '_het_grain(typeof(model.@)) AS #, '),
-        'ordered': _het_count(ordered),
-        'timed': _het_count(_het_given(options, 'time')),
-        'modelled': _het_count(options['estimator'] <> ['ols']),
-        'feasible': _het_count(options['estimator'] = ['fgls']),
-        'reweighs': _het_count(options['estimator'] || options['interval'] || options['omega']
-            IS NOT DISTINCT FROM ['fgls', 'prediction']),
-        'known_noise': _het_count(
-            _het_values(options, 'interval') = ['prediction'] AND _het_given(options, 'omega')),
-        'quadratic': _het_count(_het_values(options, 'degree') = ['2']),
-        'streamed': _het_count(options['estimator'] <> ['gls']),
-        'ar1': _het_count(_het_values(options, 'fit.omega') = ['ar1']),
-        'on_mean': _het_count(_het_values(options, 'fit.variance') = ['mean']),
-        'nonlinear': _het_count(
-            options['fit.variance'] || options['fit.method'] IS NOT DISTINCT FROM ['mean', 'ml']),
-        'whitening': _het_string(coalesce(options['fit.omega'][1], 'none')),
-        'has_cov': _het_count(_het_given(options, 'cov')),
+        'inputs': _het_inputs_text(inputs),
+        'new_inputs': _het_inputs_text(list_filter(inputs, lambda _needed:
+            _needed['option'] IN ('x', 'by') OR (options['interval'][1] = 'prediction' AND CASE
+                WHEN len(options['omega']) > 0 THEN _needed['option'] = 'omega'
+                ELSE _needed['option'] IN ('weights', 'fit.z')
+            END))),
+        'grains': _het_each_input(inputs, '_het_grain(typeof(model.{1})) AS {0}, '),
+        'names': _het_strings(_het_terms(options)),
+        'whitening': '''' || coalesce(options['fit.omega'][1], 'none') || '''',
         'label': _het_string(_het_cov_label(options['cov'][1])),
-        'ways': _het_count(len(_het_values(options, 'cluster'))),
-        'z': _het_strings(_het_variance_columns(options['z'], 'z', k, intercept)),
-        'fit_z': _het_strings(CASE WHEN options['fit.variance'] = ['mean'] THEN []
-            ELSE _het_variance_columns(options['fit.z'], 'fit_z', k, intercept) END),
-        'sorter': CASE WHEN _het_values(options, 'order_by') || _het_values(options, 'split_by')
-            IN ([], [het_fitted()]) THEN '(fitted, fitted_rest)' ELSE 'sorter' END
-    },
-    -- The rows of the model, and the rows to predict.
-    list_transform(
-        [list_transform(
-            list_filter(['_het_source', '_het_new'], lambda _name:
-                _name = '_het_source' OR _het_given(options, 'new')),
-            lambda _name: list_transform(
-                [list_filter(inputs, lambda _needed:
-                    _name = '_het_source' OR _needed['option'] = 'x' OR (
-                        options['interval'] = ['prediction'] AND CASE
-                            WHEN _het_given(options, 'omega') THEN _needed['option'] = 'omega'
-                            ELSE _needed['option'] IN ('weights', 'fit.z')
-                        END))],
-                lambda _read: [
-                    _het_source_text(
-                        _name,
-                        CASE _name WHEN '_het_new' THEN options['new'][1] ELSE source END,
-                        _read || _het_key_inputs(options['by'])),
-                    _het_rows_text(
-                        _name,
-                        list_filter(_read, lambda _one: _one['reader'] = 'number'),
-                        list_filter(_read, lambda _one: _one['reader'] <> 'number'),
-                        _het_key_inputs(options['by']),
-                        intercept,
-                        ordered OR _name = '_het_new',
-                        _het_given(options, 'prefix') AND (ordered OR _name = '_het_new'),
-                        _name = '_het_new')])[1])],
-        lambda _texts: MAP {
-            'sources': concat(_texts[1][1], _texts[2][1]),
-            'rows': _texts[1][2],
-            'new_rows': _texts[2][2]
-        })[1]);
+        'z': _het_variance_columns(options['z'], 'z', k, intercept),
+        'fit_z': CASE WHEN options['fit.variance'][1] = 'mean' THEN '[]::VARCHAR[]'
+            ELSE _het_variance_columns(options['fit.z'], 'fit_z', k, intercept) END,
+        'sorter': CASE WHEN coalesce(options['order_by'][1], options['split_by'][1]) <> het_fitted()
+            THEN 'sorter' ELSE '(fitted, fitted_rest)' END
+    });
 
 -- The text of a call's query. `columns` are those of the result table, and NULL for a verb that
 -- gives rows, which has the text of its `ending` instead.
@@ -216,9 +200,13 @@ CREATE OR REPLACE MACRO _het_plan(source, options, columns, verb, ordered, endin
             _het_opening(_het_estimator(
                 options['estimator'][1], options['fit.variance'][1], options['fit.method'][1]))
             || verb,
-            _het_slots(
-                source, options, len(_het_terms(options)), _het_inputs(options),
-                options['intercept'] = ['true'], ordered))
+            list_transform(
+                [struct_pack(
+                    k := len(_het_terms(options)),
+                    inputs := _het_inputs(options),
+                    intercept := options['intercept'][1] = 'true')],
+                lambda _m: _het_slots(
+                    source, options, _m['k'], _m['inputs'], _m['intercept'], ordered))[1])
         || CASE
             WHEN columns IS NULL THEN ending
             ELSE _het_table_text(options['by'], string_split(columns, ' '))

@@ -103,7 +103,8 @@ CREATE OR REPLACE MACRO het_predict(
                 THEN 'het_predict needs new, the name of a table of the rows to predict' END),
         NULL,
         $$
-        new_rows AS MATERIALIZED ({new_rows}),
+        new_rows AS MATERIALIZED (
+            FROM _het_rows('_het_new', {new_inputs}, {intercept}, true, true, true)),
         new_known AS NOT MATERIALIZED (FROM new_rows WHERE NOT stranger),
         new_numbered AS MATERIALIZED (FROM _het_numbered('new_known', 'keyed_start')),
         new_weighted AS NOT MATERIALIZED (

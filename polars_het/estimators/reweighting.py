@@ -10,6 +10,7 @@ import numpy as np
 from polars_het.common import linalg
 from polars_het.common.linalg import inner
 from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.hc import LEVERAGE_ONE, Classical
 from polars_het.engine.seam.base import Engine
@@ -95,6 +96,17 @@ def collapsed(start: Fit, engine: Engine, solution: Solution, active: Array) -> 
     return result
 
 
+def _tipped(ols: Solution, weighted: Solution) -> Array:
+    """The small groups whose weights favour one direction a millionfold.
+
+    They are collapsing, and only rounding would decide whether they come back.
+    """
+    gains = only(ols.kept, (weighted.pivots / ols.pivots)[:, :-1])
+    tilt = np.fmax.reduce(gains, axis=1) / np.fmin.reduce(gains, axis=1)
+    result: Array = (ols.df_resid <= 30) & ((tilt > 1e6) | (weighted.rank < ols.rank))
+    return result
+
+
 class Iterated(NamedTuple):
     solution: Solution
     failure: Array
@@ -125,6 +137,8 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Itera
         failure[active & invalid_weights(solution)] = (
             collapse if limits.repeated else Status.NONPOSITIVE_VARIANCE
         )
+        if limits.repeated:
+            failure[active & _tipped(ols, solution)] = collapse
         iterations += active
         active &= (failure == Status.OK) & (moved(solution, current.solution) > limits.tol)
         limits.report(active)

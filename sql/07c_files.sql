@@ -3,19 +3,8 @@
 -- DuckDB guesses a file's types from its first rows, and rounds a later decimal to fit them. So the
 -- whole file decides here. Its text is also checked for what a guess would misread.
 
-CREATE OR REPLACE MACRO _het_is_delimited(source) AS
-    regexp_matches(source, '(?i)[.](csv|tsv)([.](gz|zst))?([?].*)?$');
-
--- The text that reads a table, a view, a CTE or a file.
-CREATE OR REPLACE MACRO _het_reader(source, options := '') AS
-    CASE
-        WHEN _het_is_delimited(source)
-            THEN 'read_csv(' || _het_string(source) || ', sample_size := -1, union_by_name := true'
-                || options || ')'
-        WHEN regexp_matches(source, '(?i)[.](json|jsonl|ndjson)([.](gz|zst))?$')
-            THEN 'read_json(' || _het_string(source) || ', sample_size := -1, union_by_name := true)'
-        ELSE 'query_table(' || _het_string(source) || ')'
-    END;
+CREATE OR REPLACE MACRO _het_is_file(source) AS
+    regexp_matches(source, '(?i)[.]([ct]sv|(nd)?jsonl?)([.](gz|zst))?([?].*)?$');
 
 -- Why some text is no number, and the option of read_csv or the step that reads it.
 CREATE OR REPLACE MACRO _het_text_cause(text, name) AS
@@ -58,7 +47,11 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
             THEN 'is read as text because of ' || _het_string(unread) || '. Likely cause: '
                 || _het_text_cause(unread, name) || ', in a view or a CTE'
         WHEN type = 'DOUBLE' AND number AND grouped
-            AND (hundreds OR (SELECT Delimiter FROM sniff_csv((FROM glob(path) LIMIT 1))) = ';')
+            AND (hundreds OR (
+                SELECT 2 * count(*) FILTER (contains(line, ';')) > count(*)
+                FROM (FROM read_csv(
+                    path, columns := {'line': 'VARCHAR'}, delim := chr(1), quote := '',
+                    auto_detect := false, strict_mode := false) LIMIT 50)))
             THEN 'has ''' || dotted || ''', where the dot may be a thousands separator. Say which in '
                 || 'a view or a CTE: read_csv(path, thousands := ''.'', decimal_separator := '','') '
                 || 'if it is, and read_csv(path, sample_size := -1) if it is a decimal point'
@@ -71,21 +64,23 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
     END), true)) IS NOT false AS sound
     FROM _het_seen;
 
--- The text of the stages that end in the relation `name`, for a call that reads these `inputs`.
--- A file gets the columns that it lacks, so that the complaint can be ours and not the planner's.
-CREATE OR REPLACE MACRO _het_source_text(name, source, inputs) AS
-    CASE WHEN _het_is_delimited(source) THEN _het_fill($$
-        {name}_file AS NOT MATERIALIZED (FROM {typed}),
-        {name}_typed AS NOT MATERIALIZED (
-            FROM {name}_file UNION ALL BY NAME SELECT {blanks} WHERE false),
-        {name}_text AS NOT MATERIALIZED (FROM {text}),
-        {name}_cells AS NOT MATERIALIZED (
+-- The rows of a delimited file, for a call that reads these `inputs`. It gets the columns that it
+-- lacks, so that the complaint can be ours and not the planner's.
+CREATE OR REPLACE MACRO _het_delimited(path, inputs) AS TABLE
+    FROM query(_het_fill($$
+        WITH file_rows AS NOT MATERIALIZED (
+            FROM read_csv({path}, sample_size := -1, union_by_name := true)),
+        file_text AS NOT MATERIALIZED (
+            FROM read_csv({path}, sample_size := -1, union_by_name := true, all_varchar := true)),
+        file_padded AS NOT MATERIALIZED (
+            FROM file_rows UNION ALL BY NAME SELECT {blanks} WHERE false),
+        file_cells AS NOT MATERIALIZED (
             SELECT
-                unnest({names}) AS name, unnest([{types}]) AS type, unnest({numbers}) AS number,
+                unnest({names}) AS name, unnest([{types}]) AS type, unnest([{numbers}]) AS number,
                 trim(unnest([{values}])) AS text
-            FROM (FROM {name}_text UNION ALL BY NAME SELECT {blanks} WHERE false) AS _het_row,
-                (FROM (SELECT 1) LEFT JOIN (FROM {name}_typed LIMIT 0) ON true) AS _het_typed),
-        {name}_check AS MATERIALIZED (
+            FROM (FROM file_text UNION ALL BY NAME SELECT {blanks} WHERE false) AS _het_row,
+                _het_types('file_padded') AS _het_typed),
+        file_check AS MATERIALIZED (
             SELECT sound AND coalesce(error('het: ' || {path} || CASE
                 WHEN absent IS NOT NULL THEN ' has no column "' || absent || '"; it has '
                     || found::VARCHAR || '. If those are not its names, a title row, a ragged row '
@@ -94,26 +89,33 @@ CREATE OR REPLACE MACRO _het_source_text(name, source, inputs) AS
                 WHEN totals = 1 THEN ' has a row of totals, which would be fitted like any other. '
                     || 'Filter it out, in a view or a CTE'
             END), true) AS sound
-            FROM _het_check_cells('{name}_cells', {path}),
-                (SELECT list(column_name) AS found, list(lower(column_name)) AS known,
+            FROM _het_check_cells('file_cells', {path}),
+                (SELECT
+                    list(column_name) AS found,
+                    list(lower(column_name)) AS known,
                     list_filter({names}, lambda n: NOT list_contains(known, lower(n)))[1] AS absent
-                FROM (DESCRIBE FROM {name}_file)),
-                (SELECT count(*) AS totals FROM {name}_text WHERE regexp_matches(
-                    concat_ws(chr(9), *COLUMNS(*)), '(?i)(^|\t)((grand |sub)?totals?|sum):?(\t|$)'))),
-        {name} AS NOT MATERIALIZED (FROM {name}_typed WHERE (FROM {name}_check)),
+                FROM (DESCRIBE FROM file_rows)),
+                (SELECT count(*) AS totals FROM file_text WHERE regexp_matches(
+                    concat_ws(chr(9), *COLUMNS(*)),
+                    '(?i)(^|\t)((grand |sub)?totals?|sum):?(\t|$)')))
+        FROM file_padded WHERE (FROM file_check)
         $$,
         MAP {
-            'name': name,
-            'path': _het_string(source),
-            'typed': _het_reader(source),
-            'text': _het_reader(source, ', all_varchar := true'),
+            'path': _het_string(path),
             'names': _het_strings(list_transform(inputs, lambda _in: _in['name'])),
-            'numbers': list_transform(inputs, lambda _in: _in['reader'] <> 'label')::VARCHAR,
+            'numbers': _het_each_input(inputs, '''{3}'' IN (''number'', ''ordering''), '),
             'blanks': _het_join(list_distinct(list_transform(inputs, lambda _in:
-                'NULL AS ' || _het_name(lower(_in['name'])))), ', '),
-            'types': _het_join(list_transform(inputs, lambda _in:
-                'typeof(_het_typed.' || _het_name(_in['name']) || ')'), ', '),
-            'values': _het_join(list_transform(inputs, lambda _in:
-                '_het_row.' || _het_name(_in['name']) || '::VARCHAR'), ', ')
-        })
-    ELSE name || ' AS NOT MATERIALIZED (FROM ' || _het_reader(source) || '),' END;
+                'NULL AS ' || lower(_in['column']))), ', '),
+            'types': _het_each_input(inputs, 'typeof(_het_typed.{1}), '),
+            'values': _het_each_input(inputs, '_het_row.{1}::VARCHAR, ')
+        }));
+
+-- The rows of a table, a view, a CTE or a file.
+CREATE OR REPLACE MACRO _het_open(source, inputs) AS TABLE
+    FROM query(format(
+        CASE
+            WHEN NOT _het_is_file(source) THEN 'FROM query_table({0})'
+            WHEN regexp_matches(source, '(?i)[.][ct]sv') THEN 'FROM _het_delimited({0}, {1})'
+            ELSE 'FROM read_json({0}, sample_size := -1, union_by_name := true)'
+        END,
+        _het_string(source), _het_inputs_text(inputs)));
