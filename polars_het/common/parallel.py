@@ -16,9 +16,16 @@ _MOST_THREADS = 8
 
 
 def parallel_map(
-    function: Callable[[Item], Result], items: Sequence[Item], *, serial: bool = False
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    *,
+    serial: bool = False,
+    unlocked: bool = False,
 ) -> Iterator[Result]:
-    """Yield results in order, so that sums do not depend on timing, and hold only a few."""
+    """Yield results in order, so that sums do not depend on timing, and hold only a few.
+
+    Items that are `unlocked` are long, and spend their time without the lock.
+    """
 
     def quietly(run: Sequence[Item]) -> list[Result]:
         # Bad groups make NaN on purpose, and get a status for it.
@@ -26,6 +33,8 @@ def parallel_map(
             return [function(item) for item in run]
 
     threads = min(len(items) // 2, pl.thread_pool_size(), _MOST_THREADS)
+    if unlocked:
+        threads = min(len(items), pl.thread_pool_size())
     if serial or threads < 2:
         for item in items:
             yield from quietly([item])

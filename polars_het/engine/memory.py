@@ -1,105 +1,90 @@
-"""The engine for rows in memory. It groups them once, and every pass is dense."""
+"""The engine for rows in memory. It groups them once, and every pass uses that layout."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
+from polars_het.engine.layout import Grouped, Layout, Pass
 from polars_het.engine.seam.base import Engine, Step, check_size, sum_within, value_names
 from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
-from polars_het.engine.strategies.dense.blocks import Batch
-from polars_het.engine.strategies.dense.sums import add_sums, evaluate
-from polars_het.engine.strategies.dense.tiles import Tiles, arrange, consecutive
+from polars_het.engine.strategies.compiled import policy
 from polars_het.model.inputs import USABLE
-
-# Gathering by group stays in cache within this many rows. Many groups need longer batches, so
-# that their tiles are not short.
-_BATCH_ROWS = 2**17
-_ROWS_PER_GROUP = 128
-
-
-@dataclass(frozen=True)
-class Layout:
-    """Where each group's usable rows are."""
-
-    ids: Array | None  # each row's group, or −1; None when all are usable and in group 0
-    cuts: Sequence[tuple[int, int]]
-    tiles: Sequence[Sequence[Tiles]]
-
-    @staticmethod
-    def of(ids: Array | None, n_rows: int, n_groups: int) -> "Layout":
-        if ids is None:
-            return Layout(None, [(0, n_rows)], [list(consecutive(n_rows))])
-        n_batches = max(1, n_rows // max(_BATCH_ROWS, _ROWS_PER_GROUP * n_groups))
-        cuts = list(pairwise(n_rows * i // n_batches for i in range(n_batches + 1)))
-        tiles = parallel_map(lambda cut: list(arrange(ids[cut[0] : cut[1]])), cuts)
-        return Layout(ids, cuts, list(tiles))
-
-    def counts(self, n_groups: int) -> Array:
-        counts = np.zeros(n_groups)
-        for tiles in (tiles for batch in self.tiles for tiles in batch):
-            sizes = np.full(len(tiles), tiles.length) if tiles.sizes is None else tiles.sizes
-            np.add.at(counts, tiles.groups, sizes.astype(np.float64))
-        return counts.astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class MemoryEngine(Engine):
-    frame: pl.DataFrame
-    known: Groups
-    layout: Layout
+    rows: Grouped
+    keys: pl.DataFrame
+    dropped: Array | int = 0  # the rows of each group that are not usable
     steps: tuple[Step, ...] = ()
 
     @staticmethod
-    def over(frame: pl.DataFrame, by: Sequence[str]) -> "MemoryEngine":
+    def over(frame: pl.DataFrame, by: Sequence[str], work: float = 0) -> "MemoryEngine":
         """Find the groups of a prepared frame."""
         keys, ids = factorise(frame[list(by)]) if by else (pl.DataFrame(), None)
-        return MemoryEngine.located(frame, keys, ids)
+        return MemoryEngine.located(frame, keys, ids, work=work)
 
     @staticmethod
     def located(
-        frame: pl.DataFrame, keys: pl.DataFrame, ids: Array | None, *, usable_only: bool = True
+        frame: pl.DataFrame,
+        keys: pl.DataFrame,
+        ids: Array | None,
+        *,
+        usable_only: bool = True,
+        work: float = 0,
     ) -> "MemoryEngine":
-        """Given each row's place among the keys, or −1; None puts all rows in the only group."""
+        """Given each row's place among the keys, or −1; None puts all rows in the only group.
+
+        `work` counts the rows of the whole job, if the frame is only a batch of it.
+        """
         n_groups, dropped = count_groups(keys), 0
         if usable_only and USABLE in frame.columns and not frame.get_column(USABLE).all():
             usable = frame.get_column(USABLE).to_numpy()
             ids = np.zeros(frame.height, dtype=np.int32) if ids is None else ids
             dropped = np.bincount(ids[~usable] + 1, minlength=n_groups + 1)[1:]  # type: ignore[assignment]
             ids = np.where(usable, ids, -1)
-        layout = Layout.of(ids, frame.height, n_groups)
-        n_obs = layout.counts(n_groups)
-        return MemoryEngine(frame, Groups(keys, n_obs + dropped, n_obs), layout)
+        compiled = policy.repays(max(work, frame.height), frame.width, grouped=ids is not None)
+        rows = Grouped(frame, Layout(ids, frame.height, n_groups), compiled)
+        return MemoryEngine(rows, keys, dropped)
 
     @property
-    def groups(self) -> Groups:
-        return self.known
+    def frame(self) -> pl.DataFrame:
+        return self.rows.frame
 
     @cached_property
-    def parts(self) -> list[Batch]:
-        frame, layout = self.frame, self.layout
-        return [
-            Batch(
-                frame if stop - start == frame.height else frame.slice(start, stop - start), tiles
-            )
-            for (start, stop), tiles in zip(layout.cuts, layout.tiles, strict=True)
-        ]
+    def groups(self) -> Groups:
+        n_obs = self.rows.counts()
+        return Groups(self.keys, n_obs + self.dropped, n_obs)
+
+    def _with(self, steps: tuple[Step, ...] = (), **changes: Any) -> "MemoryEngine":
+        engine = replace(self, rows=replace(self.rows, **changes), steps=steps or self.steps)
+        vars(engine)["groups"] = self.groups
+        return engine
+
+    def repeating(self, times: int) -> "MemoryEngine":
+        frame, grouped = self.frame, self.rows.layout.ids is not None
+        compiled = policy.repays(times * frame.height, frame.width, grouped=grouped)
+        return self._with(compiled=True, repeated=True) if compiled else self
 
     def _ids(self) -> Array:
-        ids = self.layout.ids
+        ids = self.rows.layout.ids
         return np.zeros(self.frame.height, dtype=np.int32) if ids is None else ids
 
     def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
-        check_size(len(self.known), shape)
-        sums = shape.zeros(len(self.known))
-        add_sums(sums, self.parts, kernel, shape, active)
+        return self.run(Pass(kernel, shape, active))
+
+    def run(self, each: Pass) -> Sums:
+        assert each.shape is not None
+        check_size(count_groups(self.keys), each.shape)
+        sums = each.shape.zeros(count_groups(self.keys))
+        self.rows.add_sums(sums, each)
         return sums
 
     def tally(self, slot: str) -> pl.DataFrame:
@@ -109,14 +94,14 @@ class MemoryEngine(Engine):
 
     def extend(self, step: Step) -> "MemoryEngine":
         frame = step(self.frame.lazy()).collect(engine="in-memory")
-        return replace(self, frame=frame, steps=(*self.steps, step))
+        return self._with((*self.steps, step), frame=frame)
 
     def widen(self, frame: pl.DataFrame) -> "MemoryEngine | None":
         """Take on the further slots of another preparation, unless they cost usable rows."""
         if not frame.get_column(USABLE).equals(self.frame.get_column(USABLE)):
             return None
         new = [column for column in frame.get_columns() if column.name not in self.frame.columns]
-        return replace(self, frame=self.frame.hstack(new))
+        return self._with(frame=self.frame.hstack(new))
 
     def hold(self) -> "MemoryEngine":
         return self
@@ -124,15 +109,16 @@ class MemoryEngine(Engine):
     def batches(
         self, kernel: VectorKernel, keep: Sequence[str], active: Array
     ) -> Iterator[pl.DataFrame]:
+        return self.valued(Pass(kernel), keep, active)
+
+    def valued(self, each: Pass, keep: Sequence[str], active: Array) -> Iterator[pl.DataFrame]:
+        """The `batches` of a pass that may go on to other engines."""
         ids, wanted = self._ids(), np.append(active, False)
-        for (start, stop), batch in zip(self.layout.cuts, self.parts, strict=True):
-            group = ids[start:stop]
-            if not wanted[group].any() and start:
-                continue
-            (values,) = evaluate([batch], kernel)
+        for start, values in self.rows.evaluate(each):
+            group = ids[start : start + values.shape[1]]
             table = pl.DataFrame(
                 [pl.Series(GROUP, group, dtype=pl.Int32)]
-                + [batch.frame.get_column(slot) for slot in keep]
+                + [self.frame.get_column(slot).slice(start, len(group)) for slot in keep]
                 + [pl.Series(f"v{i}", entry) for i, entry in enumerate(values)]
             )
             chosen = wanted[group]

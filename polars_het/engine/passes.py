@@ -2,19 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.types import Array
+from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine, check_size
 from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise, locate
 from polars_het.engine.seam.rows import COMBINE, Kernel, Rows, Summands, Sums, Vector
 from polars_het.engine.seam.shape import Shape
-from polars_het.engine.strategies.dense.sums import add_sums
 from polars_het.model.inputs import USABLE, Audit
 
 # Upstream sums in Float32 may round differently on each run, and that is not a change of rows.
@@ -54,15 +54,39 @@ def _merge(parts: Sequence[Part], shape: Shape) -> Part:
     return Part(keys, n_rows, sums)
 
 
-def discover(frame: pl.DataFrame, by: Sequence[str], kernel: Kernel, shape: Shape) -> Part:
-    """Sum a batch whose groups are not known yet."""
-    engine = MemoryEngine.over(frame, by)
-    return Part(engine.groups.keys, engine.groups.n_rows, engine._sum(kernel, shape, None))
+def discover(frames: Iterable[pl.DataFrame], by: Sequence[str], each: Pass) -> Part:
+    """Sum at least one batch, whose groups and number of rows are not known yet."""
+    assert each.shape is not None
+    shape, work = each.shape, 0
+    keys, ids = pl.DataFrame(), None
+    n_rows, sums = np.zeros(0 if by else 1, dtype=np.int64), shape.zeros(0 if by else 1)
+    for frame in frames:
+        work += frame.height
+        if by:
+            keys, ids, moved = _enrol(frame[list(by)], keys)
+            if keys.height > len(n_rows):
+                check_size(keys.height, shape)
+                earlier, before = sums, n_rows
+                n_rows, sums = np.zeros(keys.height, dtype=np.int64), shape.zeros(keys.height)
+                for total, part in zip((n_rows, *sums), (before, *earlier), strict=True):
+                    total[moved] = part
+        engine = MemoryEngine.located(frame, keys, ids, work=work)
+        engine.rows.add_sums(sums, each)
+        n_rows += engine.groups.n_rows
+    return Part(keys, n_rows, sums)
 
 
-def among(frame: pl.DataFrame, keys: pl.DataFrame) -> MemoryEngine:
-    """An engine over one batch, in the numbering of all the groups."""
-    return MemoryEngine.located(frame, keys, locate(frame, keys) if keys.width else None)
+def _enrol(rows: pl.DataFrame, keys: pl.DataFrame) -> tuple[pl.DataFrame, Array, Array]:
+    """The keys with any new ones of these rows, each row's place, and the old keys' places."""
+    if keys.height and (ids := locate(rows, keys)).min(initial=0) >= 0:
+        return keys, ids, ids[:0]
+    united, ids = factorise(pl.concat([keys, rows]) if keys.height else rows)
+    return united, ids[keys.height :], ids[: keys.height]
+
+
+def among(frame: pl.DataFrame, keys: pl.DataFrame, work: float) -> MemoryEngine:
+    """An engine over one batch of a job on `work` rows, in the numbering of all the groups."""
+    return MemoryEngine.located(frame, keys, locate(frame, keys) if keys.width else None, work=work)
 
 
 def count_values(frame: pl.LazyFrame, by: Sequence[str], slot: str) -> pl.LazyFrame:
@@ -87,6 +111,7 @@ class RereadingEngine(Engine):
     by: Sequence[str]
     audit: Audit
     census: Census = field(default_factory=Census)
+    times: int = 1  # that each kernel is expected to run
 
     @abstractmethod
     def _discover(self, kernel: Kernel, shape: Shape) -> Part: ...
@@ -102,6 +127,13 @@ class RereadingEngine(Engine):
     def groups(self) -> Groups:
         assert self.census.groups is not None, "no pass has found the groups yet"
         return self.census.groups
+
+    @property
+    def work(self) -> int:
+        return self.times * int(self.groups.n_rows.sum())
+
+    def repeating(self, times: int) -> "RereadingEngine":
+        return replace(self, times=times)
 
     def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
         census, audit, width = self.census, self.audit, _width(self.audit)
@@ -143,9 +175,10 @@ class RereadingEngine(Engine):
         def kernel(rows: Rows) -> Summands:
             return Summands(totals=_checksums(rows, self.audit))
 
+        each, work = Pass(kernel, shape), self.work
         for batch in batches:
-            engine = among(batch, self.groups.keys)
-            add_sums(seen, engine.parts, kernel, shape, None)
+            engine = among(batch, self.groups.keys, work)
+            engine.rows.add_sums(seen, each)
             yield engine
         self._verify(seen.totals, None)
 

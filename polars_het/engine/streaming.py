@@ -10,12 +10,13 @@ import polars as pl
 from polars_het.common.progress import note_pass
 from polars_het.common.types import Array
 from polars_het.engine import memory
-from polars_het.engine.passes import Part, RereadingEngine, among, count_values, discover, merge
+from polars_het.engine.layout import Pass
+from polars_het.engine.passes import Part, RereadingEngine, among, count_values, discover
 from polars_het.engine.seam.base import Step, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
-from polars_het.engine.strategies.dense.sums import add_sums
+from polars_het.engine.strategies.compiled import policy
 from polars_het.engine.strategies.expressions import ExprRows, aggregate
 
 forced_strategy: Literal["expressions", "dense"] | None = None
@@ -48,12 +49,13 @@ class StreamingEngine(RereadingEngine):
     def _by_expressions(self, shape: Shape) -> bool:
         if forced_strategy:
             return forced_strategy == "expressions"
+        if policy.mode() != "never":  # Batches can be compiled, once they prove to be many.
+            return False
         return bool(self.by) and max(shape.vector, shape.other, len(self.audit.floats)) <= _NARROW
 
     def _discover(self, kernel: Kernel, shape: Shape) -> Part:
         if not self._by_expressions(shape):
-            batches = read_batches(self.frame)
-            return merge((discover(batch, self.by, kernel, shape) for batch in batches), shape)
+            return discover(read_batches(self.frame), self.by, Pass(kernel, shape))
         rows = ExprRows(pl.DataFrame(), self.frame)
         part = Part(*aggregate(self.frame, rows, kernel, shape, list(self.by), None))
         check_size(len(part.n_rows), shape)
@@ -62,8 +64,9 @@ class StreamingEngine(RereadingEngine):
     def _revisit(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
         keys, sums = self.groups.keys, shape.zeros(len(self.groups))
         if not self._by_expressions(shape):
+            each, work = Pass(kernel, shape, active), self.work
             for batch in read_batches(self.frame):
-                add_sums(sums, among(batch, keys).parts, kernel, shape, active)
+                among(batch, keys, work).rows.add_sums(sums, each)
             return sums
         only = np.ones(len(self.groups), dtype=bool) if active is None else active
         by = [GROUP] if self.by else []
@@ -87,8 +90,9 @@ class StreamingEngine(RereadingEngine):
     def batches(
         self, kernel: VectorKernel, keep: Sequence[str], active: Array
     ) -> Iterator[pl.DataFrame]:
+        each = Pass(kernel)
         for engine in self.verified(read_batches(self.frame)):
-            yield from engine.batches(kernel, keep, active)
+            yield from engine.valued(each, keep, active)
 
     def cluster_sums(
         self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array

@@ -122,7 +122,7 @@ def _crossing(windows: Windows, power: Array, target: Array, side: int) -> Array
 
 def boxcox(fit: Fit, level: float, progress: bool = False) -> Table:
     with progress_bar(progress, "boxcox", fit.n_groups) as report:
-        profile, n = Profile.of(fit), fit.solution.n
+        profile, n = Profile.of(fit.repeating(4)), fit.solution.n  # Its kernels are long.
         ladder, untransformed = profile.ladder()
         blank = np.full((fit.n_groups, len(_NODES)), np.nan)
         windows = Windows(profile, ladder.copy(), _HALF_WIDTH / profile.reach, blank)

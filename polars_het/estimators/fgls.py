@@ -55,6 +55,8 @@ class Feasible(Estimator):
             limits = Limits(self.max_iter, self.tol, report)
             if self.method == "two_step":
                 limits = Limits(1, math.inf, report)
+            else:
+                start = start.repeating(min(self.max_iter, 8))
             if self.variance == "mean":
                 if self.method == "ml":
                     return proportional.maximum_likelihood(start, limits)

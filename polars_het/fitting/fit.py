@@ -76,6 +76,10 @@ class Fit:
         """(groups, k), NaN where there is none."""
         return only(self.estimated[:, None] & self.solution.kept, self.solution.coefficients)
 
+    def repeating(self, times: int) -> "Fit":
+        """This fit, for a statistic that runs each of its kernels about so many times."""
+        return replace(self, engine=self.engine.repeating(times))
+
     def response(self, rows: Rows) -> Column:
         return rows.column(self.y.slot)
 

@@ -70,6 +70,7 @@ class Solution:
     finite: Array
     negative: Array  # whether a weight is negative
     log_weight: Array  # Σ ln w
+    unrounded: Array  # what the intercept lost when the last refinement's slopes were rounded
 
     @property
     def kept(self) -> Array:
@@ -133,7 +134,9 @@ class Solution:
     @property
     def coefficients(self) -> Array:
         """(groups, k), with 0 for dropped terms."""
-        return 0.0 - self._raw[:, :-1, -1]
+        values = 0.0 - self._raw[:, :-1, -1]
+        values[:, 0] += self.unrounded
+        return values
 
     @property
     def loadings(self) -> Array:
@@ -235,7 +238,8 @@ def regress(
     return solution
 
 
-_UPDATED = ("basis", "factor", "pivots", "dependent", "n", "finite", "negative", "log_weight")
+_TOTALS = ("n", "finite", "negative", "log_weight")
+_UPDATED = ("basis", "factor", "pivots", "dependent", "unrounded", *_TOTALS)
 
 
 def _first_round(engine: Engine, problem: Problem, active: Array | None) -> tuple[Solution, Array]:
@@ -253,7 +257,7 @@ def _first_round(engine: Engine, problem: Problem, active: Array | None) -> tupl
     step = linalg.eliminate(gram, None, dependent, *noise)
     solution = Solution(
         problem, None, step.basis, step.factor, step.pivots, step.dependent,
-        n, finite, negative, log_weight,
+        n, finite, negative, log_weight, np.zeros(len(n)),
     )  # fmt: skip
     return solution, ~step.settled & finite & ~negative
 
@@ -291,7 +295,7 @@ def _refine(engine: Engine, solution: Solution, pending: Array) -> Array:
         _kernel(problem, lambda rows: rows.transform(solution.centred(rows), solution.basis)),
         pending,
     )
-    for name, values in zip(_UPDATED[4:], _totals(problem, sums, engine.groups.n_obs), strict=True):
+    for name, values in zip(_TOTALS, _totals(problem, sums, engine.groups.n_obs), strict=True):
         getattr(solution, name)[pending] = values[pending]
     at = np.flatnonzero(pending & solution.finite & ~solution.negative)
     gram, factor = sums.gram[at], solution.factor[at]
@@ -301,6 +305,10 @@ def _refine(engine: Engine, solution: Solution, pending: Array) -> Array:
     noise = _noise(problem, solution.centre, spread, parts.sum(axis=1), lengths[:, :1], at)
     step = linalg.eliminate(gram, solution.basis[at], solution.dependent[at], *noise)
     solution.finite[at] = np.isfinite(noise[0]).all(axis=1)  # Scales may be 1e200 apart.
+    if solution.centre is not None:
+        moved = linalg.times(step.basis[:, :, :-1], step.factor[:, :-1, -1])
+        lost = solution.basis[at, :, -1] - step.basis[:, :, -1] - moved
+        solution.unrounded[at] = linalg.inner(lost, solution.centre[at])
     changed = linalg.purge(step.basis, step.dependent)
     solution.basis[at], solution.factor[at] = step.basis, step.factor @ factor
     solution.pivots[at], solution.dependent[at] = step.pivots, step.dependent

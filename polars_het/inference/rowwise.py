@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import polars as pl
@@ -14,11 +14,11 @@ from polars_het.common.types import Array
 from polars_het.common.warning import warn
 from polars_het.covariance.hc import LEVERAGE_ONE
 from polars_het.covariance.sandwich import RELIANCE, Sandwich
+from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Step
 from polars_het.engine.seam.groups import locate
 from polars_het.engine.seam.rows import Column, Rows, Vector, VectorKernel
-from polars_het.engine.strategies.dense.sums import evaluate
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.grain import resolutions
@@ -45,17 +45,23 @@ class RowPlan:
         """For prepared rows that fit in memory."""
         return self.columns(self.extend(prepared).collect(engine="in-memory"), names)
 
-    def columns(self, batch: pl.DataFrame, names: Sequence[str]) -> list[pl.Series]:
-        """For a batch of the extended frame."""
+    @cached_property
+    def _pass(self) -> Pass:
+        return Pass(self.kernel)
+
+    def columns(
+        self, batch: pl.DataFrame, names: Sequence[str], work: float = 0
+    ) -> list[pl.Series]:
+        """For a batch of the extended frame, in a job on `work` rows."""
         ids = locate(batch, self.keys) if self.keys.width else None
         if ids is not None and STRANGER in batch.columns:
             ids = np.where(batch.get_column(STRANGER).to_numpy(), -1, ids)
         if not self.keys.height and self.keys.width:
             values = np.full((len(names), batch.height), np.nan)
         else:
-            parts = MemoryEngine.located(batch, self.keys, ids, usable_only=False).parts
+            rows = MemoryEngine.located(batch, self.keys, ids, usable_only=False, work=work).rows
             with np.errstate(all="ignore"):
-                pieces = evaluate(parts, self.kernel)
+                pieces = [piece for _, piece in rows.evaluate(self._pass)]
             values = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
             if self.doubt is not None:
                 if (values[-1] == 1).any():

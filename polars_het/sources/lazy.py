@@ -102,8 +102,10 @@ def with_row_columns(schema: Schema, row_pass: RowPass, names: Sequence[str]) ->
         kept = [name for name in schema if name in needed] or list(schema)[:1]
         carry = {f"{PREFIX}carried{i}": name for i, name in enumerate(kept)}
         plan, batches = row_pass(predicate, carry)
+        work = 0
         for batch in batches:
-            yield batch[list(carry)].rename(carry).hstack(plan.columns(batch, names))
+            work += batch.height
+            yield batch[list(carry)].rename(carry).hstack(plan.columns(batch, names, work))
 
     return deferred(run, {**schema, **dict.fromkeys(names, pl.Float64())})
 

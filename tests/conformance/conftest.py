@@ -12,6 +12,7 @@ ENGINES = {
     "eager": lambda: import_module("tests.engines.frames").eager,
     "expressions": lambda: import_module("tests.engines.frames").lazy("expressions"),
     "dense": lambda: import_module("tests.engines.frames").lazy("dense"),
+    "compiled": lambda: import_module("tests.engines.frames").compiled,
     "sql": lambda: import_module("tests.engines.sql").run,
 }
 SPARK_ENGINES = {

@@ -1,5 +1,6 @@
-"""Run a chain on Polars: eagerly, or lazily by either strategy."""
+"""Run a chain on Polars: eagerly, with every kernel compiled, or lazily by either strategy."""
 
+import os
 from unittest import mock
 
 import polars as pl
@@ -17,6 +18,11 @@ def eager(data, calls):
     result = apply(data, calls)
     assert isinstance(result, pl.DataFrame)
     return result
+
+
+def compiled(data, calls):
+    with mock.patch.dict(os.environ, POLARS_HET_COMPILE="always"):
+        return eager(data, calls)
 
 
 def lazy(strategy):

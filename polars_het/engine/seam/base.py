@@ -54,6 +54,10 @@ class Engine(ABC):
     def extend(self, step: Step) -> "Engine":
         """An engine over the same rows and groups, with more slots."""
 
+    def repeating(self, times: int) -> "Engine":
+        """The same engine, told that its kernels will each run about so many times."""
+        return self
+
     @abstractmethod
     def hold(self) -> "Engine":
         """The same engine with its rows in memory, for steps that need their order."""

@@ -1,7 +1,7 @@
 """The expression strategy: a kernel becomes a lazy join, some columns and a `group_by`."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
@@ -12,39 +12,9 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.groups import GROUP, join_groups
 from polars_het.engine.seam.rows import Column, ColumnKernel, Function, Kernel, Rows, Sums, Vector
 from polars_het.engine.seam.shape import Shape
+from polars_het.engine.seam.symbols import SymbolVector
 from polars_het.model.dtypes import as_read
 from polars_het.model.inputs import PREFIX, USABLE
-
-
-class ExprVector:
-    """A list of expressions with elementwise arithmetic."""
-
-    def __init__(self, entries: Sequence[pl.Expr]) -> None:
-        self.entries = list(entries)
-
-    def __len__(self) -> int:
-        return len(self.entries)
-
-    def __getitem__(self, index: int | slice | list[int]) -> Any:
-        if isinstance(index, list):
-            return ExprVector([self.entries[i] for i in index])
-        return ExprVector(self.entries[index]) if isinstance(index, slice) else self.entries[index]
-
-    def _combine(self, other: Any, operation: Callable[[Any, Any], Any]) -> "ExprVector":
-        others = other.entries if isinstance(other, ExprVector) else [other] * len(self)
-        return ExprVector([operation(a, b) for a, b in zip(self.entries, others, strict=True)])
-
-    def __add__(self, other: Any) -> "ExprVector":
-        return self._combine(other, operator.add)
-
-    def __sub__(self, other: Any) -> "ExprVector":
-        return self._combine(other, operator.sub)
-
-    def __mul__(self, other: Any) -> "ExprVector":
-        return self._combine(other, operator.mul)
-
-    def __truediv__(self, other: Any) -> "ExprVector":
-        return self._combine(other, operator.truediv)
 
 
 class ExprRows(Rows):
@@ -64,14 +34,11 @@ class ExprRows(Rows):
         return self.stack(*(1.0 if slot is None else self.column(slot) for slot in slots))
 
     def stack(self, *parts: Column | Vector | float) -> Vector:
-        entries = []
-        for part in parts:
-            entries += part.entries if isinstance(part, ExprVector) else [_expr(part)]
-        return ExprVector(entries)
+        return SymbolVector.joining(parts, _expr)
 
     def lookup(self, values: Array) -> Column | Vector:
         if values.ndim == 2:
-            return ExprVector([self.lookup(entry) for entry in values.T])
+            return SymbolVector([self.lookup(entry) for entry in values.T])
         if not self._keys.width:
             return _expr(values[0])
         name = f"{PREFIX}joined{len(self._joined)}"
@@ -85,14 +52,14 @@ class ExprRows(Rows):
             _total([entries[i] * self.lookup(matrix[:, i, j]) for i in np.flatnonzero(used[:, j])])
             for j in range(matrix.shape[2])
         ]
-        return ExprVector(self.name(sums))
+        return SymbolVector(self.name(sums))
 
     def dot(self, left: Vector, right: Vector) -> Column:
         return self.name([_total((left * right).entries)])[0]
 
     def apply(self, function: Function, value: Any) -> Any:
-        if isinstance(value, ExprVector):
-            return ExprVector([self.apply(function, entry) for entry in value.entries])
+        if isinstance(value, SymbolVector):
+            return SymbolVector([self.apply(function, entry) for entry in value.entries])
         if function == "expm1":
             return 2 * (value / 2).sinh() * (value / 2).exp()
         return getattr(value, function)()
@@ -149,7 +116,7 @@ def aggregate(
     """Sum a kernel's usable rows. Gives the distinct `by`, their rows in all, and their sums."""
     vector, weight, other, totals, peaks = kernel(rows)
 
-    def usable(part: ExprVector | None) -> list[pl.Expr]:
+    def usable(part: SymbolVector | None) -> list[pl.Expr]:
         entries = [] if part is None else part.entries
         return rows.name([pl.when(pl.col(USABLE)).then(entry) for entry in entries])
 

@@ -12,6 +12,7 @@ from pyspark.sql import functions, types
 
 from polars_het.common.progress import note_pass
 from polars_het.common.types import Array
+from polars_het.engine.layout import Pass
 from polars_het.engine.passes import (
     Part,
     RereadingEngine,
@@ -25,7 +26,6 @@ from polars_het.engine.seam.base import Step, draw, sum_within
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape, shape_of
-from polars_het.engine.strategies.dense.sums import add_sums
 from polars_het.sources.spark.arrow import Reader, SparkFrame, chunks, struct, to_arrow
 
 Result = TypeVar("Result")
@@ -112,9 +112,7 @@ class SparkEngine(RereadingEngine):
         frames, by = self._frames, self.by
         return gather(
             self.frame,
-            lambda batches: merge(
-                (discover(each, by, kernel, shape) for each in frames(batches)), shape
-            ),
+            lambda batches: discover(frames(batches), by, Pass(kernel, shape)),
             lambda parts: merge(parts, shape),
             large=self._is_large(shape),
         )
@@ -131,17 +129,17 @@ class SparkEngine(RereadingEngine):
         shape: Shape,
         active: Array | None,
     ) -> Sums:
-        n_groups = max(keys.height, 1)
+        n_groups, each, work = max(keys.height, 1), Pass(kernel, shape, active), self.work
 
         def task(batches: Iterable[pa.RecordBatch]) -> Part:
             sums, n_rows = shape.zeros(n_groups), np.zeros(n_groups, dtype=np.int64)
             for batch in frames(batches):
-                engine = among(batch, keys)
-                add_sums(sums, engine.parts, kernel, shape, active)
+                engine = among(batch, keys, work)
+                engine.rows.add_sums(sums, each)
                 n_rows += engine.groups.n_obs
             seen = np.flatnonzero(n_rows)
             return Part(
-                pl.DataFrame({_PLACE: seen}), n_rows[seen], Sums(*(each[seen] for each in sums))
+                pl.DataFrame({_PLACE: seen}), n_rows[seen], Sums(*(part[seen] for part in sums))
             )
 
         seen, _, part = gather(
@@ -185,7 +183,7 @@ class SparkEngine(RereadingEngine):
         frames, keys = self._frames, self.groups.keys
 
         def task(batches: Iterable[pa.RecordBatch]) -> pl.DataFrame:
-            engines = (among(batch, keys) for batch in frames(batches))
+            engines = (among(batch, keys, 0) for batch in frames(batches))
             rows = (part for engine in engines for part in engine.batches(kernel, keep, shares > 0))
             return draw(rows, shares, seed=_partition())
 
@@ -205,11 +203,11 @@ class SparkEngine(RereadingEngine):
             *[types.StringType()] * len(slots),
             *[types.DoubleType()] * len(names),
         ]
-        schema = struct(fields)
+        schema, work = struct(fields), self.work
 
         def subtotals(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in frames(batches):
-                engine = among(batch, keys)
+                engine = among(batch, keys, work)
                 cells = engine.subtotals(lambda rows: rows.stack(kernel(rows), 1.0), slots, active)
                 for way, within in enumerate(clusterings):
                     table = sum_within(iter([cells.select(GROUP, *within, *names)]), within)

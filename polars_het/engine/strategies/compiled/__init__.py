@@ -1,0 +1,1 @@
+"""Kernels as machine code: each is traced once, and becomes a loop over vectors of rows."""

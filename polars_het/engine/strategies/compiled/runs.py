@@ -1,0 +1,82 @@
+"""Bring each group's rows together, a cache-sized batch at a time, by a counting sort."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+
+from polars_het.common.parallel import parallel_map
+from polars_het.common.types import Array
+from polars_het.engine.strategies.compiled.assembly import Routine, Writer, addresses
+
+_BATCH_ROWS = 2**15
+_ROWS_PER_GROUP = 64  # Batches grow with the groups, so that their runs are not short.
+_PLAIN_ROWS = 2**18  # of a batch that needs no sorting
+
+
+@dataclass(frozen=True)
+class Runs:
+    """A batch of consecutive rows."""
+
+    start: int
+    stop: int
+    runs: Array  # (runs, 3): the group, and its first and its last place plus 1, after sorting
+    places: Array | None  # each row's place after sorting; None if the rows are in order
+
+
+@cache
+def _sorter(kind: str) -> Routine:
+    """Fills `places`, and leaves each group's end in `ends`, after that of the rows to skip."""
+    w = Writer("ids ends places", "n_rows n_ends")
+    with w.loop(0, "%n_rows") as row:
+        bucket = w.whole("add", w.item(kind, "%ids", row.index), 1)
+        w.set_item("%ends", bucket, w.whole("add", w.item("i32", "%ends", bucket), 1))
+    with w.loop(0, "%n_ends", carried=["0"], kind="i64") as each:
+        count = w.item("i32", "%ends", each.index)
+        w.set_item("%ends", each.index, each.carried[0])
+        each.carried[0] = w.whole("add", each.carried[0], count)
+    with w.loop(0, "%n_rows", carried=["0"], kind="i64") as row:
+        bucket = w.whole("add", w.item(kind, "%ids", row.index), 1)
+        place = w.item("i32", "%ends", bucket)
+        w.set_item("%ends", bucket, w.whole("add", place, 1))
+        w.set_item("%places", row.index, place)
+        row.carried[0] = w.whole("or", row.carried[0], w.whole("xor", place, row.index))
+    return w.finish(row.carried[0])  # 0 if no row moved
+
+
+@cache
+def _placer() -> Routine:
+    w = Writer("sources targets places", "n_columns n_rows")
+    with w.loop(0, "%n_columns") as column:
+        source, target = (w.item("ptr", each, column.index) for each in ("%sources", "%targets"))
+        with w.loop(0, "%n_rows") as row:
+            place = w.item("i32", "%places", row.index)
+            w.store("double", w.item("double", source, row.index), w.at(target, place))
+    return w.finish()
+
+
+def sort_into(targets: Sequence[Array], sources: Sequence[Array], places: Array) -> None:
+    if sources:
+        _placer()(addresses(sources), addresses(targets), places, len(sources), len(places))
+
+
+def find_runs(ids: Array | None, n_rows: int, n_groups: int) -> list[Runs]:
+    """`ids` has each row's group, or −1 to skip the row. None puts all rows in group 0."""
+    size = _PLAIN_ROWS if ids is None else min(max(_BATCH_ROWS, _ROWS_PER_GROUP * n_groups), 2**30)
+    count = min(n_rows, max(1, n_rows // size))
+    cuts = list(pairwise(n_rows * i // max(count, 1) for i in range(count + 1)))
+    if ids is None:
+        return [Runs(start, stop, np.array([[0, 0, stop - start]]), None) for start, stop in cuts]
+    numbers = np.ascontiguousarray(ids, np.int32 if ids.dtype == np.int32 else np.int64)
+    sorter, places = _sorter(f"i{8 * numbers.itemsize}"), np.empty(n_rows, dtype=np.int32)
+
+    def batch(cut: tuple[int, int]) -> Runs:
+        rows, ends = slice(*cut), np.zeros(n_groups + 1, dtype=np.int32)
+        moved = sorter(numbers[rows], ends, places[rows], cut[1] - cut[0], len(ends))
+        groups = np.flatnonzero(ends[1:] > ends[:-1])
+        runs = np.column_stack([groups, ends[groups], ends[groups + 1]])
+        return Runs(*cut, runs, places[rows] if moved else None)
+
+    return list(parallel_map(batch, cuts, unlocked=True))
