@@ -5,10 +5,10 @@ from types import ModuleType
 
 import numpy as np
 
-from polars_het.common.parallel import parallel_map
+from polars_het.common.parallel import by_chunks
 from polars_het.common.types import Array
 
-_CHUNK = 2**14
+_CHUNK = 2**12
 
 
 def _special() -> ModuleType:
@@ -19,10 +19,7 @@ def _special() -> ModuleType:
 
 def _in_chunks(function: Callable[..., Array], *arguments: Array) -> Array:
     arrays = np.broadcast_arrays(*arguments)
-    if len(arrays[0]) <= _CHUNK:
-        return function(*arrays)
-    cuts = [slice(start, start + _CHUNK) for start in range(0, len(arrays[0]), _CHUNK)]
-    return np.concatenate(list(parallel_map(lambda cut: function(*(a[cut] for a in arrays)), cuts)))
+    return by_chunks(lambda *parts: [function(*parts)], arrays, _CHUNK)[0]
 
 
 def two_sided(statistic: Array, df: Array) -> Array:

@@ -1,10 +1,11 @@
 """Small dense algebra for all groups at once. Matrices are (groups, m, m)."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from polars_het.common.parallel import parallel_map
+from polars_het.common.parallel import by_chunks
 from polars_het.common.types import Array
 
 # A pivot is compared with the sums that cancelled to make it, squared lengths both.
@@ -40,18 +41,17 @@ def eliminate(
     that it combines. A pivot lost to cancellation decides nothing and leaves its group
     unsettled: summing again in the new basis then measures that column directly.
     """
-    n_groups, m, _ = gram.shape
-    step = max(1, _CHUNK_CELLS // (m * m))
-    if n_groups <= step:
-        return _eliminate(gram, basis, dependent, noise, blur)
 
-    def run(cut: slice) -> Elimination:
-        part = None if basis is None else basis[cut]
-        blurred = blur and Blur(blur.lengths[cut], blur.counted)
-        return _eliminate(gram[cut], part, dependent[cut], noise[cut], blurred)
+    def run(gram: Array, basis: Array, dependent: Array, noise: Array, more: Array) -> Elimination:
+        return _eliminate(gram, basis, dependent, noise, blur and Blur(more, blur.counted))
 
-    chunks = parallel_map(run, [slice(start, start + step) for start in range(0, n_groups, step)])
-    return Elimination(*map(np.concatenate, zip(*chunks, strict=True)))
+    arrays = [gram, basis, dependent, noise, None if blur is None else blur.lengths]
+    return Elimination(*by_chunks(run, arrays, groups_in_cache(gram)))
+
+
+def groups_in_cache(matrices: Array) -> int:
+    """How many groups' algebra to do at a time."""
+    return max(1, _CHUNK_CELLS // max(1, math.prod(matrices.shape[1:])))
 
 
 def _eliminate(

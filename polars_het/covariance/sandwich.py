@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_het.common import linalg
+from polars_het.common.parallel import by_chunks
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -107,9 +108,12 @@ class Sandwich:
 
     def variances(self, directions: Array) -> tuple[Array, Array]:
         """The (groups, p) variances along (groups, p, k) directions, and a status."""
-        matrix, squares = self.meat.matrix, directions * directions
-        variances = linalg.inner(directions @ matrix, directions)
-        noise = linalg.times(squares, self.noise)
+
+        def forms(d: Array, matrix: Array, noise: Array) -> tuple[Array, Array]:
+            return linalg.inner(d @ matrix, d), linalg.times(d * d, noise)
+
+        arrays = [directions, self.meat.matrix, self.noise]
+        variances, noise = by_chunks(forms, arrays, linalg.groups_in_cache(directions))
         known = self.valid[:, None] & (noise > 0) & ~self.is_blind(directions)
         nonpositive = known & (variances <= noise)
         status = Status.NONPOSITIVE_VARIANCE.where(nonpositive.any(axis=1))

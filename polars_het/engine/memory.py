@@ -50,7 +50,7 @@ class MemoryEngine(Engine):
             ids = np.zeros(frame.height, dtype=np.int32) if ids is None else ids
             dropped = np.bincount(ids[~usable] + 1, minlength=n_groups + 1)[1:]  # type: ignore[assignment]
             ids = np.where(usable, ids, -1)
-        compiled = policy.repays(max(work, frame.height), frame.width, grouped=ids is not None)
+        compiled = policy.repays(max(work, frame.height), frame.width, n_groups)
         rows = Grouped(frame, Layout(ids, frame.height, n_groups), compiled)
         return MemoryEngine(rows, keys, dropped)
 
@@ -69,8 +69,7 @@ class MemoryEngine(Engine):
         return engine
 
     def repeating(self, times: int) -> "MemoryEngine":
-        frame, grouped = self.frame, self.rows.layout.ids is not None
-        compiled = policy.repays(times * frame.height, frame.width, grouped=grouped)
+        compiled = policy.repays(times * self.frame.height, self.frame.width, len(self.groups))
         return self._with(compiled=True, repeated=True) if compiled else self
 
     def _ids(self) -> Array:

@@ -1,24 +1,27 @@
 """What engines share whose every pass reads the source again, batch by batch."""
 
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.parallel import pipeline
 from polars_het.common.types import Array
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine, check_size
 from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise, locate
-from polars_het.engine.seam.rows import COMBINE, Kernel, Rows, Summands, Sums, Vector
+from polars_het.engine.seam.rows import COMBINE, Kernel, Rows, Summands, Sums, Vector, add_into
 from polars_het.engine.seam.shape import Shape
 from polars_het.model.inputs import USABLE, Audit
 
 # Upstream sums in Float32 may round differently on each run, and that is not a change of rows.
 _DRIFT = 1e-6
+_SMALL_SUMS = 2**20
 
 
 class Part(NamedTuple):
@@ -54,34 +57,90 @@ def _merge(parts: Sequence[Part], shape: Shape) -> Part:
     return Part(keys, n_rows, sums)
 
 
-def discover(frames: Iterable[pl.DataFrame], by: Sequence[str], each: Pass) -> Part:
-    """Sum at least one batch, whose groups and number of rows are not known yet."""
+def add_up(
+    engines: Iterable[MemoryEngine], each: Pass, room: Callable[[int], Sums]
+) -> Iterator[MemoryEngine]:
+    """Add each batch to the sums that `room` has for so many groups, and then yield it.
+
+    While the groups are few, each thread takes a batch and has sums of its own. With many, all
+    threads share a batch.
+    """
+
+    def is_small(engine: MemoryEngine) -> bool:
+        return count_groups(engine.keys) * each.width**2 <= _SMALL_SUMS
+
+    for small, some in groupby(engines, is_small):
+        if not small:
+            for engine in some:
+                engine.rows.add_sums(room(count_groups(engine.keys)), each)
+                yield engine
+            continue
+        summed = pipeline(lambda engine: (engine, engine.run(each)), some, pl.thread_pool_size())
+        for engine, sums in summed:
+            add_into(room(len(sums.gram)), sums)
+            yield engine
+
+
+def discover(
+    frames: Iterable[pl.DataFrame],
+    by: Sequence[str],
+    each: Pass,
+    report: Callable[[int], None] = lambda _: None,
+) -> Part:
+    """Sum at least one batch, whose groups and number of rows are not known yet.
+
+    `report` is told the number of groups so far.
+    """
     assert each.shape is not None
-    shape, work = each.shape, 0
-    keys, ids = pl.DataFrame(), None
+    shape, keys = each.shape, pl.DataFrame()
     n_rows, sums = np.zeros(0 if by else 1, dtype=np.int64), shape.zeros(0 if by else 1)
-    for frame in frames:
-        work += frame.height
-        if by:
-            keys, ids, moved = _enrol(frame[list(by)], keys)
-            if keys.height > len(n_rows):
+
+    def engines() -> Iterator[MemoryEngine]:
+        nonlocal keys
+        work, ids = 0, None
+        for frame in frames:
+            work += frame.height
+            if by:
+                keys, ids = _enrol(frame[list(by)], keys)
                 check_size(keys.height, shape)
-                earlier, before = sums, n_rows
-                n_rows, sums = np.zeros(keys.height, dtype=np.int64), shape.zeros(keys.height)
-                for total, part in zip((n_rows, *sums), (before, *earlier), strict=True):
-                    total[moved] = part
-        engine = MemoryEngine.located(frame, keys, ids, work=work)
-        engine.rows.add_sums(sums, each)
-        n_rows += engine.groups.n_rows
-    return Part(keys, n_rows, sums)
+                report(keys.height)
+            yield MemoryEngine.located(frame, keys, ids, work=work)
+
+    def room(n_groups: int) -> Sums:
+        nonlocal n_rows, sums
+        if n_groups > len(n_rows):
+            n_rows, sums = _grown(n_rows, sums, shape, n_groups)
+        return Sums(*(part[:n_groups] for part in sums))
+
+    for engine in add_up(engines(), each, room):
+        n_rows[: len(engine.groups)] += engine.groups.n_rows
+    if not by:
+        return Part(keys, n_rows, sums)
+    keys, places = factorise(keys)
+    order = np.empty(len(places), dtype=np.intp)
+    order[places] = np.arange(len(places))
+    return Part(keys, n_rows[order], Sums(*(part[order] for part in sums)))
 
 
-def _enrol(rows: pl.DataFrame, keys: pl.DataFrame) -> tuple[pl.DataFrame, Array, Array]:
-    """The keys with any new ones of these rows, each row's place, and the old keys' places."""
-    if keys.height and (ids := locate(rows, keys)).min(initial=0) >= 0:
-        return keys, ids, ids[:0]
-    united, ids = factorise(pl.concat([keys, rows]) if keys.height else rows)
-    return united, ids[keys.height :], ids[: keys.height]
+def _enrol(rows: pl.DataFrame, keys: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
+    """The keys with any new ones of these rows at their end, and each row's place."""
+    if not keys.height:
+        return factorise(rows)
+    ids = locate(rows, keys)
+    if ids.min(initial=0) >= 0:
+        return keys, ids
+    unknown, ids = ids < 0, ids.copy()
+    more, places = factorise(rows.filter(unknown))
+    ids[unknown] = keys.height + places
+    return pl.concat([keys, more], rechunk=True), ids
+
+
+def _grown(n_rows: Array, sums: Sums, shape: Shape, n_groups: int) -> tuple[Array, Sums]:
+    """With room for twice these groups. Pages of zeros cost nothing until they are used."""
+    counts, larger = np.zeros(2 * n_groups, dtype=np.int64), shape.zeros(2 * n_groups)
+    for total, part in zip((counts, *larger), (n_rows, *sums), strict=True):
+        total[: len(part)] = part
+    return counts, larger
 
 
 def among(frame: pl.DataFrame, keys: pl.DataFrame, work: float) -> MemoryEngine:
@@ -158,14 +217,24 @@ class RereadingEngine(Engine):
         own, checksums, squares = np.split(sums.totals, cuts, axis=1)
         if first:
             census.checksums = checksums[:, 1:].copy()
-            census.tolerance = np.where(squares > 0, _DRIFT * np.sqrt(squares), np.inf)
-        self._verify(checksums, active)
+            census.tolerance = _DRIFT * np.sqrt(squares)
+            census.tolerance[squares == 0] = np.inf
+            require_same(checksums[:, 0] != self.groups.n_obs, active)
+        else:
+            self._verify(checksums, active)
         return sums._replace(totals=own.copy())
 
     def _verify(self, checksums: Array, active: Array | None) -> None:
         with np.errstate(invalid="ignore"):
-            moved = np.abs(checksums[:, 1:] - self.census.checksums) > self.census.tolerance
+            gaps = checksums[:, 1:] - self.census.checksums
+            moved = np.abs(gaps, out=gaps) > self.census.tolerance
         require_same((checksums[:, 0] != self.groups.n_obs) | moved.any(axis=1), active)
+
+    def _add_up(
+        self, batches: Iterable[pl.DataFrame], each: Pass, into: Sums
+    ) -> Iterator[MemoryEngine]:
+        keys, work = self.groups.keys, self.work
+        return add_up((among(batch, keys, work) for batch in batches), each, lambda _: into)
 
     def verified(self, batches: Iterable[pl.DataFrame]) -> Iterator[MemoryEngine]:
         """An engine for each batch of a pass over rows, which is checked at its end."""
@@ -175,11 +244,7 @@ class RereadingEngine(Engine):
         def kernel(rows: Rows) -> Summands:
             return Summands(totals=_checksums(rows, self.audit))
 
-        each, work = Pass(kernel, shape), self.work
-        for batch in batches:
-            engine = among(batch, self.groups.keys, work)
-            engine.rows.add_sums(seen, each)
-            yield engine
+        yield from self._add_up(batches, Pass(kernel, shape), seen)
         self._verify(seen.totals, None)
 
     def tally(self, slot: str) -> pl.DataFrame:

@@ -1,6 +1,7 @@
 """The engine for a LazyFrame. Each pass streams it, by the strategy that suits the pass."""
 
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -11,7 +12,7 @@ from polars_het.common.progress import note_pass
 from polars_het.common.types import Array
 from polars_het.engine import memory
 from polars_het.engine.layout import Pass
-from polars_het.engine.passes import Part, RereadingEngine, among, count_values, discover
+from polars_het.engine.passes import Part, RereadingEngine, count_values, discover
 from polars_het.engine.seam.base import Step, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
@@ -23,6 +24,7 @@ forced_strategy: Literal["expressions", "dense"] | None = None
 """Overrides the choice from the shape, so that tests and benchmarks can reach both."""
 
 _BATCH_CELLS = 2**22
+_MANY_GROUPS = 2**12
 _NARROW = 8  # Expressions cost width² passes over the columns.
 
 
@@ -30,21 +32,35 @@ def batch_rows(width: int) -> int:
     return max(2**14, _BATCH_CELLS // max(width, 8))
 
 
-def read_batches(frame: pl.LazyFrame) -> Iterator[pl.DataFrame]:
-    """Stream a frame in order, in at least one batch."""
+def read_batches(
+    frame: pl.LazyFrame, long: Callable[[], bool] = lambda: False
+) -> Iterator[pl.DataFrame]:
+    """Stream a frame in order, in at least one batch.
+
+    Polars' own batches are passed on with no copy, unless they are very short or very long. Many
+    groups need `long` ones, which are worth a visit to each group.
+    """
     schema = frame.collect_schema()
-    rows, empty = batch_rows(len(schema)), True
-    for batch in frame.collect_batches(chunk_size=rows, lazy=True, engine="streaming"):
-        empty = False
-        yield batch
-    if empty:
-        yield pl.DataFrame(schema=schema)
+    most, pending = batch_rows(len(schema)), list[pl.DataFrame]()
+    least = most if long() else most // 8
+    empty = True
+    for batch in frame.collect_batches(lazy=True, engine="streaming"):
+        for piece in batch.iter_slices(most):
+            pending.append(piece)
+            if sum(map(len, pending)) >= least:
+                yield pl.concat(pending, rechunk=True) if len(pending) > 1 else piece
+                pending, empty, least = [], False, most if long() else most // 8
+    if pending or empty:
+        yield pl.concat(pending) if pending else pl.DataFrame(schema=schema)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StreamingEngine(RereadingEngine):
     frame: pl.LazyFrame
     steps: tuple[Step, ...] = ()
+
+    def _batches(self) -> Iterator[pl.DataFrame]:
+        return read_batches(self.frame, lambda: len(self.groups) > _MANY_GROUPS)
 
     def _by_expressions(self, shape: Shape) -> bool:
         if forced_strategy:
@@ -55,7 +71,9 @@ class StreamingEngine(RereadingEngine):
 
     def _discover(self, kernel: Kernel, shape: Shape) -> Part:
         if not self._by_expressions(shape):
-            return discover(read_batches(self.frame), self.by, Pass(kernel, shape))
+            counts = [0]
+            batches = read_batches(self.frame, lambda: counts[-1] > _MANY_GROUPS)
+            return discover(batches, self.by, Pass(kernel, shape), counts.append)
         rows = ExprRows(pl.DataFrame(), self.frame)
         part = Part(*aggregate(self.frame, rows, kernel, shape, list(self.by), None))
         check_size(len(part.n_rows), shape)
@@ -64,9 +82,7 @@ class StreamingEngine(RereadingEngine):
     def _revisit(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
         keys, sums = self.groups.keys, shape.zeros(len(self.groups))
         if not self._by_expressions(shape):
-            each, work = Pass(kernel, shape, active), self.work
-            for batch in read_batches(self.frame):
-                among(batch, keys, work).rows.add_sums(sums, each)
+            deque(self._add_up(self._batches(), Pass(kernel, shape, active), sums), maxlen=0)
             return sums
         only = np.ones(len(self.groups), dtype=bool) if active is None else active
         by = [GROUP] if self.by else []
@@ -91,7 +107,7 @@ class StreamingEngine(RereadingEngine):
         self, kernel: VectorKernel, keep: Sequence[str], active: Array
     ) -> Iterator[pl.DataFrame]:
         each = Pass(kernel)
-        for engine in self.verified(read_batches(self.frame)):
+        for engine in self.verified(self._batches()):
             yield from engine.valued(each, keep, active)
 
     def cluster_sums(

@@ -8,6 +8,7 @@ from typing import TypeAlias
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from polars_het.common.parallel import pipeline
 from polars_het.common.tables import Schema
 from polars_het.engine.streaming import StreamingEngine, read_batches
 from polars_het.fitting.fit import Fit
@@ -102,10 +103,16 @@ def with_row_columns(schema: Schema, row_pass: RowPass, names: Sequence[str]) ->
         kept = [name for name in schema if name in needed] or list(schema)[:1]
         carry = {f"{PREFIX}carried{i}": name for i, name in enumerate(kept)}
         plan, batches = row_pass(predicate, carry)
-        work = 0
-        for batch in batches:
-            work += batch.height
-            yield batch[list(carry)].rename(carry).hstack(plan.columns(batch, names, work))
+
+        def counted() -> Iterator[tuple[pl.DataFrame, int]]:
+            work = 0
+            for batch in batches:
+                yield batch, (work := work + batch.height)
+
+        def extended(job: tuple[pl.DataFrame, int]) -> pl.DataFrame:
+            return job[0][list(carry)].rename(carry).hstack(plan.columns(job[0], names, job[1]))
+
+        return pipeline(extended, counted(), pl.thread_pool_size())
 
     return deferred(run, {**schema, **dict.fromkeys(names, pl.Float64())})
 

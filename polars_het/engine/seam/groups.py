@@ -97,4 +97,5 @@ def _locate_integers(column: pl.Series, keys: pl.Series) -> Array | None:
         return None
     places = np.full(high - low + 1, -1, dtype=np.int32)
     places[known[0].astype(np.intp) - low] = np.arange(len(keys))
-    return places.take(rows[0].astype(np.intp, copy=False) - low)
+    offsets = rows[0].astype(np.intp, copy=False)
+    return places.take(offsets - low if low else offsets, mode="clip")

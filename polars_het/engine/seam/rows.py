@@ -94,6 +94,12 @@ class Sums(NamedTuple):
 COMBINE: tuple[np.ufunc, ...] = (np.add, np.add, np.maximum)
 """How two parts of the same group merge, for each field of `Sums`."""
 
+
+def add_into(totals: Sums, part: Sums) -> None:
+    for total, addend, combine in zip(totals, part, COMBINE, strict=True):
+        combine(total, addend, out=total)
+
+
 Kernel: TypeAlias = Callable[[Rows], Summands]
 VectorKernel: TypeAlias = Callable[[Rows], Vector]
 ColumnKernel: TypeAlias = Callable[[Rows], Column]

@@ -118,9 +118,11 @@ class SparkEngine(RereadingEngine):
         )
 
     def _revisit(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
-        return self._add_up(self.frame, self._frames, self.groups.keys, kernel, shape, active)
+        return self._sum_partitions(
+            self.frame, self._frames, self.groups.keys, kernel, shape, active
+        )
 
-    def _add_up(
+    def _sum_partitions(
         self,
         frame: SparkFrame,
         frames: Frames,
@@ -235,7 +237,7 @@ class SparkEngine(RereadingEngine):
             return Summands(rows.columns(names[:-1]), totals=rows.columns([None, names[-1]]))
 
         places = pl.DataFrame({_PLACE: np.arange(len(clusterings) * n_groups)})
-        sums = self._add_up(
+        sums = self._sum_partitions(
             totals.select(reader.columns),
             prepared_frames(reader, ()),
             places,

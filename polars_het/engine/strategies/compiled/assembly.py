@@ -51,7 +51,7 @@ class Routine:
 
 def address(array: Array) -> int:
     assert array.flags.c_contiguous
-    return int(array.__array_interface__["data"][0])
+    return array.ctypes.data
 
 
 def addresses(arrays: Iterable[Array]) -> Array:

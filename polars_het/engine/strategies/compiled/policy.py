@@ -33,8 +33,9 @@ def mode() -> str:
     return setting if _installed() else "never"
 
 
-def repays(n_rows: float, n_columns: int, *, grouped: bool) -> bool:
+def repays(n_rows: float, n_columns: int, n_groups: int) -> bool:
     """Whether to compile for so many rows. A kernel that runs repeatedly counts them again."""
     if (setting := mode()) != "auto":
         return setting == "always"
-    return n_rows * (n_columns + 4) * (2 if grouped else 1) >= _REPAYING_CELLS
+    gathering = 1 if n_groups <= 1 else 2 if n_groups < 2**16 else 4
+    return n_rows * (n_columns + 4) * gathering >= _REPAYING_CELLS

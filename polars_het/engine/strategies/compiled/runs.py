@@ -11,7 +11,7 @@ from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.engine.strategies.compiled.assembly import Routine, Writer, addresses
 
-_BATCH_ROWS = 2**15
+_BATCH_ROWS = 2**16
 _ROWS_PER_GROUP = 64  # Batches grow with the groups, so that their runs are not short.
 _PLAIN_ROWS = 2**18  # of a batch that needs no sorting
 

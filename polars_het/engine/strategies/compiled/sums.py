@@ -7,9 +7,9 @@ from itertools import pairwise
 import numpy as np
 import polars as pl
 
-from polars_het.common.parallel import parallel_map
+from polars_het.common.parallel import available_threads, parallel_map
 from polars_het.common.types import Array
-from polars_het.engine.seam.rows import COMBINE, Kernel, Summands, Sums, VectorKernel
+from polars_het.engine.seam.rows import Kernel, Summands, Sums, VectorKernel, add_into
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.strategies.compiled.assembly import addresses, lanes
 from polars_het.engine.strategies.compiled.loops import compile_program
@@ -91,7 +91,7 @@ class SortedRows:
         return self._kept[slot, batch.start]
 
     def _shares(self) -> list[Sequence[Runs]]:
-        batches, threads = self.batches, pl.thread_pool_size()
+        batches, threads = self.batches, available_threads()
         count = min(len(batches), threads * -(-batches[-1].stop // (threads * _SHARE_ROWS)))
         return [
             batches[a:b] for a, b in pairwise(len(batches) * i // count for i in range(count + 1))
@@ -102,25 +102,24 @@ class SortedRows:
         if not self.batches:
             return
         list(parallel_map(self.array, traced.slots, unlocked=True))
-        if len(self.batches) < pl.thread_pool_size():
+        if len(self.batches) < available_threads():
             for batch in self.batches:
                 self._add_by_groups(into, traced, batch, _among(batch.runs, active))
             return
 
+        shares = self._shares()
+
         def sum_share(share: Sequence[Runs]) -> Sums:
-            sums, read, run = (
-                shape.zeros(len(into.gram)),
-                self._reader(traced.slots),
-                traced.runner(),
-            )
+            sums = into if len(shares) == 1 else shape.zeros(len(into.gram))
+            read, run = self._reader(traced.slots), traced.runner()
             for batch in share:
                 if len(runs := _among(batch.runs, active)):
                     run(read(batch), runs, sums, _NOTHING)
             return sums
 
-        for sums in parallel_map(sum_share, self._shares(), unlocked=True):
-            for total, part, combine in zip(into, sums, COMBINE, strict=True):
-                combine(total, part, out=total)
+        for sums in parallel_map(sum_share, shares, unlocked=True):
+            if sums is not into:
+                add_into(into, sums)
 
     def _add_by_groups(self, into: Sums, traced: Traced, batch: Runs, runs: Array) -> None:
         small = batch.stop - batch.start < 2**14
