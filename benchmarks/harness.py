@@ -2,10 +2,14 @@
 
 import os
 import platform
+import statistics
+import sys
 import time
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from importlib.metadata import version
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -50,14 +54,26 @@ class Shape(NamedTuple):
         return frame
 
 
-def best_time(job: Callable[[], object], repeats: int = 5, budget: float = 4.0) -> float:
-    """The fastest of several runs, or of fewer once they have taken `budget` seconds."""
+def median_time(job: Callable[[], object], repeats: int = 5, budget: float = 4.0) -> float:
+    """Of several runs, or of fewer once they have taken `budget` seconds."""
     times: list[float] = []
     while len(times) < repeats and sum(times) < budget:
         start = time.perf_counter()
         job()
         times.append(time.perf_counter() - start)
-    return min(times)
+    return statistics.median(times)
+
+
+def uncompiled() -> AbstractContextManager:
+    """As without the extra `fast`."""
+    return mock.patch.dict(os.environ, POLARS_HET_COMPILE="never")
+
+
+def run_parts(*parts: Callable[[], None]) -> None:
+    """Those that the command line names, or all."""
+    named = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or named:
+        named[name]()
 
 
 def machine(*packages: str) -> str:

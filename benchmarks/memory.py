@@ -14,9 +14,10 @@ from tempfile import TemporaryDirectory
 import polars as pl
 
 import polars_het  # noqa: F401  (adds .het to Polars frames)
-from benchmarks.harness import Shape, header, line, machine
+from benchmarks.harness import Shape, header, line, machine, uncompiled
 
 FILE = Shape(4_000_000, 5, 1_000)
+FLOORS = {"sum": "A bare scan: Polars' grouped sum", "copy": "A bare copy with six more columns"}
 MANY = Shape(10_000_000, 3, 1_000_000)
 
 
@@ -34,12 +35,16 @@ def run_job(verb: str, *files: str) -> None:
     result = Path(files[0]).with_name("result.parquet")
     if verb == "sum":
         scan.group_by("g").sum().sink_parquet(result)
+    elif verb == "copy":
+        scan.with_columns(**{f"new{i}": pl.col("y") / (i + 3) for i in range(6)}).sink_parquet(
+            result
+        )
     elif verb == "augment":
         scan.het.ols(**model).het.augment().sink_parquet(result)
     else:
         getattr(scan.het, verb)(**model).sink_parquet(result)
     print(time.perf_counter() - start, peak_megabytes())
-    if verb not in ("sum", "augment"):
+    if verb not in ("sum", "copy", "augment"):
         table = (
             pl.scan_parquet(result).group_by("g").agg(pl.col("n_obs", "status").first()).collect()
         )
@@ -60,9 +65,9 @@ def main(folder: Path) -> None:
         FILE.frame(seed).write_parquet(file)
     columns = "4M rows: MB", "40M rows: MB", "ratio", "4M rows: s", "40M rows: s", "ratio"
     header("5 regressors and 1,000 groups, from Parquet to Parquet", "job", *columns)
-    for verb in ("robust_se", "bp", "fgls", "augment", "sum"):
+    for verb in ("robust_se", "bp", "fgls", "augment", "sum", "copy"):
         (short, low), (long, high) = measure(verb, files[:1]), measure(verb, files)
-        label = "Polars' grouped sum" if verb == "sum" else f"`{verb}`"
+        label = FLOORS.get(verb, f"`{verb}`")
         line(
             label,
             f"{low:.0f}",
@@ -72,6 +77,10 @@ def main(folder: Path) -> None:
             f"{long:.1f}",
             f"{long / short:.1f}",
         )
+    with uncompiled():
+        for verb in ("robust_se", "augment"):
+            seconds, megabytes = measure(verb, files)
+            line(f"`{verb}` without `fast`", "", f"{megabytes:.0f}", "", "", f"{seconds:.1f}", "")
     MANY.frame().write_parquet(files[0])
     seconds, megabytes = measure("robust_se", files[:1])
     print(f"\n`robust_se` on {MANY} groups: {seconds:.1f} s, {megabytes:.0f} MB")

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import polars_ds
+import polars_ols
 import polars_statistics
 import pyfixest
 import statsmodels.api as sm
@@ -58,8 +59,20 @@ def _table(shape: Shape, rows: list[tuple]) -> pl.DataFrame:
     )
 
 
-def with_statsmodels(frame: pl.DataFrame, shape: Shape) -> pl.DataFrame:
-    fits = ((g, sm.OLS(y, x).fit(cov_type="HC3", use_t=True)) for g, y, x in _arrays(frame, shape))
+def split(frame: pl.DataFrame, shape: Shape) -> list[tuple[object, np.ndarray, np.ndarray]]:
+    return list(_arrays(frame, shape))
+
+
+def with_polars_ols(frame: pl.DataFrame, shape: Shape) -> pl.DataFrame:
+    """Coefficients alone, as it has no robust errors."""
+    fit = polars_ols.compute_least_squares("y", *shape.x, add_intercept=True, mode="coefficients")
+    table = _per_group(frame, shape, fit).rename({"const": "Intercept"})
+    return table.unpivot(index="g", variable_name="term", value_name="estimate")
+
+
+def with_statsmodels(arrays: list[tuple], shape: Shape) -> pl.DataFrame:
+    """On arrays that were `split` beforehand."""
+    fits = ((g, sm.OLS(y, x).fit(cov_type="HC3", use_t=True)) for g, y, x in arrays)
     return _table(shape, [(g, f.params, f.bse, f.pvalues, f.conf_int()) for g, f in fits])
 
 

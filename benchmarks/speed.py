@@ -1,9 +1,10 @@
 """Time polars_het beside its peers, after checking that they agree. Prints Markdown tables.
 
-python -m benchmarks.speed [main] [between] [other] [small]
+python -m benchmarks.speed [main] [between] [iterated] [other] [small]
 """
 
 import os
+import statistics
 import subprocess
 import sys
 import time
@@ -16,7 +17,7 @@ import polars as pl
 
 import polars_het  # noqa: F401  (adds .het to Polars frames)
 from benchmarks import peers
-from benchmarks.harness import Shape, best_time, header, line, machine
+from benchmarks.harness import Shape, header, line, machine, median_time, run_parts, uncompiled
 
 MAIN = {
     "A": Shape(5_000_000, 5, 1),
@@ -27,12 +28,9 @@ MAIN = {
 }
 BETWEEN = [
     Shape(100_000, 5, 1),
-    Shape(2_000_000, 1, 1),
     Shape(2_000_000, 2, 10),
     Shape(2_000_000, 10, 30),
-    Shape(2_000_000, 5, 10_000),
     Shape(1_000_000, 12, 10_000),
-    Shape(500_000, 35, 1_000),
     Shape(200_000, 150, 1),
     Shape(2_000_000, 5, 1_000, "skewed"),
     Shape(2_000_000, 5, 1_000, "sorted"),
@@ -47,7 +45,7 @@ def require_agreement(ours: pl.DataFrame, theirs: pl.DataFrame) -> None:
     both = theirs.join(ours, on=keys, suffix="_ours")
     assert both.height == theirs.height > 0
     for name in {"estimate", "std_error", "statistic"} & set(theirs.columns):
-        scale = both["std_error"] if name == "estimate" else both[name]
+        scale = both["std_error" if name == "estimate" else name]
         assert ((both[name] - both[f"{name}_ours"]).abs() <= 1e-6 * scale).all(), name
 
 
@@ -56,28 +54,33 @@ def peer_time(job: Callable[[], pl.DataFrame], ours: pl.DataFrame) -> float | No
     start = time.perf_counter()
     try:
         theirs = job()
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, AttributeError):
         return None
     first = time.perf_counter() - start
     require_agreement(ours, theirs)
-    return first if first > 8 else min(first, best_time(job, repeats=2))
+    return first if first > 4 else median_time(job, repeats=3)
 
 
 def seconds(value: float | None) -> str:
     return "error" if value is None else f"{value:.3g}"
 
 
-def compare(label: str, shape: Shape, everyone: bool) -> None:
+def first_call(shape: Shape) -> float:
+    command = [sys.executable, "-m", "benchmarks.first_call", *map(str, shape[:3])]
+    return statistics.median(float(subprocess.check_output(command)) for _ in range(3))
+
+
+def compare(label: str, shape: Shape, everyone: bool) -> float:
     frame = shape.frame()
     job = partial(frame.het.robust_se, "y", shape.x, by=shape.by)
-    table, ours = job(), best_time(job, repeats=7)
-    sums = pl.col("y", *shape.x).sum()
-    query = frame.lazy().group_by("g").agg(sums) if shape.by else frame.lazy().select(sums)
-    floor = best_time(partial(query.collect, engine="streaming"))
+    table, ours = job(), median_time(job, repeats=9)
+    with uncompiled():
+        plain = median_time(job)
+        require_agreement(table, job())
 
     share = min(1, LOOP_GROUPS / shape.groups)
     some = frame if share == 1 else frame.filter(pl.col("g") < LOOP_GROUPS)
-    loop = peer_time(partial(peers.with_statsmodels, some, shape), table)
+    loop = peer_time(partial(peers.with_statsmodels, peers.split(some, shape), shape), table)
     times = [
         peer_time(partial(peers.with_polars_ds, frame, shape), table),
         peer_time(partial(peers.with_polars_statistics, frame, shape), table),
@@ -88,19 +91,18 @@ def compare(label: str, shape: Shape, everyone: bool) -> None:
         if shape.groups <= PYFIXEST_GROUPS:
             times.append(peer_time(partial(peers.with_pyfixest, frame.to_pandas(), shape), table))
         cells.append(seconds(times[3]) if len(times) > 3 else "not run")
-        classical = frame.het.ols("y", shape.x, by=shape.by)
-        cells.append(
-            seconds(peer_time(partial(peers.with_polars_ds, frame, shape, "se"), classical))
-        )
-    fastest = min(each for each in times if each is not None)
-    line(
-        f"{label} {shape}".strip(), seconds(ours), f"{fastest / ours:.1f}×", *cells, seconds(floor)
-    )
+        cells.append(seconds(peer_time(partial(peers.with_polars_ols, frame, shape), table)))
+        with uncompiled():
+            cold = first_call(shape)
+        cells.append(f"{seconds(first_call(shape))} ({seconds(cold)})")
+    lead = min(each for each in times if each is not None) / ours
+    line(f"{label} {shape}".strip(), f"{seconds(ours)} ({seconds(plain)})", f"{lead:.1f}×", *cells)
+    return ours
 
 
 COLUMNS = [
     "rows × regressors, groups",
-    "polars_het",
+    "polars_het (without `fast`)",
     "lead",
     "polars-ds",
     "polars-statistics",
@@ -109,15 +111,36 @@ COLUMNS = [
 
 
 def main() -> None:
-    header("The HC3 table, in seconds", *COLUMNS, "pyfixest", "polars-ds, classical", "grouped sum")
-    for label, shape in MAIN.items():
-        compare(f"{label}:", shape, everyone=True)
+    more = "pyfixest", "polars-ols, estimates only", "first call (without `fast`)"
+    header("The HC3 table, in seconds", *COLUMNS, *more)
+    times = {label: compare(f"{label}:", shape, everyone=True) for label, shape in MAIN.items()}
+    square, m = np.ones((2_000, 2_000)), MAIN["E"].regressors + 2
+    peak = 2 * len(square) ** 3 / median_time(lambda: square @ square)
+    rate = 3 * m * (m + 1) * MAIN["E"].rows / times["E"]  # two Gram matrices and a triangle
+    print(f"\nE runs at {rate / 1e9:.0f} GFLOPS, {rate / peak:.0%} of BLAS' {peak / 1e9:.0f}")
 
 
 def between() -> None:
-    header("Other shapes, in seconds", *COLUMNS, "grouped sum")
+    header("Other shapes, in seconds", *COLUMNS)
     for shape in BETWEEN:
         compare("", shape, everyone=False)
+
+
+def iterated() -> None:
+    shape = Shape(2_000_000, 5, 1_000)
+    header(f"Iterated verbs on {shape}, in seconds", "verb", "polars_het", "without `fast`", "gain")
+    frame = shape.frame().with_columns((pl.col("y") / 9).exp())
+    for verb, options in [("fgls", {"method": "ml"}), ("boxcox", {}), ("diagnose", {})]:
+        job = partial(getattr(frame.het, verb), "y", shape.x, by=shape.by, **options)
+        job()
+        ours = median_time(job, repeats=3)
+        with uncompiled():
+            plain = median_time(job, repeats=3)
+        line(
+            f"`{verb}` {' '.join(options.values())}",
+            *map(seconds, (ours, plain)),
+            f"{plain / ours:.1f}×",
+        )
 
 
 def other() -> None:
@@ -128,26 +151,33 @@ def other() -> None:
     ]:
         frame = shape.frame()
         job = partial(getattr(frame.het, verb), "y", shape.x, by=shape.by)
-        ours, theirs = best_time(job, repeats=7), peer_time(partial(peer, frame, shape), job())
+        ours, theirs = median_time(job, repeats=7), peer_time(partial(peer, frame, shape), job())
         line(f"`{verb}`", shape, seconds(ours), seconds(theirs), f"{theirs / ours:.1f}×")
 
 
 def small() -> None:
-    shape = Shape(1_000, 5, 1)
+    shape = Shape(1_000, 3, 1)
     frame = shape.frame()
     job = partial(frame.het.robust_se, "y", shape.x)
-    require_agreement(job(), peers.with_statsmodels(frame, shape))
+    require_agreement(job(), peers.with_statsmodels(peers.split(frame, shape), shape))
     y, x = frame["y"].to_numpy(), peers.sm.add_constant(frame[shape.x].to_numpy())
 
     def statsmodels() -> object:
         fit = peers.sm.OLS(y, x).fit(cov_type="HC3", use_t=True)
         return fit.pvalues, fit.conf_int()
 
-    ours, theirs = best_time(job, repeats=300), best_time(statsmodels, repeats=300)
+    ours, theirs = median_time(job, repeats=300), median_time(statsmodels, repeats=300)
     print(
         f"\n{shape}: {1e3 * ours:.2f} ms, "
         f"{ours / theirs:.1f} times statsmodels' {1e3 * theirs:.2f} ms"
     )
+    table = job()
+    arrays = {
+        name: table[name].to_numpy() if table[name].dtype.is_numeric() else table[name].to_list()
+        for name in table.columns
+    }
+    floor = median_time(partial(pl.DataFrame, arrays), repeats=300)
+    print(f"Making the result's frame from finished columns: {1e3 * floor:.2f} ms")
     code = (
         "from time import perf_counter as now; a = now(); import polars; b = now(); import numpy;"
         "c = now(); import polars_het; print(b - a, now() - b, c - b)"
@@ -162,6 +192,4 @@ def small() -> None:
 
 if __name__ == "__main__":
     print(machine("polars", "numpy", "polars-ds", "polars-statistics", "statsmodels", "pyfixest"))
-    parts = {part.__name__: part for part in (main, between, other, small)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(main, between, iterated, other, small)

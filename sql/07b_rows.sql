@@ -72,7 +72,7 @@ CREATE OR REPLACE MACRO _het_rows(source, inputs, intercept, numbered, whole, fr
             SELECT
                 0 AS g,  -- unless keys
                 key1 AS g,  -- if one_key
-                struct_pack({keys: key#,}) AS g,  -- if several_keys
+                struct_pack({key_names}) AS g,  -- if several_keys
                 {label_names} {number_names}
                 1e0 AS x1, 0e0 AS x1_rest,  -- if intercept
                 1e0 AS weight,  -- unless weighted
@@ -134,7 +134,7 @@ CREATE OR REPLACE MACRO _het_rows(source, inputs, intercept, numbered, whole, fr
                     'whole': whole::INTEGER,
                     'fresh': fresh::INTEGER
                 })[1]::MAP(VARCHAR, VARCHAR),
-            MAP {'source': source})))[1]);
+            MAP {'source': source, 'key_names': _het_each_input(_inputs, ', {0}', 'key')[3:]})))[1]);
 
 -- The columns of the rows that an option such as z stands for, with `fitted` for het_fitted().
 -- With no names they are the regressors. The list is given as a literal.

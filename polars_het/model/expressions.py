@@ -63,9 +63,15 @@ def dtypes_of(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> list[pl.DataT
     return pl.LazyFrame(schema=schema).select(expr).collect_schema().dtypes()
 
 
+def root_names(expr: pl.Expr) -> list[str]:
+    """The columns that it names. Polars 1 also lists `pl.element()`, as the empty name."""
+    names = expr.meta.root_names()
+    return [name for name in names if name] if "" in names and "Eval" in operations(expr) else names
+
+
 def columns_read(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> list[str]:
     """Those that it names, and those that its selectors match in this schema."""
-    names, empty = expr.meta.root_names(), pl.LazyFrame(schema=schema)
+    names, empty = root_names(expr), pl.LazyFrame(schema=schema)
     for selector in _selectors(tree(expr)):
         with suppress(pl.exceptions.PolarsError):  # It selects fields, and not columns.
             names += empty.select(from_tree(selector)).collect_schema().names()

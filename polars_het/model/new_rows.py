@@ -15,6 +15,7 @@ from polars_het.model.expressions import (
     holds_rows,
     nodes,
     operations,
+    root_names,
     summarises,
     tree,
 )
@@ -81,7 +82,7 @@ def _require_replayable(was: Variable, schema: Mapping[str, pl.DataType]) -> Non
     expr, name = was.ref.expr, was.ref.name
     if expr is None:
         return
-    require_columns("predict(new)", expr.meta.root_names(), schema)
+    require_columns("predict(new)", root_names(expr), schema)
     cure = "make it a column of both frames before fitting"
     if holds_rows(expr, schema):
         raise ValueError(f"{name!r} holds a Series of the fit's rows, and not of `new`; {cure}")

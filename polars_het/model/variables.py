@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_het.common.checks import suggestion
 from polars_het.model.dtypes import REST, exceeds_float, resolution_of, unit_of
-from polars_het.model.expressions import FITTED, columns_read, dtypes_of, separate
+from polars_het.model.expressions import FITTED, columns_read, dtypes_of, root_names, separate
 from polars_het.model.widening import Purpose, coarsest, widen
 
 Role: TypeAlias = Literal["key", "number", "weight", "level", "label", "beside"]
@@ -25,7 +25,7 @@ class Ref:
 
     @property
     def roots(self) -> list[str]:
-        return [self.name] if self.expr is None else self.expr.meta.root_names()
+        return [self.name] if self.expr is None else root_names(self.expr)
 
     @property
     def is_column(self) -> bool:
@@ -138,7 +138,7 @@ def require_columns(argument: str, names: Iterable[str], schema: Collection[str]
 def _expand(
     argument: str, expr: pl.Expr, schema: Mapping[str, pl.DataType], skip: Collection[str]
 ) -> list[Ref]:
-    require_columns(argument, expr.meta.root_names(), schema)
+    require_columns(argument, root_names(expr), schema)
     several = expr.meta.has_multiple_outputs() or expr.meta.is_column_selection()
     if several:
         schema = {name: dtype for name, dtype in schema.items() if name != FITTED}

@@ -24,6 +24,7 @@ from polars_het.model.expressions import (
     dtypes_of,
     from_tree,
     operations,
+    root_names,
     tree,
 )
 
@@ -58,7 +59,7 @@ def widen(expr: pl.Expr, schema: Mapping[str, pl.DataType], purpose: Purpose) ->
     _require_known_form()
     original = tree(expr)
     if original == OPAQUE:
-        read = [schema[name] for name in expr.meta.root_names()]
+        read = [schema[name] for name in root_names(expr)]
         if not any(dtype.is_numeric() and dtype != pl.Float64 for dtype in read):
             return expr
         raise _refusal(expr, "it holds a Python function that cannot be inspected")
