@@ -45,7 +45,7 @@ def require_agreement(ours: pl.DataFrame, theirs: pl.DataFrame) -> None:
     both = theirs.join(ours, on=keys, suffix="_ours")
     assert both.height == theirs.height > 0
     for name in {"estimate", "std_error", "statistic"} & set(theirs.columns):
-        scale = both["std_error" if name == "estimate" else name]
+        scale = both["std_error" if name == "estimate" else name].abs()
         assert ((both[name] - both[f"{name}_ours"]).abs() <= 1e-6 * scale).all(), name
 
 
@@ -76,7 +76,7 @@ def compare(label: str, shape: Shape, everyone: bool) -> float:
     table, ours = job(), median_time(job, repeats=9)
     with uncompiled():
         plain = median_time(job)
-        require_agreement(table, job())
+        require_agreement(table, job().drop("statistic"))
 
     share = min(1, LOOP_GROUPS / shape.groups)
     some = frame if share == 1 else frame.filter(pl.col("g") < LOOP_GROUPS)

@@ -12,20 +12,25 @@ from polars_het.covariance.known import Known
 from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.model.expressions import fitted
+from polars_het.model.frequency import Frequency
 from polars_het.namespace import Het, on
 from polars_het.namespace import register as _register
+from polars_het.namespace.storage import combine, restore
 
 __all__ = [
     "AR1",
     "Cluster",
     "DriscollKraay",
+    "Frequency",
     "Het",
     "HetWarning",
     "Known",
     "NeweyWest",
     "RandomEffects",
+    "combine",
     "fitted",
     "on",
+    "restore",
     "sql",
 ]
 

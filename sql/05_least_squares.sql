@@ -8,7 +8,7 @@
 CREATE OR REPLACE MACRO _het_statuses() AS [
     'ok', 'collinear', 'leverage_one', 'not_converged', 'no_variation', 'too_few_clusters',
     'nonpositive_variance', 'unusable_lags', 'duplicate_time', 'nonpositive_response',
-    'perfect_fit', 'too_few_rows', 'non_finite', 'negative_weight'];
+    'perfect_fit', 'too_few_rows', 'non_finite', 'fractional_count', 'negative_weight'];
 
 -- The one to report of two statuses. The second may be NULL.
 CREATE OR REPLACE MACRO _het_worst(status, other) AS
@@ -51,11 +51,12 @@ CREATE OR REPLACE MACRO _het_stored_noise(grain, norm, unit_norm, centred) AS
 -- The first pass: the raw sums, the weighted means, and the faults that rule a fit out. A column's
 -- rounding comes from arithmetic on its deviations, and from storing its size. Squares that
 -- underflow show in the column's other products.
-CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs) AS TABLE
+CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs, counting) AS TABLE
     FROM query(_het_fill($$
         WITH first_rows AS NOT MATERIALIZED (
             SELECT
                 g, w, witness, CASE WHEN w IS NOT NULL THEN abs(y) END AS magnitude,
+                copies,  -- if counting
                 {k: coalesce(root * x#, 0) AS u#,} coalesce(root * y, 0) AS u{m}
             FROM (SELECT *, sqrt(abs(w)) AS root FROM {rows})
             -- Wide sums are refused before they are made.
@@ -65,7 +66,10 @@ CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs) AS
             SELECT *, _het_diagonal(gram) AS lengths,
                 _het_scale(gram[1], {intercept} / gram[1][1]) AS means
             FROM _het_gram('first_rows', {m}, '
-                count(*) AS n_rows, min(w) AS least_weight,
+                count(*) AS n_rows, false AS fractional,  -- unless counting
+                sum(CASE WHEN copies BETWEEN 0 AND 1e300 THEN floor(copies) ELSE 1 END)  -- if counting
+                    AS n_rows, bool_or(w <> floor(w)) AS fractional,  -- if counting
+                min(w) AS least_weight,
                 struct_pack(
                     n := count(witness), size := sum(abs(witness)),
                     magnitude := sum(magnitude), weight := sum(w)) AS census')),
@@ -74,6 +78,7 @@ CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs) AS
                 *,
                 CASE
                     WHEN least_weight < 0 THEN 'negative_weight'
+                    WHEN fractional THEN 'fractional_count'
                     WHEN NOT isfinite(list_max(lengths)) THEN 'non_finite'
                     WHEN list_min(lengths) < 1e-280 AND (
                         (lengths[-1] < 1e-280 AND census.magnitude > 0)
@@ -103,6 +108,7 @@ CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs) AS
             'm': _het_count(k + 1),
             'intercept': _het_count(intercept),
             'wide': _het_count(_het_is_wide(k + 1)),
+            'counting': _het_count(counting),
             'sized': _het_count(sizes IS NOT NULL),
             'sizes': sizes,
             'typed': _het_count(inputs IS NOT NULL),
@@ -174,7 +180,8 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept, exact) AS 
 -- w and `witness` are NULL on a row that is not used. `sizes` may name a relation (g, sizes): the
 -- norms of the numbers from which each column was computed. If the columns are the source's own,
 -- `inputs` selects their grains from the relation `grains`, and the rows have their remainders.
--- One row per group:
+-- `counts` is 'weights' if w is also the number of rows that each stands for, and 'copies' if it is
+-- the source's frequency, which is then checked. One row per group:
 --     n_rows, n, census, rank
 --     status
 --     solved      whether the sums could be factorised; if not, the columns below mean nothing
@@ -186,8 +193,9 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept, exact) AS 
 --     sse, explained
 --     relations   for a collinear term, the combination of the centred columns that is 0
 --     slack       the norm of each column's rounding
-CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL, inputs := NULL)
-    AS TABLE
+CREATE OR REPLACE MACRO _het_least_squares(
+    rows_in, k, intercept, sizes := NULL, inputs := NULL, counts := 'rows'
+) AS TABLE
     FROM query(_het_fill($$
         WITH RECURSIVE ls_rows AS NOT MATERIALIZED (
             SELECT
@@ -196,7 +204,7 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL,
             FROM {rows}),
         ls_sums AS (
             SELECT *, gram[-1] AS xty
-            FROM _het_first_sums('{rows}', {k}, {intercept}, {sizes}, {inputs})),
+            FROM _het_first_sums('{rows}', {k}, {intercept}, {sizes}, {inputs}, {counting})),
         ls_first AS MATERIALIZED (
             SELECT
                 g, n_rows, census, fault, means, rounding, combinations, squares,
@@ -213,7 +221,8 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL,
         ls_solved AS (
             SELECT
                 *,
-                census.n::DOUBLE AS n,
+                census.n::DOUBLE AS n,  -- unless counted
+                coalesce(_het_finite(round(abs(census.weight))), census.n) AS n,  -- if counted
                 fault IS NULL AND settled AS solved,
                 solved AND n >= {k} AS estimated,
                 0 {k: + (squares[#] > 0)::INTEGER} AS rank,
@@ -246,6 +255,8 @@ CREATE OR REPLACE MACRO _het_least_squares(rows_in, k, intercept, sizes := NULL,
             'm': _het_count(k + 1),
             'intercept': _het_count(intercept),
             'wide': _het_count(_het_is_wide(k + 1)),
+            'counted': _het_count(counts <> 'rows'),
+            'counting': _het_count(counts = 'copies'),
             'sizes': _het_string(sizes),
             'inputs': _het_string(inputs),
             'exact': _het_count(inputs IS NOT NULL)

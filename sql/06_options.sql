@@ -3,6 +3,10 @@
 -- A call is a map from each option's name to its values as text: none for NULL, one, or a list.
 -- The options of the estimator have the prefix "fit.".
 
+-- A value, unless there is a complaint. error(NULL) raises nothing.
+CREATE OR REPLACE MACRO _het_unless(value, complaint) AS
+    coalesce(error('het: ' || complaint), value);
+
 -- The name that stands for the fitted values.
 CREATE OR REPLACE MACRO het_fitted() AS '__het_fitted';
 COMMENT ON MACRO het_fitted IS
@@ -32,12 +36,14 @@ COMMENT ON MACRO het_fit_fgls IS
     'A value for the option fit: work on the fit of het_fgls with these options.';
 
 -- The options that every verb has.
-CREATE OR REPLACE MACRO _het_model(y, x, keys, weights, intercept, fit) AS map_concat(
+CREATE OR REPLACE MACRO _het_model(y, x, keys, weights, intercept, fit, frequency := NULL)
+    AS map_concat(
     MAP {
         'y': _het_names(y),
         'x': _het_names(x),
         'by': _het_names(keys),
         'weights': _het_names(weights),
+        'frequency': _het_names(frequency),
         'intercept': _het_names(intercept),
         'estimator': CASE WHEN fit IS NULL THEN ['ols'] ELSE []::VARCHAR[] END
     },
@@ -46,6 +52,11 @@ CREATE OR REPLACE MACRO _het_model(y, x, keys, weights, intercept, fit) AS map_c
         CASE WHEN 'BOOLEAN' IN (typeof(x), typeof(keys), typeof(weights))
             THEN 'an option is written with :=, as in cov := ''HC1''; with = it is a comparison'
         END));
+
+-- The same, for a verb that needs each row on its own.
+CREATE OR REPLACE MACRO _het_uncounted(model, frequency, verb) AS
+    _het_unless(model, CASE WHEN len(_het_names(frequency)) > 0
+        THEN verb || ' takes no frequency in SQL; repeat the rows' END);
 
 -- The options of a covariance.
 CREATE OR REPLACE MACRO _het_cov(cov, cluster, clock, lags, step, omega, sigma2) AS MAP {
@@ -57,10 +68,6 @@ CREATE OR REPLACE MACRO _het_cov(cov, cluster, clock, lags, step, omega, sigma2)
     'omega': _het_names(omega),
     'sigma2': _het_names(sigma2)
 };
-
--- A value, unless there is a complaint. error(NULL) raises nothing.
-CREATE OR REPLACE MACRO _het_unless(value, complaint) AS
-    coalesce(error('het: ' || complaint), value);
 
 -- An option's values, and whether it has any.
 CREATE OR REPLACE MACRO _het_values(options, option) AS
@@ -91,7 +98,7 @@ CREATE OR REPLACE MACRO _het_months(span) AS
 
 CREATE OR REPLACE MACRO _het_choices(option) AS
     CASE
-        WHEN option IN ('intercept', 'studentize', 'cross') THEN ['true', 'false']
+        WHEN option IN ('intercept', 'studentize', 'cross', 'ordered') THEN ['true', 'false']
         WHEN option = 'cov' THEN _het_covariances()
         WHEN option = 'dist' THEN ['t', 'normal']
         WHEN option = 'form' THEN ['lm', 'f']
@@ -195,14 +202,31 @@ CREATE OR REPLACE MACRO _het_repeated(names) AS
 CREATE OR REPLACE MACRO _het_terms(options) AS
     CASE WHEN options['intercept'] = ['true'] THEN ['Intercept'] ELSE [] END || options['x'];
 
+-- The first complaint about an option on its own, or NULL.
+CREATE OR REPLACE MACRO _het_option_complaint(options) AS
+    list_any_value(list_transform(map_entries(options), lambda _entry:
+        _het_complaint(_entry['key'], _entry['value'])));
+
+-- Each option as a slot that holds its value as a literal, and "all option" its list of values.
+CREATE OR REPLACE MACRO _het_option_slots(options) AS
+    map_from_entries(flatten(list_transform(map_entries(options), lambda _option: [
+        (_option['key'], _het_string(_option['value'][1])),
+        ('all ' || _option['key'], _het_strings(_option['value']))])));
+
 -- The first complaint about a call, or NULL.
 CREATE OR REPLACE MACRO _het_first_complaint(options) AS coalesce(
-    list_any_value(list_transform(map_entries(options), lambda _entry:
-        _het_complaint(_entry['key'], _entry['value']))),
+    _het_option_complaint(options),
     CASE WHEN options['estimator'] = []
         THEN 'fit must be het_fit_gls(...) or het_fit_fgls(...)' END,
     CASE WHEN options['estimator'] = ['gls'] AND lower(options['cov'][1]) = 'known'
         THEN 'cov := ''known'' has no meaning after gls, which has its own omega' END,
+    CASE WHEN len(options['frequency']) > 0 THEN CASE
+        WHEN len(options['weights']) > 0 THEN 'give weights or frequency, and not both'
+        ELSE list_filter(
+            [nullif(options['estimator'][1], 'fgls'), options['fit.method'][1], lower(options['cov'][1])],
+            lambda _how: _how IN ('gls', 'iterated', 'ml', 'newey_west'))[1]
+            || ' takes no frequency in SQL; repeat the rows'
+    END END,
     list_any_value(list_transform(_het_pairings(), lambda _pair: _het_mismatch(options, _pair))),
     CASE WHEN len(_het_terms(options)) = 0
         THEN 'the model has no terms: give x, or keep the intercept' END,

@@ -9,6 +9,7 @@ CREATE OR REPLACE MACRO _het_roles() AS [
     ('y', 'number', 'y'),
     ('x', 'number', 'x#'),
     ('weights', 'number', 'weight'),
+    ('frequency', 'number', 'copies'),
     ('z', 'number', 'z#'),
     ('omega', 'number', 'omega'),
     ('cluster', 'label', 'cluster#'),
@@ -52,6 +53,7 @@ CREATE OR REPLACE MACRO _het_each_input(inputs, text, reader := '') AS
 --     g           the group's key: a struct if there are several columns, and 0 if there is none
 --     x1 .. xk, y, weight, and the other columns of _het_roles
 --     x1_rest ..  for each number, the digits that its DOUBLE lacks
+--     copies      how many equal rows it stands for
 --     w           the weight; NULL if the row lacks a value in any column, or has weight 0
 --     witness     on the rows that are used, a number that changes with any of their values
 --     position    the row's place in the source, if `numbered`
@@ -63,11 +65,9 @@ CREATE OR REPLACE MACRO _het_each_input(inputs, text, reader := '') AS
 CREATE OR REPLACE MACRO _het_rows(source, inputs, intercept, numbered, whole, fresh) AS TABLE
     FROM query(list_transform([inputs], lambda _inputs: _het_fill($$
         SELECT
-            * EXCLUDE (usable, mark, product),
+            * EXCLUDE (usable, product, mark),
             CASE WHEN usable THEN weight END AS w,
-            CASE WHEN usable THEN
-                pow(mark + CASE WHEN product BETWEEN 1e-300 AND 1e300 THEN ln(product) ELSE 0 END, 2)
-            END AS witness
+            CASE WHEN usable THEN mark * mark END AS witness
         FROM (
             SELECT
                 0 AS g,  -- unless keys
@@ -76,13 +76,14 @@ CREATE OR REPLACE MACRO _het_rows(source, inputs, intercept, numbered, whole, fr
                 {label_names} {number_names}
                 1e0 AS x1, 0e0 AS x1_rest,  -- if intercept
                 1e0 AS weight,  -- unless weighted
+                1e0 AS copies,  -- unless counted
                 0e0 AS y, 0e0 AS y_rest,  -- if fresh
                 position,  -- if numbered
                 original,  -- if whole
                 false {keys: OR (key# IS NULL AND key#_raw IS NOT NULL)} AS stranger,  -- if fresh
-                weight <> 0 {numbers_present} {labels_present} AS usable,
-                hash({label_names} {exact} 0) / 1e18 AS mark,
-                abs(1e0 {factors}) AS product
+                weight <> 0 AND copies <> 0 {numbers_present} {labels_present} AS usable,
+                abs(1e0 {factors}) AS product,
+                hash({label_names} {exact} 0) / 1e18 + ln(least(product + 1e-300, 1e300)) AS mark
             FROM (
                 SELECT
                     *,
@@ -129,6 +130,7 @@ CREATE OR REPLACE MACRO _het_rows(source, inputs, intercept, numbered, whole, fr
                     'several_keys': list_contains(_aliases, 'key2')::INTEGER,
                     'one_key': (list_contains(_aliases, 'key1') > list_contains(_aliases, 'key2'))::INTEGER,
                     'weighted': list_contains(_aliases, 'weight')::INTEGER,
+                    'counted': list_contains(_aliases, 'copies')::INTEGER,
                     'intercept': intercept::INTEGER,
                     'numbered': numbered::INTEGER,
                     'whole': whole::INTEGER,

@@ -59,7 +59,7 @@ CREATE OR REPLACE MACRO _het_hc_meat(rows_in, fits, k, kind) AS TABLE
         ),
         hc_rows AS NOT MATERIALIZED (
             SELECT
-                g, witness, {k: s# * factor AS u#,}
+                g, witness, {k: s# * (factor * sqrt(abs(copies))) AS u#,}
                 CASE WHEN factor = 0 THEN [{k: q#,}] END AS exact_row
             FROM hc_discounted)
         SELECT
@@ -94,7 +94,7 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
             SELECT
                 g,
                 grouping({ways: cluster#,} g) // 2 AS way,
-                {k: sum(s#) AS u#,}
+                {k: sum(s# * copies) AS u#,}
                 _het_census(witness) AS part
             FROM {rows}
             GROUP BY GROUPING SETS ({subsets})),
@@ -174,7 +174,7 @@ CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) 
     FROM query(_het_fill($$
         WITH hac_periods AS (
             SELECT
-                g, clock, {k: sum(s#) AS s#,}
+                g, clock, {k: sum(s# * copies) AS s#,}
                 _het_ticks(clock, _het_interval({step})) AS ticks,  -- if timed
                 TRY_CAST(clock AS DOUBLE) AS amount,  -- if timed
                 _het_census(witness) AS part
@@ -245,7 +245,7 @@ CREATE OR REPLACE MACRO _het_bartlett_meat(rows_in, fits, k, panel, lags, step) 
 CREATE OR REPLACE MACRO _het_known_meat(rows_in, fits, k, sigma2) AS TABLE
     FROM query(_het_fill($$
         WITH known_rows AS NOT MATERIALIZED (
-            SELECT g, witness, omega * w AS spread, {k: sqrt(abs(omega * w)) * q# AS u#,}
+            SELECT g, witness, omega * w * copies AS spread, {k: sqrt(abs(spread)) * q# AS u#,}
             FROM {rows}),
         known_sums AS (
             SELECT

@@ -16,12 +16,13 @@ CREATE OR REPLACE MACRO _het_key_name(name, keys, columns) AS
                 list_transform(keys, lambda _taken: lower(_taken)), lower(_candidate)))[1]
     ELSE name END;
 
--- A column of a result with its type. A number is never NaN or infinite.
-CREATE OR REPLACE MACRO _het_typed(name) AS
+-- A column of a result with its type. A number is never NaN or infinite, unless it is `stored`.
+CREATE OR REPLACE MACRO _het_typed(name, stored) AS
     replace(
         CASE
-            WHEN name IN ('terms', 'xtx', 'xty', 'meat') THEN 'result.#'
-            WHEN name IN ('n_obs', 'n_dropped', 'iterations') THEN 'result.#::BIGINT'
+            WHEN name IN ('n_obs', 'n_dropped', 'iterations', 'format_version')
+                THEN 'result.#::BIGINT'
+            WHEN stored OR name IN ('terms', 'xtx', 'xty', 'meat') THEN 'result.#'
             WHEN name IN ('term', 'other_term', 'test', 'distribution', 'cov', 'advice', 'status')
                 THEN 'result.#::VARCHAR'
             ELSE '_het_finite(result.#::DOUBLE)'
@@ -35,7 +36,8 @@ CREATE OR REPLACE MACRO _het_table_text(keys, columns) AS concat(
         list_transform(keys, lambda _by, _rank: concat(
             'result.key', CASE WHEN len(keys) > 1 THEN '.key' || _rank END,
             ' AS ', _het_name(_het_key_name(_by, keys, columns))))
-        || list_transform(columns, lambda _column: _het_typed(_column)),
+        || list_transform(columns, lambda _column: 
+            _het_typed(_column, list_contains(columns, 'format_version'))),
         ', '),
     ' FROM result ORDER BY ', _het_repeat('# ASC NULLS LAST, ', len(keys)), 'result.place ASC');
 

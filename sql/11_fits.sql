@@ -108,7 +108,7 @@ CREATE OR REPLACE MACRO _het_refit(rows_in, start, errors, k, kind := 'none') AS
         refit_rows AS {streamed: NOT} MATERIALIZED (
             SELECT
                 g, witness, {k: whitened(v#) AS x#,} whitened(vy) AS y,
-                CASE WHEN w < 0 THEN -1e0 ELSE 1e0 END AS w
+                CASE WHEN w < 0 THEN -1e0 ELSE 1e0 END * copies AS w
             FROM _het_deviations('{rows}', 'refit_groups', {k})),
         refit_joined AS (
             SELECT
@@ -125,7 +125,7 @@ CREATE OR REPLACE MACRO _het_refit(rows_in, start, errors, k, kind := 'none') AS
                 old.sound AND new.solved IS true AS refitted
             FROM {start} AS old
             LEFT JOIN {errors} AS found USING (g)
-            LEFT JOIN _het_least_squares('refit_rows', {k}, false) AS new USING (g))
+            LEFT JOIN _het_least_squares('refit_rows', {k}, false, counts := 'weights') AS new USING (g))
         SELECT * EXCLUDE (refit, found, failure, refitted) REPLACE (
             CASE
                 WHEN refitted
@@ -175,9 +175,9 @@ CREATE OR REPLACE MACRO _het_auxiliary(rows_in, z, response, inputs := NULL) AS 
         WITH auxiliary_rows AS NOT MATERIALIZED (
             SELECT
                 * REPLACE (CASE WHEN y IS NOT NULL THEN witness END AS witness),
-                CASE WHEN y IS NOT NULL THEN 1e0 END AS w
-            FROM (SELECT g, witness, {regressors} {response} AS y FROM {rows}))
-        FROM _het_least_squares('auxiliary_rows', {p}, true, NULL, '{inputs}')
+                CASE WHEN y IS NOT NULL THEN copies END AS w
+            FROM (SELECT g, witness, copies, {regressors} {response} AS y FROM {rows}))
+        FROM _het_least_squares('auxiliary_rows', {p}, true, NULL, '{inputs}', 'weights')
         $$,
         MAP {
             'rows': rows_in,

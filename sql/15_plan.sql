@@ -105,10 +105,10 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
     model_rows AS {flowing: NOT} MATERIALIZED (
         FROM _het_rows('_het_source', {inputs}, {intercept}, {ordered}, {whole}, false)),
     counted_rows AS NOT MATERIALIZED (
-        FROM model_rows
+        SELECT * REPLACE (w * copies AS w) FROM model_rows
         UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
     ),
-    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept}, NULL, '{k: x#,} y')),
+    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept}, NULL, '{k: x#,} y', {counts})),
     keyed_start AS MATERIALIZED (
         SELECT * REPLACE (n_rows + {grouped} - 1 AS n_rows), g AS key, row_number() OVER () AS id
         FROM _het_plain_fit('regressions')
@@ -140,9 +140,7 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
 -- The slots of a call, where `k` is its number of terms and `inputs` the columns that it reads.
 CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordered) AS map_concat(
     MAP {'fit.variance': 'NULL'},
-    map_from_entries(flatten(list_transform(map_entries(options), lambda _option: [
-        (_option['key'], _het_string(_option['value'][1])),
-        ('all ' || _option['key'], _het_strings(_option['value']))]))),
+    _het_option_slots(options),
     MAP {
         'k': k,
         'several': CASE WHEN len(options['by']) > 1 THEN len(options['by']) ELSE 0 END,
@@ -182,6 +180,7 @@ CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordere
                 ELSE _needed['option'] IN ('weights', 'fit.z')
             END))),
         'grains': _het_each_input(inputs, '_het_grain(typeof(model.{1})) AS {0}, '),
+        'counts': CASE WHEN len(options['frequency']) > 0 THEN '''copies''' ELSE '''rows''' END,
         'names': _het_strings(_het_terms(options)),
         'whitening': '''' || coalesce(options['fit.omega'][1], 'none') || '''',
         'label': _het_string(_het_cov_label(options['cov'][1])),

@@ -14,11 +14,12 @@ CREATE OR REPLACE MACRO _het_fit_table(source, model, covariance, level, dist) A
 CREATE OR REPLACE MACRO het_ols(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'classical', level := 0.95, dist := 't',
-    cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL
+    cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
-        _het_model(y, x, "by", weights, intercept, NULL),
+        _het_model(y, x, "by", weights, intercept, NULL, frequency),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);
@@ -27,13 +28,14 @@ COMMENT ON MACRO TABLE het_ols IS 'Least squares in each group. One row per grou
 CREATE OR REPLACE MACRO het_wls(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'classical', level := 0.95, dist := 't',
-    cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL
+    cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
         _het_unless(
-            _het_model(y, x, "by", weights, intercept, NULL),
-            CASE WHEN len(_het_names(weights)) = 0 THEN
+            _het_model(y, x, "by", weights, intercept, NULL, frequency),
+            CASE WHEN len(_het_names(weights) || _het_names(frequency)) = 0 THEN
                 'het_wls needs weights, proportional to 1/variance; to estimate them, use het_fgls'
             END),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
@@ -46,11 +48,11 @@ CREATE OR REPLACE MACRO het_robust_se(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'HC3', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL
+    fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
-        _het_model(y, x, "by", weights, intercept, fit),
+        _het_model(y, x, "by", weights, intercept, fit, frequency),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);
@@ -61,12 +63,13 @@ COMMENT ON MACRO TABLE het_robust_se IS
 CREATE OR REPLACE MACRO het_gls(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     omega := NULL, "time" := NULL, unit := NULL, rho := NULL,
-    cov := 'classical', level := 0.95, dist := 't', cluster := NULL, lags := NULL, step := NULL
+    cov := 'classical', level := 0.95, dist := 't', cluster := NULL, lags := NULL, step := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
         _het_model(y, x, "by", weights, intercept, het_fit_gls(
-            omega, CASE WHEN omega::VARCHAR = 'ar1' THEN "time" END, unit, rho)),
+            omega, CASE WHEN omega::VARCHAR = 'ar1' THEN "time" END, unit, rho), frequency),
         _het_cov(
             cov,
             cluster,
@@ -83,12 +86,13 @@ CREATE OR REPLACE MACRO het_fgls(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     z := NULL, variance := 'exp', method := 'two_step', max_iter := 100, tol := 1e-8,
     cov := 'classical', level := 0.95, dist := 't',
-    cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL
+    cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
         _het_model(
-            y, x, "by", weights, intercept, het_fit_fgls(z, variance, method, max_iter, tol)),
+            y, x, "by", weights, intercept, het_fit_fgls(z, variance, method, max_iter, tol), frequency),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);

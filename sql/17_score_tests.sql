@@ -23,11 +23,11 @@ CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response, inputs := 
     FROM query(_het_unless(
         _het_fill($$
             WITH quadratic_raw AS NOT MATERIALIZED (
-                SELECT g, witness, {linear} {response} AS y FROM {rows}),
+                SELECT g, witness, copies, {linear} {response} AS y FROM {rows}),
             quadratic_centres AS MATERIALIZED (
                 SELECT
                     g,
-                    sqrt(count(*)) AS root_n,
+                    sqrt(abs(sum(copies))) AS root_n,
                     {m: avg(z#) AS mean#, coalesce(4 / nullif(
                         max(z#) - min(z#) + max(z#_rest) - min(z#_rest), 0), 1) AS scale#,}
                 FROM quadratic_raw
@@ -40,14 +40,15 @@ CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response, inputs := 
                     ) AS size#,}
                     FROM quadratic_centres, (SELECT [{inputs}]::DOUBLE[] AS grain FROM grains))),
             quadratic_rows AS NOT MATERIALIZED (
-                SELECT g, witness, 1e0 AS w, y, 1e0 AS x1, {regressors} {products}
+                SELECT g, witness, copies AS w, y, 1e0 AS x1, {regressors} {products}
                 FROM (
                     SELECT *, {m: (z# - mean# + z#_rest) * scale# AS c#,}
                     FROM _het_attach(
                         'quadratic_raw', 'quadratic_centres', 'root_n, {m: mean#, scale#,}')))
             SELECT regression.*, [{m: mean#,}]::DOUBLE[] AS means,
                 [{m: scale#,}]::DOUBLE[] AS scales
-            FROM _het_least_squares('quadratic_rows', {p}, true, 'quadratic_sizes') AS regression
+            FROM _het_least_squares('quadratic_rows', {p}, true, 'quadratic_sizes', NULL, 'weights')
+                AS regression
             JOIN quadratic_centres USING (g)
             $$,
             MAP {
@@ -104,12 +105,12 @@ CREATE OR REPLACE MACRO _het_score_test(fits, regressions, form, studentize) AS 
 
 CREATE OR REPLACE MACRO het_bp(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
-    z := NULL, studentize := true, form := 'lm', fit := NULL
+    z := NULL, studentize := true, form := 'lm', fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         _het_unless(
-            map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
+            map_concat(_het_model(y, x, "by", weights, intercept, fit, frequency), MAP {
                 'z': _het_names(z), 'studentize': _het_names(studentize),
                 'form': _het_names(form)}),
             CASE WHEN form::VARCHAR = 'f' AND studentize::VARCHAR = 'false'
@@ -126,11 +127,11 @@ COMMENT ON MACRO TABLE het_bp IS
 
 CREATE OR REPLACE MACRO het_white(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
-    "cross" := true, form := 'lm', fit := NULL
+    "cross" := true, form := 'lm', fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
+        map_concat(_het_model(y, x, "by", weights, intercept, fit, frequency), MAP {
             'cross': _het_names("cross"), 'form': _het_names(form)}),
         _het_test_columns(),
         $$

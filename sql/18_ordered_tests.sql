@@ -62,11 +62,11 @@ CREATE OR REPLACE MACRO _het_goldfeld_quandt(rows_in, fits, k, intercept, raw, s
 
 CREATE OR REPLACE MACRO het_goldfeld_quandt(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
-    order_by := NULL, drop := 0.2, alternative := 'increasing', fit := NULL
+    order_by := NULL, drop := 0.2, alternative := 'increasing', fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
+        map_concat(_het_uncounted(_het_model(y, x, "by", weights, intercept, fit), frequency, 'het_goldfeld_quandt'), MAP {
             'order_by': _het_names(order_by),
             'drop': _het_names(drop),
             'alternative': _het_names(alternative)}),
@@ -133,11 +133,11 @@ CREATE OR REPLACE MACRO _het_brown_forsythe(rows_in) AS TABLE
 
 CREATE OR REPLACE MACRO het_brown_forsythe(
     source, y, x := [], "by" := [], weights := NULL, intercept := true, split_by := NULL,
-    fit := NULL
+    fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
-        map_concat(_het_model(y, x, "by", weights, intercept, fit),
+        map_concat(_het_uncounted(_het_model(y, x, "by", weights, intercept, fit), frequency, 'het_brown_forsythe'),
             MAP {'split_by': _het_names(split_by)}),
         _het_test_columns(),
         $$
@@ -159,12 +159,13 @@ COMMENT ON MACRO TABLE het_brown_forsythe IS
     'The Brown-Forsythe test: the residuals'' spread in two or more classes. One row per group.';
 
 CREATE OR REPLACE MACRO het_durbin_watson(
-    source, y, x := [], "by" := [], weights := NULL, intercept := true, "time" := NULL, fit := NULL
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, "time" := NULL, fit := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_model(y, x, "by", weights, intercept, fit), MAP {'time': _het_names("time")}),
+            _het_uncounted(_het_model(y, x, "by", weights, intercept, fit), frequency, 'het_durbin_watson'), MAP {'time': _het_names("time")}),
         _het_test_columns(),
         $$
         series AS (

@@ -176,12 +176,13 @@ CREATE OR REPLACE MACRO _het_power_search(rows_in, starts, k) AS TABLE
         MAP {'rows': rows_in, 'starts': starts, 'k': _het_count(k)}));
 
 CREATE OR REPLACE MACRO het_boxcox(
-    source, y, x := [], "by" := [], weights := NULL, intercept := true, level := 0.95
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, level := 0.95,
+    frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_model(y, x, "by", weights, intercept, NULL), MAP {'level': _het_names(level)}),
+            _het_uncounted(_het_model(y, x, "by", weights, intercept, NULL), frequency, 'het_boxcox'), MAP {'level': _het_names(level)}),
         'power conf_low conf_high ladder_power log_likelihood p_value n_obs status',
         $$
         responses AS NOT MATERIALIZED (SELECT g, witness, w, y, y_rest, {k: q#,} FROM scored),

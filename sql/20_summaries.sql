@@ -9,9 +9,9 @@ CREATE OR REPLACE MACRO _het_glance(rows_in, covaried, k, intercept, label, dist
             SELECT
                 g,
                 _het_census(witness) AS later_census,
-                sum(_het_ln(w)) AS log_weight,
-                [{k: sum(q# * (response - e)),}] AS effects,
-                [{k: sum(q# * e),}] AS departure
+                sum(_het_ln(w) * copies) AS log_weight,
+                [{k: sum(q# * (response - e) * copies),}] AS effects,
+                [{k: sum(q# * e * copies),}] AS departure
             FROM {rows}
             GROUP BY g),
         glance_slopes AS (
@@ -26,7 +26,7 @@ CREATE OR REPLACE MACRO _het_glance(rows_in, covaried, k, intercept, label, dist
             WHERE CASE WHEN sound THEN _het_same_rows(census, later_census) ELSE true END),
         glance_parts AS (
             SELECT
-                key, n, n_rows, iterations, status, sound,
+                g, key, n, n_rows, iterations, status, sound,
                 CASE WHEN estimated THEN rank - {intercept} END AS df_model,
                 CASE WHEN estimated THEN n - rank END AS df_resid,
                 CASE WHEN estimated THEN sse END AS sse,
@@ -74,12 +74,12 @@ CREATE OR REPLACE MACRO het_glance(
     source, y, x := [], "by" := [], weights := NULL, intercept := true, cov := 'classical',
     dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL
+    fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_model(y, x, "by", weights, intercept, fit),
+            _het_model(y, x, "by", weights, intercept, fit, frequency),
             _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
             MAP {'dist': _het_names(dist)}),
         'n_obs n_dropped df_model df_resid r_squared adj_r_squared sigma sse f_statistic f_p_value '
@@ -95,12 +95,12 @@ COMMENT ON MACRO TABLE het_glance IS
 CREATE OR REPLACE MACRO het_vcov(
     source, y, x := [], "by" := [], weights := NULL, intercept := true, cov := 'classical',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL
+    fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_model(y, x, "by", weights, intercept, fit),
+            _het_model(y, x, "by", weights, intercept, fit, frequency),
             _het_cov(cov, cluster, "time", lags, step, omega, sigma2)),
         'term other_term covariance',
         $$
@@ -125,20 +125,22 @@ COMMENT ON MACRO TABLE het_vcov IS
 
 -- Sums exist for a group with too few rows, and the meat only where there are residuals.
 CREATE OR REPLACE MACRO het_moments(
-    source, y, x := [], "by" := [], weights := NULL, intercept := true, fit := NULL
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, fit := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
-        _het_model(y, x, "by", weights, intercept, fit),
+        _het_model(y, x, "by", weights, intercept, fit, frequency),
         'terms xtx xty yty meat n_obs status',
         $$
         summed AS (
             FROM fit WHERE sound
-                OR ({modelled} = 0 AND status NOT IN ('non_finite', 'negative_weight'))),
+                OR ({modelled} = 0 AND status NOT IN ('non_finite', 'fractional_count', 'negative_weight'))),
         raw AS NOT MATERIALIZED (
             FROM _het_score(
                 'weighted_rows', 'summed', {k}, {whitening},
-                '{k: whitened(x#) AS u#,} whitened(y) AS last')),
+                'sqrt(abs(copies)) AS repeated, {k: repeated * whitened(x#) AS u#,}
+                repeated * whitened(y) AS last')),
         spread_rows AS NOT MATERIALIZED (SELECT g, {k: e * u# AS u#,} FROM raw),
         sums AS (
             SELECT

@@ -115,12 +115,12 @@ CREATE OR REPLACE MACRO _het_with_equation(options) AS
 
 CREATE OR REPLACE MACRO het_variance_model(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
-    z := NULL, degree := 1, level := 0.95, dist := 't', fit := NULL
+    z := NULL, degree := 1, level := 0.95, dist := 't', fit := NULL, frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         list_transform(
-            [map_concat(_het_model(y, x, "by", weights, intercept, fit), MAP {
+            [map_concat(_het_model(y, x, "by", weights, intercept, fit, frequency), MAP {
                 'z': _het_names(z),
                 'degree': _het_names(degree),
                 'level': _het_names(level),

@@ -1,36 +1,52 @@
 -- The verbs that give a row for each row: het_augment and het_predict.
 
--- The text that gives the rows of `placed` in their order, each with the `columns` of `result`.
--- DuckDB would silently rename a column that `source` already has, so that is refused.
-CREATE OR REPLACE MACRO _het_extension_text(source, placed, columns, prefix) AS _het_fill($$
-    SELECT unnest(given.original), {columns}
-    FROM {placed} AS given
-    LEFT JOIN result ON result.position = given.position
-    WHERE (
+CREATE OR REPLACE MACRO _het_predicted() AS ['fitted', 'std_error', 'lower', 'upper'];
+
+-- The select list of the `columns` that a verb adds from `result`.
+CREATE OR REPLACE MACRO _het_added_columns(columns, prefix) AS
+    _het_join(list_transform(columns, lambda _added: format(
+        '_het_finite(result.{}::DOUBLE) AS {}', _added, _het_name(concat(prefix, _added)))), ', ');
+
+-- A condition that stops the query if `source` has one of them, which DuckDB would silently rename.
+CREATE OR REPLACE MACRO _het_unclaimed_text(source, columns, prefix) AS format($$(
         SELECT CASE WHEN count(*) = 0 THEN true ELSE error(
             'het: the rows already have ' || string_agg(column_name, ', ')
             || '; use prefix, as in prefix := ''het_''') END
-        FROM (DESCRIBE FROM {source})
-        WHERE list_contains({names}, lower(column_name)))
-    ORDER BY given.position ASC
-    $$,
-    MAP {
-        'source': source,
-        'placed': placed,
-        'names': _het_strings(
-            list_transform(columns, lambda _added: lower(concat(prefix, _added)))),
-        'columns': _het_join(list_transform(columns, lambda _added:
-            format('_het_finite(result.{}::DOUBLE) AS {}', _added,
-                _het_name(concat(prefix, _added)))), ', ')
-    });
+        FROM (DESCRIBE FROM {})
+        WHERE list_contains({}, lower(column_name)))$$,
+    source, _het_strings(list_transform(columns, lambda _added: lower(concat(prefix, _added)))));
+
+-- The text that gives the rows of `placed` in their order, each with the `columns` of `result`.
+CREATE OR REPLACE MACRO _het_extension_text(source, placed, columns, prefix) AS format($$
+    SELECT unnest(given.original), {}
+    FROM {} AS given
+    LEFT JOIN result ON result.position = given.position
+    WHERE {}
+    ORDER BY given.position ASC$$,
+    _het_added_columns(columns, prefix), placed, _het_unclaimed_text(source, columns, prefix));
+
+-- Adds std_error, lower and upper to rows with fitted, its variance, critical, and `noise`, the
+-- variance of the row's error.
+CREATE OR REPLACE MACRO _het_intervals(rows_in, kind) AS TABLE
+    SELECT
+        *,
+        _het_sqrt(variance) AS std_error,
+        critical * CASE kind
+            WHEN 'confidence' THEN std_error
+            WHEN 'prediction' THEN CASE WHEN noise > 0 THEN _het_sqrt(variance + noise) END
+        END AS margin,
+        fitted - margin AS lower,
+        fitted + margin AS upper
+    FROM query_table(rows_in);
 
 CREATE OR REPLACE MACRO het_augment(
-    source, y, x := [], "by" := [], weights := NULL, intercept := true, prefix := '', fit := NULL
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, prefix := '', fit := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_model(y, x, "by", weights, intercept, fit), MAP {'prefix': _het_names(prefix)}),
+            _het_model(y, x, "by", weights, intercept, fit, frequency), MAP {'prefix': _het_names(prefix)}),
         NULL,
         $$
         -- After gls or fgls, an exact fit has no weights.
@@ -53,7 +69,7 @@ CREATE OR REPLACE MACRO het_augment(
                 CASE WHEN estimated THEN fitted END AS fitted,
                 CASE WHEN estimated AND isfinite(fitted) THEN residual END AS residual,
                 std_residual * std_residual * leverage / ((1 - leverage) * rank) AS cooks_d,
-                CASE WHEN weight = 0 THEN 0 ELSE studentized.w END AS weight
+                CASE WHEN weight = 0 OR copies = 0 THEN 0 ELSE studentized.w END AS weight
             FROM _het_project('numbered_rows', 'fit', {k}, 'estimated')
             LEFT JOIN studentized USING (position))
         $$,
@@ -71,25 +87,29 @@ CREATE OR REPLACE MACRO _het_one_match(matches, n_rows) AS
         || 'collation of the source''s') END;
 
 -- Whether the centred regressors `d` keep every relation that made a term collinear, to within
--- the rounding of one row. Those terms have 0 in the basis.
-CREATE OR REPLACE MACRO _het_is_spanned(d, relations, basis, slack, total_weight) AS
-    list_bool_and(list_transform(basis, lambda _axis, _j: _axis[_j] > 0
+-- the `slack` of one row. Such a term is not `kept`: it has 0 there.
+CREATE OR REPLACE MACRO _het_is_spanned(d, relations, kept, slack) AS
+    list_bool_and(list_transform(kept, lambda _kept, _j: _kept > 0
         OR abs(list_sum(list_transform(d, lambda _d, _i: _d * relations[_j][_i])))
-        <= list_sum(list_transform(d, lambda _d, _i: abs(relations[_j][_i])
-            * (1e-8 * abs(_d) + 32 * slack[_i] / sqrt(abs(total_weight)))))));
+        <= list_sum(list_transform(d, lambda _d, _i:
+            abs(relations[_j][_i]) * (1e-8 * abs(_d) + slack[_i])))));
+
+-- A fit's slack for one row.
+CREATE OR REPLACE MACRO _het_row_slack(slack, census) AS
+    _het_scale(slack[:-2], 32 / sqrt(abs(census.weight)));
 
 -- The error of a new row has the variance of the fit over the row's weight, or its known one.
 CREATE OR REPLACE MACRO het_predict(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     new := NULL, "interval" := NULL, prefix := '', cov := 'classical', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL, non_estimable := 'keep'
+    fit := NULL, non_estimable := 'keep', frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         _het_unless(
             map_concat(
-                _het_model(y, x, "by", weights, intercept, fit),
+                _het_model(y, x, "by", weights, intercept, fit, frequency),
                 _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
                 MAP {
                     'new': _het_names(new),
@@ -125,10 +145,11 @@ CREATE OR REPLACE MACRO het_predict(
             FROM _het_project(
                 'new_weighted', 'bounded', {k},
                 'valid, meat, blind, critical, error_variance, scale, '
-                    || 'origin AS centre, relations, slack, basis AS axes, census.weight AS total')
+                    || 'origin AS centre, relations, _het_diagonal(basis) AS kept, '
+                    || '_het_row_slack(slack, census) AS slack')
             WHERE (SELECT _het_one_match(count(*), count(DISTINCT position)) FROM new_numbered)
                 AND _het_is_spanned(  -- if spanned
-                    [{k: x# - centre[#] + x#_rest,}], relations, axes, slack, total)  -- if spanned
+                    [{k: x# - centre[#] + x#_rest,}], relations, kept, slack)  -- if spanned
         ),
         errors_of_fit AS (
             SELECT
@@ -138,19 +159,8 @@ CREATE OR REPLACE MACRO het_predict(
                 scale * omega AS noise  -- if known_noise
                 error_variance / w AS noise  -- unless known_noise
             FROM located),
-        result AS (
-            SELECT
-                position, fitted,
-                _het_sqrt(variance) AS std_error,
-                critical * CASE {interval}
-                    WHEN 'confidence' THEN std_error
-                    WHEN 'prediction' THEN CASE WHEN noise > 0 THEN _het_sqrt(variance + noise) END
-                END AS margin,
-                fitted - margin AS lower,
-                fitted + margin AS upper
-            FROM errors_of_fit)
+        result AS (FROM _het_intervals('errors_of_fit', {interval}))
         $$,
-        ending := _het_extension_text(
-            '_het_new', 'new_rows', ['fitted', 'std_error', 'lower', 'upper'], prefix));
+        ending := _het_extension_text('_het_new', 'new_rows', _het_predicted(), prefix));
 COMMENT ON MACRO TABLE het_predict IS
     'Every row of the table named by new, in order, with its prediction, error and interval.';

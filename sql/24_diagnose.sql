@@ -48,9 +48,9 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
             UNION ALL
             SELECT g, g, n, census, sound, status FROM remedy_fits),
         trial_rows AS MATERIALIZED (
-            SELECT 3 * g AS g, witness, standard, {linear} FROM {rows}
+            SELECT 3 * g AS g, witness, copies, standard, {linear} FROM {rows}
             UNION ALL
-            SELECT g, witness, standard, {m: z#, z#_rest,}
+            SELECT g, witness, 1e0, standard, {m: z#, z#_rest,}
                 FROM _het_score('{remedies}', 'remedy_sound', {k}, exact := false)),
         trial_linear AS (FROM _het_auxiliary('trial_rows', {z}, 'standard * standard', {inputs})),
         trial_quadratic AS (
@@ -102,12 +102,13 @@ CREATE OR REPLACE MACRO _het_adjusted(evidence) AS TABLE
 
 -- The response of a gls or fgls fit is not transformed, as its weights would no longer apply.
 CREATE OR REPLACE MACRO het_diagnose(
-    source, y, x := [], "by" := [], weights := NULL, intercept := true, alpha := 0.05, fit := NULL
+    source, y, x := [], "by" := [], weights := NULL, intercept := true, alpha := 0.05, fit := NULL,
+    frequency := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_model(y, x, "by", weights, intercept, fit), MAP {'alpha': _het_names(alpha)}),
+            _het_uncounted(_het_model(y, x, "by", weights, intercept, fit), frequency, 'het_diagnose'), MAP {'alpha': _het_names(alpha)}),
         'koenker_p_value koenker_p_adjusted white_p_value kurtosis max_leverage max_se_ratio '
             || 'ladder_power variance_r_squared advice n_obs status',
         $$

@@ -102,6 +102,14 @@ def purge(basis: Array, dependent: Array) -> Array:
     return changed
 
 
+def invert_triangular(matrices: Array) -> Array:
+    """Of unit upper triangular matrices, by substitution."""
+    inverse = np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape).copy()
+    for j in range(1, matrices.shape[1]):
+        inverse[:, :j, j] = -times(inverse[:, :j, :j], matrices[:, :j, j])
+    return inverse
+
+
 def diagonal(matrices: Array) -> Array:
     result: Array = np.einsum("gjj->gj", matrices)
     return result

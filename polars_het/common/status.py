@@ -21,7 +21,8 @@ class Status(IntEnum):
     PERFECT_FIT = 10
     TOO_FEW_ROWS = 11
     NON_FINITE = 12
-    NEGATIVE_WEIGHT = 13
+    FRACTIONAL_COUNT = 13
+    NEGATIVE_WEIGHT = 14
 
     @property
     def label(self) -> str:
@@ -51,5 +52,6 @@ MEANINGS = {
     Status.PERFECT_FIT: "the residuals are only rounding noise",
     Status.TOO_FEW_ROWS: "there are too few usable rows",
     Status.NON_FINITE: "a value is infinite, or too large or too small to be squared",
+    Status.FRACTIONAL_COUNT: "a frequency is not a whole number",
     Status.NEGATIVE_WEIGHT: "a weight is negative",
 }

@@ -125,11 +125,14 @@ def only(where: Array, values: Array) -> Array:
     return np.where(where.reshape(where.shape + (1,) * (values.ndim - where.ndim)), values, np.nan)
 
 
-def key_names(by: Sequence[str], schema: Schema) -> list[str]:
-    """Name the `by` columns of a result, adding `_by` to those that the table also has."""
+def key_names(by: Sequence[str], schema: Schema, *, fold: bool = False) -> list[str]:
+    """Name the `by` columns of a result, adding `_by` to those that the table also has.
+
+    With `fold`, as in DuckDB, letter case does not tell names apart.
+    """
     names = list(by)
     for i, name in enumerate(by):
-        if name in schema:
+        if (name.lower() if fold else name) in schema:
             while name in schema or name in names:
                 name += "_by"
             names[i] = name

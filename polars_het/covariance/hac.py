@@ -79,6 +79,10 @@ class _Bartlett(Covariance):
     def label(self) -> str:
         return "driscoll_kraay" if self.panel else "newey_west"
 
+    @property
+    def takes_counts(self) -> bool:
+        return self.panel
+
     def meat(self, fit: Fit) -> Meat:
         solution, n_groups = fit.solution, fit.n_groups
         gather = fit.engine.subtotals if self.panel else fit.engine.table

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from polars_het.common import checks, linalg
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array, OneColumn
-from polars_het.covariance.sandwich import Covariance, Meat
+from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat
 from polars_het.engine.seam.rows import Rows, Summands, Vector
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.stacked import NO_NEW_VARIANCE, covariance_matrix, stack_rows
@@ -52,7 +52,7 @@ class KnownCovariance(Covariance):
         return "known"
 
     def _scaled(
-        self, fit: Fit, matrix: Array, trace: Array, invalid: Array, slot: str | None = None
+        self, fit: Fit, matrix: Array, trace: Array, invalid: Array, omega: Variable | None = None
     ) -> Meat:
         solution = fit.solution
         scale = solution.sse / (trace - linalg.diagonal(matrix).sum(axis=1))
@@ -63,9 +63,9 @@ class KnownCovariance(Covariance):
             Status.NONPOSITIVE_VARIANCE.where(invalid | ~(scale > 0)),
             Status.NON_FINITE.where(~np.isfinite(trace)),
         )
-        noise = None if slot is None else lambda rows: rows.lookup(scale) * rows.column(slot)
+        known = None if omega is None else KnownNoise(scale, omega)
         return Meat(
-            scale[:, None, None] * matrix, df, failure, noise=noise, normal=self.sigma2 is not None
+            scale[:, None, None] * matrix, df, failure, known=known, normal=self.sigma2 is not None
         )
 
 
@@ -85,7 +85,7 @@ class KnownVariances(KnownCovariance):
             return Summands(solution.project(rows)[0], omega, totals=totals)
 
         matrix, totals, _ = fit.engine.sum(kernel, fit.sound)
-        return self._scaled(fit, matrix, totals[:, 0], totals[:, 1] > 0, slot)
+        return self._scaled(fit, matrix, totals[:, 0], totals[:, 1] > 0, self.omega)
 
 
 @dataclass(frozen=True, eq=False)

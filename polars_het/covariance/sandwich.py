@@ -16,7 +16,6 @@ from polars_het.common.parallel import by_chunks
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.engine.seam.rows import ColumnKernel
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
 from polars_het.model.variables import Variable
@@ -27,6 +26,11 @@ _SMALLEST = 1e-315  # A variance with less noise than this is near the end of Fl
 _RESIDUAL_NOISE = 1e-13  # of the spread of y
 
 
+class KnownNoise(NamedTuple):
+    scale: Array
+    omega: Variable
+
+
 class Meat(NamedTuple):
     matrix: Array  # (groups, k, k)
     df: Array
@@ -35,7 +39,8 @@ class Meat(NamedTuple):
     gross: Array | None = None  # (groups, k) its diagonal before anything was subtracted
     max_rank: Array | None = None  # if the number of clusters limits it
     max_leverage: Array | None = None
-    noise: ColumnKernel | None = None  # a raw row's error variance, if not the fit's own
+    known: KnownNoise | None = None  # a raw row's error variance, if not the fit's own
+    rounding: Array | None = None  # the sandwich's `noise`, if that was stored
     normal: bool = False  # whether nothing in it is estimated
 
 
@@ -46,6 +51,11 @@ class Covariance(ABC):
     """Whether it needs the rows of a group together and in order."""
 
     @property
+    def takes_counts(self) -> bool:
+        """Whether a row may stand for several."""
+        return not self.ordered
+
+    @property
     @abstractmethod
     def label(self) -> str: ...
 
@@ -54,7 +64,7 @@ class Covariance(ABC):
         """For the fit's sound groups."""
 
     def variance_variables(self) -> list[Variable]:
-        """What its `noise` needs of a new row."""
+        """What its `known` variance needs of a new row."""
         return []
 
     def sandwich(self, fit: Fit) -> "Sandwich":
@@ -93,6 +103,8 @@ class Sandwich:
     @cached_property
     def noise(self) -> Array:
         """(groups, k) the variance along each axis that rounding alone could give."""
+        if self.meat.rounding is not None:
+            return self.meat.rounding
         solution, gross = self.fit.solution, self.meat.gross
         total = solution.sse + solution.explained(int(self.fit.x.constant))
         summed = np.abs(linalg.diagonal(self.meat.matrix)) if gross is None else gross

@@ -11,7 +11,7 @@ from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.grain import Grain, resolutions, stored_size
+from polars_het.fitting.grain import SIZE_NOISE, Grain, resolutions, stored_size
 from polars_het.fitting.regression import Problem, Solution, regress
 from polars_het.fitting.regressors import Regressor, Regressors
 from polars_het.model.design import Term
@@ -81,7 +81,7 @@ class Quadratic:
         problem = Problem(
             variables,
             included=self.both(linear.kept),
-            magnitude=expanded(size),
+            magnitude=expanded(size + self.engine.product_noise / SIZE_NOISE / 2),
             grains=[*(Grain(g.resolution, g.reads) for g in own), *self._product_grains(), Grain()],
             blur=expanded(resolutions(own) * (size + 1)),
         )

@@ -11,7 +11,7 @@ import polars as pl
 from polars_het.common.types import Array
 from polars_het.engine.layout import Grouped, Layout, Pass
 from polars_het.engine.seam.base import Engine, Step, check_size, sum_within, value_names
-from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
+from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise, locate
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.strategies.compiled import policy
@@ -87,8 +87,12 @@ class MemoryEngine(Engine):
         return sums
 
     def tally(self, slot: str) -> pl.DataFrame:
-        rows = pl.LazyFrame([pl.Series(GROUP, self._ids()), self.frame.get_column(slot)])
-        counts = rows.filter(pl.col(GROUP) >= 0).group_by(GROUP, slot).len("count")
+        ids = self._ids()
+        usable = pl.Series(USABLE, ids >= 0)
+        groups = pl.Series(GROUP, ids if usable.all() else locate(self.frame, self.keys))
+        counts = count_values(
+            pl.LazyFrame([groups, self.frame.get_column(slot), usable]), [GROUP], slot
+        )
         return counts.collect(engine="streaming")
 
     def extend(self, step: Step) -> "MemoryEngine":
@@ -127,6 +131,12 @@ class MemoryEngine(Engine):
         self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
     ) -> list[Sums]:
         return cluster_sums(self, kernel, clusterings, active)
+
+
+def count_values(frame: pl.LazyFrame, by: Sequence[str], slot: str) -> pl.LazyFrame:
+    return frame.group_by(*by, slot).agg(
+        pl.len().cast(pl.Int64).alias("rows"), pl.col(USABLE).sum().cast(pl.Int64).alias("count")
+    )
 
 
 def over_table(table: pl.DataFrame, n_groups: int) -> MemoryEngine:

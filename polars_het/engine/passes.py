@@ -1,8 +1,10 @@
 """What engines share whose every pass reads the source again, batch by batch."""
 
+import operator
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import groupby
 from typing import NamedTuple
 
@@ -17,10 +19,11 @@ from polars_het.engine.seam.base import Engine, check_size
 from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise, locate
 from polars_het.engine.seam.rows import COMBINE, Kernel, Rows, Summands, Sums, Vector, add_into
 from polars_het.engine.seam.shape import Shape
-from polars_het.model.inputs import USABLE, Audit
+from polars_het.model.inputs import Audit
 
 # Upstream sums in Float32 may round differently on each run, and that is not a change of rows.
 _DRIFT = 1e-6
+_OFF_ZERO = 0.013717
 _SMALL_SUMS = 2**20
 
 
@@ -148,12 +151,6 @@ def among(frame: pl.DataFrame, keys: pl.DataFrame, work: float) -> MemoryEngine:
     return MemoryEngine.located(frame, keys, locate(frame, keys) if keys.width else None, work=work)
 
 
-def count_values(frame: pl.LazyFrame, by: Sequence[str], slot: str) -> pl.LazyFrame:
-    return frame.group_by(*by, slot).agg(
-        pl.len().cast(pl.Int64).alias("rows"), pl.col(USABLE).sum().cast(pl.Int64).alias("count")
-    )
-
-
 @dataclass
 class Census:
     """What the first pass saw, shared by an engine and its extensions."""
@@ -261,12 +258,12 @@ class RereadingEngine(Engine):
         if self.census.groups is None:
             self.census.groups = Groups(keys, n_rows.astype(np.int64), n_obs.astype(np.int64))
         require_same(n_obs != self.groups.n_obs, None)
-        counts = counts.select(pl.Series(GROUP, ids), slot, "count")
-        return counts.filter(pl.col(GROUP) >= 0, pl.col("count") > 0)
+        counts = counts.select(pl.Series(GROUP, ids), slot, "count", "rows")
+        return counts.filter(pl.col(GROUP) >= 0)
 
 
 def _width(audit: Audit) -> int:
-    return 2 * len(audit.floats) + (audit.mark is not None)
+    return len(audit.floats) + 1 + 2 * (audit.mark is not None)
 
 
 def _checksums(rows: Rows, audit: Audit) -> Vector:
@@ -275,10 +272,12 @@ def _checksums(rows: Rows, audit: Audit) -> Vector:
     Floats are summed and not hashed, as their last digits may differ between runs.
     """
     values = rows.columns(audit.floats)
+    # This one also sees the rows whose response is 0.
+    joint = reduce(operator.mul, (values[i] + _OFF_ZERO for i in range(len(values))))
     if audit.mark is None:
-        return rows.stack(1.0, values * values[0], values)
+        return rows.stack(1.0, values * values[0], joint)
     mark = rows.column(audit.mark)
-    return rows.stack(1.0, values * values[0], values * mark, mark)
+    return rows.stack(1.0, values * values[0], joint * mark, values[0] * mark, mark)
 
 
 def require_same(changed: Array, active: Array | None) -> None:

@@ -12,7 +12,8 @@ from polars_het.common.progress import note_pass
 from polars_het.common.types import Array
 from polars_het.engine import memory
 from polars_het.engine.layout import Pass
-from polars_het.engine.passes import Part, RereadingEngine, count_values, discover
+from polars_het.engine.memory import count_values
+from polars_het.engine.passes import Part, RereadingEngine, discover
 from polars_het.engine.seam.base import Step, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel

@@ -11,6 +11,9 @@ class Estimator:
     ordered = False
     """Whether it needs the rows of a group together."""
 
+    takes_counts = True
+    """Whether a row may stand for several."""
+
     @property
     def label(self) -> str:
         return "least squares"

@@ -27,6 +27,7 @@ from polars_het.model.variables import Variable
 
 class Whitening(Estimator):
     ordered = True
+    takes_counts = False
 
     def check(self, cov: Covariance) -> None:
         if isinstance(cov, KnownCovariance):

@@ -23,9 +23,9 @@ from polars_het.estimators.reweighting import (
     reweight,
     variance_failure,
 )
-from polars_het.estimators.variance_functions import VarianceFunction, precision
+from polars_het.estimators.variance_functions import VarianceFunction, least_index, precision
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.fit import Fit
+from polars_het.fitting.fit import Fit, Weighing
 from polars_het.fitting.regression import regress
 from polars_het.model.design import Term
 
@@ -95,7 +95,7 @@ def maximum_likelihood(
     failure = start.sound * variance_failure(frame, start.solution)
     active = start.sound & (failure == Status.OK)
     variance = start.solution.sse / start.solution.n
-    solution = start.solution
+    solution, least = start.solution, least_index(function, variance)
 
     def coordinates(rows: Rows) -> Vector:
         return frame.locate(rows, z.problem)
@@ -104,7 +104,7 @@ def maximum_likelihood(
         return rows.dot(rows.once(coordinates), rows.lookup(theta))
 
     def factor(theta: Array) -> ColumnKernel:
-        return lambda rows: precision(rows, function, index(rows, theta), variance)
+        return lambda rows: precision(rows, function.kind, index(rows, theta), least)
 
     def evaluate(theta: Array, groups: Array) -> Point:
         nonlocal solution
@@ -146,8 +146,10 @@ def maximum_likelihood(
             z.shown(fit.n_groups),
         )
 
+    slopes = linalg.times(frame.orthonormal[:, :-1, :-1], top.parameters)
     errors = replace(
         fit.errors,
+        weighing=Weighing(function.kind, z, frame.centres, slopes, start.solution.slopes, least),
         equation=equation,
         iterations=top.iterations,
         parameters=frame.rank - 1,

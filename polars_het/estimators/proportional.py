@@ -8,7 +8,7 @@ from polars_het.common import linalg
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
+from polars_het.engine.seam.rows import Column, Rows, Summands, Vector
 from polars_het.estimators.likelihood import Point, climb
 from polars_het.estimators.reweighting import (
     Limits,
@@ -19,30 +19,26 @@ from polars_het.estimators.reweighting import (
     reweight,
     with_coefficients,
 )
-from polars_het.estimators.variance_functions import NEARLY_ZERO
+from polars_het.estimators.variance_functions import NEARLY_ZERO, inverse_variance
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.fit import Fit
+from polars_het.fitting.fit import Fit, Weighing
 
 _COLLAPSE = Status.NONPOSITIVE_VARIANCE
 
 
-def _inverse_square(fit: Fit) -> ColumnKernel:
-    """1/ŷ², or −1 where ŷ is zero."""
-    solution, fitted = fit.solution, fit.fitted_values()
+def _by_mean(fit: Fit) -> Weighing:
+    """The weights 1/ŷ² of this fit's coefficients."""
+    solution = fit.solution
     total_weight = solution.pivots[:, 0] if fit.x.constant else solution.n
     scale = solution.spread[:, -1] / total_weight
     if not fit.x.constant and fit.weight is not None:
         scale = scale / np.exp(solution.log_weight / solution.n)
-
-    def kernel(rows: Rows) -> Column:
-        square = fitted(rows) ** 2
-        return rows.where(square <= rows.lookup(NEARLY_ZERO**2 * scale), -1.0, 1 / square)
-
-    return kernel
+    nothing, least = np.zeros((fit.n_groups, 1)), NEARLY_ZERO * np.sqrt(scale)
+    return Weighing("mean", None, nothing, nothing, solution.slopes, least)
 
 
 def _with_equation(
-    fit: Fit, iterations: Array, sigma2: Array, variance: Array | None = None
+    fit: Fit, weighing: Weighing, iterations: Array, sigma2: Array, variance: Array | None = None
 ) -> Fit:
     def equation() -> Estimates:
         point = Estimates.without_errors({"sigma2": only(fit.sound, sigma2)}, fit.n_obs, fit.status)
@@ -50,17 +46,19 @@ def _with_equation(
             return point
         return replace(point, variances=variance[:, None], df=fit.solution.n - 1)
 
-    return replace(fit, errors=replace(fit.errors, equation=equation, iterations=iterations))
+    return replace(
+        fit, errors=replace(fit.errors, equation=equation, iterations=iterations, weighing=weighing)
+    )
 
 
 def reweighted(start: Fit, limits: Limits) -> Fit:
     """WLS with the weights 1/ŷ², once or until the coefficients settle."""
     few = Status.TOO_FEW_ROWS.where(limits.repeated & (start.solution.df_resid <= 1))
-    solution, failure, pending, iterations = iterate(
-        start, lambda now, _: (start.engine, _inverse_square(now), few), limits, _COLLAPSE
+    solution, failure, pending, iterations, weighing = iterate(
+        start, lambda now, _: (start.engine, _by_mean(now), few), limits, _COLLAPSE
     )
     fit = finish(start, start.engine, solution, failure, pending)
-    return _with_equation(fit, iterations, solution.mse)
+    return _with_equation(fit, weighing, iterations, solution.mse)
 
 
 def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
@@ -99,7 +97,8 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     origin = np.zeros((start.n_groups, k))
     top = climb(evaluate, origin, n, first.sound, limits)
     found, active = at(top.parameters), first.sound & ~top.stuck
-    wls = reweight(start, start.engine, _inverse_square(found), frame, active)
+    weighing = _by_mean(found)
+    wls = reweight(start, start.engine, inverse_variance(weighing, found), frame, active)
     failed = start.sound & (
         ~first.estimated | top.stuck | collapsed(start, start.engine, wls, active)
     )
@@ -141,4 +140,4 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
         fit.errors, inverse_information=inverse, influence=influence, departure=departure
     )
     variance = sigma2**2 * (2 / n + 4 * linalg.inner(linalg.times(inverse, mean), mean))
-    return _with_equation(replace(fit, errors=errors), top.iterations, sigma2, variance)
+    return _with_equation(replace(fit, errors=errors), weighing, top.iterations, sigma2, variance)

@@ -46,6 +46,7 @@ class RandomEffects:
 @dataclass(frozen=True, eq=False)
 class _SwamyArora(Whitening):
     unit: str
+    takes_counts = True
 
     @property
     def label(self) -> str:

@@ -15,9 +15,14 @@ from polars_het.common.types import Array
 from polars_het.covariance.hc import LEVERAGE_ONE, Classical
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands
-from polars_het.estimators.variance_functions import NEARLY_ZERO, VarianceFunction, precision
+from polars_het.estimators.variance_functions import (
+    NEARLY_ZERO,
+    VarianceFunction,
+    inverse_variance,
+    least_index,
+)
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.fit import Fit
+from polars_het.fitting.fit import Fit, Weighing
 from polars_het.fitting.regression import Problem, Solution, regress
 from polars_het.fitting.regressors import Regressors
 from polars_het.model.design import Term
@@ -112,10 +117,11 @@ class Iterated(NamedTuple):
     failure: Array
     pending: Array
     iterations: Array
+    weighing: Weighing
 
 
-Round: TypeAlias = Callable[[Fit, Array], tuple[Engine, ColumnKernel, Array]]
-"""From the present coefficients and the active groups: the engine, 1/σ², and any failure."""
+Round: TypeAlias = Callable[[Fit, Array], tuple[Engine, Weighing, Array]]
+"""From the present coefficients and the active groups: the engine, the variances, and failures."""
 
 
 def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Iterated:
@@ -130,10 +136,10 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Itera
     stride, last = np.ones(start.n_groups), np.zeros((start.n_groups, len(start.x)))
     for done in range(limits.max_iter):
         current = with_coefficients(start, source)
-        engine, factor, obstacle = weigh(current, active)
+        engine, weighing, obstacle = weigh(current, active)
         failure[active] = obstacle[active]
         active &= failure == Status.OK
-        solution = reweight(start, engine, factor, solution, active)
+        solution = reweight(start, engine, inverse_variance(weighing, current), solution, active)
         failure[active & invalid_weights(solution)] = (
             collapse if limits.repeated else Status.NONPOSITIVE_VARIANCE
         )
@@ -152,7 +158,7 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Itera
         source[active, :, -1] += (stride[:, None] * (solution.basis - source)[:, :, -1])[active]
     if limits.repeated:
         failure[collapsed(start, engine, solution, start.sound & (failure == 0))] = collapse
-    return Iterated(solution, failure, active, iterations)
+    return Iterated(solution, failure, active, iterations, weighing)
 
 
 def two_step(
@@ -163,14 +169,19 @@ def two_step(
     z: Regressors | None = None
     auxiliary: Solution | None = None
 
-    def weigh(current: Fit, active: Array) -> tuple[Engine, ColumnKernel, Array]:
+    def weigh(current: Fit, active: Array) -> tuple[Engine, Weighing, Array]:
         nonlocal engine, z, auxiliary
         engine, z = current.variance_regressors(terms, known=() if z is None else z.levels)
         auxiliary = regress(engine, _variance_problem(current, function, z), active, auxiliary)
         failure = variance_failure(auxiliary, ols if limits.repeated else None)
-        return engine, _inverse_variance(function, z, auxiliary, ols.mse), failure
+        centre = auxiliary.centres.copy()
+        centre[:, -1] += function.bias
+        source, least = current.solution.slopes, least_index(function, ols.mse)
+        return engine, Weighing(function.kind, z, centre, auxiliary.slopes, source, least), failure
 
-    solution, failure, pending, iterations = iterate(start, weigh, limits, function.collapse)
+    solution, failure, pending, iterations, weighing = iterate(
+        start, weigh, limits, function.collapse
+    )
     assert auxiliary is not None and z is not None
 
     fit = finish(start, engine, solution, failure, pending)
@@ -180,6 +191,7 @@ def two_step(
         iterations=iterations,
         parameters=auxiliary.rank - 1,
         levels=z.levels,
+        weighing=weighing,
     )
     return replace(fit, errors=errors), auxiliary
 
@@ -209,16 +221,6 @@ def _variance_problem(fit: Fit, function: VarianceFunction, z: Regressors) -> Pr
         return function.proxy(rows, e)
 
     return replace(z.explaining(proxy), subset=lambda rows: rows.indicator(rows.once(nonzero)))
-
-
-def _inverse_variance(
-    function: VarianceFunction, z: Regressors, auxiliary: Solution, usual: Array
-) -> ColumnKernel:
-    def kernel(rows: Rows) -> Column:
-        index = auxiliary.predict(rows, z.problem) + function.bias
-        return precision(rows, function, index, usual)
-
-    return kernel
 
 
 def _equation(start: Fit, fit: Fit, z: Regressors, auxiliary: Solution, bias: float) -> Estimates:

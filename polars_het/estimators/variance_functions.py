@@ -8,7 +8,8 @@ import numpy as np
 
 from polars_het.common.status import Status
 from polars_het.common.types import Array
-from polars_het.engine.seam.rows import Column, Rows
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
+from polars_het.fitting.fit import Fit, Weighing
 
 NEARLY_ZERO = 1e-10
 """A residual or an index that is this small a part of its usual size is rounding noise."""
@@ -16,6 +17,7 @@ NEARLY_ZERO = 1e-10
 
 @dataclass(frozen=True)
 class VarianceFunction:
+    kind: str
     proxy: Callable[[Rows, Column], Column]  # of a residual: what two-step regresses on z
     index: Callable[[Array], Array]  # of a variance
     precision: Callable[[Rows, Column], Column]  # 1/σ² of an index
@@ -31,6 +33,7 @@ class VarianceFunction:
 
 FUNCTIONS = {
     "exp": VarianceFunction(
+        "exp",
         proxy=lambda rows, e: rows.apply("log", e * e),
         index=np.log,
         precision=lambda rows, index: rows.apply("exp", -index),
@@ -38,6 +41,7 @@ FUNCTIONS = {
         bias=float(np.euler_gamma + np.log(2)),  # −E ln χ²(1) = 1.2703628455
     ),
     "linear": VarianceFunction(
+        "linear",
         proxy=lambda _, e: e * e,
         index=lambda variance: variance,
         precision=lambda _, index: 1 / index,
@@ -45,6 +49,7 @@ FUNCTIONS = {
         least=NEARLY_ZERO,
     ),
     "sd": VarianceFunction(
+        "sd",
         proxy=lambda _, e: abs(e),
         index=np.sqrt,
         precision=lambda _, index: 1 / (index * index),
@@ -54,9 +59,34 @@ FUNCTIONS = {
 }
 
 
-def precision(rows: Rows, function: VarianceFunction, index: Column, variance: Array) -> Column:
-    """1/σ², or −1 if the index is not positive. `variance` is each group's usual one."""
+def least_index(function: VarianceFunction, variance: Array) -> Array:
+    """What an index must exceed, given each group's usual variance."""
+    return (
+        np.zeros(len(variance))
+        if function.least is None
+        else function.least * function.index(variance)
+    )
+
+
+def precision(rows: Rows, kind: str, index: Column, least: Array) -> Column:
+    """1/σ², or −1 if the index is too small. For the kind "mean" it is the fitted value."""
+    if kind == "mean":
+        return rows.where(abs(index) <= rows.lookup(least), -1.0, 1 / (index * index))
+    function = FUNCTIONS[kind]
     value = function.precision(rows, index)
-    if function.least is None:
-        return value
-    return rows.where(index <= rows.lookup(function.least * function.index(variance)), -1.0, value)
+    return value if function.least is None else rows.where(index <= rows.lookup(least), -1.0, value)
+
+
+def inverse_variance(weighing: Weighing, fit: Fit) -> ColumnKernel:
+    """Of a row, where `fit` has the coefficients of the `source`."""
+    kind, z, centre, slopes, _, least = weighing
+    fitted = fit.fitted_values()
+    if z is None:
+        return lambda rows: precision(rows, kind, fitted(rows), least)
+    problem, offset = z.problem, centre[:, :-1] if centre[:, :-1].any() else None
+
+    def kernel(rows: Rows) -> Column:
+        rise = rows.dot(problem.less(rows, offset), rows.lookup(slopes))
+        return precision(rows, kind, rise + rows.lookup(centre[:, -1]), least)
+
+    return kernel

@@ -1,9 +1,9 @@
 """A fitted model for all groups: what every estimator makes and every other verb reads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,8 @@ import polars as pl
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.engine.seam.base import Engine, Step
+from polars_het.engine.counted import CountedEngine
+from polars_het.engine.seam.base import Engine, RowlessEngine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.engine.strategies.expressions import with_column
 from polars_het.fitting.estimates import Estimates
@@ -23,6 +24,17 @@ from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.expressions import FITTED
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
+
+
+class Weighing(NamedTuple):
+    """An estimated variance function, as numbers that can be stored."""
+
+    kind: str
+    z: Regressors | None  # None if its index is the fitted value
+    centre: Array  # (groups, p + 1) subtracted from z; the last is added to the index
+    slopes: Array  # (groups, p)
+    source: Array  # (groups, k) the centred coefficients that give its fitted values
+    least: Array  # an index must be above this
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +49,7 @@ class ErrorModel:
     inflation: Array | float = 1.0  # a raw error's variance over a whitened one's
     steps: tuple[Step, ...] = ()  # add the slots that the weight needs to new rows
     levels: Sequence[Levels] = ()  # of the categoricals in the weight
+    weighing: Weighing | None = None
     # Maximum likelihood, in the orthonormal coordinates:
     inverse_information: Array | None = None
     influence: Callable[[Rows, Vector, Column], Vector] | None = None  # if it is not q·e
@@ -55,6 +68,7 @@ class Fit:
     estimated: Array  # the groups that have coefficients
     errors: ErrorModel = ErrorModel()
     slack: Array | None = None  # (groups, k) each regressor's noise, if any term was dropped
+    summary: Mapping[str, Array] = field(default_factory=dict)  # columns of `glance`, if known
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
 
     @property
@@ -75,6 +89,20 @@ class Fit:
     def coefficients(self) -> Array:
         """(groups, k), NaN where there is none."""
         return only(self.estimated[:, None] & self.solution.kept, self.solution.coefficients)
+
+    @cached_property
+    def collinear(self) -> Array:
+        """(groups, k) the terms that a group has, but that were dropped."""
+        result: Array = self.estimated[:, None] & self.x.shown(self.n_groups) & ~self.solution.kept
+        return result
+
+    @property
+    def error_variance(self) -> Array:
+        """Of a raw row with weight 1."""
+        solution, errors = self.solution, self.errors
+        scale = solution.mse if errors.inverse_information is None else solution.sse / solution.n
+        result: Array = scale * errors.inflation
+        return result
 
     def repeating(self, times: int) -> "Fit":
         """This fit, for a statistic that runs each of its kernels about so many times."""
@@ -183,12 +211,15 @@ def assess(solution: Solution, included: Array | None) -> tuple[Array, Array]:
 
 def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     """Ordinary or weighted least squares, from which every estimator starts."""
+    if design.counts is not None and not isinstance(engine, RowlessEngine):
+        engine = CountedEngine.over(engine, design.counts.slot)
     engine, x = expand(engine, inputs, design.terms)
     weight = None if design.weights is None else _reader(design.weights.slot)
     solution = regress(engine, replace(x.explaining(design.response), weight=weight))
     status, estimated = assess(solution, x.included)
     slack = None if solution.kept.all() else _slack(solution)
-    return Fit(inputs, engine, x, design.response, weight, solution, status, estimated, slack=slack)
+    fit = Fit(inputs, engine, x, design.response, weight, solution, status, estimated, slack=slack)
+    return fit if engine.groups.faults is None else fit.failing(engine.groups.faults)
 
 
 def _slack(solution: Solution) -> Array:

@@ -10,7 +10,7 @@ from polars_het.common.types import Array
 
 # A variable's rounding noise: from arithmetic on its deviations, and from storing its size.
 _SPREAD_NOISE = 1e-12
-_SIZE_NOISE = 2e-15
+SIZE_NOISE = 2e-15
 # Where digits were lost to Float64 for good, what is left must stand well clear of them.
 _TRUNCATED = 1e3
 
@@ -33,7 +33,7 @@ def stored_size(grains: Sequence[Grain], offset: Array) -> Array:
 def rounding(grains: Sequence[Grain], spread: Array, size: Array, *, centred: bool) -> Array:
     """The length of each variable's noise, from the lengths of its deviations and of itself."""
     truncated = np.array([grain.wide and not (centred and grain.exact) for grain in grains])
-    noise: Array = _SPREAD_NOISE * spread + _SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
+    noise: Array = _SPREAD_NOISE * spread + SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
     return noise
 
 

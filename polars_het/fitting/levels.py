@@ -24,7 +24,7 @@ class Levels:
 
     @staticmethod
     def of(engine: Engine, variable: Variable, known: pl.Series | None) -> "Levels":
-        counts = engine.tally(variable.slot)
+        counts = engine.tally(variable.slot).filter(pl.col("count") > 0)
         values = sorted_levels(variable, counts) if known is None else known
         n_groups = len(engine.groups)
         check_size(n_groups, Shape(len(values), len(values), 0, 0))
@@ -36,7 +36,7 @@ class Levels:
 
     @property
     def slot(self) -> str:
-        return f"{self.variable.slot}_code"
+        return code_slot(self.variable.slot)
 
     def encode(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         """Add each row's place among the levels, or −1."""
@@ -64,6 +64,10 @@ class Levels:
             for code, value in enumerate(self.values)
             if all_levels or code
         ]
+
+
+def code_slot(slot: str) -> str:
+    return f"{slot}_code"
 
 
 def sorted_levels(variable: Variable, counts: pl.DataFrame) -> pl.Series:

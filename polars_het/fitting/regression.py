@@ -139,6 +139,16 @@ class Solution:
         return values
 
     @property
+    def slopes(self) -> Array:
+        """(groups, k) the coefficients of the variables less their `offset`."""
+        return 0.0 - self.basis[:, :-1, -1]
+
+    @property
+    def centres(self) -> Array:
+        """The `offset`, with zeros for none."""
+        return np.zeros_like(self.pivots) if self.offset is None else self.offset
+
+    @property
     def loadings(self) -> Array:
         """(groups, k, k) L, where b = L·Q′y and (X′X)⁻¹ = LL′."""
         return self._raw[:, :-1, :-1]
@@ -198,7 +208,7 @@ class Solution:
 
     def rise(self, rows: Rows, x: Problem) -> Column:
         """x′b less the response's offset."""
-        return rows.dot(self.shifted(rows, x), rows.lookup(-self.basis[:, :-1, -1]))
+        return rows.dot(self.shifted(rows, x), rows.lookup(self.slopes))
 
     def predict(self, rows: Rows, x: Problem) -> Column:
         """x′b."""

@@ -56,6 +56,7 @@ def glance(sandwich: Sandwich, inference: Inference) -> Table:
             "iterations": np.broadcast_to(errors.iterations, n.shape),
             "cov": sandwich.label,
             "status": worst(sandwich.status, joint.status),
+            **fit.summary,
         }
     )
 

@@ -29,7 +29,7 @@ from polars_het.model.new_rows import STRANGER
 
 @dataclass(frozen=True, eq=False)
 class RowPlan:
-    """How to compute new columns, a batch at a time. NaN stands for null."""
+    """How to compute new columns, a batch at a time. NaN, or no value, stands for null."""
 
     keys: pl.DataFrame
     steps: Sequence[Step]
@@ -67,7 +67,11 @@ class RowPlan:
                 if (values[-1] == 1).any():
                     warn(self.doubt)
                 values = values[:-1]
-        return [floats(name, entry) for name, entry in zip(names, values, strict=True)]
+        blank = pl.Series([None], dtype=pl.Float64).new_from_index(0, batch.height)
+        return [
+            floats(name, values[i]) if i < len(values) else blank.alias(name)
+            for i, name in enumerate(names)
+        ]
 
 
 RowVerb = Callable[[Fit], RowPlan]
@@ -89,8 +93,8 @@ def _if_seen(rows: Rows, levels: Sequence[Levels], value: Column) -> Column:
 def _outside_span(rows: Rows, fit: Fit, slack: Array) -> Column:
     """Whether a row breaks a relation that made a term collinear in the fit's rows."""
     solution = fit.solution
-    dropped = np.flatnonzero(~solution.kept.all(axis=0))
-    relations = (solution.basis[:, :-1, :-1] * ~solution.kept[:, None, :])[:, :, dropped]
+    dropped = np.flatnonzero(fit.collinear.any(axis=0))
+    relations = solution.basis[:, :-1, dropped] * fit.collinear[:, None, dropped]
     x = solution.shifted(rows, fit.x.problem)
     rates = 1e-8 + 8 * resolutions([column.grain for column in fit.x.columns])
     sizes = rows.stack(*(abs(x[i]) * rate for i, rate in enumerate(rates))) + rows.lookup(slack)
@@ -144,15 +148,15 @@ def predict(
     solution, errors = fit.solution, fit.errors
     meat = only(sandwich.valid, sandwich.meat.matrix)
     critical = distributions.critical_value(inference.level, inference.df(sandwich.df))
-    scale = solution.mse if errors.inverse_information is None else solution.sse / solution.n
-    scale = scale * errors.inflation
+    scale, known = fit.error_variance, sandwich.meat.known
 
-    def own_noise(rows: Rows) -> Column:
+    def error_variance(rows: Rows) -> Column:
+        if known is not None:
+            return rows.lookup(known.scale) * rows.column(known.omega.slot)
         weight = 1.0 if fit.weight is None else fit.weight(rows)
         return _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
 
-    dropped = fit.estimated[:, None] & fit.x.shown(fit.n_groups) & ~solution.kept
-    slack = fit.slack if dropped.any() and non_estimable != "keep" else None
+    slack = fit.slack if fit.collinear.any() and non_estimable != "keep" else None
 
     def kernel(rows: Rows) -> Vector:
         fitted = _fitted(rows, fit)
@@ -171,10 +175,10 @@ def predict(
             variance = _blank_unless(rows, reliance <= RELIANCE * rows.dot(q, q), variance)
         std_error = rows.apply("sqrt", variance)
         if interval is None:
-            return rows.stack(fitted, std_error, np.nan, np.nan)
+            return rows.stack(fitted, std_error)
         spread = std_error
         if interval == "prediction":
-            noise = (sandwich.meat.noise or own_noise)(rows)
+            noise = error_variance(rows)
             spread = rows.apply("sqrt", std_error**2 + _blank_unless(rows, noise > 0, noise))
         margin = rows.lookup(critical) * spread
         return rows.stack(fitted, std_error, fitted - margin, fitted + margin)

@@ -7,6 +7,7 @@ import polars as pl
 
 from polars_het.common import checks
 from polars_het.model.dtypes import is_text
+from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.variables import Ref, Variable
@@ -39,6 +40,7 @@ class Design:
     response: Variable
     terms: tuple[Term, ...]
     weights: Variable | None
+    counts: Variable | None = None
 
     @property
     def intercept(self) -> bool:
@@ -61,8 +63,10 @@ def make_design(
     require_distinct("by", keys)
     for key in keys:
         inputs.add("by", key, "key")
-    weight = None
-    if weights is not None:
+    weight = counts = None
+    if isinstance(weights, Frequency):
+        counts = inputs.add("weights", inputs.find_one("weights", weights.column), "weight")
+    elif weights is not None:
         weight = inputs.add("weights", inputs.find_one("weights", weights), "weight")
     # A column inside an expression is not itself the weights or a key: x stays beside 1/x².
     inputs.reserved = {root for v in inputs.variables if v.ref.is_column for root in v.ref.roots}
@@ -93,7 +97,7 @@ def make_design(
     if not products and not intercept:
         raise ValueError("the model has no terms: give `x`, or keep the intercept")
     check_term_count(len(products) + intercept, "the model", "use fewer regressors")
-    return inputs, Design(response, code_terms(products, intercept), weight)
+    return inputs, Design(response, code_terms(products, intercept), weight, counts)
 
 
 def variance_terms(inputs: Inputs, z: object, *, named: bool = False) -> tuple[Term, ...] | None:

@@ -89,9 +89,14 @@ def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
     if kind == "lookup":
         require_columns("formula", [name], schema)
         return Ref(name, schema[name]), False
-    translator = _Translator(name, schema)
     if kind != "python":
-        raise translator.unsupported("a constant cannot be a factor; write I(2 * x)")
+        raise _Translator(name, schema).unsupported("a constant cannot be a factor; write I(2 * x)")
+    return translate(name, schema)
+
+
+def translate(name: str, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
+    """The same, from the text of a factor that is a call."""
+    translator = _Translator(name, schema)
     code = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", name)
     node = ast.parse(code, mode="eval").body
     categorical = isinstance(node, ast.Call) and _function_name(node) == "C"
@@ -108,7 +113,7 @@ def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
         raise translator.unsupported(str(error).splitlines()[0]) from error
     if categorical and dtype == pl.String:
         dtype = pl.Categorical()  # Its values may then look like numbers.
-    return Ref(name, dtype, expr), categorical
+    return Ref(name, dtype, expr, "formula"), categorical
 
 
 def _function_name(call: ast.Call) -> str:

@@ -69,6 +69,11 @@ class NewRows:
 
 def _move(was: Variable, schema: Mapping[str, pl.DataType]) -> Variable:
     ref = was.ref
+    if ref.origin == "lost":
+        raise ValueError(
+            f"{ref.name!r} was a Polars expression, and those are not stored. Give it back as it "
+            "was: het.restore(table, expressions=[...]), or the same in het.combine."
+        )
     dtype = resolve("predict(new)", ref.name if ref.expr is None else ref.expr, schema)[0].dtype
     _require_replayable(was, schema)
     if dtype != pl.Null and unit_of(dtype) != was.unit:

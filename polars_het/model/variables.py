@@ -22,6 +22,8 @@ class Ref:
     name: str
     dtype: pl.DataType
     expr: pl.Expr | None = None
+    origin: Literal["call", "formula", "lost"] = "call"  # of `expr`, which a stored fit loses
+    text: str | None = None  # how a lost expression printed
 
     @property
     def roots(self) -> list[str]:

@@ -9,12 +9,15 @@ from polars_het.namespace.base import FrameT
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
 from polars_het.namespace.results import ResultVerbs
+from polars_het.namespace.storage import StorageVerbs
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkFrame
 
 
-class Het(EstimatorVerbs[FrameT], DiagnosticVerbs[FrameT], ResultVerbs[FrameT]):
+class Het(
+    EstimatorVerbs[FrameT], DiagnosticVerbs[FrameT], ResultVerbs[FrameT], StorageVerbs[FrameT]
+):
     """Regression for each group of a frame, when the error variance is not constant.
 
     A verb that is given `y` treats the frame as data, and takes these model arguments:
@@ -26,7 +29,7 @@ class Het(EstimatorVerbs[FrameT], DiagnosticVerbs[FrameT], ResultVerbs[FrameT]):
     by
         The columns whose values define the groups.
     weights
-        Analytic weights, proportional to 1/variance.
+        Analytic weights, proportional to 1/variance, or counts as `het.Frequency("n")`.
     intercept
         Whether the model has a constant.
 

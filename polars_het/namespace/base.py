@@ -1,7 +1,7 @@
 """What all verbs do first: find their model, and the source of its rows."""
 
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import polars as pl
 
@@ -11,6 +11,7 @@ from polars_het.covariance.hc import Classical
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.model.design import make_design
+from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import NotNumericError
 from polars_het.sources.base import Source
 from polars_het.sources.call import Call
@@ -21,13 +22,16 @@ from polars_het.sources.query import Model, Query
 FrameT = TypeVar("FrameT")
 
 MEMORY = "_het_memory"
+Weights: TypeAlias = OneColumn | Frequency | None
+
+_WITHOUT_ROWS = {"plot.residuals", "plot.scale_location", "plot.boxcox", "plot.qq", "augment"}
 
 
 class ModelArguments(NamedTuple):
     y: OneColumn | None
     x: ManyColumns = ()
     by: ManyColumns | None = None
-    weights: OneColumn | None = None
+    weights: Weights = None
     intercept: bool = True
 
 
@@ -79,13 +83,17 @@ class Namespace(Generic[FrameT]):
             direct = f"give it one, as in df.het.{verb}('y', ['x']), or " if also_on_data else ""
             raise ValueError(
                 f"`{verb}` needs a model, and this frame remembers none: {direct}call it straight "
-                f"on a fit, as in df.het.ols('y', ['x']).het.{verb}(). Any other step, such as "
-                "`filter` or `collect`, turns a fit into a plain frame."
+                f"on a fit, as in df.het.ols('y', ['x']).het.{verb}(). Any other step turns a fit "
+                "into a plain frame. To keep the model, use `fit.het.filter(...)` and "
+                "`fit.het.collect()`, or beyond this process `fit.het.store()` and `het.restore`."
             )
+        if memory.source.refusal and verb in _WITHOUT_ROWS:
+            raise ValueError(f"`{verb}`: {memory.source.refusal}")
         source = memory.source if self._given is None else memory.source.configured(self._given)
         return Call(source, replace(memory.model, inputs=memory.inputs.fork()), memory.inference)
 
     def _table(self, call: Call, query: Query) -> FrameT:
+        call.model.require_countable(query)
         frame = call.source.table(call.model, query)
         if (source := call.source.around(frame)) is not None:
             frame.het = type(self)(frame, source)

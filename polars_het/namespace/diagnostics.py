@@ -18,14 +18,16 @@ from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.model.design import variance_terms
 from polars_het.model.expressions import fitted
-from polars_het.namespace.base import FrameT, Namespace
+from polars_het.namespace.base import FrameT, Namespace, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
 
 class DiagnosticVerbs(Namespace[FrameT]):
-    def _test(self, call: Call, test: Callable[[Fit], Outcome], *, ordered: bool = False) -> FrameT:
-        return self._table(call, Query(TEST, lambda fit: test(fit).table(fit.n_obs), ordered))
+    def _test(self, call: Call, test: Callable[[Fit], Outcome], *, ordered: str = "") -> FrameT:
+        """`ordered` is the name of a test that needs a group's rows together."""
+        query = Query(TEST, lambda fit: test(fit).table(fit.n_obs), bool(ordered), name=ordered)
+        return self._table(call, query)
 
     def bp(
         self,
@@ -33,7 +35,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         z: ManyColumns | None = None,
         studentize: bool = True,
@@ -65,7 +67,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         cross: bool = True,
         form: Form = "lm",
@@ -92,7 +94,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         order_by: OneColumn | None = None,
         drop: float = 0.2,
@@ -115,7 +117,9 @@ class DiagnosticVerbs(Namespace[FrameT]):
         call = self._call("goldfeld_quandt", y, x, by, weights, intercept)
         order = call.inputs.ordering("order_by", fitted() if order_by is None else order_by)
         return self._test(
-            call, lambda fit: goldfeld_quandt(fit, order, drop, alternative), ordered=True
+            call,
+            lambda fit: goldfeld_quandt(fit, order, drop, alternative),
+            ordered="goldfeld_quandt",
         )
 
     def brown_forsythe(
@@ -124,7 +128,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         split_by: OneColumn | None = None,
     ) -> FrameT:
@@ -142,7 +146,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         call = self._call("brown_forsythe", y, x, by, weights, intercept)
         split = call.inputs.label("split_by", fitted() if split_by is None else split_by)
-        return self._test(call, lambda fit: brown_forsythe(fit, split), ordered=True)
+        return self._test(call, lambda fit: brown_forsythe(fit, split), ordered="brown_forsythe")
 
     def durbin_watson(
         self,
@@ -150,7 +154,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         time: OneColumn | None = None,
     ) -> FrameT:
@@ -166,7 +170,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         call = self._call("durbin_watson", y, x, by, weights, intercept)
         slot = None if time is None else call.inputs.ordering("time", time).slot
-        return self._test(call, lambda fit: durbin_watson(fit, slot), ordered=True)
+        return self._test(call, lambda fit: durbin_watson(fit, slot), ordered="durbin_watson")
 
     def boxcox(
         self,
@@ -174,7 +178,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         level: float = 0.95,
         progress: bool = False,
@@ -201,7 +205,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         alpha: float = 0.05,
     ) -> FrameT:

@@ -14,7 +14,7 @@ from polars_het.estimators.random_effects import RandomEffects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.stacked import covariance_matrix
 from polars_het.model.design import variance_terms
-from polars_het.namespace.base import FrameT, Namespace
+from polars_het.namespace.base import FrameT, Namespace, Weights
 
 
 class EstimatorVerbs(Namespace[FrameT]):
@@ -24,7 +24,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         cov: Cov = "classical",
         level: float = 0.95,
@@ -50,7 +50,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         cov: Cov = "classical",
         level: float = 0.95,
@@ -67,7 +67,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         [5.9575, 0.061]
         """
         call = self._call("wls", y, x, by, weights, intercept)
-        if call.model.design.weights is None:
+        if call.model.design.weights is None and call.model.design.counts is None:
             raise ValueError(
                 "`wls` needs `weights`, proportional to 1/variance; to estimate them, use `fgls`"
             )
@@ -79,7 +79,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         omega: AR1 | RandomEffects | ArrayLike,
         cov: Cov = "classical",
@@ -116,7 +116,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         z: ManyColumns | None = None,
         variance: Literal["exp", "linear", "sd", "mean"] = "exp",
@@ -157,7 +157,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         x: ManyColumns = (),
         *,
         by: ManyColumns | None = None,
-        weights: OneColumn | None = None,
+        weights: Weights = None,
         intercept: bool = True,
         cov: Cov = "HC3",
         level: float = 0.95,

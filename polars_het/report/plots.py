@@ -132,7 +132,8 @@ class Plots:
         """
         checks.count("max_groups", max_groups, 2)
         call = self._fit("plot.coefficients").using(cov)
-        call = call.using("HC3") if call.model.cov.label == "classical" else call
+        if call.model.cov.label == "classical" and not call.source.refusal:
+            call = call.using("HC3")
         names, robust = [terms] if isinstance(terms, str) else terms or None, call.model.cov
         with np.errstate(all="ignore"):
             data, notes = plot_data.coefficients(

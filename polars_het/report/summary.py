@@ -18,6 +18,7 @@ from polars_het.inference.glance import glance
 from polars_het.report.labels import counted, equation, group_labels, printable
 from polars_het.sources.base import Source
 from polars_het.sources.query import Model
+from polars_het.storage.restoring import NO_ROWS
 
 
 class Block(NamedTuple):
@@ -76,11 +77,16 @@ def _test(name: str, statistic: float | None, df: str, p_value: float | None) ->
 
 def summarise(source: Source, model: Model, inference: Inference, max_groups: int) -> Summary:
     fit = source.solve(model)
-    weights, by = model.design.weights, [printable(key.ref.name) for key in model.inputs.keys]
+    design = model.design
+    weights, by = (
+        design.weights or design.counts,
+        [printable(key.ref.name) for key in model.inputs.keys],
+    )
     dropped = int((fit.engine.groups.n_rows - fit.n_obs).sum())
+    kind = "weights" if design.counts is None else "frequencies"
     notes = [
         f"Estimator: {model.estimator.label}"
-        + ("" if weights is None else f", with the weights {printable(weights.ref.name)}"),
+        + ("" if weights is None else f", with the {kind} {printable(weights.ref.name)}"),
         f"Covariance: {model.cov.label}",
         f"Rows: {int(fit.n_obs.sum()):,} used, {dropped:,} dropped"
         + (" (null, NaN or weight 0)" if dropped else ""),
@@ -104,6 +110,8 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
         try:
             rows = first(test(few).table(fit.n_obs), tables.TEST).iter_rows(named=True)
         except (ValueError, MemoryError) as too_large:
+            if str(too_large) == NO_ROWS:
+                return [f"{name}: not run, as a restored fit has no rows"] * shown
             return [f"{name}: not run, as {too_large}"] * shown
         return [
             f"{name}: not run, as {MEANINGS[Status[row['status'].upper()]]}"

@@ -13,6 +13,7 @@ from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Ref
+from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 
 
@@ -23,6 +24,9 @@ def plan_of(fit: Fit, verb: RowVerb) -> RowPlan:
 
 class Source(ABC):
     """The methods that give frames give them of the source's own kind."""
+
+    refusal: str | None = None
+    """Why nothing that needs the rows can be done, if they are gone."""
 
     @property
     @abstractmethod
@@ -58,6 +62,10 @@ class Source(ABC):
 
     def plan(self, model: Model, verb: RowVerb) -> RowPlan:
         return plan_of(self.solve(model), verb)
+
+    @abstractmethod
+    def among(self, model: Model, wanted: KeyFilter) -> "Source":
+        """The source of only these groups."""
 
     @abstractmethod
     def table(self, model: Model, query: Query) -> Any: ...

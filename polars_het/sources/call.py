@@ -23,6 +23,8 @@ class Call:
         return self.model.inputs
 
     def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
+        if self.source.refusal and not isinstance(cov, str | None):
+            raise ValueError(self.source.refusal)
         bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
         estimator = estimator or self.model.estimator
         estimator.check(bound)

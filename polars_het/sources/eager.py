@@ -7,15 +7,18 @@ from typing import NamedTuple
 import polars as pl
 
 from polars_het.common.tables import Schema
+from polars_het.engine.counted import CountedEngine
 from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.seam.base import Engine
 from polars_het.fitting.fit import Fit
-from polars_het.inference.rowwise import RowVerb
+from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.dtypes import is_text
 from polars_het.model.new_rows import NewRows
 from polars_het.model.text import parsing_advice
 from polars_het.model.variables import Ref
 from polars_het.sources.base import Source
 from polars_het.sources.lazy import lazy_predictions
+from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 
 
@@ -29,6 +32,7 @@ class Solved(NamedTuple):
 class EagerSource(Source):
     frame: pl.DataFrame
     solved: Solved | None = None  # an earlier model of the chain
+    chosen: pl.Series | None = None  # the rows of the groups that `filter` left
 
     @property
     def schema(self) -> Schema:
@@ -45,7 +49,13 @@ class EagerSource(Source):
         return parsing_advice(ref.name, values.cast(pl.String))
 
     def _prepare(self, model: Model) -> pl.DataFrame:
-        return model.inputs.prepare(self.frame.lazy()).collect(engine="in-memory")
+        prepared = model.inputs.prepare(self.frame.lazy()).collect(engine="in-memory")
+        return prepared if self.chosen is None else prepared.filter(self.chosen)
+
+    def among(self, model: Model, wanted: KeyFilter) -> "EagerSource":
+        keys = self.frame.with_columns(key.value.alias(key.slot) for key in model.inputs.keys)
+        mask = wanted.mask(keys)
+        return EagerSource(self.frame, None, mask if self.chosen is None else mask & self.chosen)
 
     def _solved(self, model: Model) -> Solved:
         earlier, prepared = self.solved, None
@@ -73,9 +83,9 @@ class EagerSource(Source):
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> pl.DataFrame:
         source = self.remembering(model)
-        engine = source.solve(model).engine
-        assert isinstance(engine, MemoryEngine)
-        return self.frame.hstack(source.plan(model, verb).columns(engine.frame, names))
+        prepared = _in_memory(source.solve(model)).frame
+        frame = self.frame if self.chosen is None else self.frame.filter(self.chosen)
+        return frame.hstack(source.plan(model, verb).columns(prepared, names))
 
     def predict(
         self,
@@ -85,14 +95,31 @@ class EagerSource(Source):
         new: pl.DataFrame | pl.LazyFrame,
         rows: NewRows,
     ) -> pl.DataFrame | pl.LazyFrame:
-        plan = self.plan(model, verb)
-        if isinstance(new, pl.LazyFrame):
-            return lazy_predictions(model, new, rows, lambda _: plan, names)
-        return new.hstack(plan.of_frame(rows.prepare(new.lazy()), names))
+        return predictions(model, self.plan(model, verb), names, new, rows)
+
+
+def predictions(
+    model: Model,
+    plan: RowPlan,
+    names: Sequence[str],
+    new: pl.DataFrame | pl.LazyFrame,
+    rows: NewRows,
+) -> pl.DataFrame | pl.LazyFrame:
+    """Of a fit that is at hand."""
+    if isinstance(new, pl.LazyFrame):
+        return lazy_predictions(model, new, rows, lambda _: plan, names)
+    return new.hstack(plan.of_frame(rows.prepare(new.lazy()), names))
+
+
+def _in_memory(fit: Fit) -> MemoryEngine:
+    engine = fit.engine.inner if isinstance(fit.engine, CountedEngine) else fit.engine
+    assert isinstance(engine, MemoryEngine)
+    return engine
 
 
 def _widen(fit: Fit, model: Model, prepared: pl.DataFrame) -> Fit | None:
     """The fit with a chained verb's new columns, unless they are missing in rows that it used."""
-    assert isinstance(fit.engine, MemoryEngine)
-    engine = fit.engine.widen(prepared)
+    engine: Engine | None = _in_memory(fit).widen(prepared)
+    if engine is not None and isinstance(fit.engine, CountedEngine):
+        engine = replace(fit.engine, inner=engine)
     return None if engine is None else replace(fit, engine=engine, inputs=model.inputs)

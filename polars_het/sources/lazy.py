@@ -1,8 +1,8 @@
 """A LazyFrame: a verb is an IO source, whose passes run when its result is collected."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 from typing import TypeAlias
 
 import polars as pl
@@ -27,13 +27,23 @@ RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan
 @dataclass(frozen=True, eq=False)
 class LazySource(Source):
     frame: pl.LazyFrame
+    filters: tuple[KeyFilter, ...] = ()
+
+    def among(self, model: Model, wanted: KeyFilter) -> "LazySource":
+        return replace(self, filters=(*self.filters, wanted))
+
+    def _prepare(
+        self, model: Model, wanted: KeyFilter, carry: Mapping[str, str] | None = None
+    ) -> pl.LazyFrame:
+        prepared = model.inputs.prepare(self.frame, carry=carry, marked=True)
+        return reduce(lambda frame, keep: keep(frame), (*self.filters, wanted), prepared)
 
     @cached_property
     def schema(self) -> Schema:
         return self.frame.collect_schema()
 
     def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
-        prepared = wanted(model.inputs.prepare(self.frame, marked=True))
+        prepared = self._prepare(model, wanted)
         return StreamingEngine(frame=prepared, by=model.inputs.by, audit=model.audit)
 
     def solve(self, model: Model, wanted: KeyFilter = EVERY_GROUP) -> Fit:
@@ -44,7 +54,7 @@ class LazySource(Source):
         has_levels = any(variable.role == "level" for variable in model.inputs.variables)
 
         def run(_: Sequence[str], predicate: pl.Expr | None) -> Iterator[pl.DataFrame]:
-            if query.alpha is not None or (query.names_terms and has_levels):
+            if query.alpha is not None or (query.names_terms and has_levels) or query.stored:
                 yield self.collect(model, query)
             else:
                 yield query.frame(
@@ -60,7 +70,7 @@ class LazySource(Source):
             wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
             engine = self._engine(model, wanted)
             plan = plan_of(model.finish(model.start(engine)), verb)
-            rows = plan.extend(wanted(model.inputs.prepare(self.frame, carry=carry, marked=True)))
+            rows = plan.extend(self._prepare(model, wanted, carry))
             return plan, (batch.frame for batch in engine.verified(read_batches(rows)))
 
         return with_row_columns(self.schema, row_pass, names)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polars_het.model.expressions import FITTED, conjuncts, is_elementwise
-from polars_het.model.inputs import Inputs
+from polars_het.model.expressions import FITTED, conjuncts, is_elementwise, root_names
+from polars_het.model.inputs import USABLE, Inputs
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,31 @@ class KeyFilter:
         parts = [(part, names) for part, names in parts if names and names <= slots.keys()]
         used = {name: slots[name] for _, names in parts for name in names}
         return KeyFilter([part for part, _ in parts], used)
+
+    @staticmethod
+    def asked(
+        conditions: Sequence[pl.Expr], slots: Mapping[str, str], inputs: Inputs
+    ) -> "KeyFilter":
+        """Conditions that must all be met, and so must be on these keys alone."""
+        dtypes = {key.slot: key.ref.dtype for key in inputs.keys}
+        schema = {name: dtypes[slot] for name, slot in slots.items()}
+        for condition in conditions:
+            if others := [name for name in root_names(condition) if name not in slots]:
+                raise ValueError(
+                    f"`filter` on a fit chooses groups by their keys, which are {list(slots)}; got "
+                    f"{others[0]!r}. For rows of the table, use its own `filter`."
+                )
+            if not is_elementwise(condition, schema):
+                raise ValueError(f"{condition} compares groups; filter on the keys' own values")
+        if not _separable(inputs):
+            raise ValueError("this fit has an expression of het.fitted() that looks across groups")
+        return KeyFilter(conditions, slots)
+
+    def mask(self, keys: pl.DataFrame) -> pl.Series:
+        """For a frame that has the keys' slots."""
+        named = pl.DataFrame({name: keys.get_column(slot) for name, slot in self.slots.items()})
+        met = pl.all_horizontal(self.conditions).fill_null(False).alias(USABLE)
+        return named.with_columns(met).get_column(USABLE)
 
     def __call__(self, prepared: pl.LazyFrame) -> pl.LazyFrame:
         """Polars takes it from here to the scan, as far as the model's expressions allow."""

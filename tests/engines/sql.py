@@ -10,11 +10,23 @@ import pytest
 import polars_het as het
 from polars_het.sql import install
 
-COLUMN_OPTIONS = ("y", "x", "by", "weights", "z", "order_by", "split_by", "time", "unit", "cluster")
+COLUMN_OPTIONS = (
+    "y",
+    "x",
+    "by",
+    "weights",
+    "z",
+    "order_by",
+    "split_by",
+    "time",
+    "unit",
+    "cluster",
+    "frequency",
+)
 MODEL_OPTIONS = ("y", "x", "by", "weights", "intercept")
 FGLS_OPTIONS = ("z", "variance", "method", "max_iter", "tol")
 ESTIMATORS = ("ols", "wls", "gls", "fgls")
-USE_COVARIANCE = (*ESTIMATORS, "robust_se", "glance", "vcov", "wald", "predict")
+USE_COVARIANCE = (*ESTIMATORS, "robust_se", "glance", "vcov", "wald", "predict", "store")
 FITTED = het.fitted().meta.root_names()[0]
 
 
@@ -101,6 +113,8 @@ class Columns:
         return name
 
     def resolve(self, options):
+        if isinstance(counts := options.get("weights"), het.Frequency):
+            options = options | {"weights": None, "frequency": counts.column}
         named = [*COLUMN_OPTIONS, *["omega"] * (options.get("cov") == "known")]
         return {k: self.names(k, v) if k in named else v for k, v in options.items()}
 

@@ -175,3 +175,14 @@ def test_spellings_that_a_collation_joins_are_not_fitted_apart():
     assert het.on(frame).ols("y", by="g").count() == 3
     with pytest.raises(ValueError, match="UTF8_LCASE"):
         het.on(frame).ols("y", by="mixed")
+
+
+@pytest.mark.parametrize("strategy", ["sums", "groups"])
+def test_a_fit_from_spark_is_stored_merged_filtered_and_scores_on_spark(strategy):
+    frame, model = to_spark(DATA), {"y": "y", "x": ["x1", "region"], "by": "g"}
+    fit, live = het.on(frame, strategy=strategy).fgls(**model), DATA.het.fgls(**model)
+    scored = het.restore(fit.het.store()).het.predict(frame, "prediction")
+    assert_same(to_polars(scored), live.het.predict(DATA, "prediction"))
+    parts = het.on(frame, strategy=strategy).partial(**model)
+    assert_same(het.combine(parts), DATA.het.ols(**model))
+    assert_same(fit.het.filter(g="b").het.collect(), live.filter(g="b"))

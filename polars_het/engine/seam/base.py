@@ -1,8 +1,9 @@
 """The seam between the statistics and the data: what every engine offers."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import TypeAlias
+from typing import NoReturn, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -29,6 +30,9 @@ class Engine(ABC):
     steps: tuple[Step, ...] = ()
     """How the prepared frame was extended, to be replayed on other rows."""
 
+    product_noise = 0.0
+    """The relative rounding of a product of two columns, beyond that of computing it on a row."""
+
     @property
     @abstractmethod
     def groups(self) -> Groups:
@@ -48,7 +52,7 @@ class Engine(ABC):
 
     @abstractmethod
     def tally(self, slot: str) -> pl.DataFrame:
-        """The usable rows of each value in each group, as columns GROUP, `slot` and "count"."""
+        """Each value in each group: GROUP, `slot`, its usable rows "count", and all its "rows"."""
 
     @abstractmethod
     def extend(self, step: Step) -> "Engine":
@@ -88,6 +92,39 @@ class Engine(ABC):
         self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
     ) -> list[Sums]:
         """For each clustering, Σss′ of the clusters' subtotals s, and their number as a total."""
+
+
+class RowlessEngine(Engine):
+    """The groups of a fit whose rows are gone. Every pass raises."""
+
+    def __init__(self, groups: Groups, refusal: str) -> None:
+        self._groups, self.refusal = groups, refusal
+
+    @property
+    def groups(self) -> Groups:
+        return self._groups
+
+    def extend(self, step: Step) -> "RowlessEngine":
+        extended = copy.copy(self)
+        extended.steps = (*self.steps, step)
+        return extended
+
+    def hold(self) -> NoReturn:
+        raise ValueError(self.refusal)
+
+    def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
+        self.hold()
+
+    def tally(self, slot: str) -> pl.DataFrame:
+        self.hold()
+
+    def batches(self, kernel: VectorKernel, keep: Sequence[str], active: Array) -> NoReturn:
+        self.hold()
+
+    def cluster_sums(
+        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+    ) -> NoReturn:
+        self.hold()
 
 
 def sum_within(batches: Iterator[pl.DataFrame], within: Sequence[str]) -> pl.DataFrame:

@@ -19,6 +19,7 @@ class Groups:
     keys: pl.DataFrame  # sorted, nulls last; without `by` it has no columns, and there is one group
     n_rows: Array
     n_obs: Array  # the usable rows
+    faults: Array | None = None  # statuses that rule out a fit, whatever the sums say
 
     def __len__(self) -> int:
         return len(self.n_rows)

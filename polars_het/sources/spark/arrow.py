@@ -67,10 +67,13 @@ def polars_schema(frame: SparkFrame) -> Schema:
 
 
 def spark_type(dtype: pl.DataType) -> Any:
-    if isinstance(dtype, pl.String | pl.Enum | pl.Categorical):
+    if dtype in (pl.String, pl.Enum, pl.Categorical):
         return types.StringType()
     if isinstance(dtype, pl.List):
         return types.ArrayType(spark_type(dtype.inner))  # type: ignore[arg-type]
+    if isinstance(dtype, pl.Struct):
+        fields = dtype.to_schema().items()
+        return types.StructType([types.StructField(n, spark_type(d)) for n, d in fields])  # type: ignore[arg-type]
     if dtype.is_unsigned_integer():
         return types.LongType()
     return from_arrow_type(pl.Series(dtype=dtype).to_arrow().type, prefer_timestamp_ntz=True)

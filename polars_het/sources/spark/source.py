@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from polars_het.common import checks
 from polars_het.common.tables import Schema
-from polars_het.engine.passes import count_values
+from polars_het.engine.memory import count_values
 from polars_het.engine.seam.base import Step
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import sorted_levels
@@ -21,6 +21,7 @@ from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
 from polars_het.sources.base import Source
 from polars_het.sources.eager import EagerSource
+from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 from polars_het.sources.spark import buckets
 from polars_het.sources.spark.arrow import (
@@ -166,6 +167,16 @@ class SparkSource(Source):
         fit: Fit = self._known[key]
         return fit
 
+    def among(self, model: Model, wanted: KeyFilter) -> "SparkSource":
+        reader, frame, prepare = self._reader(model), by_position(self.frame), model.inputs.prepare
+
+        def keep(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            for table in chunks(batches):
+                mask = wanted.mask(prepare(reader(table).lazy()).collect())
+                yield from table.filter(mask.to_arrow()).to_batches()
+
+        return SparkSource(frame.mapInArrow(keep, frame.schema).toDF(*self.schema), self.options)
+
     def around(self, result: SparkFrame) -> "SparkSource":
         return SparkSource(result, self.options)
 
@@ -204,11 +215,10 @@ class SparkSource(Source):
     def predict(
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
     ) -> SparkFrame:
+        if not self._by_groups(model, model.cov.ordered):
+            return scored(self._on_spark(new), rows, self.plan(model, verb), names)
         schema, frame = rows.inputs.schema, by_position(self._on_spark(new))
         new_reader = Reader.of(schema, rows.prepare)
-        if not self._by_groups(model, model.cov.ordered):
-            frame = _in_place(frame, new_reader, rows.prepare, self.plan(model, verb), names)
-            return frame.toDF(*schema, *names)
         reader, whole = self._reader(model), self._with_levels(model)
 
         def columns(data: pl.DataFrame, fresh: pl.DataFrame) -> Sequence[pl.Series]:
@@ -226,6 +236,14 @@ class SparkSource(Source):
             frames, self._sizes(model), (reader, new_reader), columns, len(names)
         )
         return result.toDF(*schema, *names)
+
+
+def scored(new: SparkFrame, rows: NewRows, plan: RowPlan, names: Sequence[str]) -> SparkFrame:
+    schema = rows.inputs.schema
+    require_local(rows.inputs.variables, schema)
+    require_known_zone(new, rows.inputs.variables)
+    frame = _in_place(by_position(new), Reader.of(schema, rows.prepare), rows.prepare, plan, names)
+    return frame.toDF(*schema, *names)
 
 
 def _in_place(

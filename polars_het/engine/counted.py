@@ -1,0 +1,97 @@
+"""An engine on which each row counts as many. Every statistic made of sums then does too."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NoReturn
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.status import Status, worst
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Engine, Step
+from polars_het.engine.seam.groups import GROUP, Groups
+from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
+from polars_het.engine.seam.shape import Shape
+
+NEEDS_ORDER = (
+    "this needs each row on its own, and so takes no het.Frequency; repeat the rows, or use a "
+    "method that only sums, such as `bp`, `white`, HC errors or het.Cluster"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CountedEngine(Engine):
+    inner: Engine
+    slot: str
+    counted: Groups
+
+    @staticmethod
+    def over(engine: Engine, slot: str) -> "CountedEngine":
+        """A row with no valid count is dropped as one row."""
+        tally = engine.tally(slot)
+        group, f, used, rows = (tally[name].to_numpy() for name in (GROUP, slot, "count", "rows"))
+
+        def total(values: Array) -> Array:
+            return np.bincount(group, values, len(engine.groups))
+
+        copies = np.where((f >= 0) & (f < np.inf), np.floor(f), 1.0)
+        faults = worst(
+            Status.NON_FINITE.where(total(used * np.isinf(f)) > 0),
+            Status.FRACTIONAL_COUNT.where(total(used * (f != np.floor(f))) > 0),
+            Status.NEGATIVE_WEIGHT.where(total(used * (f < 0)) > 0),
+        )
+        n_rows, n_obs = (total(each * copies).astype(np.int64) for each in (rows, used))
+        return CountedEngine(engine, slot, Groups(engine.groups.keys, n_rows, n_obs, faults))
+
+    @property
+    def groups(self) -> Groups:
+        return self.counted
+
+    @property
+    def steps(self) -> tuple[Step, ...]:  # type: ignore[override]
+        return self.inner.steps
+
+    def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
+        slot = self.slot
+
+        def repeated(rows: Rows) -> Summands:
+            one, f = kernel(rows), rows.column(slot)
+            return one._replace(
+                weight=f if one.weight is None else one.weight * f,
+                totals=None if one.totals is None else one.totals * f,
+            )
+
+        return self.inner._sum(repeated, shape, active)
+
+    def _repeated(self, kernel: VectorKernel) -> VectorKernel:
+        slot = self.slot
+        return lambda rows: kernel(rows) * rows.column(slot)
+
+    def subtotals(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
+        return self.inner.subtotals(self._repeated(kernel), within, active)
+
+    def cluster_sums(
+        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+    ) -> list[Sums]:
+        return self.inner.cluster_sums(self._repeated(kernel), clusterings, active)
+
+    def tally(self, slot: str) -> pl.DataFrame:
+        return self.inner.tally(slot)
+
+    def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
+        return self.inner.sample(
+            kernel, keep, shares * self.counted.n_obs / self.inner.groups.n_obs
+        )
+
+    def extend(self, step: Step) -> "CountedEngine":
+        return replace(self, inner=self.inner.extend(step))
+
+    def repeating(self, times: int) -> "CountedEngine":
+        return replace(self, inner=self.inner.repeating(times))
+
+    def hold(self) -> NoReturn:
+        raise ValueError(NEEDS_ORDER)
+
+    def batches(self, kernel: VectorKernel, keep: Sequence[str], active: Array) -> NoReturn:
+        self.hold()

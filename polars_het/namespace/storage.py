@@ -1,0 +1,160 @@
+"""The verbs by which a fit outlasts a step, or its process."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import polars as pl
+
+from polars_het.common.tables import COEFFICIENTS, Table, key_names
+from polars_het.common.types import Dist, ManyColumns, OneColumn
+from polars_het.covariance import Cov
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
+from polars_het.namespace.base import FrameT, Namespace, Weights
+from polars_het.sources.call import Call
+from polars_het.sources.pushdown import KeyFilter
+from polars_het.sources.query import Query
+from polars_het.sources.solved import CollectedSource, combined, restored
+from polars_het.storage import fits, partials
+
+
+class StorageVerbs(Namespace[FrameT]):
+    def store(self, *, cov: Cov | None = None) -> FrameT:
+        """The fit as a plain table with a row for each group, for `het.restore` and `het_score`.
+
+        It has only types that Parquet and DuckDB hold exactly, and no code.
+
+        Examples
+        --------
+        >>> table = workers.het.robust_se("lwage", "educ", by="south").het.store()
+        >>> table.select("south", "n_obs", "status", "format_version").rows()
+        [(0, 616, 'ok', 1), (1, 319, 'ok', 1)]
+        """
+        call = self._fit("store").using(cov)
+        model, inference = call.model, call.inference
+
+        def table(fit: Fit) -> Table:
+            sandwich = model.cov.sandwich(fit)
+            return fits.store(sandwich, model.design, model.estimator, model.cov, inference)
+
+        return self._table(call, Query(fits.STORED, table, model.cov.ordered))
+
+    def partial(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: Weights = None,
+        intercept: bool = True,
+    ) -> FrameT:
+        """Sums of these rows that `het.combine` merges with those of others, a row for each group.
+
+        On a combined fit it gives the merged sums, to which tomorrow's can be added.
+
+        Examples
+        --------
+        >>> parts = [rows.het.partial("lwage", "educ") for rows in workers.iter_slices(400)]
+        >>> het.combine(parts, cov="HC1")["std_error"].round(4).to_list()
+        [0.0823, 0.0061]
+        """
+        call = self._call("partial", y, x, by, weights, intercept)
+        model = call.model
+        if not model.estimator.is_least_squares:
+            raise ValueError(
+                f"`partial` sums the rows of least squares, and not of {model.estimator.label}"
+            )
+        partials.check_mergeable(model.inputs, model.design)
+        query = Query(partials.PARTIAL, lambda fit: partials.partial_sums(fit, model.design))
+        return self._table(call, query)
+
+    def collect(self) -> pl.DataFrame:
+        """The eager fit of a lazy one. Verbs that need the rows read the source again.
+
+        Examples
+        --------
+        >>> fit = workers.lazy().het.ols("lwage", "educ").het.collect()
+        >>> fit.het.glance()["n_obs"].item()
+        935
+        """
+        call = self._fit("collect")
+        if isinstance(self._frame, pl.DataFrame):
+            return self._frame
+        source = CollectedSource(call.model, call.source.solve(call.model), call.source)
+        return fit_of(replace(call, source=source))
+
+    def filter(self, *predicates: pl.Expr | Iterable[pl.Expr], **keys: object) -> FrameT:
+        """The fit of the groups whose keys match.
+
+        Examples
+        --------
+        >>> fit = workers.het.ols("lwage", "educ", by="south")
+        >>> fit.het.filter(south=1).het.bp()["n_obs"].to_list()
+        [319]
+        """
+        call = self._fit("filter")
+        wanted = key_filter(call, predicates, keys)
+        source = call.source.among(call.model, wanted) if wanted.conditions else call.source
+        return self._coefficients(replace(call, source=source), call.inference)
+
+
+def key_filter(call: Call, predicates: Iterable[Any], keys: Mapping[str, object]) -> KeyFilter:
+    """A key may go by its own name, or by the one that it has in a coefficient table."""
+    names, slots = [key.ref.name for key in call.inputs.keys], call.inputs.by
+    named = dict(zip([*names, *key_names(names, COEFFICIENTS)], slots * 2, strict=True))
+    conditions: list[Any] = [
+        each for p in predicates for each in ([p] if isinstance(p, pl.Expr | str) else p)
+    ]
+    if not all(isinstance(condition, pl.Expr) for condition in conditions):
+        raise TypeError("`filter` takes Polars expressions on the keys, or keys by name")
+    conditions += [pl.col(name).eq_missing(value) for name, value in keys.items()]
+    return KeyFilter.asked(conditions, named, call.inputs)
+
+
+def fit_of(call: Call) -> pl.DataFrame:
+    return Namespace(pl.DataFrame())._coefficients(call, call.inference)
+
+
+def restore(table: Any, expressions: Sequence[pl.Expr] = ()) -> pl.DataFrame:
+    """The fit that `store` or `het_store` made a table of. It runs no stored code.
+
+    It has `predict`, `glance`, `vcov`, `wald`, `delta`, `summary` and `plot.coefficients`. Polars
+    expressions are not stored, so `predict` needs those of the model back in `expressions`.
+
+    Examples
+    --------
+    >>> table = workers.het.ols("lwage", pl.col("educ").log()).het.store()
+    >>> fit = het.restore(table, [pl.col("educ").log()])
+    >>> fit.het.predict(pl.DataFrame({"educ": [12]}))["fitted"].round(3).item()
+    6.693
+    """
+    return fit_of(restored(table, expressions))
+
+
+def combine(
+    partials: Any,
+    by: str | Sequence[str] | None = None,
+    cov: str = "classical",
+    *,
+    level: float = 0.95,
+    dist: Dist = "t",
+    expressions: Sequence[pl.Expr] = (),
+) -> pl.DataFrame:
+    """The fit on all the rows behind a frame of partials, or a list of such frames.
+
+    `by` defaults to their keys. A subset rolls groups up, and `[]` pools all. `cov` is
+    "classical", "HC0" or "HC1". The fit also has `bp` and `white`.
+
+    Examples
+    --------
+    >>> parts = workers.het.partial("lwage", "educ", by=["south", "urban"])
+    >>> het.combine(parts, by="south").het.white()["n_obs"].to_list()
+    [616, 319]
+    """
+    tables = list(partials) if isinstance(partials, list | tuple | Iterator) else [partials]
+    filled = [each for each in tables if not (isinstance(each, pl.DataFrame) and each.is_empty())]
+    if not tables:
+        raise ValueError("`partials` is an empty list")
+    call = combined(filled or tables, [by] if isinstance(by, str) else by, expressions).using(cov)
+    return fit_of(replace(call, inference=Inference(level, dist)))

@@ -1,0 +1,126 @@
+"""A fit as a table with a row for each group."""
+
+import numpy as np
+import polars as pl
+
+from polars_het.common import linalg
+from polars_het.common.status import Status
+from polars_het.common.tables import Labels, Schema, Table, floats, only
+from polars_het.common.types import Array
+from polars_het.covariance.sandwich import Covariance, Sandwich
+from polars_het.estimators.base import Estimator
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Weighing
+from polars_het.inference.glance import glance
+from polars_het.model.design import Design
+from polars_het.storage.cells import FORMAT_VERSION, HEAD, MATRIX, NUMBERS, lists
+from polars_het.storage.description import MODEL, SEEN, Describer
+
+_SUMMARY = [
+    "n_dropped",
+    "df_resid",
+    "r_squared",
+    "sse",
+    "log_likelihood",
+    "aic",
+    "bic",
+    "iterations",
+]
+_WEIGHING = {"centre": NUMBERS, "slopes": NUMBERS, "source": NUMBERS, "least": pl.Float64()}
+_EFFECT = pl.Struct(
+    {
+        "input": pl.Int64,
+        "level": pl.String,
+        "estimate": pl.Float64,
+        "n_obs": pl.Int64,
+        "part": pl.Int64,
+    }
+)
+STORED: Schema = {
+    **HEAD,
+    "model": MODEL,
+    "fit_status": pl.String(),
+    "seen": SEEN,
+    "listed": pl.List(pl.Boolean),
+    **dict.fromkeys(["estimates", "std_errors", "centre", "slopes", "squares", "slack"], NUMBERS),
+    **dict.fromkeys(["combinations", "meat", "blind", "inverse_information"], MATRIX),
+    "rounding": NUMBERS,
+    **dict.fromkeys(["df", "max_rank", "error_variance", "known_scale"], pl.Float64()),
+    "weighing": pl.Struct(_WEIGHING),
+    "summary": pl.Struct(dict.fromkeys(_SUMMARY, pl.Float64)),
+    "effects": pl.List(_EFFECT),
+}
+
+
+def store(
+    sandwich: Sandwich, design: Design, estimator: Estimator, cov: Covariance, inference: Inference
+) -> Table:
+    fit, meat, valid = sandwich.fit, sandwich.meat, sandwich.valid
+    solution, errors, estimated, weighing = (
+        fit.solution,
+        fit.errors,
+        fit.estimated,
+        fit.errors.weighing,
+    )
+    describer, kind = Describer(fit, design, errors.levels), weighing and weighing.kind
+    try:
+        for variable in estimator.variance_variables():
+            describer.add(variable, "variance")
+        for variable in cov.variance_variables():
+            describer.add(variable, "omega")
+    except ValueError:  # An n×n matrix says nothing of a new row.
+        kind = "matrix"
+    z = None if weighing is None or weighing.z is None else describer.factors(weighing.z)
+
+    def nulls(name: str) -> pl.Series:
+        return pl.Series([None], dtype=STORED[name]).new_from_index(0, fit.n_groups)
+
+    def matrices(name: str, values: Array | None, known: Array) -> pl.Series:
+        return nulls(name) if values is None else lists(values, known)
+
+    def with_nulls(values: Array) -> pl.Series:
+        return lists(values).list.eval(pl.element().fill_nan(None))
+
+    estimates, summary = sandwich.estimates(), glance(sandwich, inference).columns
+    blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
+    columns = {
+        "n_obs": fit.n_obs,
+        "status": sandwich.status,
+        "format_version": np.full(fit.n_groups, FORMAT_VERSION),
+        "model": describer.model(
+            fit.x,
+            estimator=estimator.label,
+            cov=sandwich.label,
+            dist=inference.dist,
+            level=inference.level,
+            variance=kind,
+            variance_factors=z,
+        ),
+        "fit_status": Labels([status.label for status in Status], fit.status),
+        "seen": describer.seen(),
+        "listed": lists(estimates.shown),
+        "estimates": with_nulls(estimates.values),
+        "std_errors": with_nulls(np.sqrt(estimates.variances)),
+        "centre": lists(solution.centres, estimated),
+        "slopes": lists(solution.slopes, estimated),
+        "squares": lists(np.where(solution.kept, solution.pivots[:, :-1], 0.0), estimated),
+        "slack": matrices("slack", fit.slack, fit.collinear.any(axis=1)),
+        "combinations": lists(linalg.transpose(solution.basis[:, :-1, :-1]), estimated),
+        "meat": lists(meat.matrix, valid),
+        "blind": matrices("blind", meat.blind, blind),
+        "inverse_information": matrices("meat", errors.inverse_information, fit.sound),
+        "rounding": lists(sandwich.noise, valid),
+        "df": pl.Series(sandwich.df, nan_to_null=True),
+        "max_rank": nulls("df") if meat.max_rank is None else only(valid, meat.max_rank),
+        "error_variance": only(fit.sound, fit.error_variance),
+        "known_scale": nulls("df") if meat.known is None else only(valid, meat.known.scale),
+        "weighing": nulls("weighing") if weighing is None else _weighing(weighing, fit.sound),
+        "summary": pl.DataFrame([floats(n, np.asarray(summary[n])) for n in _SUMMARY]).to_struct(),
+        "effects": nulls("effects"),
+    }
+    return Table(columns)  # type: ignore[arg-type]
+
+
+def _weighing(weighing: Weighing, sound: Array) -> pl.Series:
+    fields = {name: lists(getattr(weighing, name), sound) for name in _WEIGHING}
+    return pl.DataFrame(fields).to_struct()
