@@ -22,6 +22,7 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.sql
 	$(BIN)/python -m benchmarks.storage
+	$(BIN)/python -m benchmarks.panels
 
 test-spark: .venv/.has-test
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \

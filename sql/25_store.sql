@@ -3,7 +3,7 @@
 CREATE OR REPLACE MACRO _het_stored_columns() AS
     'n_obs status format_version model fit_status seen listed estimates std_errors centre slopes '
     || 'squares slack combinations meat blind inverse_information rounding df max_rank error_variance '
-    || 'known_scale weighing summary effects';
+    || 'known_scale weighing summary effects clusters';
 
 -- One entry of the model's `inputs`: a column of this type, or the fitted values.
 CREATE OR REPLACE MACRO _het_stored_input(label, role, type) AS struct_pack(
@@ -122,9 +122,11 @@ CREATE OR REPLACE MACRO het_store(
                     n_dropped := s.n_dropped::DOUBLE, df_resid := s.df_resid::DOUBLE,
                     r_squared := _het_finite(s.r_squared), sse := s.sse,
                     log_likelihood := s.log_likelihood, aic := s.aic, bic := s.bic,
-                    iterations := s.iterations::DOUBLE) AS summary,
+                    iterations := s.iterations::DOUBLE, r_squared_within := NULL::DOUBLE,
+                    n_singletons := NULL::DOUBLE, sweeps := NULL::DOUBLE) AS summary,
                 NULL::STRUCT(input BIGINT, level VARCHAR, estimate DOUBLE, n_obs BIGINT, part BIGINT)[]
-                    AS effects
+                    AS effects,
+                NULL::DOUBLE[][] AS clusters
             FROM checked AS c
             JOIN fit USING (g)
             JOIN _het_glance('scored', 'checked', {k}, {intercept}, {label}, {dist}) AS s USING (g)

@@ -12,8 +12,8 @@ from polars_het.common.types import Array
 
 Schema: TypeAlias = Mapping[str, pl.DataType]
 
-_TEXT = {"term", "other_term", "test", "distribution", "cov", "advice", "status"}
-_COUNTS = {"n_obs", "n_dropped", "iterations"}
+_TEXT = {"term", "other_term", "test", "distribution", "cov", "advice", "status", "factor", "level"}
+_COUNTS = {"n_obs", "n_dropped", "iterations", "reps", "n_absorbed", "n_singletons"}
 _LISTS = {
     "terms": pl.List(pl.String),
     "xty": pl.List(pl.Float64),
@@ -45,6 +45,9 @@ GLANCE = _schema(
     "log_likelihood aic bic iterations cov status"
 )
 MOMENTS = _schema("terms xtx xty yty meat n_obs status")
+EFFECTS = _schema("factor level estimate n_obs status")
+WITHIN = _schema("r_squared_within n_absorbed n_singletons iterations status")
+BOOTSTRAP = _schema("term estimate statistic p_value conf_low conf_high reps n_obs status")
 VCOV = _schema("term other_term covariance")
 AUGMENTED = ("fitted", "residual", "leverage", "std_residual", "cooks_d", "weight")
 PREDICTED = ("fitted", "std_error", "lower", "upper")
@@ -70,6 +73,8 @@ class Table:
 
     columns: Mapping[str, Values]
     shown: Array | None = None
+    keys: pl.DataFrame | None = None  # if its rows are not for the fit's groups
+    height: int | None = None  # of those keys, if they have no columns and are not one row
 
     def frame(self, keys: pl.DataFrame, n_groups: int, schema: Schema) -> pl.DataFrame:
         shown = np.ones((n_groups, 1), dtype=bool) if self.shown is None else self.shown

@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from polars_het.common import checks, linalg
 from polars_het.common.linalg import diagonal
 from polars_het.common.status import Status
-from polars_het.common.types import ManyColumns
+from polars_het.common.tables import only
+from polars_het.common.types import Array, ManyColumns
+from polars_het.covariance.blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Meat
+from polars_het.engine.cells import cell_grams
 from polars_het.fitting.fit import Fit
 from polars_het.model.inputs import Inputs
 
@@ -20,6 +25,10 @@ class Cluster:
     t(G − 1). Several columns combine by inclusion-exclusion (Cameron, Gelbach and Miller 2011),
     each term with its own G, and the smallest G gives the df.
 
+    That is `kind="CR1"`, and "CR0" has no factor. With few clusters prefer "CR2" (Bell and
+    McCaffrey 2002): it is unbiased under equal variances, each coefficient has Satterthwaite's df,
+    and `wald` is the HTZ test. "CR3" is the jackknife, without its factor (G − 1)/G.
+
     Examples
     --------
     >>> fit = workers.het.ols("lwage", "educ", cov=het.Cluster("age"))
@@ -27,29 +36,61 @@ class Cluster:
     ('cluster', 10.0)
     """
 
-    def __init__(self, *columns: ManyColumns) -> None:
+    def __init__(
+        self, *columns: ManyColumns, kind: Literal["CR0", "CR1", "CR2", "CR3"] = "CR1"
+    ) -> None:
+        self.kind = kind.upper() if isinstance(kind, str) else kind
+        checks.choice("kind", self.kind, ("CR0", "CR1", "CR2", "CR3"))
         if not columns:
             raise ValueError("het.Cluster needs a column, as in het.Cluster('firm')")
         self.columns = columns
 
     def __repr__(self) -> str:
-        return f"Cluster({', '.join(map(repr, self.columns))})"
+        kind = "" if self.kind == "CR1" else f", kind={self.kind!r}"
+        return f"Cluster({', '.join(map(repr, self.columns))}{kind})"
 
     def _bind(self, inputs: Inputs) -> Covariance:
         refs = inputs.find("cluster", self.columns)
         if not refs:
             raise ValueError(f"{self!r} matches no column")
-        slots = (inputs.add("cluster", ref, "label").slot for ref in refs)
-        return _Clustered(tuple(dict.fromkeys(slots)))
+        slots = tuple(dict.fromkeys(inputs.add("cluster", ref, "label").slot for ref in refs))
+        if self.kind in ("CR0", "CR1"):
+            return Clustered(slots, self.kind)
+        if len(slots) > 1:
+            raise ValueError(f"{self.kind} is defined for one clustering; CR0 and CR1 take several")
+        return _Adjusted(slots, self.kind)
+
+
+class ClusterSums(NamedTuple):
+    blocks: Blocks
+    scores: Array  # (clusters, K) each cluster's Σqe
+
+    @staticmethod
+    def of(fit: Fit, slot: str) -> "ClusterSums":
+        if fit.errors.influence is not None:
+            raise ValueError("this needs an estimate that is linear in y; use CR1 errors")
+        whole = fit if fit.absorbed is None else fit.absorbed.spelled_out(fit, slot)
+        project = whole.solution.project
+        groups, _, grams = cell_grams(
+            whole.engine, lambda rows: rows.stack(*project(rows)), slot, fit.sound
+        )
+        return ClusterSums(Blocks(groups, grams[:, :-1, :-1], fit.n_groups), grams[:, :-1, -1])
 
 
 @dataclass(frozen=True)
-class _Clustered(Covariance):
+class Clustered(Covariance):
     slots: tuple[str, ...]
+    kind: str
 
     @property
     def label(self) -> str:
-        return "cluster"
+        return "cluster" if self.kind == "CR1" else self.kind
+
+    def parameters(self, fit: Fit) -> Array:
+        """The k of CR1's factor."""
+        absorbed = 0 if fit.absorbed is None else fit.absorbed.cluster_degrees(fit, self.slots)
+        result: Array = fit.solution.rank + absorbed
+        return result
 
     def meat(self, fit: Fit) -> Meat:
         ways, solution = len(self.slots), fit.solution
@@ -57,9 +98,12 @@ class _Clustered(Covariance):
         sums = fit.engine.cluster_sums(fit.score, clusterings, fit.sound)
         counts = [part.totals[:, 0] for part in sums]
         matrix = np.zeros_like(sums[0].gram)
+        k = self.parameters(fit) if self.kind == "CR1" else None
         for clustering, part, count in zip(clusterings, sums, counts, strict=True):
             sign = (-1) ** (len(clustering) + 1)
-            correction = count / (count - 1) * (solution.n - 1) / solution.df_resid
+            correction = (
+                count**0 if k is None else count / (count - 1) * (solution.n - 1) / (solution.n - k)
+            )
             matrix += sign * correction[:, None, None] * part.gram
         gross = np.sum([diagonal(part.gram) for part in sums], axis=0)
         df = np.min(counts[:ways], axis=0) - 1
@@ -67,3 +111,28 @@ class _Clustered(Covariance):
         return Meat(
             matrix, df, Status.TOO_FEW_CLUSTERS.where(df < 1), gross=gross, max_rank=max_rank
         )
+
+
+@dataclass(frozen=True)
+class _Adjusted(Clustered):
+    """Each cluster's score times (I − H)^(−1/2) for CR2, or (I − H)⁻¹ for CR3."""
+
+    ordered = True
+
+    @property
+    def takes_counts(self) -> bool:
+        return True
+
+    def meat(self, fit: Fit) -> Meat:
+        (blocks, scores), k = ClusterSums.of(fit, self.slots[0]), len(fit.x)
+        power = -0.5 if self.kind == "CR2" else -1.0
+        adjusted = linalg.times(blocks.function(lambda h: (1 - h) ** power), scores)[:, -k:]
+        matrix = blocks.total(adjusted[:, :, None] * adjusted[:, None, :])
+        count = blocks.total(np.ones(len(scores)))
+        meat = Meat(matrix, count - 1, Status.TOO_FEW_CLUSTERS.where(count < 2), max_rank=count)
+        if self.kind == "CR2":  # A prediction has no df of its own, and takes the least of these.
+            each = only(fit.solution.kept, blocks.satterthwaite(fit.solution.loadings))
+            return meat._replace(df=np.fmin(np.fmin.reduce(each, axis=1), count - 1), blocks=blocks)
+        alone = blocks.total(blocks.function(np.zeros_like, at_one=1.0))[:, -k:, -k:]
+        alone[np.trace(alone, axis1=1, axis2=2) < 1e-12] = 0.0
+        return meat._replace(blind=alone if alone.any() else None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from polars_het.fitting.fit import Fit
 
 LEVERAGE_ONE = 1e-10
 """A row with 1 − h at or below this is fitted exactly, and shows nothing of its variance."""
+
+Pooling: TypeAlias = Callable[[Array, np.ufunc], Array]
 
 KINDS = ("HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
 
@@ -48,17 +51,21 @@ class Heteroskedastic(Covariance):
     def label(self) -> str:
         return self.kind
 
-    def meat(self, fit: Fit) -> Meat:
+    def meat(self, fit: Fit, pooled: Pooling = lambda values, _: values) -> Meat:
+        """`pooled` combines values over the groups that are segments of one model."""
         solution, influence, kind = fit.solution, fit.errors.influence, self.kind
-        per_mean = solution.n / np.maximum(solution.rank, 1)
-        cap = np.maximum(4.0, 0.7 * per_mean * _max_leverage(fit)) if kind == "HC5" else per_mean
+        engine, leverage = (fit.engine, None) if kind in ("HC0", "HC1") else fit.leverages()
+        n, k = pooled(solution.n, np.add), pooled(solution.n_parameters, np.add)
+        per_mean = cap = n / np.maximum(k, 1)
+        if kind == "HC5":
+            cap = np.maximum(4.0, 0.7 * per_mean * pooled(_max_leverage(fit), np.maximum))
 
         def kernel(rows: Rows) -> Summands:
             q, e = solution.project(rows)
             vector, weight = (q, e * e) if influence is None else (influence(rows, q, e), None)
-            if kind in ("HC0", "HC1"):
+            if leverage is None:
                 return Summands(vector, weight)
-            h = rows.dot(q, q)
+            h = leverage(rows, q)
             room = discount = 1 - h
             if kind == "HC3":
                 discount = room * room
@@ -70,9 +77,9 @@ class Heteroskedastic(Covariance):
                 vector, rows.where(room <= LEVERAGE_ONE, 0.0, weight), peaks=rows.stack(h)
             )
 
-        matrix, _, peaks = fit.engine.sum(kernel, fit.sound)
+        matrix, _, peaks = engine.sum(kernel, fit.sound)
         if kind == "HC1":
-            matrix *= (solution.n / solution.df_resid)[:, None, None]
+            matrix *= (n / (n - k))[:, None, None]
         if not peaks.shape[1]:
             return Meat(matrix, solution.df_resid)
         exact = 1 - peaks[:, 0] <= LEVERAGE_ONE
@@ -81,20 +88,19 @@ class Heteroskedastic(Covariance):
 
 
 def _max_leverage(fit: Fit) -> Array:
-    solution = fit.solution
+    solution, (engine, leverage) = fit.solution, fit.leverages()
 
     def kernel(rows: Rows) -> Summands:
-        q, _ = solution.project(rows)
-        return Summands(peaks=rows.stack(rows.dot(q, q)))
+        return Summands(peaks=rows.stack(leverage(rows, solution.project(rows)[0])))
 
-    return fit.engine.sum(kernel, fit.sound).peaks[:, 0]
+    return engine.sum(kernel, fit.sound).peaks[:, 0]
 
 
 def _exact_rows(fit: Fit, active: Array) -> Array:
-    solution = fit.solution
+    solution, (engine, leverage) = fit.solution, fit.leverages()
 
     def kernel(rows: Rows) -> Summands:
         q, _ = solution.project(rows)
-        return Summands(q, rows.indicator(1 - rows.dot(q, q) <= LEVERAGE_ONE))
+        return Summands(q, rows.indicator(1 - leverage(rows, q) <= LEVERAGE_ONE))
 
-    return fit.engine.sum(kernel, active).gram
+    return engine.sum(kernel, active).gram

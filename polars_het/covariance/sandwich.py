@@ -16,7 +16,8 @@ from polars_het.common.parallel import by_chunks
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.fitting.estimates import Estimates
+from polars_het.covariance.blocks import Blocks
+from polars_het.fitting.estimates import Estimates, Inference
 from polars_het.fitting.fit import Fit
 from polars_het.model.variables import Variable
 
@@ -40,6 +41,7 @@ class Meat(NamedTuple):
     max_rank: Array | None = None  # if the number of clusters limits it
     max_leverage: Array | None = None
     known: KnownNoise | None = None  # a raw row's error variance, if not the fit's own
+    blocks: Blocks | None = None  # if each direction has df of its own
     rounding: Array | None = None  # the sandwich's `noise`, if that was stored
     normal: bool = False  # whether nothing in it is estimated
 
@@ -76,6 +78,14 @@ class Covariance(ABC):
 class Joint(NamedTuple):
     chi2: Array
     status: Array  # why there is none
+    df: Array
+    shrinkage: Array | float = 1.0  # of Hotelling's T²
+
+    def as_f(self, m: Array, inference: Inference) -> tuple[Array, Array]:
+        """The statistic for m restrictions, and its denominator's df."""
+        return self.chi2 / m * (self.shrinkage if inference.dist == "t" else 1.0), inference.df(
+            self.df
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +109,10 @@ class Sandwich:
     @property
     def df(self) -> Array:
         return only(self.valid, self.meat.df)
+
+    def df_along(self, directions: Array) -> Array:
+        blocks = self.meat.blocks
+        return self.df if blocks is None else only(self.valid, blocks.satterthwaite(directions))
 
     @cached_property
     def noise(self) -> Array:
@@ -151,8 +165,9 @@ class Sandwich:
     def estimates(self) -> Estimates:
         fit = self.fit
         return Estimates(
-            fit.x.names, fit.coefficients, self._of_coefficients[0], self.df, fit.n_obs,
-            self.label, self.status, fit.x.shown(fit.n_groups),
+            fit.x.names, fit.coefficients, self._of_coefficients[0],
+            self.df_along(fit.solution.loadings), fit.n_obs, self.label, self.status,
+            fit.x.shown(fit.n_groups),
         )  # fmt: skip
 
     def joint(self, directions: Array, values: Array, used: Array) -> Joint:
@@ -164,8 +179,13 @@ class Sandwich:
         few = np.zeros_like(regular)
         if self.meat.max_rank is not None:
             few = (used.sum(axis=1) > self.meat.max_rank) | (~regular & ~inverse.indefinite)
+        df, shrinkage = self.df, np.ones(len(used))
+        if self.meat.blocks is not None:
+            wishart = self.meat.blocks.hotelling(directions, used)
+            df = wishart - used.sum(axis=1) + 1
+            few, shrinkage = few | ~(df > 0), df / wishart
         wanted = self.valid & used.any(axis=1) & ~(self.is_blind(directions) & used).any(axis=1)
         values = np.where(used, values, 0.0)
         chi2 = linalg.inner(linalg.times(inverse.matrix, values), values)
         status = np.where(few, Status.TOO_FEW_CLUSTERS, Status.NONPOSITIVE_VARIANCE.where(~regular))
-        return Joint(only(wanted & regular & ~few, chi2), wanted * status)
+        return Joint(only(wanted & regular & ~few, chi2), wanted * status, df, shrinkage)

@@ -72,7 +72,7 @@ class MemoryEngine(Engine):
         compiled = policy.repays(times * self.frame.height, self.frame.width, len(self.groups))
         return self._with(compiled=True, repeated=True) if compiled else self
 
-    def _ids(self) -> Array:
+    def ids(self) -> Array:
         ids = self.rows.layout.ids
         return np.zeros(self.frame.height, dtype=np.int32) if ids is None else ids
 
@@ -87,7 +87,7 @@ class MemoryEngine(Engine):
         return sums
 
     def tally(self, slot: str) -> pl.DataFrame:
-        ids = self._ids()
+        ids = self.ids()
         usable = pl.Series(USABLE, ids >= 0)
         groups = pl.Series(GROUP, ids if usable.all() else locate(self.frame, self.keys))
         counts = count_values(
@@ -116,7 +116,7 @@ class MemoryEngine(Engine):
 
     def valued(self, each: Pass, keep: Sequence[str], active: Array) -> Iterator[pl.DataFrame]:
         """The `batches` of a pass that may go on to other engines."""
-        ids, wanted = self._ids(), np.append(active, False)
+        ids, wanted = self.ids(), np.append(active, False)
         for start, values in self.rows.evaluate(each):
             group = ids[start : start + values.shape[1]]
             table = pl.DataFrame(

@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
+from polars_het.engine.cells import group_sums
 from polars_het.engine.seam.base import RowlessEngine, check_size
 from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Sums
@@ -57,10 +58,10 @@ class MomentEngine(RowlessEngine):
         try:
             results = parallel_map(lambda chunk: PolynomialRows(chunk).sums(kernel), chunks)
             for chunk, addends in zip(chunks, results, strict=True):
-                firsts = np.flatnonzero(np.diff(chunk.groups, prepend=-1))  # They are in order.
+                low, high = chunk.groups[0], chunk.groups[-1] + 1  # They are in order.
                 for total, addend in zip(sums, addends, strict=False):
                     if addend is not None:
-                        total[chunk.groups[firsts]] += np.add.reduceat(addend, firsts)
+                        total[low:high] += group_sums(addend, chunk.groups - low, high - low)
         except NoPolynomialError:
             raise ValueError(self.refusal) from None
         return sums

@@ -101,6 +101,8 @@ class StreamingEngine(RereadingEngine):
 
     def hold(self) -> "memory.MemoryEngine":
         note_pass("rows into memory")
+        if self.census.groups is None:
+            return memory.MemoryEngine.over(self.frame.collect(engine="streaming"), self.by)
         (engine,) = self.verified([self.frame.collect(engine="streaming")])
         return replace(engine, steps=self.steps)
 

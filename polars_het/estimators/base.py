@@ -15,6 +15,11 @@ class Estimator:
     """Whether a row may stand for several."""
 
     @property
+    def absorbs(self) -> bool:
+        """Whether it works with absorbed effects."""
+        return True
+
+    @property
     def label(self) -> str:
         return "least squares"
 

@@ -40,6 +40,11 @@ class Feasible(Estimator):
     def label(self) -> str:
         return f"feasible GLS ({self.variance}, {self.method})"
 
+    @property
+    def absorbs(self) -> bool:
+        on_columns = not any(variable.ref.uses_fitted for variable in self.variance_variables())
+        return self.method == "two_step" and self.variance != "mean" and on_columns
+
     def check(self, cov: Covariance) -> None:
         if isinstance(cov, KnownCovariance) and (self.variance, self.method) == ("mean", "ml"):
             raise ValueError(

@@ -29,6 +29,10 @@ class Whitening(Estimator):
     ordered = True
     takes_counts = False
 
+    @property
+    def absorbs(self) -> bool:
+        return False
+
     def check(self, cov: Covariance) -> None:
         if isinstance(cov, KnownCovariance):
             raise ValueError(
@@ -52,15 +56,18 @@ def deviations(start: Fit) -> VectorKernel:
     return kernel
 
 
-def attach(engine: Engine, table: pl.DataFrame, on: str) -> tuple[Engine, list[str]]:
+def attach(engine: Engine, table: pl.DataFrame, *on: str) -> tuple[Engine, list[str]]:
     """Join the values of a table with GROUP and `on` to the rows. Gives their slots."""
     keys, names = engine.groups.keys, value_names(table)
     slots = [f"{PREFIX}whitening_{name}" for name in names]
     side = pl.DataFrame(
         [key.gather(table.get_column(GROUP)) for key in keys.get_columns()]
-        + [table.get_column(on), *(table[a].alias(b) for a, b in zip(names, slots, strict=True))]
+        + [
+            *map(table.get_column, on),
+            *(table[a].alias(b) for a, b in zip(names, slots, strict=True)),
+        ]
     )
-    return engine.extend(lambda frame: join_groups(frame, side, [*keys.columns, on])), slots
+    return engine.extend(lambda frame: join_groups(frame, side, [*keys.columns, *on])), slots
 
 
 def whitened_fit(

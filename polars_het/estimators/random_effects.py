@@ -13,6 +13,7 @@ from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Rows, Summands, Vector, VectorKernel
 from polars_het.estimators.gls import Whitening, attach, deviations, origin_of, whitened_fit
+from polars_het.estimators.two_way import TwoWay
 from polars_het.fitting.fit import ErrorModel, Fit
 from polars_het.fitting.grain import stored_size
 from polars_het.fitting.ordered import of_group, per_group
@@ -30,6 +31,8 @@ class RandomEffects:
     The rows of a unit with T of them lose the share θ = 1 − σₑ/√(σₑ² + Tσᵤ²) of their mean. σₑ²
     comes from the within regression and σᵤ² from the between regression; a negative σᵤ² is 0.
 
+    With `time`, each period adds an error of its own too, and a unit has one row in a period.
+
     Examples
     --------
     >>> fit = workers.het.gls("lwage", "educ", omega=het.RandomEffects("age"))
@@ -38,9 +41,15 @@ class RandomEffects:
     """
 
     unit: OneColumn
+    time: OneColumn | None = None
 
     def _bind(self, inputs: Inputs) -> Whitening:
-        return _SwamyArora(inputs.label("unit", self.unit).slot)
+        unit = inputs.label("unit", self.unit).slot
+        if self.time is None:
+            return _SwamyArora(unit)
+        if (time := inputs.label("time", self.time).slot) == unit:
+            raise ValueError("`unit` and `time` must be different columns")
+        return TwoWay(unit, time)
 
 
 @dataclass(frozen=True, eq=False)

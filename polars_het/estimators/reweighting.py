@@ -179,12 +179,15 @@ def two_step(
         source, least = current.solution.slopes, least_index(function, ols.mse)
         return engine, Weighing(function.kind, z, centre, auxiliary.slopes, source, least), failure
 
-    solution, failure, pending, iterations, weighing = iterate(
-        start, weigh, limits, function.collapse
-    )
+    if start.absorbed is None:
+        solution, failure, pending, iterations, weighing = iterate(
+            start, weigh, limits, function.collapse
+        )
+        fit = finish(start, engine, solution, failure, pending)
+    else:
+        _, weighing, failure = weigh(start, start.sound)
+        fit, iterations = _absorbing_anew(start, engine, weighing, failure), start.sound * 1
     assert auxiliary is not None and z is not None
-
-    fit = finish(start, engine, solution, failure, pending)
     errors = replace(
         fit.errors,
         equation=partial(_equation, start, fit, z, auxiliary, function.bias),
@@ -194,6 +197,20 @@ def two_step(
         weighing=weighing,
     )
     return replace(fit, errors=errors), auxiliary
+
+
+def _absorbing_anew(start: Fit, engine: Engine, weighing: Weighing, failure: Array) -> Fit:
+    """New weights change the effects too. A group with no variance function keeps its own."""
+    assert start.absorbed is not None
+    factor, failure = inverse_variance(weighing, start), start.sound * failure
+    given, weighed = start.weight or (lambda _: 1.0), start.sound & (failure == Status.OK)
+
+    def weight(rows: Rows) -> Column:
+        return given(rows) * rows.where(rows.lookup(weighed), factor(rows), 1.0)
+
+    fit = start.absorbed.reweighted(start, engine, weight)
+    failure = worst(failure, Status.NONPOSITIVE_VARIANCE.where(weighed & ~fit.estimated))
+    return replace(fit.failing(failure), errors=replace(fit.errors, modelled=True))
 
 
 def finish(start: Fit, engine: Engine, solution: Solution, failure: Array, pending: Array) -> Fit:

@@ -22,7 +22,7 @@ class Inference:
         checks.choice("dist", self.dist, ("t", "normal"))
 
     def df(self, df: Array) -> Array:
-        return df.astype(np.float64) if self.dist == "t" else np.full(len(df), np.inf)
+        return df.astype(np.float64) if self.dist == "t" else np.full(df.shape, np.inf)
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Estimates:
     names: Sequence[str]
     values: Array  # (groups, p)
     variances: Array  # (groups, p)
-    df: Array
+    df: Array  # (groups,) or (groups, p)
     n_obs: Array
     cov: str
     status: Array
@@ -43,18 +43,18 @@ class Estimates:
         return Estimates(list(values), table, blank, blank[:, 0], n_obs, "classical", status, shown)
 
     def table(self, inference: Inference) -> Table:
-        df = inference.df(self.df)
+        df = inference.df(self.df if self.df.ndim == 2 else self.df[:, None])
         std_error = only(np.isfinite(self.values), np.sqrt(self.variances))
         statistic = self.values / std_error
-        margin = distributions.critical_value(inference.level, df)[:, None] * std_error
+        margin = distributions.critical_value(inference.level, df) * std_error
         columns = {
             "estimate": self.values,
             "std_error": std_error,
             "statistic": statistic,
-            "p_value": distributions.two_sided(statistic, df[:, None]),
+            "p_value": distributions.two_sided(statistic, df),
             "conf_low": self.values - margin,
             "conf_high": self.values + margin,
-            "df": np.where(np.isfinite(std_error), df[:, None], np.nan),
+            "df": np.where(np.isfinite(std_error), df, np.nan),
             "n_obs": self.n_obs,
             "status": self.status,
         }

@@ -1,5 +1,6 @@
 """A fitted model for all groups: what every estimator makes and every other verb reads."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -15,6 +16,7 @@ from polars_het.engine.counted import CountedEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.engine.strategies.expressions import with_column
+from polars_het.fitting.effects import EFFECT, Effects
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.grain import resolutions, stored_size
 from polars_het.fitting.levels import Levels
@@ -56,6 +58,25 @@ class ErrorModel:
     departure: Array | None = None  # (groups, k) of the coefficients from those of least squares
 
 
+class Absorption(ABC):
+    """What statistics ask of the effects that a fit absorbed."""
+
+    @abstractmethod
+    def cluster_degrees(self, fit: "Fit", slots: Sequence[str]) -> Array:
+        """Their df, when a factor that is nested in one of these clusterings costs none."""
+
+    @abstractmethod
+    def leverage(self, fit: "Fit") -> tuple[Engine, ColumnKernel]:
+        """The part of a row's leverage that they account for, and an engine that has it."""
+
+    @abstractmethod
+    def reweighted(self, fit: "Fit", engine: Engine, weight: ColumnKernel) -> "Fit": ...
+
+    @abstractmethod
+    def spelled_out(self, fit: "Fit", cluster: str | None) -> "Fit":
+        """The same fit, with the factors that are not nested in the clusters as first terms."""
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     inputs: Inputs
@@ -69,6 +90,8 @@ class Fit:
     errors: ErrorModel = ErrorModel()
     slack: Array | None = None  # (groups, k) each regressor's noise, if any term was dropped
     summary: Mapping[str, Array] = field(default_factory=dict)  # columns of `glance`, if known
+    absorbed: Absorption | None = None
+    effects: Effects | None = None
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
 
     @property
@@ -113,7 +136,31 @@ class Fit:
 
     def deviation(self, rows: Rows) -> Column:
         """A raw row's y − x′b."""
-        return self.solution.deviation(rows, self.x.explaining(self.y))
+        deviation = self.solution.deviation(rows, self.x.explaining(self.y))
+        if self.effects is None:
+            return deviation
+        exact = self.solution.unweighted_residual(rows)  # on the rows that were used
+        return rows.where(exact == exact, exact, deviation - rows.column(EFFECT))
+
+    def leverages(self) -> tuple[Engine, Callable[[Rows, Vector], Column]]:
+        """A row's leverage from its q, and the engine on which that can be computed."""
+        if self.absorbed is None:
+            return self.engine, lambda rows, q: rows.dot(q, q)
+        engine, own = self.absorbed.leverage(self)
+        return engine, lambda rows, q: rows.dot(q, q) + own(rows)
+
+    def with_effects(self) -> "Fit":
+        """This fit on an engine that has the slot EFFECT, if there are absorbed effects."""
+        return (
+            self
+            if self.effects is None
+            else replace(self, engine=self.engine.extend(self.effects.attach))
+        )
+
+    def predicted(self, rows: Rows) -> Column:
+        """Of any row, also one that the fit did not use. It reads EFFECT."""
+        value = self.solution.predict(rows, self.x.problem)
+        return value if self.effects is None else value + rows.column(EFFECT)
 
     def score(self, rows: Rows) -> Vector:
         """A row's contribution to the error of the coefficients, in orthonormal coordinates."""
@@ -147,7 +194,10 @@ class Fit:
         )
 
     def fitted_values(self) -> ColumnKernel:
-        solution, x = self.solution, self.x.problem
+        """Of the rows that were used."""
+        solution, x, y = self.solution, self.x.problem, self.y.slot
+        if self.effects is not None:
+            return lambda rows: rows.column(y) - solution.unweighted_residual(rows)
         return lambda rows: solution.predict(rows, x)
 
     def _fitted_remainder(self) -> ColumnKernel | None:
@@ -171,13 +221,15 @@ class Fit:
         if not late:
             return self.engine
         keys, inputs, fitted = self.engine.groups.keys, self.inputs, self.fitted_values()
-        if ranked and all(variable.ref.is_fitted for variable in late):
+        if self.effects is not None:  # Equal rows must get equal values.
+            fitted = self.predicted
+        elif ranked and all(variable.ref.is_fitted for variable in late):
             fitted = partial(self.solution.rise, x=self.x.problem)
 
         def step(frame: pl.LazyFrame) -> pl.LazyFrame:
             return inputs.after_fit(with_column(frame, keys, fitted, FITTED), late).drop(FITTED)
 
-        return self.engine.extend(step)
+        return self.with_effects().engine.extend(step)
 
     def variance_regressors(
         self, z: Sequence[Term] | None, known: Sequence[Levels] = ()

@@ -46,6 +46,8 @@ class Problem:
     grains: Sequence[Grain] | None = None
     blur: Array | None = None  # (groups, m) a row's noise from narrow floats, if not by its size
 
+    floor: Array | None = None  # (groups, m) lengths of further noise
+
     def less(self, rows: Rows, offset: Array | None) -> Vector:
         """The variables less a (groups, m) offset, to all the digits that they came with."""
         variables = self.variables(rows)
@@ -71,6 +73,7 @@ class Solution:
     negative: Array  # whether a weight is negative
     log_weight: Array  # Σ ln w
     unrounded: Array  # what the intercept lost when the last refinement's slopes were rounded
+    absorbed: Array | int = 0  # the df of effects that were taken out of the variables
 
     @property
     def kept(self) -> Array:
@@ -82,8 +85,13 @@ class Solution:
         return result
 
     @property
+    def n_parameters(self) -> Array:
+        result: Array = self.rank + self.absorbed
+        return result
+
+    @property
     def df_resid(self) -> Array:
-        result: Array = self.n - self.rank
+        result: Array = self.n - self.n_parameters
         return result
 
     @property
@@ -367,6 +375,8 @@ def _noise(
         removed = removed + problem.magnitude[at]
     length = np.sqrt(size) + removed * root
     noise = grain.rounding(grains, np.sqrt(spread), length, centred=bool(offsets))
+    if problem.floor is not None:
+        noise += problem.floor[at]
     resolutions = grain.resolutions(grains)
     if not resolutions.any():
         return noise, None

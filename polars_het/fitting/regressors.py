@@ -8,7 +8,9 @@ from operator import mul
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
+from polars_het.common.checks import suggestion
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
@@ -75,6 +77,18 @@ class Regressors:
     @property
     def constant(self) -> bool:
         return not self.columns[0].pieces
+
+    def places(self, terms: Sequence[str]) -> list[int]:
+        """The columns with these names, or of these categoricals. No names stand for all."""
+        found: list[int] = []
+        for term in terms:
+            own = [i for i, column in enumerate(self.columns) if term in (column.name, column.term)]
+            if not own:
+                raise pl.exceptions.ColumnNotFoundError(
+                    f"the model has no term {term!r}; {suggestion(term, self.names)}"
+                )
+            found += own
+        return list(dict.fromkeys(found)) or list(range(len(self)))
 
     def shown(self, n_groups: int) -> Array:
         """(groups, k) the rows of a coefficient table. Every group has at least one."""

@@ -33,11 +33,14 @@ def glance(sandwich: Sandwich, inference: Inference) -> Table:
     slopes = solution.kept & (np.arange(len(fit.x)) >= constant)
     axes = np.broadcast_to(np.eye(len(fit.x)), solution.loadings.shape)
     joint = sandwich.joint(axes, coordinates, slopes)
-    f = joint.chi2 / df_model
+    f, df_denom = joint.as_f(df_model, inference)
 
     log_likelihood = -n / 2 * (np.log(2 * np.pi * sse / n) + 1)
     log_likelihood += (solution.log_weight - errors.log_determinant) / 2
-    log_likelihood, parameters = only(fit.sound, log_likelihood), solution.rank + errors.parameters
+    log_likelihood, parameters = (
+        only(fit.sound, log_likelihood),
+        solution.n_parameters + errors.parameters,
+    )
     return Table(
         {
             "n_obs": fit.n_obs,
@@ -49,7 +52,7 @@ def glance(sandwich: Sandwich, inference: Inference) -> Table:
             "sigma": np.sqrt(sse / df_resid),
             "sse": sse,
             "f_statistic": f,
-            "f_p_value": distributions.f_tail(f, df_model, inference.df(sandwich.df)),
+            "f_p_value": distributions.f_tail(f, df_model, df_denom),
             "log_likelihood": log_likelihood,
             "aic": -2 * log_likelihood + 2 * parameters,
             "bic": -2 * log_likelihood + np.log(n) * parameters,

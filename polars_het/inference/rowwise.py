@@ -103,12 +103,16 @@ def _outside_span(rows: Rows, fit: Fit, slack: Array) -> Column:
 
 
 def _fitted(rows: Rows, fit: Fit) -> Column:
-    value = _if_seen(rows, fit.x.levels, fit.fitted_values()(rows))
+    value = _if_seen(rows, fit.x.levels, fit.predicted(rows))
     return _blank_unless(rows, rows.lookup(fit.estimated) & (abs(value) < np.inf), value)
 
 
 def augment(fit: Fit) -> RowPlan:
-    solution = fit.solution
+    fit, solution = fit.with_effects(), fit.solution
+    try:
+        engine, leverage = fit.leverages()
+    except ValueError:  # Absorbed effects may give none, and the other columns do not need it.
+        engine, leverage = fit.engine, lambda rows, q: q[0] * np.nan
     sigma = only(fit.sound, np.sqrt(solution.mse))
     weighted = fit.sound if fit.errors.modelled else fit.estimated
     given = [variable.slot for variable in fit.inputs.variables if variable.role == "weight"]
@@ -117,7 +121,7 @@ def augment(fit: Fit) -> RowPlan:
         deviation, fitted = fit.deviation(rows), _fitted(rows, fit)
         used = (rows.column(USABLE) > 0) & rows.lookup(weighted)
         q, e = solution.project(rows)
-        h = _blank_unless(rows, used, rows.dot(q, q))
+        h = _blank_unless(rows, used, leverage(rows, q))
         room = _blank_unless(rows, 1 - h > LEVERAGE_ONE, 1 - h)
         standardised = e / (rows.lookup(sigma) * rows.apply("sqrt", room))
         weight = 1.0 if fit.weight is None else rows.once(fit.weight)
@@ -127,11 +131,11 @@ def augment(fit: Fit) -> RowPlan:
             _blank_unless(rows, fitted == fitted, deviation),
             rows.where(1 - h <= LEVERAGE_ONE, 1.0, h),
             standardised,
-            standardised**2 * h / (room * rows.lookup(solution.rank)),
+            standardised**2 * h / (room * rows.lookup(solution.n_parameters)),
             rows.where(left_out, 0.0, _blank_unless(rows, used, weight)),
         )
 
-    return RowPlan(fit.engine.groups.keys, fit.engine.steps, kernel)
+    return RowPlan(fit.engine.groups.keys, engine.steps, kernel)
 
 
 NON_ESTIMABLE = (
@@ -157,6 +161,9 @@ def predict(
         return _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
 
     slack = fit.slack if fit.collinear.any() and non_estimable != "keep" else None
+    steps: list[Step] = [levels.encode for levels in fit.x.levels]
+    if fit.effects is not None:
+        return _with_effects(fit, [*steps, fit.effects.attach], non_estimable)
 
     def kernel(rows: Rows) -> Vector:
         fitted = _fitted(rows, fit)
@@ -183,7 +190,27 @@ def predict(
         margin = rows.lookup(critical) * spread
         return rows.stack(fitted, std_error, fitted - margin, fitted + margin)
 
-    steps = [levels.encode for levels in fit.x.levels]
     doubt = NON_ESTIMABLE if slack is not None and non_estimable == "warn" else None
     more = errors.steps if interval == "prediction" else ()
     return RowPlan(fit.engine.groups.keys, [*steps, *more], kernel, doubt)
+
+
+def _with_effects(fit: Fit, steps: Sequence[Step], non_estimable: str) -> RowPlan:
+    """The effects have no errors, so neither has a prediction.
+
+    The relation that made a term collinear involves them too, so no row is known to keep it.
+    """
+    doubtful = np.asarray(fit.collinear.any(axis=1))
+
+    def kernel(rows: Rows) -> Vector:
+        fitted = _fitted(rows, fit)
+        outside = rows.lookup(doubtful) & (fitted == fitted)
+        if non_estimable == "warn":
+            return rows.stack(fitted, rows.indicator(outside))
+        return rows.stack(
+            fitted if non_estimable == "keep" else rows.where(outside, np.nan, fitted)
+        )
+
+    return RowPlan(
+        fit.engine.groups.keys, steps, kernel, NON_ESTIMABLE if non_estimable == "warn" else None
+    )

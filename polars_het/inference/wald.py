@@ -48,11 +48,11 @@ def wald(sandwich: Sandwich, hypotheses: Sequence[OneColumn], inference: Inferen
     testable = np.asarray((ready | ~used).all(axis=1) & ~nothing)
     joint = sandwich.joint(directions, values, used & testable[:, None])
     status, m = worst(sandwich.status, failure, joint.status), used.sum(axis=1)
-    df = inference.df(sandwich.df)
-    p_value = distributions.f_tail(joint.chi2 / m, m, df)
+    f, df = joint.as_f(m, inference)
+    p_value = distributions.f_tail(f, m, df)
     if inference.dist == "normal" or sandwich.meat.normal:
         return Outcome("wald", joint.chi2, "chi2", p_value, status, m)
-    return Outcome("wald", joint.chi2 / m, "F", p_value, status, m, df)
+    return Outcome("wald", f, "F", p_value, status, m, df)
 
 
 def delta(sandwich: Sandwich, expressions: Sequence[OneColumn]) -> Estimates:
@@ -78,6 +78,7 @@ def delta(sandwich: Sandwich, expressions: Sequence[OneColumn]) -> Estimates:
         names=functions.names,
         values=only(computable, functions.values),
         variances=variances,
+        df=sandwich.df_along(directions),
         status=status,
         shown=shown,
     )

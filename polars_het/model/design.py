@@ -41,6 +41,7 @@ class Design:
     terms: tuple[Term, ...]
     weights: Variable | None
     counts: Variable | None = None
+    absorbed: tuple[Variable, ...] = ()
 
     @property
     def intercept(self) -> bool:
@@ -54,6 +55,7 @@ def make_design(
     by: object,
     weights: object,
     intercept: bool,
+    absorb: object = None,
 ) -> tuple[Inputs, Design]:
     checks.flag("intercept", intercept)
     inputs = Inputs(schema)
@@ -68,6 +70,11 @@ def make_design(
         counts = inputs.add("weights", inputs.find_one("weights", weights.column), "weight")
     elif weights is not None:
         weight = inputs.add("weights", inputs.find_one("weights", weights), "weight")
+    factors = inputs.find("absorb", () if absorb is None else absorb)
+    if absorb is not None and not factors and isinstance(absorb, pl.Expr):
+        raise ValueError(f"`absorb` is {absorb!r}, which matches no column")
+    for ref in factors:
+        inputs.add("absorb", ref, "label")
     # A column inside an expression is not itself the weights or a key: x stays beside 1/x².
     inputs.reserved = {root for v in inputs.variables if v.ref.is_column for root in v.ref.roots}
 
@@ -94,10 +101,15 @@ def make_design(
                 f"the response {response.ref.name!r} ({response.ref.dtype}) is also among the "
                 "regressors; take it out of `x`"
             )
+    absorbed = tuple(variable for variable in inputs.variables if variable.role == "label")
+    if absorbed and not products:
+        raise ValueError("a model with absorbed effects needs a regressor")
     if not products and not intercept:
         raise ValueError("the model has no terms: give `x`, or keep the intercept")
     check_term_count(len(products) + intercept, "the model", "use fewer regressors")
-    return inputs, Design(response, code_terms(products, intercept), weight, counts)
+    # Absorbed effects span the constant, so a categorical beside them loses its base level.
+    terms = code_terms(products, True)[1:] if absorbed else code_terms(products, intercept)
+    return inputs, Design(response, terms, weight, counts, absorbed)
 
 
 def variance_terms(inputs: Inputs, z: object, *, named: bool = False) -> tuple[Term, ...] | None:

@@ -61,11 +61,23 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
     if left is None:
         raise ValueError(f"the formula {text!r} has no response; write it as 'y ~ terms'")
-    if not all(isinstance(side, formulaic.SimpleFormula) for side in (left, right)):
+    parts: list[Any] = list(right) if isinstance(right, tuple) else [right]
+    right, after = parts[0], parts[1:]
+    if len(after) > 1 or not all(
+        isinstance(p, formulaic.SimpleFormula) for p in (left, right, *after)
+    ):
         raise ValueError(
-            f"the formula {text!r} must be 'response ~ terms'; parts after `|` are not supported"
+            f"the formula {text!r} must be 'response ~ terms', or 'response ~ terms | effects'; "
+            "further parts after `|` are not supported"
         )
     assert right is not None
+    for term in (term for part in after for term in part if str(term) != "1"):
+        if len(term.factors) > 1:
+            raise ValueError(
+                f"the absorbed effect {str(term)!r} must be one column; combine its columns "
+                "first, as with `pl.format`"
+            )
+        inputs.add("absorb", _factor(term.factors[0], inputs.schema)[0], "label")
     if len(left) != 1 or len(left[0].factors) != 1:
         raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
     response = inputs.add("y", _factor(left[0].factors[0], inputs.schema)[0], "number")
@@ -77,10 +89,12 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
         is_level = categorical or is_text(ref.dtype) or ref.dtype == pl.Boolean
         return inputs.add("x", ref, "level" if is_level else "number")
 
+    effects = {str(term) for part in after for term in part}  # which `.` would bring in again
     terms = [term for term in right if str(term) != "1"]
+    constant, terms = len(terms) < len(right), [t for t in terms if str(t) not in effects]
     check_term_count(len(right), "the formula", "use fewer regressors or interactions")
     products = [tuple(map(variable, term.factors)) for term in terms]
-    return response, products, len(terms) < len(right)
+    return response, products, constant
 
 
 def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:

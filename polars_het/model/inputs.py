@@ -52,7 +52,9 @@ class Inputs:
 
     @property
     def by(self) -> list[str]:
-        return [key.slot for key in self.keys]
+        """The slots that the rows are grouped by: the keys, and then the segments of a group."""
+        segments = [variable for variable in self.variables if variable.role == "segment"]
+        return [key.slot for key in (*self.keys, *segments)]
 
     def find(self, argument: str, spec: object, *, terms: bool = False) -> list[Ref]:
         """Resolve an argument. `terms` marks a list of regressors."""
@@ -149,7 +151,7 @@ class Inputs:
         return frame.with_columns(**flags).select(*slots, *flags)
 
     def _read(self) -> list[Variable]:
-        return [v for v in self.variables if v.role != "key" and not v.ref.uses_fitted]
+        return [v for v in self.variables if v.slot not in self.by and not v.ref.uses_fitted]
 
     def _exact(self) -> list[Variable]:
         return [v for v in self._read() if not v.dtype.is_float() and v.dtype != pl.Null]

@@ -60,7 +60,7 @@ class NewRows:
             if now in self.recast:
                 values[now.slot] = converted(value, now.dtype, was.dtype)
                 strangers.append(values[now.slot].is_null() & value.is_not_null())
-            elif now.role == "level" and not is_text(was.dtype):
+            elif now.role in ("level", "label") and not is_text(was.dtype):
                 values[now.slot] = converted(value, now.dtype, was.dtype)
         if strangers:
             values[STRANGER] = pl.any_horizontal(strangers)

@@ -12,7 +12,7 @@ from polars_het.model.dtypes import REST, exceeds_float, resolution_of, unit_of
 from polars_het.model.expressions import FITTED, columns_read, dtypes_of, root_names, separate
 from polars_het.model.widening import Purpose, coarsest, widen
 
-Role: TypeAlias = Literal["key", "number", "weight", "level", "label", "beside"]
+Role: TypeAlias = Literal["key", "segment", "number", "weight", "level", "label", "beside"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +92,7 @@ _PURPOSES: dict[Role, Purpose] = {
     "weight": "quantity",
     "label": "label",
     "beside": "label",
+    "segment": "label",
     "key": "name",
     "level": "name",
 }

@@ -8,6 +8,7 @@ from polars_het.common import checks
 from polars_het.namespace.base import FrameT
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
+from polars_het.namespace.panels import PanelVerbs
 from polars_het.namespace.results import ResultVerbs
 from polars_het.namespace.storage import StorageVerbs
 
@@ -16,7 +17,11 @@ if TYPE_CHECKING:
 
 
 class Het(
-    EstimatorVerbs[FrameT], DiagnosticVerbs[FrameT], ResultVerbs[FrameT], StorageVerbs[FrameT]
+    EstimatorVerbs[FrameT],
+    DiagnosticVerbs[FrameT],
+    ResultVerbs[FrameT],
+    StorageVerbs[FrameT],
+    PanelVerbs[FrameT],
 ):
     """Regression for each group of a frame, when the error variance is not constant.
 
@@ -32,6 +37,8 @@ class Het(
         Analytic weights, proportional to 1/variance, or counts as `het.Frequency("n")`.
     intercept
         Whether the model has a constant.
+    absorb
+        Columns whose levels get fixed effects, which are estimated but not listed.
 
     Without `y`, a verb works on the model that its frame, a coefficient table, remembers.
     """

@@ -33,6 +33,7 @@ class ModelArguments(NamedTuple):
     by: ManyColumns | None = None
     weights: Weights = None
     intercept: bool = True
+    absorb: ManyColumns | None = None
 
 
 class Namespace(Generic[FrameT]):

@@ -37,6 +37,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         z: ManyColumns | None = None,
         studentize: bool = True,
         form: Form = "lm",
@@ -57,7 +58,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         checks.choice("form", form, ("lm", "f"))
         if form == "f" and not studentize:
             raise ValueError("form='f' is a studentized test, so it needs studentize=True")
-        call = self._call("bp", y, x, by, weights, intercept)
+        call = self._call("bp", y, x, by, weights, intercept, absorb)
         terms = variance_terms(call.inputs, z)
         return self._test(call, lambda fit: breusch_pagan(fit, terms, studentize, form))
 
@@ -69,6 +70,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         cross: bool = True,
         form: Form = "lm",
     ) -> FrameT:
@@ -84,7 +86,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         checks.flag("cross", cross)
         checks.choice("form", form, ("lm", "f"))
-        call = self._call("white", y, x, by, weights, intercept)
+        call = self._call("white", y, x, by, weights, intercept, absorb)
         check_expansion(call.model.design.terms, cross)
         return self._test(call, lambda fit: white(fit, cross, form))
 
@@ -96,6 +98,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         order_by: OneColumn | None = None,
         drop: float = 0.2,
         alternative: Literal["increasing", "decreasing", "two-sided"] = "increasing",
@@ -114,7 +117,8 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         checks.number("drop", drop, 0, 1, closed=True)
         checks.choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
-        call = self._call("goldfeld_quandt", y, x, by, weights, intercept)
+        call = self._call("goldfeld_quandt", y, x, by, weights, intercept, absorb)
+        call.model.require_unabsorbed("`goldfeld_quandt`")
         order = call.inputs.ordering("order_by", fitted() if order_by is None else order_by)
         return self._test(
             call,
@@ -130,6 +134,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         split_by: OneColumn | None = None,
     ) -> FrameT:
         """Test whether the residuals' spread differs between classes (Brown and Forsythe 1974).
@@ -144,7 +149,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> test.select("distribution", "df").row(0)
         ('t', 933.0)
         """
-        call = self._call("brown_forsythe", y, x, by, weights, intercept)
+        call = self._call("brown_forsythe", y, x, by, weights, intercept, absorb)
         split = call.inputs.label("split_by", fitted() if split_by is None else split_by)
         return self._test(call, lambda fit: brown_forsythe(fit, split), ordered="brown_forsythe")
 
@@ -156,6 +161,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         time: OneColumn | None = None,
     ) -> FrameT:
         """Test for first-order autocorrelation (Durbin and Watson 1950).
@@ -168,7 +174,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> workers.het.durbin_watson("lwage", "educ")["statistic"].round(2).item()
         1.78
         """
-        call = self._call("durbin_watson", y, x, by, weights, intercept)
+        call = self._call("durbin_watson", y, x, by, weights, intercept, absorb)
         slot = None if time is None else call.inputs.ordering("time", time).slot
         return self._test(call, lambda fit: durbin_watson(fit, slot), ordered="durbin_watson")
 
@@ -180,6 +186,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         level: float = 0.95,
         progress: bool = False,
     ) -> FrameT:
@@ -195,8 +202,9 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         checks.number("level", level, 0, 1)
         check_progress(progress)
-        call = self._call("boxcox", y, x, by, weights, intercept)
+        call = self._call("boxcox", y, x, by, weights, intercept, absorb)
         call.model.estimator.require_transformable()
+        call.model.require_unabsorbed("`boxcox`")
         return self._table(call, Query(BOXCOX, lambda fit: boxcox(fit, level, progress)))
 
     def diagnose(
@@ -207,6 +215,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         alpha: float = 0.05,
     ) -> FrameT:
         """The evidence on each group's error variance, and an `advice`.
@@ -222,6 +231,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         (0.0, 'transform')
         """
         checks.number("alpha", alpha, 0, 1)
-        call = self._call("diagnose", y, x, by, weights, intercept)
+        call = self._call("diagnose", y, x, by, weights, intercept, absorb)
+        call.model.require_unabsorbed("`diagnose`")
         check_expansion(call.model.design.terms, cross=True)
         return self._table(call, Query(DIAGNOSIS, lambda fit: evidence(fit, alpha), alpha=alpha))

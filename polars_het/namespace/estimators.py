@@ -26,6 +26,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         cov: Cov = "classical",
         level: float = 0.95,
         dist: Dist = "t",
@@ -41,7 +42,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit.select("south", "term", pl.col("estimate").round(3)).rows()[:3]
         [(0, 'Intercept', 5.823), (0, 'educ', 0.062), (0, 'exper', 0.014)]
         """
-        call = self._call("ols", y, x, by, weights, intercept)
+        call = self._call("ols", y, x, by, weights, intercept, absorb)
         return self._coefficients(call.using(cov, Estimator()), Inference(level, dist))
 
     def wls(
@@ -52,6 +53,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         cov: Cov = "classical",
         level: float = 0.95,
         dist: Dist = "t",
@@ -66,7 +68,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit["estimate"].round(4).to_list()
         [5.9575, 0.061]
         """
-        call = self._call("wls", y, x, by, weights, intercept)
+        call = self._call("wls", y, x, by, weights, intercept, absorb)
         if call.model.design.weights is None and call.model.design.counts is None:
             raise ValueError(
                 "`wls` needs `weights`, proportional to 1/variance; to estimate them, use `fgls`"
@@ -81,6 +83,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         omega: AR1 | RandomEffects | ArrayLike,
         cov: Cov = "classical",
         level: float = 0.95,
@@ -97,7 +100,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> workers.het.gls("lwage", "educ", omega=het.RandomEffects("age"))["status"][0]
         'ok'
         """
-        call = self._call("gls", y, x, by, weights, intercept)
+        call = self._call("gls", y, x, by, weights, intercept, absorb)
         estimator: Estimator
         if isinstance(omega, AR1 | RandomEffects):
             estimator = omega._bind(call.inputs)
@@ -118,6 +121,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         z: ManyColumns | None = None,
         variance: Literal["exp", "linear", "sd", "mean"] = "exp",
         method: Literal["two_step", "iterated", "ml"] = "two_step",
@@ -146,7 +150,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit.het.variance_model()["term"].to_list()
         ['Intercept', 'educ', 'exper']
         """
-        call = self._call("fgls", y, x, by, weights, intercept)
+        call = self._call("fgls", y, x, by, weights, intercept, absorb)
         terms = variance_terms(call.inputs, z, named=True)
         estimator = Feasible(terms, variance, method, max_iter, tol, progress)
         return self._coefficients(call.using(cov, estimator), Inference(level, dist))
@@ -159,6 +163,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
         cov: Cov = "HC3",
         level: float = 0.95,
         dist: Dist = "t",
@@ -174,5 +179,5 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> workers.het.robust_se("lwage", "educ")["std_error"].round(4).to_list()
         [0.0825, 0.0061]
         """
-        call = self._call("robust_se", y, x, by, weights, intercept)
+        call = self._call("robust_se", y, x, by, weights, intercept, absorb)
         return self._coefficients(call.using(cov), Inference(level, dist))

@@ -230,6 +230,12 @@ class ResultVerbs(Namespace[FrameT]):
         model, schema = call.model, call.source.schema_of(new)
         names = _new_columns("predict", PREDICTED, prefix, schema)
         needed = variables_of(model.design.terms)
+        needed += model.design.absorbed
+        if interval is not None and model.design.absorbed:
+            raise ValueError(
+                "absorbed effects have no standard errors, so a prediction has no interval; make "
+                "them dummies, as with C(...)"
+            )
         if interval == "prediction":
             needed += model.estimator.variance_variables() + model.cov.variance_variables()
             needed += [] if model.design.weights is None else [model.design.weights]

@@ -48,6 +48,7 @@ class StorageVerbs(Namespace[FrameT]):
         by: ManyColumns | None = None,
         weights: Weights = None,
         intercept: bool = True,
+        absorb: ManyColumns | None = None,
     ) -> FrameT:
         """Sums of these rows that `het.combine` merges with those of others, a row for each group.
 
@@ -59,7 +60,7 @@ class StorageVerbs(Namespace[FrameT]):
         >>> het.combine(parts, cov="HC1")["std_error"].round(4).to_list()
         [0.0823, 0.0061]
         """
-        call = self._call("partial", y, x, by, weights, intercept)
+        call = self._call("partial", y, x, by, weights, intercept, absorb)
         model = call.model
         if not model.estimator.is_least_squares:
             raise ValueError(

@@ -16,7 +16,9 @@ def printable(value: object) -> str:
 def equation(model: Model) -> str:
     design = model.design
     terms = " + ".join(dict.fromkeys(term_name(term) for term in design.terms if term)) or "1"
-    return printable(f"{design.response.ref.name} ~ {terms}{'' if design.intercept else ' - 1'}")
+    effects = " + ".join(factor.ref.name for factor in design.absorbed)
+    ending = f" | {effects}" if effects else "" if design.intercept else " - 1"
+    return printable(f"{design.response.ref.name} ~ {terms}{ending}")
 
 
 def group_labels(fit: Fit, groups: list[int]) -> list[str]:

@@ -60,9 +60,9 @@ def _labelled(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
 def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool) -> Drawn:
     """A sample of rows: `x`, `residual` and, with the scale, the fitted `sd`."""
     chosen, notes = _first_groups(fit, fit.sound, max_groups)
-    fit = replace(fit, estimated=chosen, engine=fit.providing([against]))
+    fit = replace(fit, estimated=chosen, engine=fit.providing([against])).with_effects()
     modelled = fit
-    if with_scale and fit.weight is None and not fit.errors.modelled:
+    if with_scale and fit.weight is None and not fit.errors.modelled and fit.absorbed is None:
         modelled, _ = two_step(fit, FUNCTIONS["exp"], None, Limits(1, math.inf))
     variance = np.where(modelled.sound, modelled.solution.mse * modelled.errors.inflation, np.nan)
 

@@ -133,7 +133,7 @@ class Plots:
         checks.count("max_groups", max_groups, 2)
         call = self._fit("plot.coefficients").using(cov)
         if call.model.cov.label == "classical" and not call.source.refusal:
-            call = call.using("HC3")
+            call = call.using("HC1" if call.model.design.absorbed else "HC3")
         names, robust = [terms] if isinstance(terms, str) else terms or None, call.model.cov
         with np.errstate(all="ignore"):
             data, notes = plot_data.coefficients(
@@ -173,6 +173,7 @@ class Plots:
         checks.count("max_groups", max_groups, 1)
         call = self._fit("plot.boxcox")
         call.model.estimator.require_transformable()
+        call.model.require_unabsorbed("`plot.boxcox`")
         with np.errstate(all="ignore"):
             drawn = plot_data.profile(call.source.solve(call.model), level, max_groups)
         once = alt.Chart().transform_aggregate(

@@ -28,4 +28,6 @@ class Call:
         bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
         estimator = estimator or self.model.estimator
         estimator.check(bound)
-        return replace(self, model=replace(self.model, cov=bound, estimator=estimator))
+        model = replace(self.model, cov=bound, estimator=estimator)
+        model.require_supported()
+        return replace(self, model=model)

@@ -10,6 +10,7 @@ from polars_het.common.tables import Schema
 from polars_het.engine.counted import CountedEngine
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine
+from polars_het.fitting.absorbing.within import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.dtypes import is_text
@@ -59,6 +60,8 @@ class EagerSource(Source):
 
     def _solved(self, model: Model) -> Solved:
         earlier, prepared = self.solved, None
+        if earlier is not None and earlier.model.inputs.by != model.inputs.by:
+            earlier = None
         if earlier is not None and earlier.model.inputs.variables != model.inputs.variables:
             prepared = self._prepare(model)
             start, fit = (_widen(each, model, prepared) for each in earlier[1:])
@@ -83,9 +86,10 @@ class EagerSource(Source):
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> pl.DataFrame:
         source = self.remembering(model)
-        prepared = _in_memory(source.solve(model)).frame
+        held, plan = in_memory(source.solve(model).engine), source.plan(model, verb)
+        plan = replace(plan, steps=plan.steps[len(held.steps) :])
         frame = self.frame if self.chosen is None else self.frame.filter(self.chosen)
-        return frame.hstack(source.plan(model, verb).columns(prepared, names))
+        return frame.hstack(plan.of_frame(held.frame.lazy(), names))
 
     def predict(
         self,
@@ -111,15 +115,9 @@ def predictions(
     return new.hstack(plan.of_frame(rows.prepare(new.lazy()), names))
 
 
-def _in_memory(fit: Fit) -> MemoryEngine:
-    engine = fit.engine.inner if isinstance(fit.engine, CountedEngine) else fit.engine
-    assert isinstance(engine, MemoryEngine)
-    return engine
-
-
 def _widen(fit: Fit, model: Model, prepared: pl.DataFrame) -> Fit | None:
     """The fit with a chained verb's new columns, unless they are missing in rows that it used."""
-    engine: Engine | None = _in_memory(fit).widen(prepared)
+    engine: Engine | None = in_memory(fit.engine).widen(prepared)
     if engine is not None and isinstance(fit.engine, CountedEngine):
         engine = replace(fit.engine, inner=engine)
     return None if engine is None else replace(fit, engine=engine, inputs=model.inputs)

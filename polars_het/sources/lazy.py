@@ -10,7 +10,9 @@ from polars.io.plugins import register_io_source
 
 from polars_het.common.parallel import pipeline
 from polars_het.common.tables import Schema
+from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.streaming import StreamingEngine, read_batches
+from polars_het.fitting.absorbing.within import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.inputs import PREFIX
@@ -50,7 +52,7 @@ class LazySource(Source):
         return model.finish(model.start(self._engine(model, wanted)))
 
     def table(self, model: Model, query: Query) -> pl.LazyFrame:
-        slots = dict(zip(query.key_names(model), model.inputs.by, strict=True))
+        slots = dict(zip(query.key_names(model), model.inputs.by, strict=False))
         has_levels = any(variable.role == "level" for variable in model.inputs.variables)
 
         def run(_: Sequence[str], predicate: pl.Expr | None) -> Iterator[pl.DataFrame]:
@@ -68,6 +70,14 @@ class LazySource(Source):
             predicate: pl.Expr | None, carry: Mapping[str, str]
         ) -> tuple[RowPlan, Batches]:
             wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
+            if model.design.absorbed:  # The rows are held anyway, and what they hold is by row.
+                held = MemoryEngine.over(
+                    self._prepare(model, wanted, carry).collect(), model.inputs.by
+                )
+                fit = model.finish(model.start(held))
+                plan, held = plan_of(fit, verb), in_memory(fit.engine)
+                rest = replace(plan, steps=plan.steps[len(held.steps) :])
+                return plan, [rest.extend(held.frame.lazy()).collect()]
             engine = self._engine(model, wanted)
             plan = plan_of(model.finish(model.start(engine)), verb)
             rows = plan.extend(self._prepare(model, wanted, carry))

@@ -6,11 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from polars_het.common.status import Status
 from polars_het.common.tables import Schema, Table, key_names
+from polars_het.covariance.hc import KINDS
+from polars_het.covariance.known import KnownCovariance
 from polars_het.covariance.sandwich import Covariance
 from polars_het.engine.counted import NEEDS_ORDER
 from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.groups import count_groups
 from polars_het.estimators.base import Estimator
+from polars_het.fitting.absorbing.within import NO_LEVERAGE, absorbed_least_squares
 from polars_het.fitting.fit import Fit, least_squares
 from polars_het.model.design import Design
 from polars_het.model.inputs import Audit, Inputs
@@ -28,11 +33,27 @@ class Model:
 
     def start(self, engine: Engine) -> Fit:
         with np.errstate(all="ignore"):  # Bad groups make NaN on purpose, and get a status for it.
-            return least_squares(engine, self.inputs, self.design)
+            fit = absorbed_least_squares if self.design.absorbed else least_squares
+            return fit(engine, self.inputs, self.design)
 
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
             return self.estimator.estimate(start)
+
+    def require_unabsorbed(self, what: str) -> None:
+        if self.design.absorbed:
+            raise ValueError(
+                f"{what} takes no absorbed effects; make them dummies, as with C(...). They work "
+                "with HC, cluster and HAC errors, `bp`, `white`, `brown_forsythe`, "
+                "`durbin_watson`, and two-step `fgls` on columns."
+            )
+
+    def require_supported(self) -> None:
+        """Raise if the estimator or the covariance cannot be had with the absorbed effects."""
+        if not self.estimator.absorbs or isinstance(self.cov, KnownCovariance):
+            self.require_unabsorbed("het.Known" if self.estimator.absorbs else self.estimator.label)
+        if len(self.design.absorbed) > 2 and self.cov.label in KINDS[2:]:
+            raise ValueError(NO_LEVERAGE)
 
     def require_countable(self, query: "Query") -> None:
         cov, estimator = self.cov, self.estimator
@@ -75,13 +96,25 @@ class Query:
         return {**dict(zip(self.key_names(model), dtypes, strict=True)), **self.columns}
 
     def frame(self, model: Model, fit: Fit) -> pl.DataFrame:
-        keys = fit.engine.groups.keys
-        if self.stored:
-            keys = pl.DataFrame([_portable(key) for key in keys.get_columns()])
-        if not fit.n_groups:
+        if not fit.n_groups and (model.inputs.keys or not model.inputs.by):
             return pl.DataFrame(schema=self.schema(model))
+        if not fit.n_groups:  # A group with no segments
+            rows = {
+                "n_obs": [0],
+                "status": [Status.TOO_FEW_ROWS.label],
+                "test": ["chow"],
+                "distribution": ["F"],
+            }
+            return pl.DataFrame(
+                {name: rows.get(name, [None]) for name in self.columns}, self.columns
+            )
         with np.errstate(all="ignore"):
-            frame = self.compute(fit).frame(keys, fit.n_groups, self.columns)
+            table = self.compute(fit)
+            keys = fit.engine.groups.keys if table.keys is None else table.keys
+            if self.stored:
+                keys = pl.DataFrame([_portable(key) for key in keys.get_columns()])
+            height = count_groups(keys) if table.height is None else table.height
+            frame = table.frame(keys, height, self.columns)
         if keys.width:  # Only now, as Polars may read a user's name as a pattern.
             frame.columns = [*self.key_names(model), *self.columns]
         return frame

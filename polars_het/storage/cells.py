@@ -46,7 +46,7 @@ def array(values: pl.Series, *shape: int, finite: bool = True) -> Array:
         if flat.null_count or (np.diff(flat.offsets.to_numpy()) != length).any():
             raise damaged(f"a list in {values.name!r} does not have {length} entries")
         flat = flat.flatten()
-    numbers = flat.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
+    numbers: Array = flat.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
     if finite and not np.isfinite(numbers).all():
         raise damaged(f"{values.name!r} has a number that is missing or not finite")
     if present.all():

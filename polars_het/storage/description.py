@@ -74,6 +74,12 @@ class Describer:
             if weight is not None:
                 self.add(weight, role)
 
+        for factor in design.absorbed:
+            self.add(factor, "absorbed")
+
+    def place(self, variable: Variable, role: str) -> int:
+        return self._entries.index((variable, role)) + 1
+
     def add(self, variable: Variable, role: str) -> None:
         if role != "variance" or (variable, "regressor") not in self._entries:
             self._entries.append((variable, role))
@@ -270,7 +276,9 @@ class Described:
         response = self.with_role("response")
         if response is None:
             raise damaged("its model has no response")
-        return Design(response, terms, self.with_role("weights"), self.with_role("frequency"))
+        weights, counts = self.with_role("weights"), self.with_role("frequency")
+        absorbed = tuple(v for v in self.variables.values() if v.role == "label")
+        return Design(response, terms, weights, counts, absorbed)
 
     def levels(self, seen: pl.Series) -> list[Levels]:
         found = []

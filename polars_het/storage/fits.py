@@ -2,19 +2,22 @@
 
 import numpy as np
 import polars as pl
+import pyarrow as pa
 
 from polars_het.common import linalg
 from polars_het.common.status import Status
 from polars_het.common.tables import Labels, Schema, Table, floats, only
 from polars_het.common.types import Array
+from polars_het.covariance.blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Sandwich
+from polars_het.engine.seam.groups import GROUP
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
-from polars_het.fitting.fit import Weighing
+from polars_het.fitting.fit import Fit, Weighing
 from polars_het.inference.glance import glance
 from polars_het.model.design import Design
 from polars_het.storage.cells import FORMAT_VERSION, HEAD, MATRIX, NUMBERS, lists
-from polars_het.storage.description import MODEL, SEEN, Describer
+from polars_het.storage.description import MODEL, SEEN, Describer, level_texts
 
 _SUMMARY = [
     "n_dropped",
@@ -25,6 +28,9 @@ _SUMMARY = [
     "aic",
     "bic",
     "iterations",
+    "r_squared_within",
+    "n_singletons",
+    "sweeps",
 ]
 _WEIGHING = {"centre": NUMBERS, "slopes": NUMBERS, "source": NUMBERS, "least": pl.Float64()}
 _EFFECT = pl.Struct(
@@ -49,6 +55,7 @@ STORED: Schema = {
     "weighing": pl.Struct(_WEIGHING),
     "summary": pl.Struct(dict.fromkeys(_SUMMARY, pl.Float64)),
     "effects": pl.List(_EFFECT),
+    "clusters": MATRIX,
 }
 
 
@@ -81,7 +88,10 @@ def store(
     def with_nulls(values: Array) -> pl.Series:
         return lists(values).list.eval(pl.element().fill_nan(None))
 
-    estimates, summary = sandwich.estimates(), glance(sandwich, inference).columns
+    estimates, summary = sandwich.estimates(), dict(glance(sandwich, inference).columns)
+    nothing = np.full(fit.n_groups, np.nan)
+    for name in ("r_squared_within", "n_singletons", "sweeps"):
+        summary.setdefault(name, nothing)
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
     columns = {
         "n_obs": fit.n_obs,
@@ -104,7 +114,7 @@ def store(
         "centre": lists(solution.centres, estimated),
         "slopes": lists(solution.slopes, estimated),
         "squares": lists(np.where(solution.kept, solution.pivots[:, :-1], 0.0), estimated),
-        "slack": matrices("slack", fit.slack, fit.collinear.any(axis=1)),
+        "slack": matrices("slack", fit.slack, np.asarray(fit.collinear.any(axis=1))),
         "combinations": lists(linalg.transpose(solution.basis[:, :-1, :-1]), estimated),
         "meat": lists(meat.matrix, valid),
         "blind": matrices("blind", meat.blind, blind),
@@ -116,7 +126,8 @@ def store(
         "known_scale": nulls("df") if meat.known is None else only(valid, meat.known.scale),
         "weighing": nulls("weighing") if weighing is None else _weighing(weighing, fit.sound),
         "summary": pl.DataFrame([floats(n, np.asarray(summary[n])) for n in _SUMMARY]).to_struct(),
-        "effects": nulls("effects"),
+        "effects": nulls("effects") if fit.effects is None else _effects(fit, describer),
+        "clusters": nulls("meat") if meat.blocks is None else _clusters(meat.blocks, fit.n_groups),
     }
     return Table(columns)  # type: ignore[arg-type]
 
@@ -124,3 +135,30 @@ def store(
 def _weighing(weighing: Weighing, sound: Array) -> pl.Series:
     fields = {name: lists(getattr(weighing, name), sound) for name in _WEIGHING}
     return pl.DataFrame(fields).to_struct()
+
+
+def _ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
+    """A list for each group, of values that are in the order of their groups."""
+    ends = np.searchsorted(groups, np.arange(n_groups + 1))
+    return pl.Series(pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow()))
+
+
+def _effects(fit: Fit, describer: Describer) -> pl.Series:
+    assert fit.effects is not None
+    rows = pl.concat(
+        table.select(
+            GROUP,
+            pl.lit(describer.place(factor, "absorbed"), pl.Int64).alias("input"),
+            level_texts(table[factor.slot]).alias("level"),
+            "estimate",
+            "n_obs",
+            "part",
+        )
+        for factor, table in zip(fit.effects.factors, fit.effects.tables, strict=True)
+    ).sort(GROUP, maintain_order=True)
+    return _ragged(rows.drop(GROUP).to_struct(), rows[GROUP].to_numpy(), fit.n_groups)
+
+
+def _clusters(blocks: Blocks, n_groups: int) -> pl.Series:
+    cells = blocks.grams.reshape(len(blocks.groups), blocks.grams.shape[1] ** 2)
+    return _ragged(lists(cells), blocks.groups, n_groups)

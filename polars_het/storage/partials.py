@@ -73,6 +73,8 @@ ONLY_SUMS = (
 
 
 def check_mergeable(inputs: Inputs, design: Design) -> None:
+    if design.absorbed:
+        raise ValueError("`partial` takes no absorbed effects; make them dummies, as with C(...)")
     for variable in inputs.variables:
         expr = variable.ref.expr
         if expr is not None and (

@@ -1,5 +1,6 @@
 """From a stored table to a fit that has no rows."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,13 +11,15 @@ import polars as pl
 from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.covariance import bind_covariance
+from polars_het.covariance.blocks import Blocks
 from polars_het.covariance.hc import KINDS
 from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat, Sandwich
 from polars_het.engine.seam.base import RowlessEngine
-from polars_het.engine.seam.groups import Groups, count_groups, factorise
+from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.reweighting import with_coefficients
 from polars_het.estimators.variance_functions import FUNCTIONS, inverse_variance
+from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import ErrorModel, Fit, Weighing
 from polars_het.fitting.levels import Levels
@@ -26,7 +29,7 @@ from polars_het.fitting.stacked import NO_NEW_VARIANCE
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
 from polars_het.storage.cells import array, damaged, keys_of, opened, statuses
-from polars_het.storage.description import Described, key_inputs, reading
+from polars_het.storage.description import Described, key_inputs, level_values, reading
 from polars_het.storage.fits import STORED
 
 NO_ROWS = (
@@ -131,6 +134,20 @@ class Stored:
             _verify(self.cov.sandwich(fit), table)
         return fit
 
+    def _effects(self, table: pl.DataFrame, keys: pl.DataFrame) -> Effects:
+        rows, groups = unragged(table["effects"])
+        every = rows.struct.unnest().with_columns(pl.Series(GROUP, groups))
+        if not every["estimate"].is_finite().all(ignore_nulls=False):
+            raise damaged("'effects' has an estimate that is missing")
+        tables = []
+        for place, factor in self.described.variables.items():
+            if factor in self.design.absorbed:
+                own = every.filter(input=place)
+                tables.append(
+                    own.with_columns(level_values(own["level"], factor.dtype).alias(factor.slot))
+                )
+        return Effects(keys, self.design.absorbed, tables)
+
     def _plain(self, table: pl.DataFrame, keys: pl.DataFrame, levels: Sequence[Levels]) -> Fit:
         inputs, design, terms = self.described.inputs, self.design, self.described.model["terms"]
         summary = {each.name: each.to_numpy() for each in table["summary"].struct.unnest()}
@@ -141,6 +158,11 @@ class Stored:
             raise damaged(f"its terms are {terms}, but its inputs give {x.names}")
         k, weights, information = len(x), design.weights, table["inverse_information"]
         solution = _solution(table, x.explaining(design.response), k, summary)
+        absorbed = np.nan_to_num(solution.df_resid - summary["df_resid"])
+        solution, centred = (
+            replace(solution, absorbed=absorbed),
+            design.intercept or bool(design.absorbed),
+        )
         fit = Fit(
             inputs,
             engine,
@@ -154,10 +176,18 @@ class Stored:
                 inverse_information=array(information, k, k) if information.count() else None
             ),
             slack=np.nan_to_num(array(table["slack"], k)),
-            summary={**summary, "adj_r_squared": _adjusted(summary, n_obs - design.intercept)},
+            summary={**summary, "adj_r_squared": _adjusted(summary, n_obs - centred)},
+            effects=self._effects(table, keys) if design.absorbed else None,
         )
         inflation = table["error_variance"].to_numpy() / fit.error_variance
         return replace(fit, errors=replace(fit.errors, inflation=inflation))
+
+
+def unragged(column: pl.Series) -> tuple[pl.Series, Array]:
+    """The entries of all lists, and the row of each."""
+    lengths = column.list.len().fill_null(0).to_numpy()
+    entries = pl.Series(column.name, column.rechunk().to_arrow().flatten())
+    return entries, np.repeat(np.arange(len(column)), lengths)
 
 
 def _adjusted(summary: Mapping[str, Array], df_total: Array) -> Array:
@@ -190,6 +220,9 @@ def _solution(
 
 def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
     df, blind, max_rank = table["df"].to_numpy(), table["blind"], table["max_rank"]
+    cells, groups = unragged(table["clusters"])
+    width = math.isqrt(len(cells[0])) if len(cells) else k
+    grams = array(cells, width * width).reshape(-1, width, width)
     return Meat(
         np.nan_to_num(array(table["meat"], k, k)),
         df,
@@ -198,6 +231,7 @@ def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
         max_rank=max_rank.to_numpy() if max_rank.count() else None,
         known=None if omega is None else KnownNoise(table["known_scale"].to_numpy(), omega),
         rounding=array(table["rounding"], k),
+        blocks=Blocks(groups, grams, table.height) if table["clusters"].count() else None,
         normal=bool(np.isinf(df).any()),
     )
 

@@ -42,7 +42,7 @@ def hashed(
         return frame.withColumn(
             "hash", functions.xxhash64(*(reader.places[ref.name] for ref in refs))
         )
-    slots, keyed = inputs.by, prepare or inputs.prepare
+    slots, keyed = [key.slot for key in inputs.keys], prepare or inputs.prepare
 
     def add_hash(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for table in chunks(batches):

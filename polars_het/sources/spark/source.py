@@ -103,7 +103,7 @@ class SparkSource(Source):
     def _by_groups(self, model: Model, ordered: bool) -> bool:
         """Whether to shuffle whole groups to the workers, rather than sum the partitions."""
         strategy = self.options.get("strategy", "auto")
-        ordered = ordered or model.estimator.ordered
+        ordered = ordered or model.estimator.ordered or bool(model.design.absorbed)
         needs = "this verb, estimator or covariance needs" if ordered else "strategy='groups' needs"
         if strategy == "sums" and ordered:
             raise ValueError(

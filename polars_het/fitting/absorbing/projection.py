@@ -1,0 +1,218 @@
+"""Weighted least squares on the dummies of several factors, for all groups at once.
+
+The factor with the most levels is swept out exactly. What is left for the others is a sparse
+system S, which conjugate gradients solve.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from polars_het.common.parallel import available_threads, parallel_map
+from polars_het.common.types import Array
+from polars_het.fitting.absorbing.factors import Levelled, connected_sets, crossing
+
+_TOLERANCE = 1e-13  # of the normal equations' residual, relative to the variable's length
+_ACCEPTED = 1e-10  # the same, when it is computed anew at the end
+_PLAIN_ROUNDS = 150  # after which the panel is weakly connected, and S is factorised
+_MAX_ROUNDS = 10_000
+MAX_LEVERAGE_LEVELS = 10_000
+
+
+class Projected(NamedTuple):
+    effects: list[Array]  # for each factor, (levels, variables)
+    iterations: Array
+    converged: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    factors: Sequence[Levelled]
+    weights: Array | None
+    n_groups: int
+
+    @cached_property
+    def order(self) -> list[int]:
+        return sorted(range(len(self.factors)), key=lambda i: -self.factors[i].size)
+
+    @cached_property
+    def _crossings(self) -> dict[tuple[int, int], Any]:
+        pairs = combinations(self.order, 2)
+        return {(i, j): crossing(self.factors[i], self.factors[j], self.weights) for i, j in pairs}
+
+    @cached_property
+    def sets(self) -> dict[tuple[int, int], tuple[Array, Array]]:
+        """For each pair of factors, the connected set of each one's levels."""
+        found = {pair: connected_sets(matrix) for pair, matrix in self._crossings.items()}
+        return found | {(j, i): (b, a) for (i, j), (a, b) in found.items()}
+
+    @cached_property
+    def _system(self) -> tuple[Array, Any, Any]:
+        """S = inner − cross′·cross/total, where `total` is the weight of each swept level."""
+        from scipy import sparse
+
+        first, *rest = self.order
+        pairs = self._crossings
+
+        def block(i: int, j: int) -> Any:
+            if i == j:
+                return sparse.diags(self.factors[i].totals(self.weights))
+            return pairs[i, j] if (i, j) in pairs else pairs[j, i].T
+
+        blocks = [pairs[first, j] for j in rest]
+        cross = sparse.hstack(blocks, format="csr") if len(blocks) > 1 else blocks[0]
+        inner = sparse.csr_array(sparse.bmat([[block(i, j) for j in rest] for i in rest]))
+        return self.factors[first].totals(self.weights), sparse.csr_array(cross), inner
+
+    def _formed(self) -> Any:
+        total, cross, inner = self._system
+        return (inner - cross.T @ cross.multiply(1 / total[:, None]).tocsr()).tocsc()
+
+    def solve(self, variables: Array, lengths: Array) -> Projected:
+        """`variables` are (m, rows), and `lengths` their (groups, m) weighted sums of squares."""
+
+        def sums(line: Array) -> list[Array]:
+            weighted = line if self.weights is None else line * self.weights
+            return [self.factors[i].totals(weighted) for i in self.order]
+
+        by_variable = parallel_map(sums, list(variables), unlocked=True)
+        swept, *others = (np.column_stack(each) for each in zip(*by_variable, strict=True))
+        if not others:
+            none = np.zeros(self.n_groups, dtype=np.int64)
+            return Projected(
+                [swept / self.factors[0].totals(self.weights)[:, None]], none, none == 0
+            )
+        total, cross, _ = self._system
+        swept /= total[:, None]
+        target = np.vstack(others) - cross.T @ swept
+        shares = np.array_split(np.arange(len(variables)), min(available_threads(), len(variables)))
+        parts = list(
+            parallel_map(
+                lambda at: self._gradients(target[:, at], lengths[:, at]), shares, unlocked=True
+            )
+        )
+        rest = np.hstack([part.effects[0] for part in parts])
+        cuts = np.cumsum([self.factors[i].size for i in self.order[1:-1]], dtype=np.intp)
+        effects = dict(
+            zip(
+                self.order,
+                [swept - cross @ rest / total[:, None], *np.split(rest, cuts)],
+                strict=True,
+            )
+        )
+        return Projected(
+            [effects[i] for i in range(len(effects))],
+            np.max([part.iterations for part in parts], axis=0),
+            np.all([part.converged for part in parts], axis=0),
+        )
+
+    def _gradients(self, target: Array, lengths: Array) -> Projected:
+        """Each group and variable has its own steps, so that none waits for or disturbs another."""
+        from scipy import sparse
+
+        total, cross, inner = self._system
+        groups = np.concatenate([self.factors[i].groups for i in self.order[1:]])
+        by_group = sparse.csr_array(
+            (np.ones(len(groups)), (groups, np.arange(len(groups)))),
+            shape=(self.n_groups, len(groups)),
+        )
+        scale = 1 / inner.diagonal()[:, None]
+
+        def times(values: Array) -> Array:
+            result: Array = inner @ values - cross.T @ (cross @ values / total[:, None])
+            return result
+
+        def is_above(residual: Array, tolerance: float) -> Array:
+            result: Array = by_group @ (residual * residual * scale) > tolerance**2 * lengths
+            return result
+
+        solution, residual = np.zeros_like(target), np.ascontiguousarray(target).copy()
+        direction, last, level = np.zeros_like(residual), residual, np.full(lengths.shape, np.inf)
+        iterations, factorised = np.zeros(self.n_groups, dtype=np.int64), None
+        for done in range(_MAX_ROUNDS):
+            if not (moving := is_above(residual, _TOLERANCE)).any():
+                break
+            if done == _PLAIN_ROUNDS and (factorised := self._incomplete) is not None:
+                level = np.full(lengths.shape, np.inf)
+            iterations += moving.any(axis=1)
+            better = residual * scale if factorised is None else factorised.solve(residual)
+            turn = np.where(moving, by_group @ (better * (residual - last)) / level, 0.0)
+            direction, level = better + turn[groups] * direction, by_group @ (better * residual)
+            image = times(direction)
+            step = np.nan_to_num(
+                np.where(moving, level / (by_group @ (direction * image)), 0.0), posinf=0.0
+            )[groups]
+            solution, last, residual = (
+                solution + step * direction,
+                residual,
+                residual - step * image,
+            )
+        failed = is_above(target - times(solution), _ACCEPTED) | ~np.isfinite(by_group @ solution)
+        return Projected([solution], iterations, np.logical_not(failed.any(axis=1)))
+
+    @cached_property
+    def _incomplete(self) -> Any:
+        """A factorisation of S with a bounded size, or None if S itself would be too large."""
+        from scipy import sparse
+        from scipy.sparse.linalg import spilu
+
+        _, cross, inner = self._system
+        if (np.diff(cross.indptr).astype(np.float64) ** 2).sum() > 50 * cross.nnz + 1e7:
+            return None
+        shifted = (self._formed() + sparse.diags(1e-11 * inner.diagonal())).tocsc()
+        with suppress(RuntimeError):
+            return spilu(shifted, drop_tol=1e-12, fill_factor=30, diag_pivot_thresh=0.0)
+        return None
+
+    def variances(self) -> Array:
+        """Each row's d′(D′WD)⁺d, for one or two factors. Times its weight, that is a leverage."""
+        from scipy.sparse.linalg import splu
+
+        first = self.factors[self.order[0]]
+        plain: Array = (1 / first.totals(self.weights))[first.codes]
+        if len(self.factors) == 1 or not len(plain):
+            return plain
+        second, (total, cross, _) = self.factors[self.order[1]], self._system
+        sets = self.sets[self.order[0], self.order[1]][1]
+        order = np.argsort(sets, kind="stable")
+        place = np.empty(second.size, dtype=np.intp)  # of a level within its set
+        place[order] = np.arange(second.size) - np.searchsorted(sets[order], sets[order])
+        if place.max() >= MAX_LEVERAGE_LEVELS:
+            raise ValueError(
+                f"both absorbed factors have over {MAX_LEVERAGE_LEVELS:,} connected levels, which "
+                "is too many for leverages; use cov='HC1' or het.Cluster"
+            )
+        free = np.flatnonzero(place > 0)  # The first level of each set has the effect 0.
+        own, mixed = np.zeros(second.size), np.zeros(len(plain))
+        if not len(free):
+            return plain
+        inverse = splu(
+            self._formed()[free][:, free].tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0
+        )
+        step, row_place = max(1, 2**23 // max(cross.shape)), place[second.codes]
+        for start in range(1, place.max() + 1, step):  # One column serves a level of every set.
+            levels = np.flatnonzero((place >= start) & (place < start + step))
+            columns = np.zeros((second.size, place[levels].max() - start + 1))
+            columns[levels, place[levels] - start] = 1.0
+            columns[free] = inverse.solve(columns[free])
+            own[levels] = columns[levels, place[levels] - start]
+            rows = np.flatnonzero((row_place >= start) & (row_place < start + step))
+            mixed[rows] = (cross @ columns)[first.codes[rows], row_place[rows] - start]
+        mixed *= plain
+        mean = first.totals(mixed if self.weights is None else mixed * self.weights) / total
+        result: Array = plain + own[second.codes] - 2 * mixed + mean[first.codes]
+        return result
+
+    def residuals(self, variables: Array, effects: Sequence[Array]) -> None:
+        """Take the effects off the variables, in place."""
+
+        def sweep(j: int) -> None:
+            for factor, values in zip(self.factors, effects, strict=True):
+                variables[j] -= np.ascontiguousarray(values[:, j]).take(factor.codes)
+
+        list(parallel_map(sweep, range(len(variables)), unlocked=True))

@@ -1,0 +1,138 @@
+"""The verbs for panels and few clusters."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import polars as pl
+
+from polars_het.common.tables import BOOTSTRAP, EFFECTS, TEST, WITHIN, Table
+from polars_het.common.types import Dist, ManyColumns, OneColumn
+from polars_het.covariance import Cov
+from polars_het.covariance.cluster import Clustered
+from polars_het.covariance.hc import Classical, Heteroskedastic
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
+from polars_het.inference import bootstrap, chow, panels
+from polars_het.inference.hypotheses import parse
+from polars_het.namespace.base import FrameT, Namespace, Weights
+from polars_het.sources.call import Call
+from polars_het.sources.query import Query
+
+
+class PanelVerbs(Namespace[FrameT]):
+    def _absorbed(self, verb: str) -> Call:
+        call = self._fit(verb)
+        if not call.model.design.absorbed:
+            raise ValueError(f"`{verb}` needs a fit with absorbed effects, as in absorb='firm'")
+        return call
+
+    def effects(self) -> FrameT:
+        """The absorbed effects, with a row for each group, factor and level.
+
+        The first factor holds the constant. Each other factor's first level in a connected set
+        is 0.
+
+        Examples
+        --------
+        >>> fit = workers.het.ols("lwage", "educ", absorb="south")
+        >>> fit.het.effects().select("factor", "level", "n_obs").rows()
+        [('south', '0', 616), ('south', '1', 319)]
+        """
+        return self._table(self._absorbed("effects"), Query(EFFECTS, panels.effects))
+
+    def within(self) -> FrameT:
+        """One row for each group: R² after the effects, their df, and the singletons dropped.
+
+        Examples
+        --------
+        >>> workers.het.ols("lwage ~ educ | age + south").het.within()["n_absorbed"].item()
+        12
+        """
+        return self._table(self._absorbed("within"), Query(WITHIN, panels.within_summary))
+
+    def wild_bootstrap(
+        self,
+        *terms: str | Sequence[str],
+        value: float = 0,
+        reps: int = 9999,
+        draws: Literal["rademacher", "webb"] = "rademacher",
+        seed: int = 0,
+        level: float = 0.95,
+    ) -> FrameT:
+        """Test that each term, by default every one, equals `value` (Cameron et al. 2008).
+
+        A row is one term of one group. The null is imposed, and t uses CR1 on the fit's clusters,
+        or HC1 on its rows. The interval holds the values that the test does not reject. All 2^G
+        signs are used if they are no more than `reps`; below about 12 clusters prefer "webb".
+
+        Examples
+        --------
+        >>> fit = workers.het.ols("lwage", "educ", cov=het.Cluster("age"))
+        >>> fit.het.wild_bootstrap("educ").select("p_value", "reps").row(0)
+        (0.0, 2048)
+        """
+        call, wild = self._fit("wild_bootstrap"), bootstrap.Wild(value, reps, draws, seed, level)
+        cov, names = call.model.cov, _term_names("wild_bootstrap", terms, call)
+        slots = cov.slots if isinstance(cov, Clustered) else ()
+        if call.source.refusal:
+            raise ValueError(call.source.refusal)
+        if len(slots) > 1 or not (slots or isinstance(cov, Classical | Heteroskedastic)):
+            raise ValueError(
+                f"`wild_bootstrap` draws for each row, or for each cluster of one clustering; the "
+                f"fit's covariance is {cov.label}{' in several ways' * bool(slots)}"
+            )
+        cluster = slots[0] if slots else None
+
+        def table(fit: Fit) -> Table:
+            return bootstrap.wild_bootstrap(fit, cluster, names, wild)
+
+        name = "" if slots else "wild_bootstrap"
+        return self._table(call, Query(BOOTSTRAP, table, True, names_terms=True, name=name))
+
+    def chow(
+        self,
+        y: OneColumn | None = None,
+        x: ManyColumns = (),
+        *,
+        by: ManyColumns | None = None,
+        weights: Weights = None,
+        intercept: bool = True,
+        absorb: ManyColumns | None = None,
+        across: ManyColumns,
+        terms: str | Sequence[str] | None = None,
+        cov: Cov = "HC3",
+        dist: Dist = "t",
+    ) -> FrameT:
+        """Test that `terms`, by default all, are equal in the segments `across` (Chow 1960).
+
+        A row is one group's test: the Wald test in the model that interacts every term with the
+        segment. A segment that cannot be estimated is left out, also from `n_obs`.
+
+        Examples
+        --------
+        >>> workers.het.chow("lwage", "educ", across="south").select("df", "df_denom").row(0)
+        (2.0, 931.0)
+        """
+        call = self._call("chow", y, x, by, weights, intercept, absorb)
+        if not (segments := call.inputs.find("across", across)):
+            raise ValueError("`across` must name the columns whose values are the segments")
+        for ref in segments:
+            call.inputs.add("across", ref, "segment")
+        call, inference = call.using(cov), Inference(dist=dist)
+        if not call.model.estimator.is_least_squares:
+            raise ValueError(f"`chow` compares least squares, and not {call.model.estimator.label}")
+        bound, names = call.model.cov, _term_names("chow", [terms or ()], call)
+        chow.check_covariance(bound)
+        query = Query(
+            TEST, lambda fit: chow.chow(fit, bound, names, inference), bound.ordered, True
+        )
+        return self._table(call, query)
+
+
+def _term_names(verb: str, given: Sequence[str | Sequence[str]], call: Call) -> list[str]:
+    names = [
+        name for each in given for name in ([each] if isinstance(each, str | pl.Expr) else each)
+    ]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"`{verb}` takes the names of terms; got {names}")
+    return [str(name) for name in parse(verb, names, call.model.design)] if names else []
