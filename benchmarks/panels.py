@@ -3,6 +3,7 @@
 fixest is timed too if the variable FIXEST_RSCRIPT names an Rscript that has it.
 """
 
+import multiprocessing
 import os
 import subprocess
 import time
@@ -19,6 +20,7 @@ from benchmarks.harness import Shape, header, line, machine, median_time
 
 X = [f"x{j}" for j in range(5)]
 FORMULA = f"y ~ {' + '.join(X)} | a + b"
+PATIENCE = 60  # seconds, after which a peer is stopped
 FIXEST = """
 library(fixest); setFixest_nthreads(0); arguments <- commandArgs(TRUE)
 d <- as.data.frame(matrix(readBin(arguments[1], "double", 1e9), ncol = 9))
@@ -57,16 +59,18 @@ def fixest_time(rows: pl.DataFrame) -> str:
     with TemporaryDirectory() as folder:
         path = Path(folder) / "rows"
         rows.to_numpy().T.tofile(path)
-        return subprocess.check_output([rscript, "-e", FIXEST, path, FORMULA], text=True)
+        command = [rscript, "-e", FIXEST, path, FORMULA]
+        try:
+            return subprocess.check_output(command, text=True, timeout=PATIENCE)
+        except subprocess.TimeoutExpired:
+            return f"over {PATIENCE}"
 
 
-def pyfixest_time(rows: pl.DataFrame, ours: pl.DataFrame) -> float | None:
+def pyfixest_time(rows: pl.DataFrame, ours: pl.DataFrame) -> float:
     split, frame = "g" if rows["g"].max() else None, rows.to_pandas()
+    pyfixest.feols(FORMULA, panel(np.arange(999) % 50, np.arange(999) % 7).to_pandas())
     start = time.perf_counter()
-    try:
-        fit = pyfixest.feols(FORMULA, frame, vcov={"CRV1": "a"}, split=split, lean=True)
-    except ValueError:  # Its demeaning did not converge.
-        return None
+    fit = pyfixest.feols(FORMULA, frame, vcov={"CRV1": "a"}, split=split, lean=True)
     seconds, first = time.perf_counter() - start, fit.to_list()[0] if split else fit
     np.testing.assert_allclose(first.coef(), ours["estimate"][: len(X)], rtol=1e-5)
     np.testing.assert_allclose(first.se(), ours["std_error"][: len(X)], rtol=1e-3)
@@ -76,15 +80,19 @@ def pyfixest_time(rows: pl.DataFrame, ours: pl.DataFrame) -> float | None:
 def absorbing() -> None:
     title = "Two absorbed factors, 5 regressors and clustered errors, in seconds"
     header(title, "panel", "polars_het", "pyfixest", "lead", "fixest")
-    pyfixest.feols(FORMULA, panel(np.arange(999) % 50, np.arange(999) % 7).to_pandas())
     for label, rows in panels().items():
 
         def job(rows: pl.DataFrame = rows) -> pl.DataFrame:
             return rows.het.ols(FORMULA, by="g" if rows["g"].max() else None, cov=het.Cluster("a"))
 
-        assert set((table := job())["status"]) == {"ok"}
-        ours, theirs = median_time(job), pyfixest_time(rows, table)
-        peer = ("error", "") if theirs is None else (f"{theirs:.1f}", f"{theirs / ours:.1f}×")
+        table, ours = job(), median_time(job)
+        assert set(table["status"]) == {"ok"}
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                theirs = pool.apply_async(pyfixest_time, (rows, table)).get(PATIENCE)
+                peer = f"{theirs:.1f}", f"{theirs / ours:.1f}×"
+            except multiprocessing.TimeoutError:
+                peer = f"over {PATIENCE}", ""
         line(label, f"{ours:.2f}", *peer, fixest_time(rows))
 
 

@@ -95,10 +95,10 @@ CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs, co
             list_transform(lengths, lambda length, j:
                 1e-12 * sqrt(abs(length - coalesce(_het_finite(means[j] * gram[1][j]), 0)))
                 + _het_stored_noise(grain[j], sqrt(length), sqrt(lengths[1]), {intercept} = 1)
-                + 2e-15 * sizes[j]  -- if sized
+                + 2e-15 * coalesce(sizes[j], 0)  -- if sized
             ) AS rounding
         FROM first_judged
-        JOIN {sizes} USING (g)  -- if sized
+        LEFT JOIN (SELECT g AS sized, sizes FROM {sizes}) ON g IS NOT DISTINCT FROM sized  -- if sized
         CROSS JOIN (SELECT [{inputs}]::DOUBLE[] AS grain FROM grains)  -- if typed
         CROSS JOIN (SELECT [{m: 0e0,}] AS grain)  -- unless typed
         $$,

@@ -15,7 +15,8 @@ COMMENT ON MACRO het_fitted IS
 CREATE OR REPLACE MACRO het_fit_gls(omega, "time" := NULL, unit := NULL, rho := NULL) AS MAP {
     'estimator': ['gls'],
     'fit.omega': _het_names(omega),
-    'fit.time': _het_names("time"),
+    CASE WHEN omega::VARCHAR = 'random_effects' THEN 'fit.period' ELSE 'fit.time' END:
+        _het_names("time"),
     'fit.unit': _het_names(unit),
     'fit.rho': _het_names(rho)
 };
@@ -78,11 +79,11 @@ CREATE OR REPLACE MACRO _het_given(options, option) AS
 
 CREATE OR REPLACE MACRO _het_covariances() AS [
     'classical', 'HC0', 'HC1', 'HC2', 'HC3', 'HC4', 'HC4m', 'HC5',
-    'cluster', 'newey_west', 'driscoll_kraay', 'known'];
+    'cluster', 'CR0', 'CR1', 'CR3', 'newey_west', 'driscoll_kraay', 'known'];
 
 -- A covariance's label, from its name in any letter case.
 CREATE OR REPLACE MACRO _het_cov_label(cov) AS
-    replace(lower(cov), 'hc', 'HC');
+    replace(replace(replace(lower(cov), 'hc', 'HC'), 'cr1', 'cluster'), 'cr', 'CR');
 
 -- A step of time such as INTERVAL 1 DAY, '1d' or '1mo'. It is NULL for a number.
 CREATE OR REPLACE MACRO _het_interval(step) AS
@@ -115,7 +116,8 @@ CREATE OR REPLACE MACRO _het_choices(option) AS
 CREATE OR REPLACE MACRO _het_requirement(option, items, value, number, choices) AS
     CASE
         WHEN list_count(items) < len(items) THEN 'free of NULLs'
-        WHEN option IN ('x', 'by', 'z', 'fit.z', 'cluster', 'terms', 'lhs', 'rhs', 'equation')
+        WHEN option IN (
+            'x', 'by', 'z', 'fit.z', 'cluster', 'absorb', 'terms', 'lhs', 'rhs', 'equation')
             THEN NULL
         WHEN len(items) > 1 THEN 'one value'
         WHEN value IS NULL AND option IN (
@@ -156,13 +158,14 @@ CREATE OR REPLACE MACRO _het_complaint(option, items) AS
 -- Options that go with certain values of another: (option, other, values, whether it is required).
 -- One that would be ignored is refused, since the result would not be what was meant.
 CREATE OR REPLACE MACRO _het_pairings() AS [
-    ('cluster', 'cov', ['cluster'], true),
+    ('cluster', 'cov', ['cluster', 'cr0', 'cr1', 'cr3'], true),
     ('time', 'cov', ['newey_west', 'driscoll_kraay'], true),
     ('lags', 'cov', ['newey_west', 'driscoll_kraay'], false),
     ('step', 'cov', ['newey_west', 'driscoll_kraay'], false),
     ('omega', 'cov', ['known'], true),
     ('sigma2', 'cov', ['known'], false),
     ('fit.time', 'fit.omega', ['ar1'], true),
+    ('fit.period', 'fit.omega', ['random_effects'], false),
     ('fit.rho', 'fit.omega', ['ar1'], false),
     ('fit.unit', 'fit.omega', ['random_effects'], true),
     ('fit.z', 'fit.variance', ['exp', 'linear', 'sd'], false)
@@ -215,7 +218,23 @@ CREATE OR REPLACE MACRO _het_option_slots(options) AS
 
 -- The first complaint about a call, or NULL.
 CREATE OR REPLACE MACRO _het_first_complaint(options) AS coalesce(
+    CASE WHEN lower(options['cov'][1]) = 'cr2'
+        THEN 'CR2 needs a matrix root for each cluster, and is only in Polars; CR3 is here' END,
     _het_option_complaint(options),
+    CASE WHEN lower(options['cov'][1]) = 'cr3' AND len(options['cluster']) > 1
+        THEN 'CR3 is defined for one clustering; CR0 and CR1 take several' END,
+    CASE WHEN lower(options['cov'][1]) = 'cr3'
+        AND options['fit.variance'] || options['fit.method'] = ['mean', 'ml']
+        THEN 'CR3 needs an estimate that is linear in y; use CR1' END,
+    CASE WHEN len(options['absorb']) > 0 THEN CASE
+        WHEN options['estimator'] <> ['ols'] OR len(options['frequency']) > 0
+            OR list_contains(options['z'], het_fitted())
+            THEN 'absorb takes no fit, frequency or het_fitted() in SQL'
+        WHEN lower(options['cov'][1]) IN ('cr3', 'known')
+            OR (len(options['absorb']) > 1 AND regexp_matches(options['cov'][1], '[2-5]'))
+            THEN 'with absorb, SQL has no CR3 or known errors, and HC2 and up only for one factor; '
+                || 'use cov := ''HC1'' or ''cluster'''
+    END END,
     CASE WHEN options['estimator'] = []
         THEN 'fit must be het_fit_gls(...) or het_fit_fgls(...)' END,
     CASE WHEN options['estimator'] = ['gls'] AND lower(options['cov'][1]) = 'known'
@@ -240,7 +259,8 @@ CREATE OR REPLACE MACRO _het_first_complaint(options) AS coalesce(
     'by has ''' || _het_repeated(options['by']) || ''' twice',
     CASE WHEN list_contains(flatten([
         options['y'], options['x'], options['by'], options['weights'], options['cluster'],
-        options['time'], options['omega'], options['fit.time'], options['fit.unit']]), het_fitted())
+        options['time'], options['omega'], options['fit.time'], options['fit.unit'],
+        options['fit.period'], options['absorb']]), het_fitted())
         THEN 'het_fitted() can only be used in z, order_by and split_by' END,
     CASE WHEN options['fit.variance'] || options['fit.method'] = ['mean', 'ml']
         AND lower(options['cov'][1]) = 'known'

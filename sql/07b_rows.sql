@@ -18,7 +18,9 @@ CREATE OR REPLACE MACRO _het_roles() AS [
     ('split_by', 'label', 'sorter'),
     ('fit.z', 'number', 'fit_z#'),
     ('fit.time', 'ordering', 'series'),
-    ('fit.unit', 'label', 'series')
+    ('fit.unit', 'label', 'series'),
+    ('fit.period', 'label', 'period'),
+    ('absorb', 'label', 'factor#')
 ]::STRUCT(option VARCHAR, reader VARCHAR, alias VARCHAR)[];
 
 -- Each column that a call reads. x1 is kept for the constant.
@@ -54,6 +56,7 @@ CREATE OR REPLACE MACRO _het_each_input(inputs, text, reader := '') AS
 --     x1 .. xk, y, weight, and the other columns of _het_roles
 --     x1_rest ..  for each number, the digits that its DOUBLE lacks
 --     copies      how many equal rows it stands for
+--     effects_leverage    0, until effects are absorbed
 --     w           the weight; NULL if the row lacks a value in any column, or has weight 0
 --     witness     on the rows that are used, a number that changes with any of their values
 --     position    the row's place in the source, if `numbered`
@@ -66,6 +69,7 @@ CREATE OR REPLACE MACRO _het_rows(source, inputs, intercept, numbered, whole, fr
     FROM query(list_transform([inputs], lambda _inputs: _het_fill($$
         SELECT
             * EXCLUDE (usable, product, mark),
+            0e0 AS effects_leverage,
             CASE WHEN usable THEN weight END AS w,
             CASE WHEN usable THEN mark * mark END AS witness
         FROM (

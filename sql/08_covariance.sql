@@ -39,7 +39,7 @@ CREATE OR REPLACE MACRO _het_hc_discount(kind, h, r, max_r) AS
 CREATE OR REPLACE MACRO _het_hc_meat(rows_in, fits, k, kind) AS TABLE
     FROM query(_het_fill($$
         WITH hc_levered AS NOT MATERIALIZED (
-            SELECT *, 0 {k: + q# * q#} AS h FROM {rows}),
+            SELECT *, effects_leverage {k: + q# * q#} AS h FROM {rows}),
         hc_peaks AS (
             SELECT g, greatest(rank, 1) / n AS mean_h, max_h
             FROM {fits}
@@ -88,7 +88,8 @@ CREATE OR REPLACE MACRO _het_recount(part) AS
 
 -- The sum of ss' over the G clusters, times G / (G - 1) * (n - 1) / (n - k). Several columns
 -- combine by inclusion-exclusion: each subset is a way to cluster, and an even one is subtracted.
-CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
+-- CR0 is not `corrected` by either factor.
+CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways, corrected := true) AS TABLE
     FROM query(_het_fill($$
         WITH cluster_scores AS (
             SELECT
@@ -108,8 +109,9 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
                 g,
                 any_value(census) AS census,
                 list(gram ORDER BY way ASC) AS grams,
-                list(pow(-1, width + 1) * clusters / greatest(clusters - 1, 1) ORDER BY way ASC)
-                    AS factors,
+                list(
+                    pow(-1, width + 1) * pow(clusters / greatest(clusters - 1, 1), {corrected})
+                    ORDER BY way ASC) AS factors,
                 min(clusters) FILTER (width = 1) - 1 AS df,
                 sum(clusters - 1) FILTER (width = 1) AS max_rank
             FROM cluster_ways
@@ -118,7 +120,7 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
             g, sums.census, df, max_rank,
             list_transform(grams[1], lambda line, i: _het_scale(
                 _het_mix(factors, list_transform(grams, lambda gram: gram[i])),
-                (n - 1) / (n - rank))) AS meat,
+                pow((n - 1) / (n - rank), {corrected}))) AS meat,
             _het_mix(
                 list_transform(factors, lambda factor: abs(factor)),
                 list_transform(grams, lambda gram: _het_diagonal(gram))) AS gross,
@@ -131,6 +133,7 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways) AS TABLE
             'fits': fits,
             'k': _het_count(k),
             'ways': _het_count(ways),
+            'corrected': _het_count(corrected),
             'subsets': _het_join(
                 list_transform(range(1, 1 << ways), lambda _subset: '(g' || _het_join(
                     list_transform(range(ways), lambda _bit:
@@ -269,3 +272,36 @@ CREATE OR REPLACE MACRO _het_known_meat(rows_in, fits, k, sigma2) AS TABLE
         FROM known_sums
         $$,
         MAP {'rows': rows_in, 'fits': fits, 'k': _het_count(k), 'sigma2': _het_string(sigma2)}));
+
+-- CR3: each cluster's score times (I - Q'Q)^-1. Where that is singular, one cluster alone decides a
+-- direction, whose variance is unknown.
+CREATE OR REPLACE MACRO _het_jackknife_meat(rows_in, fits, k, ways) AS TABLE
+    FROM query(_het_fill($$
+        WITH jackknife_rows AS NOT MATERIALIZED (
+            SELECT g, cluster1, witness, {k: q# * sqrt(abs(copies)) AS u#, s# * copies AS s#,}
+            FROM {rows}),
+        jackknife_blocks AS (
+            SELECT
+                * REPLACE (list_transform(gram, lambda line, i:
+                    _het_add(_het_axis({k}, i, 1), line, -1)) AS gram),
+                [{k: 1e-5,}]::DOUBLE[] AS noise
+            FROM _het_gram('jackknife_rows', {k},
+                '[{k: sum(s#),}] AS score, _het_census(witness) AS part', 'g, cluster1')),
+        jackknife_scores AS (
+            SELECT g, part, alone, {k: adjusted[#] AS u#,}
+            FROM (
+                SELECT
+                    *,
+                    _het_mix(list_transform(combinations, lambda t, j:
+                        _het_dot(t, score) * _het_inverse(squares[j])), combinations) AS adjusted,
+                    list_filter(combinations, lambda t, j: squares[j] = 0) AS alone
+                FROM _het_factorise('jackknife_blocks', {k})))
+        SELECT
+            g, census, gram AS meat, clusters - 1 AS df, clusters AS max_rank, blind,
+            CASE WHEN clusters < 2 THEN 'too_few_clusters' END AS failure
+        FROM _het_gram('jackknife_scores', {k}, '
+            count(*) AS clusters,
+            _het_recount(part) AS census,
+            flatten(list(alone) FILTER (len(alone) > 0)) AS blind')
+        $$,
+        MAP {'rows': rows_in, 'k': _het_count(k)}));

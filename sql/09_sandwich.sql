@@ -46,13 +46,16 @@ CREATE OR REPLACE MACRO _het_covariance(
                     CASE
                         WHEN cov LIKE 'HC%' THEN 'hc'
                         WHEN cov IN ('cluster', 'known') THEN cov
+                        WHEN cov = 'CR0' THEN 'cluster'
+                        WHEN cov = 'CR3' THEN 'jackknife'
                         ELSE 'bartlett'
                     END,
                     rows_in,
                     k,
                     CASE
                         WHEN cov LIKE 'HC%' THEN _het_string(cov)
-                        WHEN cov = 'cluster' THEN ways::VARCHAR
+                        WHEN cov IN ('cluster', 'CR3') THEN ways::VARCHAR
+                        WHEN cov = 'CR0' THEN ways || ', false'
                         WHEN cov = 'known' THEN _het_string(sigma2)
                         ELSE concat_ws(
                             ', ', cov = 'driscoll_kraay', _het_string(lags), _het_string(step))

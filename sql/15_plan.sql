@@ -15,6 +15,7 @@ CREATE OR REPLACE MACRO _het_estimator(estimator, variance, method) AS
         WHEN estimator = 'ols' THEN $$
             fit AS NOT MATERIALIZED (FROM start),
         $$
+        WHEN estimator = 'two_way' THEN _het_two_way()
         WHEN estimator = 'gls' THEN $$
             errors AS MATERIALIZED (
                 FROM _het_ar1('numbered_rows', 'start', {k}, {fit.rho})  -- if ar1
@@ -93,7 +94,7 @@ CREATE OR REPLACE MACRO _het_one_spelling(spellings) AS
 
 -- The stages that every verb starts with. With no `by` there is one group even if there are no
 -- rows, so a row is added that is not used. The OLS rows are scored by key, which saves a join.
-CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
+CREATE OR REPLACE MACRO _het_opening(estimator, absorbs := false) AS $$
     WITH _het_source AS NOT MATERIALIZED (
         FROM query_table({source})  -- unless file
         FROM _het_open({source}, {inputs})  -- if file
@@ -102,13 +103,20 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
     model AS NOT MATERIALIZED (FROM _het_types('_het_source')),
     grains AS NOT MATERIALIZED (
         SELECT *, least(y, 0) AS fitted, {constant: 0 AS x1} FROM (SELECT {grains} FROM model)),
-    model_rows AS {flowing: NOT} MATERIALIZED (
+    model_rows AS {flowing: NOT} MATERIALIZED (  -- unless factors
+    given_rows AS (  -- if factors
         FROM _het_rows('_het_source', {inputs}, {intercept}, {ordered}, {whole}, false)),
+    $$ || CASE WHEN absorbs THEN _het_absorption() ELSE '' END || $$
     counted_rows AS NOT MATERIALIZED (
         SELECT * REPLACE (w * copies AS w) FROM model_rows
         UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
     ),
-    regressions AS (FROM _het_least_squares('counted_rows', {k}, {intercept}, NULL, '{k: x#,} y', {counts})),
+    withins AS (FROM _het_least_squares('counted_rows', {k}, false, 'absorbed')),  -- if factors
+    regressions AS (
+        FROM _het_with_effects('withins', 'absorbed', {ways} > 0)  -- if factors
+        FROM _het_least_squares(  -- unless factors
+            'counted_rows', {k}, {intercept}, NULL, '{k: x#,} y', {counts})  -- unless factors
+    ),
     keyed_start AS MATERIALIZED (
         SELECT * REPLACE (n_rows + {grouped} - 1 AS n_rows), g AS key, row_number() OVER () AS id
         FROM _het_plain_fit('regressions')
@@ -132,6 +140,7 @@ CREATE OR REPLACE MACRO _het_opening(estimator) AS $$
     scored AS NOT MATERIALIZED (
         FROM _het_mean_influence('projected', 'fit', {k})  -- if nonlinear
         FROM projected  -- unless nonlinear
+        WHERE _het_unless(true, {unwhitened})  -- if two_way
     ),
     covaried AS (FROM _het_covariance(  -- if has_cov
         'scored', 'fit', {k}, {label}, {ways}, {lags}, {step}, {sigma2})),  -- if has_cov
@@ -144,7 +153,8 @@ CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordere
     MAP {
         'k': k,
         'several': CASE WHEN len(options['by']) > 1 THEN len(options['by']) ELSE 0 END,
-        'ways': len(_het_values(options, 'cluster'))
+        'ways': len(_het_values(options, 'cluster')),
+        'factors': len(_het_values(options, 'absorb'))
     }::MAP(VARCHAR, VARCHAR),
     map_from_entries(list_transform(
         map_entries(MAP {
@@ -159,7 +169,8 @@ CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordere
             'timed': len(options['time']) > 0,
             'modelled': options['estimator'][1] <> 'ols',
             'feasible': options['estimator'][1] = 'fgls',
-            'streamed': options['estimator'][1] <> 'gls',
+            'streamed': options['estimator'][1] <> 'gls' OR len(options['fit.period']) > 0,
+            'two_way': len(options['fit.period']) > 0,
             'reweighs': options['estimator'] || options['interval'] || options['omega']
                 = ['fgls', 'prediction'],
             'known_noise': options['interval'][1] = 'prediction' AND len(options['omega']) > 0,
@@ -182,6 +193,10 @@ CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordere
         'grains': _het_each_input(inputs, '_het_grain(typeof(model.{1})) AS {0}, '),
         'counts': CASE WHEN len(options['frequency']) > 0 THEN '''copies''' ELSE '''rows''' END,
         'names': _het_strings(_het_terms(options)),
+        'nodes': _het_nodes(list_transform(options['absorb'], lambda _name, _nth: 'factor' || _nth)),
+        'two_nodes': _het_nodes(['series', 'period']),
+        'unwhitened': _het_string('two-way random effects have no whitened rows in SQL, and so '
+            || 'only their coefficients, classical errors and components; use Polars for the rest'),
         'whitening': '''' || coalesce(options['fit.omega'][1], 'none') || '''',
         'label': _het_string(_het_cov_label(options['cov'][1])),
         'z': _het_variance_columns(options['z'], 'z', k, intercept),
@@ -196,8 +211,12 @@ CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordere
 CREATE OR REPLACE MACRO _het_plan(source, options, columns, verb, ordered, ending) AS
     _het_unless(
         _het_fill(
-            _het_opening(_het_estimator(
-                options['estimator'][1], options['fit.variance'][1], options['fit.method'][1]))
+            _het_opening(
+                _het_estimator(
+                    CASE WHEN len(options['fit.period']) > 0 THEN 'two_way'
+                        ELSE options['estimator'][1] END,
+                    options['fit.variance'][1], options['fit.method'][1]),
+                len(options['absorb']) > 0)
             || verb,
             list_transform(
                 [struct_pack(

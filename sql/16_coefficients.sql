@@ -15,11 +15,11 @@ CREATE OR REPLACE MACRO het_ols(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'classical', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    frequency := NULL
+    frequency := NULL, absorb := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
-        _het_model(y, x, "by", weights, intercept, NULL, frequency),
+        _het_absorbing(_het_model(y, x, "by", weights, intercept, NULL, frequency), absorb),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);
@@ -29,12 +29,12 @@ CREATE OR REPLACE MACRO het_wls(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'classical', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    frequency := NULL
+    frequency := NULL, absorb := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
         _het_unless(
-            _het_model(y, x, "by", weights, intercept, NULL, frequency),
+            _het_absorbing(_het_model(y, x, "by", weights, intercept, NULL, frequency), absorb),
             CASE WHEN len(_het_names(weights) || _het_names(frequency)) = 0 THEN
                 'het_wls needs weights, proportional to 1/variance; to estimate them, use het_fgls'
             END),
@@ -48,18 +48,19 @@ CREATE OR REPLACE MACRO het_robust_se(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'HC3', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL, frequency := NULL
+    fit := NULL, frequency := NULL, absorb := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
-        _het_model(y, x, "by", weights, intercept, fit, frequency),
+        _het_absorbing(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);
 COMMENT ON MACRO TABLE het_robust_se IS
     'Least squares with robust errors, HC3 by default. One row per group and term.';
 
--- One `time` serves both the AR(1) errors and a covariance over time.
+-- One `time` serves both the AR(1) errors and a covariance over time. With random effects it is that
+-- covariance's, and otherwise the second component's.
 CREATE OR REPLACE MACRO het_gls(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     omega := NULL, "time" := NULL, unit := NULL, rho := NULL,
@@ -69,13 +70,14 @@ CREATE OR REPLACE MACRO het_gls(
     FROM _het_fit_table(
         source,
         _het_model(y, x, "by", weights, intercept, het_fit_gls(
-            omega, CASE WHEN omega::VARCHAR = 'ar1' THEN "time" END, unit, rho), frequency),
+            omega,
+            CASE WHEN omega::VARCHAR = 'ar1'
+                OR lower(cov::VARCHAR) NOT IN ('newey_west', 'driscoll_kraay') THEN "time" END,
+            unit, rho), frequency),
         _het_cov(
             cov,
             cluster,
-            CASE WHEN omega::VARCHAR <> 'ar1'
-                OR lower(cov::VARCHAR) IN ('newey_west', 'driscoll_kraay')
-                THEN "time" END,
+            CASE WHEN lower(cov::VARCHAR) IN ('newey_west', 'driscoll_kraay') THEN "time" END,
             lags, step, NULL, NULL),
         level,
         dist);

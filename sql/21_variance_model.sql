@@ -108,6 +108,8 @@ CREATE OR REPLACE MACRO _het_with_equation(options) AS
                     coalesce(nullif(options['z'], []), options['x']),
                     TRY_CAST(options['degree'][1] AS INTEGER))
                 WHEN options['fit.omega'] = ['ar1'] THEN ['rho']
+                WHEN len(options['fit.period']) > 0
+                    THEN ['sigma2_idiosyncratic', 'sigma2_unit', 'sigma2_time']
                 WHEN options['estimator'] = ['gls'] THEN ['sigma2_idiosyncratic', 'sigma2_unit']
                 WHEN options['fit.variance'] = ['mean'] THEN ['sigma2']
                 ELSE _het_variance_terms(coalesce(nullif(options['fit.z'], []), options['x']), 1)

@@ -66,6 +66,13 @@ def test_cluster_kinds_agree_with_clubsandwich(case):
             assert_allclose(found, [answer["f"], answer["df_denom"], answer["p_value"]], rtol=1e-7)
 
 
+def test_a_stored_cr2_fit_keeps_its_degrees_of_freedom():
+    fit = WHOLE.het.ols("y ~ x1 + x2 | firm + year", by="g", cov=het.Cluster("state", kind="CR2"))
+    restored = het.restore(fit.het.store())
+    same(restored, fit)
+    same(restored.het.wald(*X), fit.het.wald(*X))
+
+
 @pytest.mark.parametrize("kind", "023")
 def test_clusters_of_one_row_give_hc(kind):
     rows = WHOLE.with_row_index()

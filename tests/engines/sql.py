@@ -128,7 +128,7 @@ class Columns:
 
 def covariance_options(cov):
     if isinstance(cov, het.Cluster):
-        return {"cov": "cluster", "cluster": cov.columns}
+        return {"cov": "cluster" if cov.kind == "CR1" else cov.kind, "cluster": cov.columns}
     if isinstance(cov, het.NeweyWest | het.DriscollKraay):
         name = "newey_west" if isinstance(cov, het.NeweyWest) else "driscoll_kraay"
         return {"cov": name, "time": cov.time, "lags": cov.lags, "step": cov.step}

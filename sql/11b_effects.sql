@@ -1,0 +1,201 @@
+-- Fixed effects: the rows less what the levels of some factors explain.
+--
+-- The stages here read rows with a `position`, their group's number in g, and `nodes`: for each
+-- factor, a number that only the rows of one level in one group have.
+
+-- The text that gives `nodes`, from the factors' columns.
+CREATE OR REPLACE MACRO _het_nodes(factors) AS
+    '[' || _het_join(list_transform(factors, lambda _factor, _nth: format(
+        '{} * min(position) OVER (PARTITION BY g, {}) + {}', len(factors), _factor, _nth)), ', ')
+    || '] AS nodes';
+
+-- The rows that are left when those alone in a level have gone, again and again.
+CREATE OR REPLACE MACRO _het_without_singletons(rows_in, factors) AS TABLE
+    FROM query(_het_fill($$
+        WITH RECURSIVE peeled AS (
+            SELECT g, position, nodes, false AS done FROM {rows}
+            UNION ALL
+            SELECT g, position, nodes, NOT bool_or(alone) OVER (PARTITION BY g)
+            FROM (
+                SELECT *, false {f: OR count(*) OVER (PARTITION BY nodes[#]) = 1} AS alone
+                FROM peeled WHERE NOT done)
+            QUALIFY NOT alone)
+        FROM {rows} SEMI JOIN (FROM peeled WHERE done) AS kept USING (position)
+        $$,
+        MAP {'rows': rows_in, 'f': _het_count(factors)}));
+
+-- For each group and pair of factors i < j, the number of `sets` of levels that rows connect.
+CREATE OR REPLACE MACRO _het_connected_sets(rows_in) AS TABLE
+    WITH RECURSIVE _het_spread AS (
+        SELECT DISTINCT g, i, j, nodes[i] AS a, nodes[j] AS b, nodes[i] AS label, false AS done
+        FROM (
+            SELECT *, unnest(range(1, j)) AS i
+            FROM (SELECT g, nodes, unnest(range(2, len(nodes) + 1)) AS j FROM query_table(rows_in)))
+        UNION ALL
+        SELECT g, i, j, a, b, lowest, bool_and(lowest = label) OVER (PARTITION BY g, i, j)
+        FROM (
+            SELECT *, min(nearer) OVER (PARTITION BY j, a) AS lowest
+            FROM (
+                SELECT *, min(label) OVER (PARTITION BY i, b) AS nearer
+                FROM _het_spread WHERE NOT done)))
+    SELECT g, i, j, count(DISTINCT label) AS sets FROM _het_spread WHERE done GROUP BY ALL;
+
+-- The effect of each node on each of the `vector`'s entries j, by conjugate gradients on the normal
+-- equations with the weights w. `penalties`, one for each factor, shrink the effects. `converged`
+-- is judged by the equations' own residual, and not by the one that the iteration carries.
+CREATE OR REPLACE MACRO _het_effects(rows_in) AS TABLE
+    WITH RECURSIVE _het_members AS NOT MATERIALIZED (
+        SELECT *, unnest(nodes) AS node, unnest(penalties) AS penalty FROM query_table(rows_in)),
+    _het_normal AS MATERIALIZED (
+        SELECT node, other, sum(w) + any_value(penalty) * (node = other)::DOUBLE AS entry
+        FROM (SELECT node, w, penalty, unnest(nodes) AS other FROM _het_members)
+        GROUP BY node, other),
+    _het_targets AS MATERIALIZED (
+        SELECT
+            g, j, node, sum(w * v) AS target, sum(w) + any_value(penalty) AS size,
+            any_value(penalty) AS penalty, sum(sum(w * v * v)) OVER (PARTITION BY g, j) AS spread
+        FROM (
+            SELECT *, unnest(vector) AS v, unnest(range(1, len(vector) + 1)) AS j FROM _het_members)
+        GROUP BY g, j, node),
+    _het_steps AS (
+        SELECT g, j, node, size, spread, 0e0 AS effect, target AS residual,
+            target / size AS direction, 0 AS pass, false AS done
+        FROM _het_targets
+        UNION ALL
+        SELECT
+            g, j, node, size, spread, effect + step * direction, rest,
+            rest / size + after / before * direction, pass + 1,
+            (isfinite(after) AND after > 1e-25 * spread AND pass < 20000) IS NOT true
+        FROM (
+            SELECT *, sum(rest * rest / size) OVER (PARTITION BY g, j) AS after
+            FROM (
+                SELECT *, before * _het_inverse(curvature) AS step, residual - step * image AS rest
+                FROM (
+                    SELECT
+                        *,
+                        sum(residual * residual / size) OVER (PARTITION BY g, j) AS before,
+                        sum(direction * image) OVER (PARTITION BY g, j) AS curvature
+                    FROM (FROM _het_steps WHERE NOT done)
+                    JOIN (
+                        SELECT j, line.node, sum(entry * direction) AS image
+                        FROM _het_steps AS state JOIN _het_normal AS line ON other = state.node
+                        WHERE NOT done
+                        GROUP BY ALL) USING (j, node))))),
+    _het_found AS MATERIALIZED (SELECT j, node, effect FROM _het_steps WHERE done)
+    SELECT g, j, node, penalty, effect,
+        sum(pow(target - image, 2) / size) OVER (PARTITION BY g, j) <= 1e-21 * spread AS converged
+    FROM _het_targets
+    JOIN _het_found USING (j, node)
+    JOIN (
+        SELECT j, line.node, sum(entry * effect) AS image
+        FROM _het_found AS found JOIN _het_normal AS line ON other = found.node
+        GROUP BY ALL) USING (j, node);
+
+-- The rows with the effects taken off the m entries of their `vector`.
+CREATE OR REPLACE MACRO _het_less_effects(rows_in, effects, m) AS TABLE
+    FROM query(_het_fill($$
+        SELECT * EXCLUDE (totals) REPLACE (_het_add(vector, totals, -1) AS vector)
+        FROM {rows}
+        JOIN (
+            SELECT position, bool_and(converged) AS converged,
+                [{m: sum(effect) FILTER (j = #),}] AS totals
+            FROM (SELECT position, unnest(nodes) AS node FROM {rows})
+            JOIN {effects} USING (node)
+            GROUP BY position) USING (position)
+        $$,
+        MAP {'rows': rows_in, 'effects': effects, 'm': _het_count(m)}));
+
+-- The options of a call, with the factors to absorb. Their effects take the constant's place, and
+-- the tests look at the regressors as they were given.
+CREATE OR REPLACE MACRO _het_absorbing(options, absorb) AS
+    list_transform([options], lambda _given: CASE WHEN len(_het_names(absorb)) = 0 THEN _given
+        ELSE map_concat(_given, MAP {
+            'absorb': _het_names(absorb),
+            'intercept': ['false'],
+            'z': CASE WHEN len(_given['z']) > 0 THEN _given['z'] ELSE _given['x'] END})
+    END)[1];
+
+-- The stages from `given_rows` to `model_rows`, whose variables are less their effects, and to
+-- `absorbed`, which has each group's degrees of freedom and the sizes of its columns' noise. What
+-- is left of a regressor below 1e-8 of its spread is the solver's, and of the response below 1e-10.
+CREATE OR REPLACE MACRO _het_absorption() AS $$
+    placed_rows AS MATERIALIZED (SELECT *, row_number() OVER () AS position FROM given_rows),
+    noded_rows AS MATERIALIZED (
+        SELECT * REPLACE (min(position) OVER (PARTITION BY g) AS g), g AS key, {nodes}
+        FROM placed_rows WHERE w IS NOT NULL),
+    shifted_rows AS (
+        SELECT
+            * REPLACE (abs(w) AS w),
+            {k: x# - min(x#) OVER own + x#_rest AS v#,} y - min(y) OVER own + y_rest AS vy
+        FROM _het_without_singletons('noded_rows', {factors})
+        WINDOW own AS (PARTITION BY g)),
+    panel AS MATERIALIZED (
+        SELECT
+            *,
+            [{k: v# - sum(w * v#) OVER own / sum(w) OVER own,}
+                vy - sum(w * vy) OVER own / sum(w) OVER own] AS vector,
+            [{factors: 0e0,}] AS penalties,
+            w / sum(w) OVER (PARTITION BY nodes[1]) AS share
+        FROM shifted_rows
+        WINDOW own AS (PARTITION BY g)),
+    effects AS MATERIALIZED (FROM _het_effects('panel')),
+    swept AS MATERIALIZED (
+        SELECT g, position, vector, converged, share
+        FROM _het_less_effects('panel', 'effects', {k} + 1)),
+    model_rows AS MATERIALIZED (
+        SELECT placed_rows.* EXCLUDE (position) REPLACE (
+            {k: vector[#] AS x#, 0e0 AS x#_rest,} vector[-1] AS y, 0e0 AS y_rest,
+            share AS effects_leverage,
+            CASE WHEN share IS NOT NULL THEN w END AS w,
+            CASE WHEN share IS NOT NULL THEN witness END AS witness)
+        FROM placed_rows LEFT JOIN swept USING (position)),
+    costly AS MATERIALIZED (
+        SELECT g, j, count(*) AS levels, false {ways: OR bool_and(inside#)} AS nested
+        FROM (
+            SELECT g, j, node, {ways: count(DISTINCT cluster#) = 1 AS inside#,}
+            FROM (SELECT *, unnest(nodes) AS node, unnest([{factors: #,}]) AS j FROM panel)
+            GROUP BY g, j, node)
+        GROUP BY g, j),
+    absorbed AS MATERIALIZED (
+        SELECT key AS g, degrees, free_degrees, converged, _het_scale(floors, 1 / 2e-15) AS sizes
+        FROM (
+            SELECT g, any_value(key) AS key, [
+                {k: 1e-8 * sqrt(sum(w * pow(vector[#], 2))) + _het_stored_noise(
+                    (SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)), true),}
+                1e-10 * sqrt(sum(w * pow(vector[-1], 2))) + _het_stored_noise(
+                    (SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true)] AS floors
+            FROM panel GROUP BY g)
+        JOIN (SELECT g, bool_and(converged) AS converged FROM swept GROUP BY g) USING (g)
+        JOIN _het_degrees('panel', 'costly') USING (g)),
+    $$;
+
+-- Each group's df of the effects, and `free_degrees` without the factors that are nested in
+-- clusters. A factor costs its levels, less the most connected sets that it has with an earlier one.
+CREATE OR REPLACE MACRO _het_degrees(rows_in, factors) AS TABLE
+    WITH _het_factors AS MATERIALIZED (FROM query_table(factors))
+    SELECT
+        g,
+        sum(levels - shared) AS degrees,
+        coalesce(sum(levels - shared_free) FILTER (NOT nested), 1) AS free_degrees
+    FROM (
+        SELECT
+            own.g, own.j, own.levels, own.nested,
+            coalesce(max(sets), 0) AS shared,
+            coalesce(max(sets) FILTER (NOT earlier.nested), 0) AS shared_free
+        FROM _het_factors AS own
+        LEFT JOIN _het_connected_sets(rows_in) AS pair USING (g, j)
+        LEFT JOIN _het_factors AS earlier ON earlier.g = own.g AND earlier.j = pair.i
+        GROUP BY ALL)
+    GROUP BY g;
+
+-- Regressions on the swept rows, with the effects counted in their rank. CR1 counts fewer.
+CREATE OR REPLACE MACRO _het_with_effects(regressions, absorbed, clustered) AS TABLE
+    SELECT fit.* REPLACE (
+        rank + CASE WHEN clustered THEN free_degrees ELSE degrees END AS rank,
+        sound AND n > rank + degrees AS sound,
+        CASE
+            WHEN solved AND n <= rank + degrees THEN 'too_few_rows'
+            ELSE _het_worst(status, CASE WHEN solved AND NOT converged THEN 'not_converged' END)
+        END AS status)
+    FROM query_table(regressions) AS fit
+    LEFT JOIN query_table(absorbed) AS found ON fit.g IS NOT DISTINCT FROM found.g;
