@@ -1,6 +1,6 @@
 """Regression for thousands of groups at a time, when the error variance is not constant.
 
-Importing the package registers the `.het` namespace on Polars' DataFrame and LazyFrame. The names
+Importing the package registers the `.het` namespace on Polars' frames and expressions. The names
 in `__all__` and the module `polars_het.sql` are public. Every other module is internal.
 """
 
@@ -13,6 +13,7 @@ from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.model.expressions import fitted
 from polars_het.model.frequency import Frequency
+from polars_het.model.window import Window
 from polars_het.namespace import Het, on
 from polars_het.namespace import register as _register
 from polars_het.namespace.storage import combine, restore
@@ -27,6 +28,7 @@ __all__ = [
     "Known",
     "NeweyWest",
     "RandomEffects",
+    "Window",
     "combine",
     "fitted",
     "on",

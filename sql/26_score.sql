@@ -16,6 +16,8 @@ CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
             THEN 'the table has rows of different models; filter it to those of one'
         WHEN bool_or(list_contains(list_transform(model.inputs, lambda input: input.role), 'absorbed'))
             THEN 'the model has absorbed effects, which only het.restore in Python scores'
+        WHEN bool_or(model."window" IS NOT NULL)
+            THEN 'the model has windows, which only het.restore in Python scores'
         WHEN bool_or(slopes IS NOT NULL AND (
             typeof(slopes) || typeof(centre) || typeof(combinations) <> 'DOUBLE[]DOUBLE[]DOUBLE[][]'
             OR [list_count(slopes), list_count(squares), list_count(centre) - 1, len(combinations)]

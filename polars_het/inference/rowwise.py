@@ -107,6 +107,17 @@ def _fitted(rows: Rows, fit: Fit) -> Column:
     return _blank_unless(rows, rows.lookup(fit.estimated) & (abs(value) < np.inf), value)
 
 
+def residuals(fit: Fit) -> RowPlan:
+    """The first two columns of `augment`."""
+    fit = fit.with_effects()
+
+    def kernel(rows: Rows) -> Vector:
+        fitted = _fitted(rows, fit)
+        return rows.stack(fitted, _blank_unless(rows, fitted == fitted, fit.deviation(rows)))
+
+    return RowPlan(fit.engine.groups.keys, fit.engine.steps, kernel)
+
+
 def augment(fit: Fit) -> RowPlan:
     fit, solution = fit.with_effects(), fit.solution
     try:

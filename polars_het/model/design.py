@@ -11,6 +11,7 @@ from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.variables import Ref, Variable
+from polars_het.model.window import split_window
 
 INTERCEPT = "Intercept"
 
@@ -58,11 +59,15 @@ def make_design(
     absorb: object = None,
 ) -> tuple[Inputs, Design]:
     checks.flag("intercept", intercept)
-    inputs = Inputs(schema)
+    by, window = split_window(by)
+    inputs = Inputs(schema, window=window)
     keys = inputs.find("by", () if by is None else by)
     if by is not None and not keys and isinstance(by, pl.Expr):
         raise ValueError(f"`by` is {by!r}, which matches no column")
     require_distinct("by", keys)
+    if window is not None:
+        time = inputs.find_one("time", window.time)
+        window.check(time.name, time.dtype)
     for key in keys:
         inputs.add("by", key, "key")
     weight = counts = None

@@ -11,6 +11,7 @@ import polars as pl
 from polars_het.model.dtypes import as_number, is_quantity, is_text
 from polars_het.model.expressions import FITTED, operations
 from polars_het.model.variables import Ref, Role, Variable, column, resolve
+from polars_het.model.window import Window
 
 PREFIX = "__het_"
 USABLE = f"{PREFIX}usable"
@@ -41,6 +42,7 @@ class Inputs:
     variables: list[Variable] = field(default_factory=list)
     reserved: set[str] = field(default_factory=set)  # columns that selectors leave out
     levels: Mapping[str, pl.Series] = field(default_factory=dict)  # by slot, if known beforehand
+    window: Window | None = None  # whose end is the last key
 
     def fork(self) -> "Inputs":
         """A copy for a chained verb to add its own columns to."""

@@ -8,6 +8,7 @@ from polars_het.common import checks
 from polars_het.namespace.base import FrameT
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
+from polars_het.namespace.expressions import Expressions
 from polars_het.namespace.panels import PanelVerbs
 from polars_het.namespace.results import ResultVerbs
 from polars_het.namespace.storage import StorageVerbs
@@ -32,7 +33,7 @@ class Het(
     x
         Names, expressions or selectors. Text columns become dummies.
     by
-        The columns whose values define the groups.
+        The columns whose values define the groups. The last may be a `het.Window`.
     weights
         Analytic weights, proportional to 1/variance, or counts as `het.Frequency("n")`.
     intercept
@@ -45,6 +46,8 @@ class Het(
 
 
 @overload
+def on(frame: pl.Expr) -> Expressions: ...
+@overload
 def on(frame: pl.DataFrame) -> Het[pl.DataFrame]: ...
 @overload
 def on(frame: pl.LazyFrame) -> Het[pl.LazyFrame]: ...
@@ -55,7 +58,7 @@ def on(
     strategy: Literal["auto", "sums", "groups"] = ...,
     max_group_rows: int = ...,
 ) -> "Het[SparkFrame]": ...
-def on(frame: Any, **spark_options: Any) -> Het[Any]:
+def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
     """The `.het` namespace of a frame, with types that editors can see. It also takes Spark's.
 
     On Spark, `strategy` is "sums" for a few large groups, "groups" for many that each fit a
@@ -67,10 +70,10 @@ def on(frame: Any, **spark_options: Any) -> Het[Any]:
     >>> het.on(workers).ols("lwage", "educ")["term"].to_list()
     ['Intercept', 'educ']
     """
-    if isinstance(frame, pl.DataFrame | pl.LazyFrame):
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame | pl.Expr):
         if spark_options:
             raise TypeError(f"{', '.join(spark_options)}: het.on takes options only on Spark")
-        return Het(frame)
+        return Expressions(frame) if isinstance(frame, pl.Expr) else Het(frame)
     if not any(kind.__module__.startswith("pyspark.sql") for kind in type(frame).__mro__):
         raise TypeError(
             f"het.on takes a Polars DataFrame or LazyFrame, or a Spark DataFrame; got "
@@ -86,3 +89,4 @@ def register() -> None:
     """Polars' own registration would cache the namespace on its frame, and keep both alive."""
     for kind in (pl.DataFrame, pl.LazyFrame):
         kind.het = property(Het)  # type: ignore[union-attr]
+    pl.Expr.het = property(Expressions)  # type: ignore[attr-defined]

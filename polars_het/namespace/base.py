@@ -1,5 +1,6 @@
 """What all verbs do first: find their model, and the source of its rows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
@@ -13,16 +14,20 @@ from polars_het.fitting.estimates import Inference
 from polars_het.model.design import make_design
 from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import NotNumericError
+from polars_het.model.window import Window
 from polars_het.sources.base import Source
 from polars_het.sources.call import Call
 from polars_het.sources.eager import EagerSource
 from polars_het.sources.lazy import LazySource
 from polars_het.sources.query import Model, Query
+from polars_het.sources.windows.source import WindowedSource
 
 FrameT = TypeVar("FrameT")
 
 MEMORY = "_het_memory"
 Weights: TypeAlias = OneColumn | Frequency | None
+
+Keys: TypeAlias = OneColumn | Window | Sequence[OneColumn | Window] | None
 
 _WITHOUT_ROWS = {"plot.residuals", "plot.scale_location", "plot.boxcox", "plot.qq", "augment"}
 
@@ -30,7 +35,7 @@ _WITHOUT_ROWS = {"plot.residuals", "plot.scale_location", "plot.boxcox", "plot.q
 class ModelArguments(NamedTuple):
     y: OneColumn | None
     x: ManyColumns = ()
-    by: ManyColumns | None = None
+    by: Keys = None
     weights: Weights = None
     intercept: bool = True
     absorb: ManyColumns | None = None
@@ -68,6 +73,10 @@ class Namespace(Generic[FrameT]):
                 inputs, design = make_design(source.schema, *given)
             except NotNumericError as error:
                 raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
+            if inputs.window is not None:
+                if not isinstance(source, EagerSource | LazySource):
+                    raise ValueError("het.Window needs a Polars frame, and is not there on Spark")
+                source = WindowedSource(source.frame)
             return Call(source, Model(inputs, design, Estimator(), Classical()))
         defaults = ModelArguments._field_defaults
         for name, value in list(given._asdict().items())[1:]:

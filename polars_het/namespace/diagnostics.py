@@ -18,7 +18,7 @@ from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.model.design import variance_terms
 from polars_het.model.expressions import fitted
-from polars_het.namespace.base import FrameT, Namespace, Weights
+from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
@@ -34,7 +34,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -67,7 +67,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -95,7 +95,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -131,7 +131,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -158,7 +158,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -183,7 +183,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -212,7 +212,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,

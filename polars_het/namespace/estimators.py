@@ -14,7 +14,7 @@ from polars_het.estimators.random_effects import RandomEffects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.stacked import covariance_matrix
 from polars_het.model.design import variance_terms
-from polars_het.namespace.base import FrameT, Namespace, Weights
+from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 
 
 class EstimatorVerbs(Namespace[FrameT]):
@@ -23,7 +23,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -50,7 +50,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -80,7 +80,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -118,7 +118,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -160,7 +160,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,

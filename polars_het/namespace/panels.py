@@ -14,7 +14,7 @@ from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference import bootstrap, chow, panels
 from polars_het.inference.hypotheses import parse
-from polars_het.namespace.base import FrameT, Namespace, Weights
+from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
@@ -94,7 +94,7 @@ class PanelVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,

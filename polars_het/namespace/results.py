@@ -26,6 +26,7 @@ from polars_het.inference import glance, rowwise, wald
 from polars_het.inference import hypotheses as parsing
 from polars_het.model.design import variables_of, variance_terms
 from polars_het.model.new_rows import NewRows
+from polars_het.model.variables import Variable
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
@@ -239,6 +240,8 @@ class ResultVerbs(Namespace[FrameT]):
         if interval == "prediction":
             needed += model.estimator.variance_variables() + model.cov.variance_variables()
             needed += [] if model.design.weights is None else [model.design.weights]
+        if model.inputs.window is not None:
+            _require_same_clock(model.inputs.keys[-1], schema)
         rows, bound = NewRows.of(model.inputs, needed, schema), model.cov
         return call.source.predict(
             model,
@@ -276,6 +279,13 @@ class ResultVerbs(Namespace[FrameT]):
         from polars_het.report.plots import Plots
 
         return Plots(self._fit)
+
+
+def _require_same_clock(time: Variable, schema: Schema) -> None:
+    for name, dtype in time.reads.items():
+        given = schema.get(name, dtype)
+        if given != dtype and not (given.is_integer() and dtype == pl.Int64):
+            raise TypeError(f"the windows' time {name!r} is {dtype}, and in `new` {given}; cast it")
 
 
 def _new_columns(verb: str, columns: Sequence[str], prefix: str, schema: Schema) -> list[str]:

@@ -11,11 +11,12 @@ from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
-from polars_het.namespace.base import FrameT, Namespace, Weights
+from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Query
 from polars_het.sources.solved import CollectedSource, combined, restored
+from polars_het.sources.windows.source import WindowedSource
 from polars_het.storage import fits, partials
 
 
@@ -45,7 +46,7 @@ class StorageVerbs(Namespace[FrameT]):
         y: OneColumn | None = None,
         x: ManyColumns = (),
         *,
-        by: ManyColumns | None = None,
+        by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
@@ -82,6 +83,9 @@ class StorageVerbs(Namespace[FrameT]):
         call = self._fit("collect")
         if isinstance(self._frame, pl.DataFrame):
             return self._frame
+        if isinstance(call.source, WindowedSource):
+            rows = call.source.frame.lazy().collect()
+            return fit_of(replace(call, source=replace(call.source, frame=rows)))
         source = CollectedSource(call.model, call.source.solve(call.model), call.source)
         return fit_of(replace(call, source=source))
 

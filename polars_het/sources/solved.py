@@ -19,6 +19,7 @@ from polars_het.sources.call import Call
 from polars_het.sources.eager import predictions
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
+from polars_het.sources.windows.source import stored_predictions
 from polars_het.storage import partials
 from polars_het.storage.restoring import Stored
 
@@ -64,6 +65,8 @@ class SolvedSource(Source):
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
     ) -> Any:
         plan = self.plan(model, verb)
+        if model.inputs.window is not None:
+            return stored_predictions(self.fit.engine.groups.keys, plan, names, new, rows)
         if hasattr(new, "mapInArrow"):
             from polars_het.sources.spark.source import scored
 

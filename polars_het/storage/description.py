@@ -20,6 +20,7 @@ from polars_het.model.expressions import FITTED, fitted
 from polars_het.model.formula import translate
 from polars_het.model.inputs import PREFIX, Inputs
 from polars_het.model.variables import Ref, Role, Variable, column, resolve
+from polars_het.model.window import Window
 from polars_het.storage.cells import NUMBERS, array, damaged
 from polars_het.storage.dtype_text import dtype_text, parse_dtype
 
@@ -111,6 +112,7 @@ class Describer:
         value = {
             "inputs": inputs,
             "design": design,
+            "window": None if (window := self._fit.inputs.window) is None else window.describe(),
             "terms": x.names,
             "factors": self.factors(x),
             **fields,
@@ -202,6 +204,8 @@ class Described:
             for place, entry in enumerate(self.entries, start=1)
             if entry["role"] != "key" or entry["name"] in keys
         }
+        if model["window"] is not None:
+            self.inputs.window = Window.described(self.inputs.keys[-1].ref.name, model["window"])
 
     def _variable(self, entry: dict[str, Any], key_dtype: pl.DataType | None) -> Variable:
         inputs, ref = self.inputs, self._ref(entry)

@@ -73,6 +73,8 @@ ONLY_SUMS = (
 
 
 def check_mergeable(inputs: Inputs, design: Design) -> None:
+    if inputs.window is not None:
+        raise ValueError("`partial` takes no het.Window, as windows share rows; key it by the day")
     if design.absorbed:
         raise ValueError("`partial` takes no absorbed effects; make them dummies, as with C(...)")
     for variable in inputs.variables:

@@ -254,6 +254,8 @@ class PolynomialRows(Rows):
     def _expectations(self, n_lines: int | None = None) -> Array:
         """(parts, terms, terms) the sums of the products of quadratic terms, or its first lines."""
         places, moments = moment_places(self.widths[1])[:n_lines], self.parts.moments
+        if places.max() >= moments.shape[2]:  # Only the second moments were taken.
+            raise NoPolynomialError
         blocks = [moments[:, power, places] for power in range(moments.shape[1])]
         if len(blocks) == 1:
             return blocks[0]

@@ -1,0 +1,1 @@
+"""Fits for each window of time."""

@@ -1,0 +1,169 @@
+"""Which rows each window has."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.status import Status, worst
+from polars_het.common.types import Array
+from polars_het.engine.seam.groups import factorise, locate
+from polars_het.model.inputs import USABLE, Inputs
+from polars_het.model.window import Window, seconds
+
+MAX_CELLS = 10**8  # windows × terms, each of which is a row of a coefficient table
+
+
+@dataclass(frozen=True, eq=False)
+class Spans:
+    """Windows in the order of their keys. Each is a range of the rows sorted by group and time."""
+
+    keys: pl.DataFrame
+    low: Array
+    high: Array
+    n_obs: Array
+    faults: Array
+
+    def __len__(self) -> int:
+        return len(self.low)
+
+    def take(self, chosen: Array) -> "Spans":
+        arrays = {name: getattr(self, name)[chosen] for name in ("low", "high", "n_obs", "faults")}
+        return replace(self, keys=self.keys[chosen], **arrays)
+
+
+def ranges(low: Array, high: Array) -> tuple[Array, Array]:
+    """The members of some ranges, and which range each is of."""
+    sizes = high - low
+    owners = np.repeat(np.arange(len(low), dtype=np.int32), sizes)
+    return np.arange(len(owners)) + np.repeat(low - np.cumsum(sizes) + sizes, sizes), owners
+
+
+def _groups(rows: pl.DataFrame, slots: list[str]) -> tuple[pl.DataFrame, Array]:
+    if not slots:
+        return pl.DataFrame(), np.zeros(rows.height, dtype=np.int64)
+    keys, ids = factorise(rows[slots])
+    return keys, ids.astype(np.int64)
+
+
+def _clock(time: pl.Series) -> pl.Series:
+    """In a dtype whose arithmetic is safe."""
+    if time.dtype.is_temporal():
+        return time.cast(pl.Datetime("ms")) if time.dtype == pl.Date else time
+    return time.cast(pl.Int64 if time.dtype.is_integer() else pl.Float64)
+
+
+class _Timeline:
+    """Times that are sorted within their groups."""
+
+    def __init__(self, groups: Array, times: pl.Series) -> None:
+        self._distinct, ranks = np.unique(times.to_physical().to_numpy(), return_inverse=True)
+        self._codes = groups * (len(self._distinct) + 1) + ranks
+
+    def count(self, groups: Array, times: pl.Series, *, strict: bool = False) -> Array:
+        """Of the entries up to each time in its group, with those of all earlier groups."""
+        values = times.to_physical().to_numpy()
+        ranks = np.searchsorted(self._distinct, values, "left" if strict else "right")
+        return np.asarray(np.searchsorted(self._codes, groups * (len(self._distinct) + 1) + ranks))
+
+
+def find(rows: pl.DataFrame, inputs: Inputs, n_terms: int) -> tuple[Array, Spans]:
+    """The order of the prepared rows that have a time, and their windows."""
+    assert inputs.window is not None
+    window, (*slots, slot) = inputs.window, [key.slot for key in inputs.keys]
+    (keys, groups), time = _groups(rows, slots), _clock(rows[slot])
+    known = time.is_finite().fill_null(False) if time.dtype.is_float() else time.is_not_null()
+    placed = pl.DataFrame({"group": groups, "time": time}).with_row_index().filter(known)
+    placed = placed.sort("group", "time", maintain_order=True)
+    order, groups = placed["index"].to_numpy(), placed["group"].to_numpy()
+
+    ends = _ends(placed, window, n_terms)
+    owners, end, timeline = (
+        ends["group"].to_numpy(),
+        ends["time"],
+        _Timeline(groups, placed["time"]),
+    )
+    high, low = timeline.count(owners, end), np.searchsorted(groups, owners)
+    usable = rows[USABLE].to_numpy()[order]
+    so_far, repeated = np.append(0, np.cumsum(usable)), np.zeros(len(high), dtype=bool)
+    if window.period is not None:
+        low = timeline.count(owners, _earlier(end, window.period))
+    elif window.rows is not None:
+        rows_kept = min(window.rows, len(order))
+        low = np.maximum(low, np.searchsorted(so_far, so_far[high] - rows_kept, "right") - 1)
+        used, ties = np.flatnonzero(usable), np.zeros(len(order), dtype=np.int64)
+        ticks = placed["time"].to_physical().to_numpy()[used]
+        ties[used[1:]] = (ticks[1:] == ticks[:-1]) & (np.diff(groups[used]) == 0)
+        ties = np.append(0, np.cumsum(ties))
+        repeated = ties[high] > ties[low]
+    n_obs = so_far[high] - so_far[low]
+    faults = worst(
+        Status.DUPLICATE_TIME.where(repeated),
+        Status.TOO_FEW_ROWS.where(n_obs < (window.min_rows or 0)),
+    )
+    last = end.cast(rows[slot].dtype).alias(slot)
+    keys = keys[owners].with_columns(last) if slots else last.to_frame()
+    return order, Spans(keys, low, high, n_obs, faults)
+
+
+def _earlier(times: pl.Series, span: object) -> pl.Series:
+    if isinstance(span, str):
+        return times.dt.offset_by(f"-{span}")
+    assert isinstance(span, int | float)
+    if times.dtype.is_float():
+        return times - float(span)
+    span = min(math.ceil(span), 2**62)
+    return times.clip(span - 2**63) - span
+
+
+def _require_room(n_windows: float, n_terms: int) -> None:
+    if n_windows * n_terms > MAX_CELLS:
+        raise ValueError(
+            f"about {n_windows:,.0f} windows of {n_terms} terms are too many to hold; the limit is "
+            f"{MAX_CELLS:,} in all. Space them further apart with `every=`."
+        )
+
+
+def _ends(placed: pl.DataFrame, window: Window, n_terms: int) -> pl.DataFrame:
+    """A grid runs from its first point at or after a group's first time, to that for its last."""
+    every, time = window.every, pl.col("time")
+    if every is None or placed.is_empty():
+        ends = placed.select("group", "time").unique(maintain_order=True)
+        _require_room(ends.height, n_terms)
+        return ends
+    bounds = placed.group_by("group", maintain_order=True).agg(first=time.min(), last=time.max())
+    first, last = pl.col("first"), pl.col("last")
+    if isinstance(every, str):
+        length = (last - first).dt.total_milliseconds() / 1000 / seconds(every)
+        points = pl.datetime_ranges(
+            first.dt.truncate(every), last.dt.truncate(every).dt.offset_by(every), every
+        )
+        value = time.cast(placed["time"].dtype)
+    else:
+        length = (last.cast(pl.Float64) - first.cast(pl.Float64)) / every
+        steps = [(bound // every).cast(pl.Int64) for bound in (first, last)]
+        points, value = (
+            pl.int_ranges(steps[0], steps[1] + 3),
+            time.cast(placed["time"].dtype) * every,
+        )
+    _require_room(bounds.select((length + 1).sum()).item(), n_terms)
+    grid = bounds.with_columns(time=points)
+    grid = grid[np.repeat(np.arange(grid.height), grid["time"].list.len()), :-1].with_columns(
+        pl.Series("time", grid["time"].to_arrow().flatten())
+    )
+    needed = (time >= first) & (time.shift(1).over("group") < last).fill_null(True)
+    return grid.with_columns(value).filter(needed).select("group", "time")
+
+
+def latest_before(keys: pl.DataFrame, rows: pl.DataFrame) -> Array:
+    """For each row, the last window of its group that ended before its time, or −1."""
+    *slots, slot = keys.columns
+    if keys.is_empty():
+        return np.full(rows.height, -1)
+    (groups, owners), time = _groups(keys, slots), _clock(rows[slot])
+    wanted = locate(rows, groups).astype(np.int64)
+    known = time.is_not_nan().fill_null(False) if time.dtype.is_float() else time.is_not_null()
+    timeline = _Timeline(owners, _clock(keys[slot]))
+    found = timeline.count(wanted, time.to_physical().fill_null(0), strict=True) - 1
+    return np.where((owners[found] == wanted) & known.to_numpy(), found, -1)
