@@ -16,6 +16,7 @@ from polars_het.model.frequency import Frequency
 from polars_het.model.window import Window
 from polars_het.namespace import Het, on
 from polars_het.namespace import register as _register
+from polars_het.namespace.comparing import compare
 from polars_het.namespace.storage import combine, restore
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "RandomEffects",
     "Window",
     "combine",
+    "compare",
     "fitted",
     "on",
     "restore",

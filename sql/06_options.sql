@@ -120,8 +120,8 @@ CREATE OR REPLACE MACRO _het_requirement(option, items, value, number, choices) 
             'x', 'by', 'z', 'fit.z', 'cluster', 'absorb', 'terms', 'lhs', 'rhs', 'equation')
             THEN NULL
         WHEN len(items) > 1 THEN 'one value'
-        WHEN value IS NULL AND option IN (
-            'lags', 'step', 'sigma2', 'interval', 'fit.rho') THEN NULL
+        WHEN value IS NULL AND (option LIKE 'window.%' OR option IN (
+            'lags', 'step', 'sigma2', 'interval', 'fit.rho')) THEN NULL
         WHEN choices IS NOT NULL AND list_contains(
             choices, CASE WHEN option = 'cov' THEN _het_cov_label(value) ELSE value END) IS NOT true
             THEN 'one of ' || _het_join(choices, ', ')
@@ -135,9 +135,9 @@ CREATE OR REPLACE MACRO _het_requirement(option, items, value, number, choices) 
         WHEN option IN ('sigma2', 'fit.tol') AND (number > 0) IS NOT true THEN 'above 0'
         WHEN option = 'lags' AND (number >= 0 AND number % 1 = 0) IS NOT true
             THEN 'a whole number, at least 0'
-        WHEN option = 'fit.max_iter' AND (number >= 1 AND number % 1 = 0) IS NOT true
+        WHEN option IN ('fit.max_iter', 'window.rows', 'window.min_rows') AND (number >= 1 AND number % 1 = 0) IS NOT true
             THEN 'a whole number, at least 1'
-        WHEN option = 'step'
+        WHEN option IN ('step', 'window.period', 'window.every')
             AND coalesce(number, list_transform([_het_interval(value)], lambda _span:
             CASE WHEN _het_months(_span) = 0
                 OR _span - to_months(_het_months(_span)::INTEGER) = INTERVAL 0 DAY

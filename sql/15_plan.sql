@@ -94,7 +94,7 @@ CREATE OR REPLACE MACRO _het_one_spelling(spellings) AS
 
 -- The stages that every verb starts with. With no `by` there is one group even if there are no
 -- rows, so a row is added that is not used. The OLS rows are scored by key, which saves a join.
-CREATE OR REPLACE MACRO _het_opening(estimator, absorbs := false) AS $$
+CREATE OR REPLACE MACRO _het_opening(estimator, arrangement := '') AS $$
     WITH _het_source AS NOT MATERIALIZED (
         FROM query_table({source})  -- unless file
         FROM _het_open({source}, {inputs})  -- if file
@@ -103,20 +103,22 @@ CREATE OR REPLACE MACRO _het_opening(estimator, absorbs := false) AS $$
     model AS NOT MATERIALIZED (FROM _het_types('_het_source')),
     grains AS NOT MATERIALIZED (
         SELECT *, least(y, 0) AS fitted, {constant: 0 AS x1} FROM (SELECT {grains} FROM model)),
-    model_rows AS {flowing: NOT} MATERIALIZED (  -- unless factors
-    given_rows AS (  -- if factors
+    model_rows AS {flowing: NOT} MATERIALIZED (  -- unless arranged
+    given_rows AS (  -- if arranged
         FROM _het_rows('_het_source', {inputs}, {intercept}, {ordered}, {whole}, false)),
-    $$ || CASE WHEN absorbs THEN _het_absorption() ELSE '' END || $$
+    $$ || arrangement || $$
     counted_rows AS NOT MATERIALIZED (
         SELECT * REPLACE (w * copies AS w) FROM model_rows
         UNION ALL BY NAME SELECT 0 AS g  -- unless grouped
     ),
     withins AS (FROM _het_least_squares('counted_rows', {k}, false, 'absorbed')),  -- if factors
-    regressions AS (
+    every_regression AS (  -- if windowed
+    regressions AS (  -- unless windowed
         FROM _het_with_effects('withins', 'absorbed', {ways} > 0)  -- if factors
         FROM _het_least_squares(  -- unless factors
             'counted_rows', {k}, {intercept}, NULL, '{k: x#,} y', {counts})  -- unless factors
     ),
+    regressions AS (FROM _het_full_windows('every_regression', 'ambiguous', {min_rows})),  -- if windowed
     keyed_start AS MATERIALIZED (
         SELECT * REPLACE (n_rows + {grouped} - 1 AS n_rows), g AS key, row_number() OVER () AS id
         FROM _het_plain_fit('regressions')
@@ -150,6 +152,7 @@ CREATE OR REPLACE MACRO _het_opening(estimator, absorbs := false) AS $$
 CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordered) AS map_concat(
     MAP {'fit.variance': 'NULL'},
     _het_option_slots(options),
+    CASE WHEN options['window.time'] IS NULL THEN MAP {} ELSE _het_window_slots(options) END,
     MAP {
         'k': k,
         'several': CASE WHEN len(options['by']) > 1 THEN len(options['by']) ELSE 0 END,
@@ -160,6 +163,8 @@ CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordere
         map_entries(MAP {
             'file': _het_is_file(source),
             'constant': intercept,
+            'windowed': len(options['window.time']) > 0,
+            'arranged': len(options['window.time']) > 0 OR len(options['absorb']) > 0,
             'grouped': len(options['by']) > 0,
             'ordered': ordered,
             'flowing': NOT ordered,
@@ -216,7 +221,11 @@ CREATE OR REPLACE MACRO _het_plan(source, options, columns, verb, ordered, endin
                     CASE WHEN len(options['fit.period']) > 0 THEN 'two_way'
                         ELSE options['estimator'][1] END,
                     options['fit.variance'][1], options['fit.method'][1]),
-                len(options['absorb']) > 0)
+                CASE
+                    WHEN len(options['absorb']) > 0 THEN _het_absorption()
+                    WHEN len(options['window.time']) > 0 THEN _het_windows()
+                    ELSE ''
+                END)
             || verb,
             list_transform(
                 [struct_pack(

@@ -15,11 +15,11 @@ CREATE OR REPLACE MACRO het_ols(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'classical', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    frequency := NULL, absorb := NULL
+    frequency := NULL, absorb := NULL, "window" := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
-        _het_absorbing(_het_model(y, x, "by", weights, intercept, NULL, frequency), absorb),
+        _het_arranged(_het_model(y, x, "by", weights, intercept, NULL, frequency), absorb, "window"),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);
@@ -29,12 +29,12 @@ CREATE OR REPLACE MACRO het_wls(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'classical', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    frequency := NULL, absorb := NULL
+    frequency := NULL, absorb := NULL, "window" := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
         _het_unless(
-            _het_absorbing(_het_model(y, x, "by", weights, intercept, NULL, frequency), absorb),
+            _het_arranged(_het_model(y, x, "by", weights, intercept, NULL, frequency), absorb, "window"),
             CASE WHEN len(_het_names(weights) || _het_names(frequency)) = 0 THEN
                 'het_wls needs weights, proportional to 1/variance; to estimate them, use het_fgls'
             END),
@@ -48,11 +48,11 @@ CREATE OR REPLACE MACRO het_robust_se(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     cov := 'HC3', level := 0.95, dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL, frequency := NULL, absorb := NULL
+    fit := NULL, frequency := NULL, absorb := NULL, "window" := NULL
 ) AS TABLE
     FROM _het_fit_table(
         source,
-        _het_absorbing(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb),
+        _het_arranged(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb, "window"),
         _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
         level,
         dist);

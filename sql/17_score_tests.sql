@@ -105,14 +105,14 @@ CREATE OR REPLACE MACRO _het_score_test(fits, regressions, form, studentize) AS 
 
 CREATE OR REPLACE MACRO het_bp(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
-    z := NULL, studentize := true, form := 'lm', fit := NULL, frequency := NULL, absorb := NULL
+    z := NULL, studentize := true, form := 'lm', fit := NULL, frequency := NULL, absorb := NULL, "window" := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         _het_unless(
-            _het_absorbing(map_concat(_het_model(y, x, "by", weights, intercept, fit, frequency), MAP {
+            _het_arranged(map_concat(_het_model(y, x, "by", weights, intercept, fit, frequency), MAP {
                 'z': _het_names(z), 'studentize': _het_names(studentize),
-                'form': _het_names(form)}), absorb),
+                'form': _het_names(form)}), absorb, "window"),
             CASE WHEN form::VARCHAR = 'f' AND studentize::VARCHAR = 'false'
                 THEN 'form := ''f'' is a studentized test, so it needs studentize := true' END),
         _het_test_columns(),
@@ -127,12 +127,12 @@ COMMENT ON MACRO TABLE het_bp IS
 
 CREATE OR REPLACE MACRO het_white(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
-    "cross" := true, form := 'lm', fit := NULL, frequency := NULL, absorb := NULL
+    "cross" := true, form := 'lm', fit := NULL, frequency := NULL, absorb := NULL, "window" := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_absorbing(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb), MAP {
+            _het_arranged(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb, "window"), MAP {
             'cross': _het_names("cross"), 'form': _het_names(form)}),
         _het_test_columns(),
         $$

@@ -95,12 +95,12 @@ COMMENT ON MACRO TABLE het_glance IS
 CREATE OR REPLACE MACRO het_vcov(
     source, y, x := [], "by" := [], weights := NULL, intercept := true, cov := 'classical',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL, frequency := NULL, absorb := NULL
+    fit := NULL, frequency := NULL, absorb := NULL, "window" := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_absorbing(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb),
+            _het_arranged(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb, "window"),
             _het_cov(cov, cluster, "time", lags, step, omega, sigma2)),
         'term other_term covariance',
         $$

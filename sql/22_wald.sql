@@ -89,13 +89,13 @@ CREATE OR REPLACE MACRO het_wald(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     terms := NULL, lhs := NULL, rhs := NULL, cov := 'classical', dist := 't',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL, frequency := NULL, absorb := NULL
+    fit := NULL, frequency := NULL, absorb := NULL, "window" := NULL
 ) AS TABLE
     FROM _het_run(
         source,
         list_transform(
             [map_concat(
-                _het_absorbing(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb),
+                _het_arranged(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb, "window"),
                 _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
                 MAP {
                     'terms': _het_names(terms),

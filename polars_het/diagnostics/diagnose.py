@@ -9,9 +9,10 @@ import polars as pl
 from polars_het.common.status import worst
 from polars_het.common.tables import Labels, Table, only
 from polars_het.common.types import Array
+from polars_het.common.warning import warn
 from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.diagnostics.breusch_pagan import regress_squares, score_test
-from polars_het.diagnostics.white import white
+from polars_het.diagnostics.white import has_room, white
 from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
@@ -22,7 +23,9 @@ from polars_het.fitting.regression import regress
 def evidence(fit: Fit, alpha: float) -> Table:
     """Everything but the adjustment across groups. The advice assumes that it is found."""
     squares = regress_squares(fit, None)
-    koenker, whites = score_test("koenker", fit, squares, "lm"), white(fit)
+    koenker, whites = score_test("koenker", fit, squares, "lm"), white(fit, has_room(fit))
+    if not has_room(fit):
+        warn("White's products are too many, so `diagnose` tests only the regressors' squares")
     kurtosis = 1 + (squares.explained(skip=1) + squares.sse) / squares.n
 
     robust = Heteroskedastic("HC3").sandwich(fit)
@@ -69,7 +72,7 @@ def _transformed(profile: Profile, power: Array, active: Array) -> Fit:
 def _cured(fit: Fit, alpha: float) -> Array:
     """Whether Koenker's test can be run and neither it nor White's rejects, each at alpha/2."""
     koenker = score_test("koenker", fit, regress_squares(fit, None), "lm").p_value >= alpha / 2
-    whites = white(replace(fit, estimated=koenker)).p_value
+    whites = white(replace(fit, estimated=koenker), has_room(fit)).p_value
     result: Array = koenker & ~(whites < alpha / 2)
     return result
 

@@ -15,7 +15,7 @@ from polars_het.fitting.grain import SIZE_NOISE, Grain, resolutions, stored_size
 from polars_het.fitting.regression import Problem, Solution, regress
 from polars_het.fitting.regressors import Regressor, Regressors
 from polars_het.model.design import Term
-from polars_het.model.limits import check_term_count
+from polars_het.model.limits import MAX_TERMS, check_term_count
 
 
 def check_expansion(terms: Sequence[Term], cross: bool) -> None:
@@ -42,12 +42,7 @@ class Quadratic:
     @staticmethod
     def of(fit: Fit, terms: Sequence[Term] | None, cross: bool) -> "Quadratic":
         engine, z = fit.variance_regressors(terms)
-        pairs = [
-            (i, j)
-            for i in range(1, len(z))
-            for j in range(i, len(z) if cross else i + 1)
-            if not _redundant(z.columns[i], z.columns[j])
-        ]
+        pairs = _pairs(z, cross)
         _check_count(len(z) + len(pairs), cross)
         own = terms is None and fit.solution.problem.constant
         linear = fit.solution if own else regress_squares(fit, terms)
@@ -114,6 +109,21 @@ class Quadratic:
         scale = self.scale
         matrix *= np.hstack([scale, scale[:, self.left] * scale[:, self.right]])[:, None, :]
         return matrix
+
+
+def _pairs(z: Regressors, cross: bool) -> list[tuple[int, int]]:
+    return [
+        (i, j)
+        for i in range(1, len(z))
+        for j in range(i, len(z) if cross else i + 1)
+        if not _redundant(z.columns[i], z.columns[j])
+    ]
+
+
+def has_room(fit: Fit) -> bool:
+    """Whether the products of all pairs of regressors are within the limit on terms."""
+    _, z = fit.variance_regressors(None)
+    return len(z) + len(_pairs(z, cross=True)) <= MAX_TERMS
 
 
 def _redundant(a: Regressor, b: Regressor) -> bool:

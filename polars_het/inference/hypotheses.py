@@ -12,6 +12,7 @@ import polars as pl
 from polars_het.common.checks import suggestion
 from polars_het.common.types import Array, OneColumn
 from polars_het.fitting.regressors import Regressors
+from polars_het.inference import typed
 from polars_het.inference.derivatives import jacobian
 from polars_het.model.design import Design, Term, term_name
 from polars_het.model.expressions import conjuncts, is_elementwise, operands, probe, separate
@@ -27,7 +28,7 @@ class Linearised(NamedTuple):
 
 def parse(verb: str, given: Iterable[object], design: Design) -> list[OneColumn]:
     """Check what can be known without data, and write each equation as a difference."""
-    items = list(_flatten(verb, given))
+    items = [part for item in _flatten(verb, given) for part in _typed(verb, item, design)]
     if not items:
         raise ValueError(
             f"`{verb}` needs a term's name, or an expression such as pl.col('a') / pl.col('b')"
@@ -55,6 +56,22 @@ def _flatten(verb: str, given: Iterable[object]) -> Iterator[OneColumn]:
             yield from _flatten(verb, item)
         else:
             raise TypeError(f"`{verb}` takes term names and Polars expressions; got {item!r}")
+
+
+def _typed(verb: str, item: OneColumn, design: Design) -> list[OneColumn]:
+    if not isinstance(item, str) or item in map(term_name, design.terms):
+        return [item]
+    try:
+        parts = typed.read(item, design, equations=verb == "wald")
+    except (typed.UnknownNameError, ValueError) as error:
+        if any(_may_name(term, item, True) for term in design.terms):
+            return [item]
+        if isinstance(error, ValueError):
+            raise
+        raise unknown_term(str(error), [term_name(term) for term in design.terms]) from None
+    if verb not in ("wald", "delta") and not all(isinstance(part, str) for part in parts):
+        raise ValueError(f"`{verb}` takes the names of terms; got {item!r}")
+    return parts
 
 
 def _restrictions(item: OneColumn) -> list[OneColumn]:
@@ -97,8 +114,6 @@ def _check_expression(expr: pl.Expr, names: Sequence[str]) -> None:
 
 def unknown_term(name: str, terms: Sequence[str]) -> Exception:
     hint = suggestion(name, terms)
-    if re.search(r"[=+*/-]", name) and name not in terms:
-        hint += " (A restriction is an expression: pl.col('a') == pl.col('b').)"
     return pl.exceptions.ColumnNotFoundError(f"the model has no term {name!r}; {hint}")
 
 

@@ -104,13 +104,13 @@ def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
         require_columns("formula", [name], schema)
         return Ref(name, schema[name]), False
     if kind != "python":
-        raise _Translator(name, schema).unsupported("a constant cannot be a factor; write I(2 * x)")
+        raise Translator(name, schema).unsupported("a constant cannot be a factor; write I(2 * x)")
     return translate(name, schema)
 
 
 def translate(name: str, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
     """The same, from the text of a factor that is a call."""
-    translator = _Translator(name, schema)
+    translator = Translator(name, schema)
     code = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", name)
     node = ast.parse(code, mode="eval").body
     categorical = isinstance(node, ast.Call) and _function_name(node) == "C"
@@ -134,7 +134,7 @@ def _function_name(call: ast.Call) -> str:
     return re.sub(r"^(np|numpy)\.", "", ast.unparse(call.func))
 
 
-class _Translator:
+class Translator:
     def __init__(self, term: str, schema: Mapping[str, pl.DataType]) -> None:
         self.term, self.schema = term, schema
         self.read: set[str] = set()

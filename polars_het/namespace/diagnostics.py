@@ -233,5 +233,5 @@ class DiagnosticVerbs(Namespace[FrameT]):
         checks.number("alpha", alpha, 0, 1)
         call = self._call("diagnose", y, x, by, weights, intercept, absorb)
         call.model.require_unabsorbed("`diagnose`")
-        check_expansion(call.model.design.terms, cross=True)
+        check_expansion(call.model.design.terms, cross=False)
         return self._table(call, Query(DIAGNOSIS, lambda fit: evidence(fit, alpha), alpha=alpha))

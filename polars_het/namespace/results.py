@@ -1,6 +1,7 @@
 """The verbs that read a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import polars as pl
@@ -28,6 +29,7 @@ from polars_het.model.design import variables_of, variance_terms
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
 from polars_het.namespace.base import FrameT, Namespace
+from polars_het.namespace.storage import key_filter
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
@@ -89,8 +91,9 @@ class ResultVerbs(Namespace[FrameT]):
         """Test restrictions on the coefficients, jointly: W = w′(JVJ′)⁻¹w (Wald 1943).
 
         A row is one group's test. A hypothesis is a term's name (its coefficient is 0), the name
-        of a categorical (all its dummies are), or an expression in which `pl.col(term)` is the
-        coefficient. It may be nonlinear, and means "equals 0" unless it is an equation.
+        of a categorical (all its dummies are), text such as "a = 2 * b", or an expression in which
+        `pl.col(term)` is the coefficient. It may be nonlinear, and means "equals 0" unless it is
+        an equation.
 
         Examples
         --------
@@ -115,7 +118,8 @@ class ResultVerbs(Namespace[FrameT]):
     ) -> FrameT:
         """Functions of the coefficients, with errors by the delta method: √(JVJ′).
 
-        A row is one expression in one group. `pl.col(term)` is the coefficient.
+        A row is one function in one group: text such as "a / b", or an expression in which
+        `pl.col(term)` is the coefficient.
 
         Examples
         --------
@@ -252,11 +256,17 @@ class ResultVerbs(Namespace[FrameT]):
         )
 
     def summary(
-        self, *, max_groups: int = 3, level: float | None = None, dist: Dist | None = None
+        self,
+        *,
+        max_groups: int = 3,
+        level: float | None = None,
+        dist: Dist | None = None,
+        group: Mapping[str, object] | None = None,
     ) -> "Summary":
         """A report for people, on the first `max_groups` groups and the statuses of all.
 
-        `level` and `dist` default to those of the fit.
+        `level` and `dist` default to those of the fit. `group` picks groups by their keys, as in
+        `{"state": "Ohio"}`.
 
         Examples
         --------
@@ -267,18 +277,26 @@ class ResultVerbs(Namespace[FrameT]):
         from polars_het.report.summary import summarise
 
         checks.count("max_groups", max_groups, 1)
-        call = self._fit("summary")
+        call = self._picked("summary", group)
         own = call.inference
         inference = Inference(own.level if level is None else level, dist or own.dist)
         return summarise(call.source, call.model, inference, max_groups)
 
     @property
     def plot(self) -> "Plots":
-        """Altair charts of a fit: `residuals`, `scale_location`, `coefficients` and `boxcox`."""
+        """Altair charts of a fit: its coefficients, its residuals and its Box-Cox profile."""
         checks.optional_module("altair", extra="plot", purpose="`.het.plot`")
         from polars_het.report.plots import Plots
 
-        return Plots(self._fit)
+        return Plots(self._picked)
+
+    def _picked(self, verb: str, group: Mapping[str, object] | None) -> Call:
+        call = self._fit(verb)
+        if group is None:
+            return call
+        if not isinstance(group, Mapping) or not group:
+            raise TypeError(f"`group` takes keys by name, as in {{'state': 'Ohio'}}; got {group!r}")
+        return replace(call, source=call.source.among(call.model, key_filter(call, (), group)))
 
 
 def _require_same_clock(time: Variable, schema: Schema) -> None:

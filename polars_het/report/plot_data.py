@@ -95,7 +95,7 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
 def coefficients(
     fit: Fit, robust: Covariance, terms: Sequence[str] | None, level: float, max_groups: int
 ) -> Drawn:
-    """Each term's groups in the order of their estimates, thinned evenly if they are many."""
+    """The same groups for each term: if they are many, spread evenly over the first's estimates."""
     names = fit.x.names
     for term in terms or ():
         if not any(term in (column.name, column.term) for column in fit.x.columns):
@@ -105,7 +105,7 @@ def coefficients(
     _, notes = _first_groups(fit, fit.estimated, fit.n_groups)
     if terms is None:
         terms = names[1:] if fit.x.constant and len(names) > 1 else names
-        if len(terms) > _MAX_TERMS:
+        if len(terms) > _MAX_TERMS and fit.n_groups > 1:
             notes.append(f"The first {_MAX_TERMS} of {len(terms)} terms; choose with `terms`.")
             terms = terms[:_MAX_TERMS]
     numbers = pl.DataFrame({GROUP: np.arange(fit.n_groups)})
@@ -118,13 +118,16 @@ def coefficients(
     ).filter(pl.col("term").is_in(list(terms)), pl.col("estimate").is_not_null())
 
     most = max(2, min(max_groups, MAX_POINTS // (2 * len(terms))))
-    rank = pl.col("estimate").rank("ordinal").over("term", "cov").cast(pl.Int64) - 1
-    last = pl.len().over("term", "cov").cast(pl.Int64) - 1
-    nearest = ((rank * (most - 1) / last).round() * last / (most - 1)).round()
-    table = both.filter((last < most) | (rank == nearest))
+    ranked = (
+        both.filter(cov="classical")
+        .sort(pl.col("term").replace_strict(list(terms), range(len(terms))), "estimate")[GROUP]
+        .unique(maintain_order=True)
+    )
+    places = np.linspace(0, len(ranked) - 1, min(most, len(ranked))).round().astype(np.int64)
+    table = both.filter(pl.col(GROUP).is_in(ranked.gather(places).implode()))
     if table.height < both.height:
         total = counted(int(fit.estimated.sum()), "group")
-        notes.append(f"{most} of {total}, evenly spaced from the lowest estimate to the highest.")
+        notes.append(f"{most} of {total}, evenly spaced over the first term's estimates.")
     if table["conf_low"].has_nulls():
         notes.append("A point with no line has no interval.")
     if any(len(np.unique(each.present[fit.estimated].argmax(axis=1))) > 1 for each in fit.x.levels):

@@ -1,56 +1,57 @@
 """Altair charts of a fit. Users' names are only ever titles and values, never fields."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NoReturn, TypeAlias, cast
 
 import altair as alt
 import numpy as np
 import polars as pl
+from scipy.special import ndtri
 
 from polars_het.common import checks, distributions
 from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
 from polars_het.model.expressions import fitted
-from polars_het.report import plot_data
-from polars_het.report.labels import equation, printable
+from polars_het.report import charts, estimate_data, plot_data
+from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, Chart
+from polars_het.report.labels import equation
 from polars_het.report.plot_data import Drawn
 from polars_het.sources.call import Call
 
-Chart: TypeAlias = alt.LayerChart | alt.FacetChart
+Group: TypeAlias = Mapping[str, object] | None
+Terms: TypeAlias = str | Sequence[str] | None
 
-_BLUE, _ORANGE, _GREY = "#2f6fad", "#d9730d", "#777777"
 _MEAN_ROOT = 0.8221789586624586  # E √|ε| of a standard normal
 
 
 class Plots:
-    """Each chart has a panel for each of the first groups, and says what it leaves out."""
+    """Each chart says what it leaves out. `group` picks groups, as in `{"state": "Ohio"}`."""
 
-    def __init__(self, fit: Callable[[str], Call]) -> None:
+    def __init__(self, fit: Callable[[str, Group], Call]) -> None:
         self._fit = fit
 
     def __call__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
-            "choose a chart: `.het.plot.residuals()`, `.scale_location()`, `.coefficients()` "
-            "or `.boxcox()`"
+            "choose a chart: `.het.plot.residuals()`, `.scale_location()`, `.qq()`, "
+            "`.coefficients()`, `.precision()`, `.rolling()` or `.boxcox()`"
         )
 
     def _sample(
-        self, verb: str, against: OneColumn | None, max_groups: int
+        self, verb: str, against: OneColumn | None, max_groups: int, group: Group
     ) -> tuple[Call, Drawn, alt.X]:
         checks.count("max_groups", max_groups, 1)
-        call = self._fit(f"plot.{verb}")
+        call = self._fit(f"plot.{verb}", group)
         variable = call.inputs.label("against", fitted() if against is None else against)
         fit = call.source.solve(call.model)
         with np.errstate(all="ignore"):
-            drawn = plot_data.residuals(fit, variable, max_groups, with_scale=verb != "residuals")
-        dtype, title = drawn.data.schema["x"], _title(variable.ref.name)
-        if dtype == pl.String:
-            return call, drawn, alt.X("x:N", title=title)
-        if dtype.is_temporal():
-            return call, drawn, alt.X("x:T", title=title)
-        return call, drawn, alt.X("x:Q", title=title, scale=alt.Scale(zero=False))
+            drawn = plot_data.residuals(
+                fit, variable, max_groups, with_scale=verb == "scale_location"
+            )
+        return call, drawn, charts.x_axis(drawn.data["x"], variable.ref.name)
 
-    def residuals(self, against: OneColumn | None = None, *, max_groups: int = 12) -> Chart:
+    def residuals(
+        self, against: OneColumn | None = None, *, max_groups: int = 12, group: Group = None
+    ) -> Chart:
         """Residuals against the fitted values or a column. A funnel shows heteroskedasticity.
 
         After `wls`, `fgls` or `gls` they are the weighted or whitened ones, which should have none.
@@ -61,19 +62,38 @@ class Plots:
         >>> chart.title.text
         'Residuals of wage ~ educ'
         """
-        call, drawn, x = self._sample("residuals", against, max_groups)
+        call, drawn, x = self._sample("residuals", against, max_groups, group)
         plain = call.model.design.weights is None and call.model.estimator.is_least_squares
         y = alt.Y("residual:Q", title="residual" if plain else "weighted residual")
-        zero = (
-            alt.Chart()
-            .transform_aggregate(n="count()")
-            .mark_rule(color=_GREY)
-            .encode(y=alt.datum(0))
-        )
-        layers = [_points(drawn).encode(x, y), zero]
-        return _panels(layers, drawn, f"Residuals of {equation(call.model)}")
+        layers = [charts.points(drawn).encode(x, y), charts.zero_line("y")]
+        return charts.panels(layers, drawn, f"Residuals of {equation(call.model)}")
 
-    def scale_location(self, against: OneColumn | None = None, *, max_groups: int = 12) -> Chart:
+    def qq(self, *, max_groups: int = 12, group: Group = None) -> Chart:
+        """The sorted residuals, over their root mean square, against normal quantiles.
+
+        Examples
+        --------
+        >>> workers.het.ols("wage", "educ").het.plot.qq().title.text
+        'Normal Q-Q of wage ~ educ'
+        """
+        call, drawn, _ = self._sample("qq", None, max_groups, group)
+        residual = pl.col("residual")
+        data = drawn.data.select(
+            "group",
+            (residual / (residual**2).mean().sqrt()).over("group"),
+            x=((residual.rank("ordinal") - 0.5) / pl.len()).over("group"),
+        )
+        drawn = drawn._replace(data=data.with_columns(x=ndtri(data["x"].to_numpy())))
+        x, title = alt.X("x:Q", title="normal quantile"), "scaled residual"
+        layers = [
+            alt.Chart().mark_line(color=GREY).encode(x, alt.Y("x:Q", title=title)),
+            charts.points(drawn).encode(x, alt.Y("residual:Q", title=title)),
+        ]
+        return charts.panels(layers, drawn, f"Normal Q-Q of {equation(call.model)}")
+
+    def scale_location(
+        self, against: OneColumn | None = None, *, max_groups: int = 12, group: Group = None
+    ) -> Chart:
         """The size of the raw residuals, with the size that the variance function expects.
 
         That function is the fit's own. A plain `ols` fit gets exp(x′γ), as `fgls` would fit it.
@@ -83,7 +103,7 @@ class Plots:
         >>> workers.het.fgls("wage", "educ").het.plot.scale_location().title.text
         'Scale-location of wage ~ educ'
         """
-        call, drawn, x = self._sample("scale_location", against, max_groups)
+        call, drawn, x = self._sample("scale_location", against, max_groups, group)
         rms = (pl.col("residual") ** 2).mean().sqrt().over("group")
         place = pl.col("x").rank("dense")
         if drawn.data.schema["x"] != pl.String:
@@ -96,7 +116,7 @@ class Plots:
         )
         names = {"size": "mean of the points", "expected": "variance function"}
         y = alt.Y("size:Q", title="√|residual / RMS|")
-        colours = alt.Scale(domain=list(names.values()), range=["#222222", _ORANGE])
+        colours = alt.Scale(domain=list(names.values()), range=["#222222", ORANGE])
         lines = (
             alt.Chart()
             .transform_aggregate(
@@ -106,23 +126,25 @@ class Plots:
             )
             .transform_fold(list(names.values()), as_=["line", "size"])
             .mark_line(strokeWidth=2)
-            .encode(x, y, alt.Color("line:N", scale=colours, legend=_LEGEND))
+            .encode(x, y, alt.Color("line:N", scale=colours, legend=LEGEND))
         )
         drawn = drawn._replace(data=data, notes=[*drawn.notes, "The lines are means within bins."])
-        layers = [_points(drawn).encode(x, y), lines]
-        return _panels(layers, drawn, f"Scale-location of {equation(call.model)}")
+        layers = [charts.points(drawn).encode(x, y), lines]
+        return charts.panels(layers, drawn, f"Scale-location of {equation(call.model)}")
 
     def coefficients(
         self,
-        terms: str | Sequence[str] | None = None,
+        terms: Terms = None,
         *,
         cov: Cov | None = None,
         level: float = 0.95,
         max_groups: int = 30,
+        group: Group = None,
     ) -> Chart:
         """Each term's estimate across the groups, with its classical interval beside the robust.
 
-        The robust one uses `cov`: by default the fit's, or HC3 if that is classical.
+        One group gives a forest plot of its terms. The robust interval uses `cov`: by default the
+        fit's, or HC3 if that is classical.
 
         Examples
         --------
@@ -131,37 +153,117 @@ class Plots:
         ['HC3', 'classical']
         """
         checks.count("max_groups", max_groups, 2)
-        call = self._fit("plot.coefficients").using(cov)
+        call = self._fit("plot.coefficients", group).using(cov)
         if call.model.cov.label == "classical" and not call.source.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
-        names, robust = [terms] if isinstance(terms, str) else terms or None, call.model.cov
+        names, robust = _listed(terms), call.model.cov
         with np.errstate(all="ignore"):
             data, notes = plot_data.coefficients(
                 call.source.solve(call.model), robust, names, level, max_groups
             )
-        kinds, n_terms = ["classical", robust.label], max(data["term"].n_unique(), 1)
-        by_estimate = alt.EncodingSortField("estimate", op="min", order="descending")
-        colours = alt.Scale(domain=kinds, range=[_GREY, _ORANGE])
+        kinds, alone = ["classical", robust.label], data["group"].n_unique() == 1
+        field = "term" if alone else "group"
+        first = data if alone else data.filter(term=data["term"].first()).sort(-pl.col("estimate"))
+        order = pl.concat([first[field], data[field]]).unique(maintain_order=True).to_list()
+        colours = alt.Scale(domain=kinds, range=[GREY, ORANGE])
         base = alt.Chart().encode(
-            alt.Y("group:N", title=None, sort=by_estimate, axis=alt.Axis(labelLimit=300)),
-            alt.Color("cov:N", scale=colours, legend=_LEGEND),
+            alt.Y(
+                f"{field}:N",
+                title=None,
+                scale=alt.Scale(domain=order),
+                axis=alt.Axis(labelLimit=400),
+            ),
+            alt.Color("cov:N", scale=colours, legend=LEGEND),
         )
         title = f"estimate and {100 * level:g}% interval"
         low = alt.X("conf_low:Q", title=title, scale=alt.Scale(zero=False))
         tooltip = ["group:N", "cov:N", "estimate:Q", "conf_low:Q", "conf_high:Q"]
-        layers = []
+        layers = [charts.zero_line("x")]
         for kind, offset in zip(kinds, (-3, 3), strict=True):
             one = base.transform_filter(alt.FieldEqualPredicate(field="cov", equal=kind))
             layers += [
                 one.mark_rule(strokeWidth=2, yOffset=offset).encode(low, x2="conf_high:Q"),
                 one.mark_circle(opacity=1, yOffset=offset).encode(x="estimate:Q", tooltip=tooltip),
             ]
-        height = max(40, 18 * (data.height // (2 * n_terms)))
-        chart = alt.layer(*layers, data=data).properties(width=260, height=height)
-        heading = _heading(f"Coefficients of {equation(call.model)}", notes)
-        return _faceted(chart, data, "term", 3).properties(title=heading)
+        chart: Any = alt.layer(*layers, data=data)
+        if alone:
+            notes = [*filter(None, data["group"].head(1)), *notes]
+            chart = chart.properties(width=440, height=max(40, 24 * len(order)))
+        else:
+            chart = chart.properties(width=260, height=max(40, 18 * len(order)))
+            chart = charts.faceted(chart, data, "term", 3, same_rows=True)
+        heading = charts.heading(f"Coefficients of {equation(call.model)}", notes)
+        return cast(Chart, chart.properties(title=heading))
 
-    def boxcox(self, *, level: float = 0.95, max_groups: int = 12) -> Chart:
+    def precision(self, terms: Terms = None, *, cov: Cov | None = None) -> Chart:
+        """How many groups have each estimate and precision, for any number of groups.
+
+        Groups that share one coefficient form a funnel that narrows upwards.
+
+        Examples
+        --------
+        >>> workers.het.ols("lwage", "educ", by="age").het.plot.precision().data["groups"].sum()
+        11
+        """
+        call = self._fit("plot.precision", None).using(cov)
+        data, notes = estimate_data.precision(call, _listed(terms))
+        shades = alt.Scale(type="log", range=["#bcd6ee", "#08306b"])
+        cells = (
+            alt.Chart()
+            .mark_rect()
+            .encode(
+                alt.X("x:Q", title="estimate"),
+                alt.Y("y:Q", title="1 / standard error"),
+                alt.Color("groups:Q", scale=shades),
+                x2="x2:Q",
+                y2="y2:Q",
+            )
+        )
+        chart = alt.layer(cells, charts.zero_line("x"), data=data).properties(width=300, height=240)
+        heading = charts.heading(f"Coefficients of {equation(call.model)}", notes)
+        return charts.faceted(chart, data, "term", 3).properties(title=heading)
+
+    def rolling(
+        self,
+        terms: Terms = None,
+        *,
+        cov: Cov | None = None,
+        level: float = 0.95,
+        max_groups: int = 5,
+        group: Group = None,
+    ) -> Chart:
+        """Each term's estimate and interval at the end of each `het.Window`.
+
+        Examples
+        --------
+        >>> workers.het.ols("lwage", "educ", by=het.Window("age", 3)).het.plot.rolling().data.height
+        11
+        """
+        checks.count("max_groups", max_groups, 1)
+        call = self._fit("plot.rolling", group).using(cov)
+        if call.inputs.window is None:
+            raise ValueError("`plot.rolling` needs windows, as in by=het.Window('day', '90d')")
+        data, notes = estimate_data.rolling(call, _listed(terms), level, max_groups)
+        named = (data["group"] != "").any()
+        base = alt.Chart().encode(
+            charts.x_axis(data["x"], call.inputs.keys[-1].ref.name),
+            alt.Color("group:N", legend=LEGEND if named else None),
+        )
+        title = f"estimate and {100 * level:g}% interval"
+        layers = [
+            base.mark_area(opacity=0.2).encode(alt.Y("conf_low:Q", title=title), y2="conf_high:Q"),
+            base.mark_line().encode(alt.Y("estimate:Q", title=title)),
+            charts.zero_line("y"),
+        ]
+        chart = alt.layer(*layers, data=data).properties(width=620, height=180)
+        notes = [
+            f"Windows: {call.inputs.window.describe()}. Errors: {call.model.cov.label}.",
+            *notes,
+        ]
+        heading = charts.heading(f"Coefficients of {equation(call.model)}", notes)
+        return charts.faceted(chart, data, "term", 1).properties(title=heading)
+
+    def boxcox(self, *, level: float = 0.95, max_groups: int = 12, group: Group = None) -> Chart:
         """The profile likelihood of the Box-Cox power, with its maximum and its interval.
 
         Examples
@@ -171,7 +273,7 @@ class Plots:
         """
         checks.number("level", level, 0, 1)
         checks.count("max_groups", max_groups, 1)
-        call = self._fit("plot.boxcox")
+        call = self._fit("plot.boxcox", group)
         call.model.estimator.require_transformable()
         call.model.require_unabsorbed("`plot.boxcox`")
         with np.errstate(all="ignore"):
@@ -182,53 +284,18 @@ class Plots:
         x = alt.X("power:Q", title="power", scale=alt.Scale(zero=False, nice=False))
         y = alt.Y("log_likelihood:Q", title="log-likelihood below maximum")
         layers = [
-            once.mark_rect(color=_ORANGE, opacity=0.15).encode(
+            once.mark_rect(color=ORANGE, opacity=0.15).encode(
                 alt.X("low:Q", title="power"), x2="high:Q"
             ),
-            once.mark_rule(color=_ORANGE).encode(x),
-            once.mark_rule(color=_GREY, strokeDash=[4, 3]).encode(
+            once.mark_rule(color=ORANGE).encode(x),
+            once.mark_rule(color=GREY, strokeDash=[4, 3]).encode(
                 y=alt.datum(-distributions.chi2_quantile(level) / 2)
             ),
-            alt.Chart().mark_line(color=_BLUE).encode(x, y),
+            alt.Chart().mark_line(color=BLUE).encode(x, y),
         ]
         drawn.notes.append(f"The band is the {100 * level:g}% likelihood-ratio interval.")
-        return _panels(layers, drawn, f"Box-Cox profile of {equation(call.model)}")
+        return charts.panels(layers, drawn, f"Box-Cox profile of {equation(call.model)}")
 
 
-_LEGEND = alt.Legend(title=None, orient="bottom")
-
-
-def _title(name: str) -> str:
-    """Vega-Lite copies an axis title into an expression, and escapes only its quotes."""
-    return printable(name).replace("\\", "⧵")
-
-
-def _points(drawn: Drawn) -> alt.Chart:
-    crowded = drawn.data.height > 1_000 * drawn.data["group"].n_unique()
-    opacity = 0.25 if crowded else 0.45
-    return cast(alt.Chart, alt.Chart().mark_circle(color=_BLUE, size=14, opacity=opacity))
-
-
-def _heading(text: str, notes: Sequence[str]) -> alt.Title:
-    text = text if len(text) <= 90 else text[:89] + "…"
-    return alt.Title(text, subtitle=" ".join(notes), anchor="start", subtitleColor="#555555")
-
-
-def _faceted(chart: Any, data: pl.DataFrame, field: str, columns: int) -> alt.FacetChart:
-    order = data[field].unique(maintain_order=True).to_list()
-    header = alt.Header(labelFontSize=12, labelLimit=300)
-    facet = alt.Facet(f"{field}:N", title=None, sort=order, header=header)
-    panels: alt.FacetChart = chart.facet(facet, columns=columns)
-    return cast(alt.FacetChart, panels.resolve_scale(x="independent", y="independent"))
-
-
-def _panels(layers: Sequence[Any], drawn: Drawn, title: str) -> Chart:
-    chart: Any = alt.layer(*layers, data=drawn.data)
-    groups = drawn.data["group"]
-    if (groups == "").all():
-        chart = chart.properties(width=520, height=320)
-    else:
-        columns = 2 if groups.n_unique() == 4 else 3 if groups.n_unique() < 10 else 4
-        chart = _faceted(chart.properties(width=220, height=160), drawn.data, "group", columns)
-    result: Chart = chart.properties(title=_heading(title, drawn.notes))
-    return result
+def _listed(terms: Terms) -> Sequence[str] | None:
+    return [terms] if isinstance(terms, str) else terms or None

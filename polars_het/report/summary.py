@@ -34,13 +34,13 @@ class Summary:
     _blocks: Sequence[Block]
 
     def __repr__(self) -> str:
-        return "\n\n".join("\n".join(_text(block)) for block in self._blocks)
+        return "\n\n".join("\n".join(block_lines(block)) for block in self._blocks)
 
     def _repr_html_(self) -> str:
         return "<div>" + "".join(part for block in self._blocks for part in _html(block)) + "</div>"
 
 
-def _text(block: Block) -> Iterator[str]:
+def block_lines(block: Block) -> Iterator[str]:
     if block.title:
         yield block.title
     widths = [max(map(len, column)) for column in zip(*block.table, strict=True)]

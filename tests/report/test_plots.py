@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import pytest
 import vl_convert
+from scipy.stats import norm
 
 import polars_het as het
 from tests.support import assert_close, reference_data
@@ -96,6 +97,29 @@ def test_large_data_is_thinned_and_the_chart_says_so():
         slopes.min(),
         slopes.max(),
     )
+
+
+def test_one_group_is_a_forest_plot_and_many_share_their_rows():
+    forest = FIT.het.plot.coefficients(group={"g": "b"})
+    assert "facet" not in forest.to_dict()
+    assert_close(forest.data.filter(cov="classical")["estimate"], FIT.filter(g="b")["estimate"][1:])
+    many = DATA.het.ols("y", ["x1", "x2"], by="t").het.plot.coefficients(max_groups=5).data
+    assert many["group"].n_unique() == 5
+
+
+def test_precision_counts_every_group_and_rolling_draws_the_table():
+    assert FIT.het.plot.precision("x1").data["groups"].sum() == 3
+    fit = DATA.with_columns(pl.col("t") + 1930).het.ols("y", "x1", by=["g", het.Window("t", 9)])
+    chart = fit.het.plot.rolling()
+    assert_close(chart.data["conf_low"], fit.filter(term="x1")["conf_low"])
+    assert "1,93" not in svg(chart)
+
+
+def test_the_qq_plot_pairs_sorted_residuals_with_normal_quantiles():
+    drawn = FIT.het.plot.qq(group={"g": "a"}).data.sort("x")
+    residuals = FIT.het.augment().filter(g="a")["residual"].sort()
+    assert_close(drawn["residual"], residuals / (residuals**2).mean() ** 0.5)
+    assert_close(drawn["x"], norm.ppf((np.arange(drawn.height) + 0.5) / drawn.height))
 
 
 def test_groups_without_a_fit_are_counted_and_none_at_all_is_an_error():

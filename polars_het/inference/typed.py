@@ -1,0 +1,96 @@
+"""Hypotheses as people type them. The text is translated, and never evaluated."""
+
+import ast
+import re
+from collections.abc import Mapping
+from itertools import pairwise
+
+import polars as pl
+
+from polars_het.common.types import OneColumn
+from polars_het.model.design import Design, Term, term_name
+from polars_het.model.formula import Translator
+
+_LEVEL = r"(\[[^\]]*\])?"
+_STAND_IN = "_het_term"
+
+
+class UnknownNameError(Exception):
+    pass
+
+
+def _pattern(term: Term) -> re.Pattern[str]:
+    """A term's name, with any spacing between its words and signs, and a level if it has one."""
+    if not term:
+        return re.compile(term_name(term) + r"(?![\w.])")
+    factors = (
+        r"\s*".join(map(re.escape, re.findall(r"\w+|\S", factor.variable.ref.name)))
+        + (_LEVEL if factor.variable.role == "level" else "()")
+        for factor in term
+    )
+    return re.compile(r"\s*:\s*".join(factors) + r"(?!(?<=\w)[\w.])")
+
+
+def _with_stand_ins(text: str, design: Design) -> tuple[str, dict[str, str]]:
+    """The text with an identifier for each term. The longest name that fits is the one meant."""
+    patterns = [(term, _pattern(term)) for term in design.terms]
+    code, names, at = "", dict[str, str](), 0
+    while at < len(text):
+        found = [(match, term) for term, each in patterns if (match := each.match(text, at))]
+        found = [pair for pair in found if pair[0].end() > at]
+        if quoted := re.compile(r"`([^`]*)`").match(text, at):
+            name, at = quoted[1], quoted.end()
+        elif found:
+            match, term = max(found, key=lambda pair: pair[0].end())
+            parts = zip(term, match.groups(""), strict=True)
+            name = ":".join(f.variable.ref.name + level for f, level in parts) or term_name(term)
+            at = match.end()
+        else:
+            word = re.compile(r"[\w.]+|.", re.DOTALL).match(text, at)
+            assert word is not None
+            code, at = code + word[0], word.end()
+            continue
+        names[f"{_STAND_IN}{len(names)}"] = name
+        code += f" {list(names)[-1]} "
+    return re.sub(r"(?<![=<>!])=(?!=)", "==", code).replace("^", "**").strip(), names
+
+
+class _Reader(Translator):
+    def __init__(self, text: str, names: Mapping[str, str]) -> None:
+        super().__init__(text, dict.fromkeys(names.values(), pl.Float64()))
+        self.names = names
+
+    def unsupported(self, reason: str) -> ValueError:
+        return ValueError(
+            f"{self.term!r} cannot be read. Write terms, numbers, + - * / ** and functions such "
+            "as log and exp; in `wald` also `=`, and commas between restrictions."
+        )
+
+    def column(self, name: str) -> pl.Expr:
+        if name not in self.names:
+            raise UnknownNameError(name)
+        return super().column(self.names[name])
+
+
+def read(text: str, design: Design, *, equations: bool) -> list[OneColumn]:
+    """The terms and functions that the text lists, with an equation as a difference."""
+    code, names = _with_stand_ins(text, design)
+    reader, items = _Reader(text, names), list[OneColumn]()
+    try:
+        whole = ast.parse(code, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        raise UnknownNameError(text) from None
+    if not names:
+        raise UnknownNameError(text)
+    for node in whole.elts if isinstance(whole, ast.Tuple) else [whole]:
+        if isinstance(node, ast.Name) and node.id in names:
+            items.append(names[node.id])
+        elif not isinstance(node, ast.Compare):
+            spelled = re.sub(rf"{_STAND_IN}\d+", lambda m: names.get(m[0], m[0]), ast.unparse(node))
+            items.append(reader.value(node).alias(text if node is whole else spelled))
+        elif equations and all(isinstance(sign, ast.Eq) for sign in node.ops):
+            sides = [reader.value(side) for side in (node.left, *node.comparators)]
+            items += [left - right for left, right in pairwise(sides)]
+        else:
+            raise reader.unsupported("")
+    return items

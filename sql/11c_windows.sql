@@ -1,0 +1,145 @@
+-- Windows of time. The time is the last key, and each row is repeated for the windows that it is in.
+
+CREATE OR REPLACE MACRO het_window(
+    "time", period := NULL, "rows" := NULL, every := NULL, min_rows := NULL
+) AS MAP {
+    'window.time': _het_names("time"),
+    'window.period': _het_names(period),
+    'window.rows': _het_names("rows"),
+    'window.every': _het_names(every),
+    'window.min_rows': _het_names(min_rows)
+};
+COMMENT ON MACRO het_window IS
+    'A value for the option window: a fit for each rolling or expanding window of time.';
+
+-- The options of a call, with its window.
+CREATE OR REPLACE MACRO _het_windowed(options, span) AS
+    list_transform([options], lambda _plain: CASE WHEN span IS NULL THEN _plain ELSE list_transform(
+        [TRY_CAST(span AS MAP(VARCHAR, VARCHAR[]))], lambda _span: _het_unless(
+            map_concat(_plain, _span, MAP {'by': _plain['by'] || _span['window.time']}),
+            CASE
+                WHEN NOT _het_given(_span, 'window.time')
+                    THEN 'window must be het_window(time, ...)'
+                WHEN len(_span['window.period'] || _span['window.rows']) > 1
+                    THEN 'a window has a period or a number of rows, and not both'
+                WHEN len(_plain['absorb']) > 0 OR len(_plain['frequency']) > 0
+                    THEN 'a window takes no absorb or frequency in SQL'
+            END))[1] END)[1];
+
+CREATE OR REPLACE MACRO _het_arranged(options, absorb, span) AS
+    _het_windowed(_het_absorbing(options, absorb), span);
+
+-- A length of time as a literal: a whole number, another number, or an interval.
+CREATE OR REPLACE MACRO _het_span(span) AS
+    CASE
+        WHEN regexp_full_match(span, '\d{1,18}') THEN span || '::BIGINT'
+        WHEN TRY_CAST(span AS DOUBLE) IS NOT NULL THEN _het_double(TRY_CAST(span AS DOUBLE))
+        ELSE _het_string(_het_interval(span)) || '::INTERVAL'
+    END;
+
+-- The slots of _het_windows. A grid starts from 1970, and one of whole weeks on a Monday.
+CREATE OR REPLACE MACRO _het_window_slots(options) AS
+    list_transform([len(options['by'])], lambda _n: MAP {
+        'periodic': _het_count(_het_given(options, 'window.period')),
+        'gridded': _het_count(_het_given(options, 'window.every')),
+        'calendar': _het_count(_het_interval(options['window.every'][1]) IS NOT NULL),
+        'numeric_grid': _het_count(TRY_CAST(options['window.every'][1] AS DOUBLE) IS NOT NULL),
+        'counts_rows': _het_count(_het_given(options, 'window.rows')),
+        'period': _het_span(options['window.period'][1]),
+        'every': _het_span(options['window.every'][1]),
+        'last_rows': _het_span(coalesce(options['window.rows'][1], '1000000000000000')),
+        'min_rows': _het_span(coalesce(options['window.min_rows'][1], '0')),
+        'moment': CASE _n WHEN 1 THEN 'g' ELSE 'g.key' || _n END,
+        'others': _het_repeat('key# := g.key#, ', _n - 1),
+        'ended': CASE _n WHEN 1 THEN 'stop' ELSE 'struct_pack('
+            || _het_repeat('key# := parent.key#, ', _n - 1) || 'key' || _n || ' := stop)' END
+    })[1];
+
+-- The stages from `given_rows` to `model_rows`. A window has the rows up to its `stop` whose
+-- `measure`, their time or their rank, is above its `start`; and one unused row, in case it has no
+-- other. Calendar months can make a later window start earlier, so rows are matched loosely first.
+CREATE OR REPLACE MACRO _het_windows() AS $$
+    timed_rows AS MATERIALIZED (
+        SELECT
+            *,
+            dense_rank() OVER (ORDER BY parent ASC) AS line,
+            count(witness) OVER (in_time ROWS UNBOUNDED PRECEDING) AS standing,
+            witness IS NOT NULL AND t = lag(t) OVER (
+                PARTITION BY parent, witness IS NULL ORDER BY t ASC) AS tied
+        FROM (SELECT *, struct_pack({others} base := 0) AS parent, {moment} AS t FROM given_rows)
+        WHERE isfinite(t)
+        WINDOW in_time AS (PARTITION BY parent ORDER BY t ASC)),
+    instants AS MATERIALIZED (
+        SELECT line, t, any_value(parent) AS parent, max(standing) AS standing
+        FROM timed_rows GROUP BY line, t),
+    extents AS (
+        SELECT line, any_value(parent) AS parent, min(t) AS earliest, max(t) AS latest
+        FROM instants GROUP BY line),
+    points AS (  -- if gridded
+        SELECT *, unnest(generate_series(  -- if gridded
+            time_bucket({every}, earliest + INTERVAL 0 DAY, cast_to_type(  -- if calendar
+                CASE WHEN _het_months({every}) = 0 AND epoch({every}) % 604800 = 0  -- if calendar
+                    THEN '1970-01-05' ELSE '1970-01-01' END,  -- if calendar
+                earliest + INTERVAL 0 DAY)),  -- if calendar
+            latest + {every}, {every})) AS point  -- if calendar
+            floor(earliest // {every})::BIGINT - 1,  -- if numeric_grid
+            floor(latest // {every})::BIGINT + 2)) * {every} AS point  -- if numeric_grid
+        FROM extents WHERE _het_unless(true, CASE WHEN  -- if gridded
+            (epoch(latest) - epoch(earliest)) / epoch({every})  -- if calendar
+            (latest::DOUBLE - earliest::DOUBLE) / {every}  -- if numeric_grid
+            > 1e8 / {k} THEN 'too many windows; space them further apart with every' END)),  -- if gridded
+    stops AS (
+        SELECT line, parent, t AS stop FROM instants  -- unless gridded
+        SELECT line, parent, _het_unless(cast_to_type(point, earliest),  -- if gridded
+            CASE WHEN cast_to_type(point, earliest) <> point  -- if gridded
+                THEN 'the type of the time cannot hold the points of every' END) AS stop  -- if gridded
+        FROM points QUALIFY point >= earliest  -- if gridded
+            AND coalesce(lag(point) OVER (PARTITION BY line ORDER BY point ASC) < latest, true)  -- if gridded
+    ),
+    windows AS MATERIALIZED (
+        SELECT
+            *, {ended} AS key,
+            row_number() OVER (ORDER BY line ASC, stop ASC) AS number,
+            min(start) OVER (PARTITION BY line ORDER BY stop DESC) AS loose_start
+        FROM (
+            SELECT
+                stops.*,
+                stop - {period} AS start  -- if periodic
+                standing - {last_rows} AS start  -- unless periodic
+            FROM stops ASOF JOIN instants ON stops.line = instants.line AND stop >= t)),
+    reaching_rows AS MATERIALIZED (
+        SELECT own.*, opening.number AS first_window, closing.number AS last_window
+        FROM (
+            SELECT *, t AS measure  -- if periodic
+            SELECT *, standing AS measure  -- unless periodic
+            FROM timed_rows WHERE witness IS NOT NULL) AS own
+        ASOF JOIN windows AS opening ON own.line = opening.line AND own.t <= opening.stop
+        ASOF JOIN (SELECT line, loose_start, max(number) AS number FROM windows GROUP BY ALL)
+            AS closing ON own.line = closing.line AND own.measure > closing.loose_start),
+    repeated_rows AS NOT MATERIALIZED (
+        SELECT * EXCLUDE (g, parent, line, t, standing, first_window, last_window),
+            unnest(range(first_window, last_window + 1)) AS g
+        FROM reaching_rows),
+    numbered_windows AS (SELECT number AS g, key, start FROM windows),
+    model_rows AS NOT MATERIALIZED (
+        SELECT * EXCLUDE (key, start, measure) REPLACE (key AS g)
+        FROM _het_attach('repeated_rows', 'numbered_windows', 'key, start')
+        WHERE measure > start
+        UNION ALL BY NAME SELECT key AS g FROM windows),
+    ambiguous AS (SELECT DISTINCT g FROM model_rows WHERE tied AND {counts_rows} = 1),
+    $$;
+
+-- The regressions, without those of windows that have too few rows or a repeated time.
+CREATE OR REPLACE MACRO _het_full_windows(regressions, ambiguous, min_rows) AS TABLE
+    SELECT * EXCLUDE (fault) REPLACE (
+        _het_worst(status, fault) AS status,
+        estimated AND fault IS NULL AS estimated,
+        sound AND fault IS NULL AS sound)
+    FROM (
+        SELECT own.*, CASE
+            WHEN n < min_rows THEN 'too_few_rows'
+            WHEN tied THEN 'duplicate_time'
+        END AS fault
+        FROM query_table(regressions) AS own
+        LEFT JOIN (SELECT g, true AS tied FROM query_table(ambiguous)) AS found
+            ON own.g IS NOT DISTINCT FROM found.g);

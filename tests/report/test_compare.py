@@ -1,0 +1,44 @@
+"""`het.compare` shows the fits' own numbers, and users' names stay text."""
+
+import pytest
+
+import polars_het as het
+from tests.support import reference_data
+
+DATA = reference_data()
+FIT = DATA.het.ols("y", ["x1", "x2"])
+ODD = "<b>a|b</b> \\input{x} $_*&"
+
+
+def test_the_cells_are_those_of_the_coefficient_tables():
+    robust = DATA.lazy().het.robust_se("y", "x1", absorb="g")
+    frame = het.compare(FIT, Robust=robust, digits=4, stars=False, terms=["x1", "x2"]).to_frame()
+    assert frame.columns == ["term", "(1)", "Robust"]
+    line = robust.collect().row(0, named=True)
+    cells = [f"{line['estimate']:.4f}", f"({line['std_error']:.4f})", "", ""]
+    assert frame["Robust"].to_list()[:4] == cells
+    assert frame.filter(term="Absorbed").row(0) == ("Absorbed", "", "g")
+
+
+def test_groups_get_columns_and_statuses_show():
+    fit = DATA.with_columns(one=1).het.ols("y", ["x1", "one"], by="g")
+    frame = het.compare(M=fit, brackets=None).to_frame()
+    assert frame.columns == ["term", "M, g = a", "M, g = b", "M, g = c"]
+    assert frame.filter(term="one").row(0)[1:] == ("-",) * 3
+    assert frame.row(-1) == ("Status", *["collinear"] * 3)
+    with pytest.raises(ValueError, match="max_groups"):
+        het.compare(fit, max_groups=2)
+
+
+def test_names_stay_text():
+    table = het.compare(**{ODD: FIT}, labels={"x1": ODD})
+    assert ODD in repr(table)
+    assert "<b>" not in table.to_html()
+    assert table.to_html().count("&lt;b&gt;a|b") == 2
+    assert "\\input{" not in table.to_latex()
+    assert table.to_markdown().count(r"\<b\>a\|b") == 2
+
+
+def test_a_plain_frame_is_refused():
+    with pytest.raises(TypeError, match="remembers no model"):
+        het.compare(FIT.head(2))

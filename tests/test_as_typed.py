@@ -1,0 +1,65 @@
+"""Hypotheses as people type them, and the errors for habits from other tools."""
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import polars_het as het
+from tests.test_windows import ROWS
+
+FIT = ROWS.het.robust_se("y ~ a + b + I(b**2) + log(w) + k + a:b")
+A, B = pl.col("a"), pl.col("b")
+
+
+@pytest.mark.parametrize(
+    ("text", "meant"),
+    [
+        ("a = b", [A == B]),
+        ("2*a + b = 1, Intercept = 0", [2 * A + B == 1, "Intercept"]),
+        ("a = b = 1e-1", [A == B, B == 0.1]),
+        ("I(b**2)", ["I(b ** 2)"]),
+        ("k, a : b", ["k", "a:b"]),
+        ("k[T.v] == -`k[T.x]`", [pl.col("k[T.v]") == -pl.col("k[T.x]")]),
+        ("log(w) = log(a)^2", [pl.col("log(w)") == A.log() ** 2]),
+    ],
+)
+def test_text_means_what_the_expression_does(text, meant):
+    assert_frame_equal(FIT.het.wald(text), FIT.het.wald(*meant))
+
+
+def test_delta_is_named_by_its_text_and_an_exact_name_wins():
+    assert_frame_equal(FIT.het.delta("a / b"), FIT.het.delta((A / B).alias("a / b")))
+    fit = ROWS.het.ols("y", ["a", "b", pl.col("w").alias("a / b")])
+    assert fit.het.delta("a / b")["estimate"].item() == fit["estimate"][-1]
+
+
+@pytest.mark.parametrize("text", ["a + __import__('os').getpid()", "a > b", "a = bb", "a +", "1"])
+def test_other_text_is_an_error(text):
+    with pytest.raises((ValueError, pl.exceptions.ColumnNotFoundError)):
+        FIT.het.wald(text)
+
+
+@pytest.mark.parametrize(
+    ("guess", "advice"),
+    [
+        (lambda: ROWS.het.ols("y", "a", cluster="g"), "cov=het.Cluster"),
+        (lambda: ROWS.het.ols("y", "a", cov_type="HC1"), "cov='HC3'"),
+        (lambda: ROWS.lazy().het.bp("y", "a", groupby="g"), "by='store'"),
+        (lambda: ROWS.het.ols("y", "a", wieghts="w"), "did you mean 'weights'"),
+        (lambda: ROWS.group_by("g").het.ols("y"), "groups go in `by`"),
+        (lambda: FIT.het.params, "estimate"),
+        (lambda: het.on(ROWS.to_pandas()), "from_pandas"),
+    ],
+)
+def test_a_wrong_guess_names_the_right_spelling(guess, advice):
+    with pytest.raises((TypeError, AttributeError), match=advice):
+        guess()
+
+
+def test_diagnose_falls_back_to_the_squares_and_says_so():
+    rows = pl.DataFrame(np.random.default_rng(0).normal(size=(400, 61)))
+    y, *x = rows.columns
+    with pytest.warns(het.HetWarning, match="squares"):
+        found = rows.het.diagnose(y, x)
+    assert found["white_p_value"].item() == rows.het.white(y, x, cross=False)["p_value"].item()
