@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench test-spark
+.PHONY: demo test lint docs bench test-spark
 
 demo: .venv/.has-test
 	$(BIN)/python examples/demo.py
@@ -16,6 +16,9 @@ lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict polars_het
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.has-docs
+	$(BIN)/mkdocs build
 
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.speed

@@ -63,3 +63,17 @@ def test_diagnose_falls_back_to_the_squares_and_says_so():
     with pytest.warns(het.HetWarning, match="squares"):
         found = rows.het.diagnose(y, x)
     assert found["white_p_value"].item() == rows.het.white(y, x, cross=False)["p_value"].item()
+
+
+def test_a_formula_can_choose_the_base_level():
+    formula = 'y ~ a + C(k, Treatment("v"))'
+    fit = ROWS.het.ols(formula)
+    ordered = ROWS.with_columns(pl.col("k").cast(pl.Enum(["v", "u", "x"]))).het.ols("y", ["a", "k"])
+    assert_frame_equal(fit.drop("term"), ordered.drop("term"))
+    assert fit["term"][2] == "C(k, Treatment('v'))[T.u]"
+    assert_frame_equal(het.combine([p.het.partial(formula) for p in ROWS.iter_slices(99)]), fit)
+    assert_frame_equal(het.restore(fit.het.store()).het.predict(ROWS), fit.het.predict(ROWS))
+    lacking = ROWS.filter((pl.col("g") == "p") | (pl.col("k") != "v")).het.ols(formula, by="g")
+    assert set(lacking.filter(g="q")["status"]) == {"collinear"}
+    with pytest.raises(ValueError, match="base level"):
+        ROWS.het.ols("y ~ C(k, Treatment('z'))")

@@ -208,7 +208,7 @@ class RereadingEngine(Engine):
             census.groups = Groups(keys, n_rows, sums.totals[:, shape.totals].astype(np.int64))
         else:
             check_size(len(census.groups), shape)
-            sums = self._revisit(audited, wider, active)
+            sums = self._revisit(audited, wider, active) if len(census.groups) else wider.zeros(0)
 
         cuts = np.cumsum([shape.totals, 1 + width])
         own, checksums, squares = np.split(sums.totals, cuts, axis=1)

@@ -57,7 +57,9 @@ class Levels:
         name, included = self.variable.ref.name, self.present
         if self.values.dtype == pl.Boolean:  # Its term stays, as it does outside a formula.
             included = np.ones_like(included)
-        if not all_levels:
+        if not all_levels and self.variable.ref.base is not None:
+            included = included & (np.arange(len(self.values)) > 0)  # No other may stand in.
+        elif not all_levels:
             included = included & (included.cumsum(axis=1) > 1)
         return [
             (f"{name}[{'' if all_levels else 'T.'}{value}]", code, included[:, code])
@@ -70,6 +72,17 @@ def code_slot(slot: str) -> str:
     return f"{slot}_code"
 
 
+def base_first(variable: Variable, levels: pl.Series) -> pl.Series:
+    base, listed = variable.ref.base, levels.to_list()
+    if base is None or not listed:
+        return levels
+    if base not in listed:
+        raise ValueError(
+            f"no usable row has the base level of {variable.ref.name!r}, but only {listed[:20]}"
+        )
+    return levels.gather(sorted(range(len(listed)), key=lambda i: listed[i] != base))
+
+
 def sorted_levels(variable: Variable, counts: pl.DataFrame) -> pl.Series:
     """The distinct values of a tally, if they can be meant as levels."""
     values, name = counts.get_column(variable.slot), variable.ref.name
@@ -78,7 +91,7 @@ def sorted_levels(variable: Variable, counts: pl.DataFrame) -> pl.Series:
     doubt = None
     if variable.ref.dtype == pl.String:
         doubt = judge_levels(name, values, counts.get_column("count"))
-    levels = values.unique().sort()
+    levels = base_first(variable, values.unique().sort())
     way_out = "merge rare levels, or move the column to `by`" + (
         f". Also, {doubt}" if doubt else ""
     )

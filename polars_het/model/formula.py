@@ -5,6 +5,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -114,9 +115,10 @@ def translate(name: str, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
     code = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", name)
     node = ast.parse(code, mode="eval").body
     categorical = isinstance(node, ast.Call) and _function_name(node) == "C"
+    base = None
     if isinstance(node, ast.Call) and categorical:
         if len(node.args) != 1 or node.keywords:
-            raise translator.unsupported("C() takes no contrasts; an Enum's order sets the base")
+            base = _chosen_base(node, translator)
         node = node.args[0]
     expr = translator.value(node)
     if not translator.read:
@@ -127,7 +129,20 @@ def translate(name: str, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
         raise translator.unsupported(str(error).splitlines()[0]) from error
     if categorical and dtype == pl.String:
         dtype = pl.Categorical()  # Its values may then look like numbers.
-    return Ref(name, dtype, expr, "formula"), categorical
+    if base is not None and dtype == pl.Boolean:
+        raise translator.unsupported("a Boolean's base is False; negate it, as in I(x == False)")
+    return Ref(name, dtype, expr, "formula", base=base), categorical
+
+
+def _chosen_base(call: ast.Call, translator: "Translator") -> object:
+    match call:
+        case ast.Call(_, [_, ast.Call(ast.Name("Treatment")) as contrast], []):
+            named = [each.value for each in contrast.keywords if each.arg == "reference"]
+            if len(given := [*contrast.args, *named]) == 1:
+                with suppress(ValueError):
+                    if isinstance(base := ast.literal_eval(given[0]), str | int | float):
+                        return base
+    raise translator.unsupported("the only contrast is a base level: C(x, Treatment('west'))")
 
 
 def _function_name(call: ast.Call) -> str:

@@ -24,6 +24,7 @@ class Ref:
     expr: pl.Expr | None = None
     origin: Literal["call", "formula", "lost"] = "call"  # of `expr`, which a stored fit loses
     text: str | None = None  # how a lost expression printed
+    base: object = None  # the level that a formula chose as a categorical's base
 
     @property
     def roots(self) -> list[str]:

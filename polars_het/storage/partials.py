@@ -23,7 +23,7 @@ from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
 from polars_het.engine.seam.rows import Rows, Summands
 from polars_het.engine.strategies.polynomials import Parts, moment_places, pairs
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.levels import code_slot
+from polars_het.fitting.levels import base_first, code_slot
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import expand
 from polars_het.model.design import Design, Factor
@@ -221,7 +221,11 @@ def _merge(
         for place, variable in described.variables.items()
         if variable.role == "level"
     }
-    inputs.levels = {slot: tally[slot].unique().sort() for slot, tally in tallies.items()}
+    inputs.levels = {
+        v.slot: base_first(v, tallies[v.slot][v.slot].unique().sort())
+        for v in inputs.variables
+        if v.slot in tallies
+    }
     inputs.levels = {
         s: pl.Series(s, [False, True]) if v.dtype == pl.Boolean else v
         for s, v in inputs.levels.items()

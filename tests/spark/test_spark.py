@@ -169,7 +169,7 @@ def test_a_session_zone_that_is_an_offset(zone):
 
 
 def test_spellings_that_a_collation_joins_are_not_fitted_apart():
-    frame = to_spark(DATA.select("y", "g", mixed=pl.col("g").replace("b", "A"))).selectExpr(
+    frame = to_spark(DATA.select("y", "g", mixed=pl.col("g").replace("c", "A"))).selectExpr(
         "y", "collate(g, 'UTF8_LCASE') AS g", "collate(mixed, 'UTF8_LCASE') AS mixed"
     )
     assert het.on(frame).ols("y", by="g").count() == 3
@@ -185,4 +185,26 @@ def test_a_fit_from_spark_is_stored_merged_filtered_and_scores_on_spark(strategy
     assert_same(to_polars(scored), live.het.predict(DATA, "prediction"))
     parts = het.on(frame, strategy=strategy).partial(**model)
     assert_same(het.combine(parts), DATA.het.ols(**model))
-    assert_same(fit.het.filter(g="b").het.collect(), live.filter(g="b"))
+    for key in ("c", "no such group"):
+        assert_same(fit.het.filter(g=key).het.collect(), live.filter(g=key))
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        lambda h: h.ols("y ~ x1 | firm + year", by="g", cov=het.Cluster("firm", kind="CR2")),
+        lambda h: h.ols("y", "x1", by="g", cov=het.Cluster("firm")).het.wild_bootstrap(reps=99),
+        lambda h: h.gls("y", "x1", by="g", omega=het.RandomEffects("firm", "year")),
+        lambda h: h.chow("y", "x1", by="g", across="region"),
+    ],
+)
+def test_panels_are_those_of_polars(query):
+    assert_as_polars(query, to_spark(DATA))
+
+
+def test_windows_and_absorbing_by_sums_are_refused():
+    frame = to_spark(DATA)
+    with pytest.raises(ValueError, match="Window"):
+        het.on(frame).ols("y", by=het.Window("t"))
+    with pytest.raises(ValueError, match="one worker"):
+        het.on(frame, strategy="sums").ols("y", "x1", absorb="firm")

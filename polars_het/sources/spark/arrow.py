@@ -109,6 +109,12 @@ def chunks(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
         yield pa.Table.from_batches(pending)
 
 
+def _in_utc(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Spark labels instants with the session's zone, which Polars may not know."""
+    zoned = pa.types.is_timestamp(column.type) and column.type.tz is not None
+    return column.cast(pa.timestamp(column.type.unit, "UTC")) if zoned else column
+
+
 @dataclass(frozen=True)
 class Reader:
     """Makes a Polars frame of a worker's rows. Columns that the model never reads are null."""
@@ -129,7 +135,7 @@ class Reader:
         if table is None or not table.num_rows:
             return pl.DataFrame(schema=self.schema)
         return pl.DataFrame(
-            pl.Series(name, table[self.places[name]]).cast(dtype).rechunk()
+            pl.Series(name, _in_utc(table[self.places[name]])).cast(dtype).rechunk()
             if name in self.places
             else pl.Series(name, [None], dtype=pl.Null)
             .new_from_index(0, table.num_rows)
