@@ -32,6 +32,7 @@ def test_delta_is_named_by_its_text_and_an_exact_name_wins():
     assert_frame_equal(FIT.het.delta("a / b"), FIT.het.delta((A / B).alias("a / b")))
     fit = ROWS.het.ols("y", ["a", "b", pl.col("w").alias("a / b")])
     assert fit.het.delta("a / b")["estimate"].item() == fit["estimate"][-1]
+    assert fit.het.delta("a/b")["estimate"].item() == fit["estimate"][1] / fit["estimate"][2]
 
 
 @pytest.mark.parametrize("text", ["a + __import__('os').getpid()", "a > b", "a = bb", "a +", "1"])

@@ -10,6 +10,7 @@ import polars as pl
 from polars_het.common.types import OneColumn
 from polars_het.model.design import Design, Term, term_name
 from polars_het.model.formula import Translator
+from polars_het.model.variables import Ref
 
 _LEVEL = r"(\[[^\]]*\])?"
 _STAND_IN = "_het_term"
@@ -20,12 +21,18 @@ class UnknownNameError(Exception):
 
 
 def _pattern(term: Term) -> re.Pattern[str]:
-    """A term's name, with any spacing between its words and signs, and a level if it has one."""
+    """A term's name, and a level if it has one. Only a formula's calls may be spaced otherwise."""
+
+    def spelled(ref: Ref) -> str:
+        if ref.origin != "formula":
+            return re.escape(ref.name)
+        tokens = re.findall(r"\w+|'[^']*'|`[^`]*`|\S", ref.name)
+        return r"\s*".join(map(re.escape, tokens)).replace("'", "['\"]")
+
     if not term:
         return re.compile(term_name(term) + r"(?![\w.])")
     factors = (
-        r"\s*".join(map(re.escape, re.findall(r"\w+|\S", factor.variable.ref.name)))
-        + (_LEVEL if factor.variable.role == "level" else "()")
+        spelled(factor.variable.ref) + (_LEVEL if factor.variable.role == "level" else "()")
         for factor in term
     )
     return re.compile(r"\s*:\s*".join(factors) + r"(?!(?<=\w)[\w.])")
