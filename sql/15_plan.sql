@@ -102,7 +102,8 @@ CREATE OR REPLACE MACRO _het_opening(estimator, arrangement := '') AS $$
     _het_new AS NOT MATERIALIZED (FROM _het_open({new}, {new_inputs})),  -- if predicts
     model AS NOT MATERIALIZED (FROM _het_types('_het_source')),
     grains AS NOT MATERIALIZED (
-        SELECT *, least(y, 0) AS fitted, {constant: 0 AS x1} FROM (SELECT {grains} FROM model)),
+        SELECT *, least(y, 0) AS fitted, {constant: 0 AS x1}
+        FROM (SELECT {grains} FROM model WHERE true OR row({input_names} 0) IS NULL)),
     model_rows AS {flowing: NOT} MATERIALIZED (  -- unless arranged
     given_rows AS (  -- if arranged
         FROM _het_rows('_het_source', {inputs}, {intercept}, {ordered}, {whole}, false)),
@@ -195,6 +196,7 @@ CREATE OR REPLACE MACRO _het_slots(source, options, k, inputs, intercept, ordere
                 WHEN len(options['omega']) > 0 THEN _needed['option'] = 'omega'
                 ELSE _needed['option'] IN ('weights', 'fit.z')
             END))),
+        'input_names': _het_each_input(inputs, '{1}, '),
         'grains': _het_each_input(inputs, '_het_grain(typeof(model.{1})) AS {0}, '),
         'counts': CASE WHEN len(options['frequency']) > 0 THEN '''copies''' ELSE '''rows''' END,
         'names': _het_strings(_het_terms(options)),

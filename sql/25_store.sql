@@ -36,7 +36,7 @@ CREATE OR REPLACE MACRO _het_description(
                 nullif(given, het_fitted()), role.key, coalesce(types[lower(given)], 'DOUBLE')))))
             AS inputs
         FROM (SELECT map(list(lower(column_name)), list(column_type)) AS types
-            FROM (DESCRIBE FROM query_table(source)))),
+            FROM query('DESCRIBE ' || source))),
     _het_placed AS (
         SELECT
             inputs,

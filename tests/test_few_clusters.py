@@ -18,14 +18,14 @@ ROWS = WHOLE.filter(g="unbalanced")
 def refitted_p(x, y, clusters, value):
     """Refit under every pattern of signs, to test the last column's coefficient."""
     members = np.eye(clusters.max() + 1)[clusters]
-    solver = np.linalg.pinv(x)
+    solver = np.linalg.pinv(x, 1e-10)
 
     def t(y):
         scores = members.T @ (solver[-1] * (y - x @ (solver @ y)))
         return abs(solver[-1] @ y - value) / np.linalg.norm(scores)
 
     shifted = y - value * x[:, -1]
-    errors = shifted - x[:, :-1] @ np.linalg.lstsq(x[:, :-1], shifted)[0]
+    errors = shifted - x[:, :-1] @ np.linalg.lstsq(x[:, :-1], shifted, 1e-10)[0]
     signs = product([-1, 1], repeat=members.shape[1])
     return np.mean([t(y - errors + errors * (members @ s)) > t(y) * (1 + 1e-9) for s in signs])
 

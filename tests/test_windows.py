@@ -129,7 +129,7 @@ def test_windows_of_rows_count_usable_rows_and_refuse_ties():
 
 @pytest.mark.parametrize("period", ["2d", "36h", "1mo"])
 def test_periods_are_those_of_polars_across_daylight_saving(period):
-    start = pl.lit(datetime(2024, 2, 20)).dt.replace_time_zone("UTC")
+    start = pl.lit(datetime(2024, 2, 20, 1)).dt.replace_time_zone("UTC")
     time = (start + pl.duration(hours=7 * pl.col("i"))).dt.convert_time_zone("Europe/Berlin")
     rows = ROWS.with_columns(t=time, y="a", g=0)
     agree(

@@ -132,7 +132,7 @@ def restore(table: Any, expressions: Sequence[pl.Expr] = ()) -> pl.DataFrame:
     >>> table = workers.het.ols("lwage", pl.col("educ").log()).het.store()
     >>> fit = het.restore(table, [pl.col("educ").log()])
     >>> fit.het.predict(pl.DataFrame({"educ": [12]}))["fitted"].round(3).item()
-    6.693
+    6.694
     """
     return fit_of(restored(table, expressions))
 

@@ -1,6 +1,7 @@
 """Fits side by side, as text, Markdown, LaTeX or HTML."""
 
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -95,7 +96,10 @@ class Comparison:
     def _table(self) -> Any:
         tables = checks.optional_module("great_tables", extra="tables", purpose="HTML or LaTeX")
         names = [f"column{i}" for i in range(len(self._rows[0]))]
-        table = tables.GT(pl.DataFrame(self._rows[1:], schema=names, orient="row"))
+        cells = pl.DataFrame(self._rows[1:], schema=names, orient="row").to_arrow()
+        with warnings.catch_warnings():  # Given a frame of Polars 1.34, it cannot write the cells.
+            warnings.filterwarnings("ignore", "PyArrow Table support")
+            table = tables.GT(cells)
         # Great Tables reads double braces in a label as its notation for units.
         titles = [" ", *(title.replace("{{", "{ {") for title in self._rows[0][1:])]
         table = table.cols_label(dict(zip(names, titles, strict=True)))

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from polars_het.common.status import Status
 from polars_het.common.tables import Schema, key_names
@@ -26,6 +25,8 @@ def damaged(cause: str) -> ValueError:
 
 def lists(values: Array, known: Array | None = None) -> pl.Series:
     """An array's lines as nested lists, which are null where not `known`."""
+    import pyarrow as pa
+
     nested = pa.array(np.ascontiguousarray(values).ravel())
     for axis in range(values.ndim - 1, 0, -1):
         offsets = np.arange(math.prod(values.shape[:axis]) + 1) * values.shape[axis]

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from polars_het.common.tables import Schema
 from polars_het.common.warning import warn
@@ -103,6 +102,8 @@ class Describer:
         ]
 
     def model(self, x: Regressors, **fields: object) -> pl.Series:
+        import pyarrow as pa
+
         inputs = [self._input(*entry) for entry in self._entries]
         places = {v: i for i, (v, role) in enumerate(self._entries, start=1) if role == "regressor"}
         design = [
@@ -146,6 +147,8 @@ class Describer:
 
     def seen(self) -> pl.Series:
         """For each group and input, whether it has each level."""
+        import pyarrow as pa
+
         n_groups, blank = self._fit.n_groups, np.zeros((self._fit.n_groups, 0), dtype=bool)
         masks = [getattr(self._levels.get(v), "present", blank) for v, _ in self._entries]
         ends = np.cumsum([0, *np.tile([mask.shape[1] for mask in masks], n_groups)])

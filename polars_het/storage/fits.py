@@ -2,7 +2,6 @@
 
 import numpy as np
 import polars as pl
-import pyarrow as pa
 
 from polars_het.common import linalg
 from polars_het.common.status import Status
@@ -139,6 +138,8 @@ def _weighing(weighing: Weighing, sound: Array) -> pl.Series:
 
 def _ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
     """A list for each group, of values that are in the order of their groups."""
+    import pyarrow as pa
+
     ends = np.searchsorted(groups, np.arange(n_groups + 1))
     return pl.Series(pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow()))
 

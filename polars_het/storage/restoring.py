@@ -273,9 +273,8 @@ def _verify(sandwich: Sandwich, table: pl.DataFrame) -> None:
     slack[:, 0] = 1e-13 * linalg.inner(np.abs(solution.basis[:, :, -1]), np.abs(solution.centres))
     for name, values in [("estimates", found.values), ("std_errors", np.sqrt(found.variances))]:
         stored = array(table[name], k, finite=False)
-        if not np.isclose(
-            stored, values, 1e-9, slack * (name == "estimates"), equal_nan=True
-        ).all():
+        close = np.abs(stored - values) <= 1e-9 * np.abs(values) + slack * (name == "estimates")
+        if not (close | (stored == values) | (np.isnan(stored) & np.isnan(values))).all():
             raise damaged(
                 f"{name!r} does not follow from its other numbers; was it edited or rounded?"
             )

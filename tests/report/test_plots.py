@@ -111,7 +111,7 @@ def test_precision_counts_every_group_and_rolling_draws_the_table():
     assert FIT.het.plot.precision("x1").data["groups"].sum() == 3
     fit = DATA.with_columns(pl.col("t") + 1930).het.ols("y", "x1", by=["g", het.Window("t", 9)])
     chart = fit.het.plot.rolling()
-    assert_close(chart.data["conf_low"], fit.filter(term="x1")["conf_low"])
+    assert chart.data["conf_low"].to_list() == fit.filter(term="x1")["conf_low"].to_list()
     assert "1,93" not in svg(chart)
 
 

@@ -14,8 +14,10 @@ SLOPE = "SELECT estimate FROM het_ols('points', 'y', ['x']) WHERE term = 'x'"
 MACROS = "FROM duckdb_functions() WHERE function_type LIKE '%macro' AND NOT internal"
 
 VERBS = """ols wls gls fgls robust_se bp white goldfeld_quandt brown_forsythe durbin_watson boxcox
-    diagnose glance moments vcov wald variance_model augment predict""".split()  # noqa: SIM905
-SCALARS = "fitted fit_gls fit_fgls t_sf t_isf normal_sf normal_isf chi2_sf f_sf".split()  # noqa: SIM905
+    diagnose glance moments vcov wald variance_model augment predict chow store""".split()  # noqa: SIM905
+OTHERS = """fitted fit_gls fit_fgls window score t_sf t_isf normal_sf normal_isf chi2_sf
+    f_sf""".split()  # noqa: SIM905
+ABSORBING = ("ols", "wls", "robust_se", "bp", "white", "vcov", "wald")
 
 
 def slope(connection, query=SLOPE):
@@ -26,7 +28,7 @@ def slope(connection, query=SLOPE):
 def test_the_public_names_are_these_and_each_has_a_comment(db):
     macros = dict(db.sql(f"SELECT function_name, comment {MACROS}").fetchall())
     public = {name: comment for name, comment in macros.items() if not name.startswith("_het_")}
-    assert set(public) == {f"het_{name}" for name in VERBS + SCALARS}
+    assert set(public) == {f"het_{name}" for name in VERBS + OTHERS}
     assert all(public.values())
 
 
@@ -36,7 +38,8 @@ def test_a_macro_has_the_options_of_its_verb(db, verb):
     [(parameters,)] = db.sql(query).fetchall()
     assert parameters[:6] == ["source", "y", "x", "by", "weights", "intercept"]
     options = set(inspect.signature(getattr(Het, verb)).parameters)
-    assert options - {"self", "progress", "hypotheses"} <= set(parameters)
+    assert options - {"self", "progress", "hypotheses", "absorb"} <= set(parameters)
+    assert ("absorb" in parameters) == ("window" in parameters) == (verb in ABSORBING)
 
 
 def test_installing_twice_is_harmless_also_under_a_view(tmp_path):

@@ -18,7 +18,7 @@ def through_parquet(table, folder):
     """Written by Polars, copied by DuckDB, and shuffled."""
     table.write_parquet(folder / "first.parquet")
     duckdb.sql(f"COPY (FROM '{folder}/first.parquet') TO '{folder}/model.parquet'")
-    return pl.read_parquet(folder / "model.parquet").reverse()
+    return pl.read_parquet(folder / "model.parquet").sample(fraction=1, shuffle=True, seed=0)
 
 
 def score(table, new, x, by, options=""):
