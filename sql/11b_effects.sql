@@ -129,7 +129,7 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
             {k: x# - min(x#) OVER own + x#_rest AS v#,} y - min(y) OVER own + y_rest AS vy
         FROM _het_without_singletons('noded_rows', {factors})
         WINDOW own AS (PARTITION BY g)),
-    panel AS MATERIALIZED (
+    _het_panel AS MATERIALIZED (
         SELECT
             *,
             [{k: v# - sum(w * v#) OVER own / sum(w) OVER own,}
@@ -138,10 +138,10 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
             w / sum(w) OVER (PARTITION BY nodes[1]) AS share
         FROM shifted_rows
         WINDOW own AS (PARTITION BY g)),
-    effects AS MATERIALIZED (FROM _het_effects('panel')),
+    _het_panel_effects AS MATERIALIZED (FROM _het_effects('_het_panel')),
     swept AS MATERIALIZED (
         SELECT g, position, vector, converged, share
-        FROM _het_less_effects('panel', 'effects', {k} + 1)),
+        FROM _het_less_effects('_het_panel', '_het_panel_effects', {k} + 1)),
     model_rows AS MATERIALIZED (
         SELECT placed_rows.* EXCLUDE (position) REPLACE (
             {k: vector[#] AS x#, 0e0 AS x#_rest,} vector[-1] AS y, 0e0 AS y_rest,
@@ -153,7 +153,7 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
         SELECT g, j, count(*) AS levels, false {ways: OR bool_and(inside#)} AS nested
         FROM (
             SELECT g, j, node, {ways: count(DISTINCT cluster#) = 1 AS inside#,}
-            FROM (SELECT *, unnest(nodes) AS node, unnest([{factors: #,}]) AS j FROM panel)
+            FROM (SELECT *, unnest(nodes) AS node, unnest([{factors: #,}]) AS j FROM _het_panel)
             GROUP BY g, j, node)
         GROUP BY g, j),
     absorbed AS MATERIALIZED (
@@ -164,9 +164,9 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
                     (SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)), true),}
                 1e-10 * sqrt(sum(w * pow(vector[-1], 2))) + _het_stored_noise(
                     (SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true)] AS floors
-            FROM panel GROUP BY g)
+            FROM _het_panel GROUP BY g)
         JOIN (SELECT g, bool_and(converged) AS converged FROM swept GROUP BY g) USING (g)
-        JOIN _het_degrees('panel', 'costly') USING (g)),
+        JOIN _het_degrees('_het_panel', 'costly') USING (g)),
     $$;
 
 -- Each group's df of the effects, and `free_degrees` without the factors that are nested in

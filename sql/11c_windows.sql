@@ -69,13 +69,13 @@ CREATE OR REPLACE MACRO _het_windows() AS $$
         FROM (SELECT *, struct_pack({others} base := 0) AS parent, {moment} AS t FROM given_rows)
         WHERE isfinite(t)
         WINDOW in_time AS (PARTITION BY parent ORDER BY t ASC)),
-    instants AS MATERIALIZED (
+    _het_instants AS MATERIALIZED (
         SELECT line, t, any_value(parent) AS parent, max(standing) AS standing
         FROM timed_rows GROUP BY line, t),
-    extents AS (
+    _het_extents AS (
         SELECT line, any_value(parent) AS parent, min(t) AS earliest, max(t) AS latest
-        FROM instants GROUP BY line),
-    points AS (  -- if gridded
+        FROM _het_instants GROUP BY line),
+    _het_points AS (  -- if gridded
         SELECT *, unnest(generate_series(  -- if gridded
             time_bucket({every}, earliest + INTERVAL 0 DAY, cast_to_type(  -- if calendar
                 CASE WHEN _het_months({every}) = 0 AND epoch({every}) % 604800 = 0  -- if calendar
@@ -84,48 +84,48 @@ CREATE OR REPLACE MACRO _het_windows() AS $$
             latest + {every}, {every})) AS point  -- if calendar
             floor(earliest // {every})::BIGINT - 1,  -- if numeric_grid
             floor(latest // {every})::BIGINT + 2)) * {every} AS point  -- if numeric_grid
-        FROM extents WHERE _het_unless(true, CASE WHEN  -- if gridded
+        FROM _het_extents WHERE _het_unless(true, CASE WHEN  -- if gridded
             (epoch(latest) - epoch(earliest)) / epoch({every})  -- if calendar
             (latest::DOUBLE - earliest::DOUBLE) / {every}  -- if numeric_grid
             > 1e8 / {k} THEN 'too many windows; space them further apart with every' END)),  -- if gridded
-    stops AS (
-        SELECT line, parent, t AS stop FROM instants  -- unless gridded
+    _het_stops AS (
+        SELECT line, parent, t AS stop FROM _het_instants  -- unless gridded
         SELECT line, parent, _het_unless(cast_to_type(point, earliest),  -- if gridded
             CASE WHEN cast_to_type(point, earliest) <> point  -- if gridded
                 THEN 'the type of the time cannot hold the points of every' END) AS stop  -- if gridded
-        FROM points QUALIFY point >= earliest  -- if gridded
+        FROM _het_points QUALIFY point >= earliest  -- if gridded
             AND coalesce(lag(point) OVER (PARTITION BY line ORDER BY point ASC) < latest, true)  -- if gridded
     ),
-    windows AS MATERIALIZED (
+    _het_windows AS MATERIALIZED (
         SELECT
             *, {ended} AS key,
             row_number() OVER (ORDER BY line ASC, stop ASC) AS number,
             min(start) OVER (PARTITION BY line ORDER BY stop DESC) AS loose_start
         FROM (
             SELECT
-                stops.*,
+                _het_stops.*,
                 stop - {period} AS start  -- if periodic
                 standing - {last_rows} AS start  -- unless periodic
-            FROM stops ASOF JOIN instants ON stops.line = instants.line AND stop >= t)),
+            FROM _het_stops ASOF JOIN _het_instants ON _het_stops.line = _het_instants.line AND stop >= t)),
     reaching_rows AS MATERIALIZED (
         SELECT own.*, opening.number AS first_window, closing.number AS last_window
         FROM (
             SELECT *, t AS measure  -- if periodic
             SELECT *, standing AS measure  -- unless periodic
             FROM timed_rows WHERE witness IS NOT NULL) AS own
-        ASOF JOIN windows AS opening ON own.line = opening.line AND own.t <= opening.stop
-        ASOF JOIN (SELECT line, loose_start, max(number) AS number FROM windows GROUP BY ALL)
+        ASOF JOIN _het_windows AS opening ON own.line = opening.line AND own.t <= opening.stop
+        ASOF JOIN (SELECT line, loose_start, max(number) AS number FROM _het_windows GROUP BY ALL)
             AS closing ON own.line = closing.line AND own.measure > closing.loose_start),
     repeated_rows AS NOT MATERIALIZED (
         SELECT * EXCLUDE (g, parent, line, t, standing, first_window, last_window),
             unnest(range(first_window, last_window + 1)) AS g
         FROM reaching_rows),
-    numbered_windows AS (SELECT number AS g, key, start FROM windows),
+    numbered_windows AS (SELECT number AS g, key, start FROM _het_windows),
     model_rows AS NOT MATERIALIZED (
         SELECT * EXCLUDE (key, start, measure) REPLACE (key AS g)
         FROM _het_attach('repeated_rows', 'numbered_windows', 'key, start')
         WHERE measure > start
-        UNION ALL BY NAME SELECT key AS g FROM windows),
+        UNION ALL BY NAME SELECT key AS g FROM _het_windows),
     ambiguous AS (SELECT DISTINCT g FROM model_rows WHERE tied AND {counts_rows} = 1),
     $$;
 

@@ -12,7 +12,7 @@ CREATE OR REPLACE MACRO _het_parent(n) AS
 -- A tested intercept is taken at a common origin of the other tested terms. That changes no
 -- hypothesis, and keeps the digits that a large offset would cost.
 CREATE OR REPLACE MACRO _het_chow_stages(n_keys, n_across) AS $$
-    segments AS MATERIALIZED (
+    _het_segments AS MATERIALIZED (
         SELECT *, $$ || _het_parent(n_keys) || $$ AS parent,
             $$ || CASE WHEN n_keys + n_across = 1 THEN '_het_present(key)' ELSE _het_join(
                 list_transform(range(n_keys + 1, n_keys + n_across + 1), lambda _nth:
@@ -23,7 +23,7 @@ CREATE OR REPLACE MACRO _het_chow_stages(n_keys, n_across) AS $$
         FROM _het_covariance('scored', 'fit', {k},
             CASE {label} WHEN 'HC1' THEN 'HC0' WHEN 'cluster' THEN 'CR0' ELSE {label} END, {ways})),
     spanning AS (
-        SELECT 1 FROM weighted_rows JOIN (SELECT g, parent FROM segments WHERE named) USING (g)
+        SELECT 1 FROM weighted_rows JOIN (SELECT g, parent FROM _het_segments WHERE named) USING (g)
         WHERE w IS NOT NULL
         GROUP BY parent {ways: , cluster#}
         HAVING {ways} > 0 AND min(g) < max(g)),
@@ -33,7 +33,7 @@ CREATE OR REPLACE MACRO _het_chow_stages(n_keys, n_across) AS $$
             arg_min(origin, g) OVER (PARTITION BY parent) AS anchor,
             list_transform(anchor, lambda place, j: place * coalesce(tested[j], 1) - origin[j])
                 AS shift
-        FROM segments
+        FROM _het_segments
         WHERE named AND estimated AND rank = {k} AND (valid OR {label} = 'classical')),
     contrasts AS (
         SELECT
@@ -97,7 +97,7 @@ CREATE OR REPLACE MACRO _het_chow_stages(n_keys, n_across) AS $$
             CASE {dist} WHEN 't' THEN 'F' ELSE 'chi2' END AS distribution,
             m AS df,
             CASE WHEN {ways} > 0 THEN clusters - 1 ELSE df_resid END AS df_denom
-        FROM (SELECT parent FROM segments $$ || CASE WHEN n_keys = 0 THEN 'UNION SELECT 0'
+        FROM (SELECT parent FROM _het_segments $$ || CASE WHEN n_keys = 0 THEN 'UNION SELECT 0'
             ELSE 'GROUP BY parent' END || $$) AS every
         LEFT JOIN totals ON every.parent IS NOT DISTINCT FROM totals.parent
         WHERE _het_unless(true, CASE WHEN {ways} > 0 AND EXISTS (FROM spanning)
