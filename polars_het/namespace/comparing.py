@@ -81,7 +81,9 @@ def _columns(title: str, fit: object, digits: int, max_groups: int) -> Iterator[
             f"{title!r} has {summaries.height:,} groups, and `max_groups` is {max_groups}; choose "
             "some with `fit.het.filter(...)`"
         )
-    keys = {str(i): table.to_series(i) for i in range(n_keys)} or {"all": [0] * table.height}
+    keys = {str(i): table.to_series(i) for i in range(n_keys)} or {
+        "all": pl.Series([0] * table.height)
+    }
     numbers = pl.DataFrame(keys).to_struct().rle_id()
     for number, row in enumerate(summaries.iter_rows()):
         summary = dict(zip(GLANCE, row[n_keys:], strict=True))
