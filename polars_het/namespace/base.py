@@ -6,7 +6,6 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import polars as pl
 
-from polars_het.common.tables import COEFFICIENTS
 from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.covariance.hc import Classical
 from polars_het.estimators.base import Estimator
@@ -112,9 +111,6 @@ class Namespace(Generic[FrameT]):
     def _coefficients(self, call: Call, inference: Inference) -> FrameT:
         cov = call.model.cov
         call = Call(call.source.remembering(call.model), call.model, inference)
-        query = Query(
-            COEFFICIENTS, lambda fit: cov.sandwich(fit).estimates().table(inference), cov.ordered
-        )
-        frame = self._table(call, query)
+        frame = self._table(call, Query.coefficients(cov, inference))
         setattr(frame, MEMORY, call)
         return frame

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.common.tables import COEFFICIENTS, GLANCE
+from polars_het.common.tables import GLANCE
 from polars_het.inference.glance import glance
 from polars_het.inference.hypotheses import unknown_term
 from polars_het.namespace.base import MEMORY
@@ -73,7 +73,7 @@ def _columns(title: str, fit: object, digits: int, max_groups: int) -> Iterator[
     cov, design = model.cov, model.design
     queries = (
         Query(GLANCE, lambda each: glance(cov.sandwich(each), inference), cov.ordered),
-        Query(COEFFICIENTS, lambda e: cov.sandwich(e).estimates().table(inference), cov.ordered),
+        Query.coefficients(cov, inference),
     )
     summaries, table = (call.source.collect(model, query) for query in queries)
     if summaries.height > max_groups:

@@ -20,8 +20,7 @@ _BINS = 26  # along each axis, so that all panels' cells are within MAX_POINTS
 def _estimates(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
     """The coefficient table, with its keys named by their places."""
     cov, inference, notes = call.model.cov, Inference(level, call.inference.dist), []
-    query = Query(COEFFICIENTS, lambda f: cov.sandwich(f).estimates().table(inference), cov.ordered)
-    table = call.source.collect(call.model, query)
+    table = call.source.collect(call.model, Query.coefficients(cov, inference))
     table.columns = [*(f"key{i}" for i in range(len(call.inputs.keys))), *COEFFICIENTS]
     known = table["term"].unique(maintain_order=True).to_list()
     for term in terms or ():

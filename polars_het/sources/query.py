@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.status import Status
-from polars_het.common.tables import Schema, Table, key_names
+from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
 from polars_het.covariance.hc import KINDS
 from polars_het.covariance.known import KnownCovariance
 from polars_het.covariance.sandwich import Covariance
@@ -16,6 +16,7 @@ from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import count_groups
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.absorbing.within import NO_LEVERAGE, absorbed_least_squares
+from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit, least_squares
 from polars_het.model.design import Design
 from polars_het.model.inputs import Audit, Inputs
@@ -79,6 +80,13 @@ class Query:
     names_terms: bool = False  # whether it must see all groups, to know which terms there are
     name: str = ""  # of a test that is `ordered` on its own account
     alpha: float | None = None  # of `diagnose`, which adjusts across groups afterwards
+
+    @staticmethod
+    def coefficients(cov: Covariance, inference: Inference) -> "Query":
+        def table(fit: Fit) -> Table:
+            return cov.sandwich(fit).estimates().table(inference)
+
+        return Query(COEFFICIENTS, table, cov.ordered)
 
     @property
     def stored(self) -> bool:
