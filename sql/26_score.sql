@@ -12,6 +12,8 @@ CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
                 || 'read; install newer ones', max(format_version))
         WHEN bool_or(format_version IS DISTINCT FROM 1 OR model IS NULL)
             THEN 'the stored table is damaged: its format_version or its model is missing'
+        WHEN bool_or(list_count(list_transform(model.inputs, lambda input: input.learned)) > 0)
+            THEN 'the model has scale, poly or a spline, which only het.restore in Python scores'
         WHEN count(DISTINCT hash(model)) > 1
             THEN 'the table has rows of different models; filter it to those of one'
         WHEN bool_or(list_contains(list_transform(model.inputs, lambda input: input.role), 'absorbed'))

@@ -103,7 +103,7 @@ def test_a_formula_predicts_and_is_tested_by_its_term_names(data):
 
 
 @pytest.mark.parametrize(
-    "term", ["poly(x, 2)", "scale(x)", "I(x ^ 2)", "C(region, Sum)", "x.mean()", "log(region)"]
+    "term", ["te(x, a)", "I(x ^ 2)", "C(region, Sum)", "x.mean()", "log(region)"]
 )
 def test_an_unsupported_term_is_named(data, term):
     with pytest.raises(ValueError, match=re.escape(term)):

@@ -15,13 +15,13 @@ from polars_het.common.types import Array
 from polars_het.engine.counted import CountedEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.engine.strategies.expressions import with_column
+from polars_het.engine.strategies.expressions import with_columns
 from polars_het.fitting.effects import EFFECT, Effects
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.grain import resolutions, stored_size
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regression import Solution, regress
-from polars_het.fitting.regressors import Regressors, expand
+from polars_het.fitting.regressors import Regressors, expand, model_columns
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.expressions import FITTED
 from polars_het.model.inputs import Inputs
@@ -227,7 +227,8 @@ class Fit:
             fitted = partial(self.solution.rise, x=self.x.problem)
 
         def step(frame: pl.LazyFrame) -> pl.LazyFrame:
-            return inputs.after_fit(with_column(frame, keys, fitted, FITTED), late).drop(FITTED)
+            frame = with_columns(frame, keys, lambda rows: rows.stack(fitted(rows)), [FITTED])
+            return inputs.after_fit(frame, late).drop(FITTED)
 
         return self.with_effects().engine.extend(step)
 
@@ -265,7 +266,7 @@ def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     """Ordinary or weighted least squares, from which every estimator starts."""
     if design.counts is not None and not isinstance(engine, RowlessEngine):
         engine = CountedEngine.over(engine, design.counts.slot)
-    engine, x = expand(engine, inputs, design.terms)
+    engine, x = model_columns(engine, inputs, design.terms)
     weight = None if design.weights is None else _reader(design.weights.slot)
     solution = regress(engine, replace(x.explaining(design.response), weight=weight))
     status, estimated = assess(solution, x.included)

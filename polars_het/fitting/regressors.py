@@ -12,12 +12,13 @@ import polars as pl
 
 from polars_het.common.checks import suggestion
 from polars_het.common.types import Array
-from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.grain import Grain
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regression import Problem
-from polars_het.model.design import INTERCEPT, Term, term_name
+from polars_het.fitting.transforms.learning import Learned, learn
+from polars_het.model.design import INTERCEPT, Factor, Term, term_name, variables_of
 from polars_het.model.dtypes import REST
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
@@ -66,6 +67,8 @@ class Regressors:
     levels: Sequence[Levels] = ()
     computed: Mapping[str, ColumnKernel] = field(default_factory=dict)  # slots not in the frame
     listed: Array | None = None  # the rows of a table, if it also has columns known to be dropped
+    learned: Learned = field(default_factory=Learned)  # by the model's terms and its response
+    variables: Sequence[Variable] = ()
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -77,6 +80,11 @@ class Regressors:
     @property
     def constant(self) -> bool:
         return not self.columns[0].pieces
+
+    @property
+    def steps(self) -> list[Step]:
+        """They add the slots that these columns read to newly prepared rows."""
+        return [*self.learned.steps(self.variables), *(each.encode for each in self.levels)]
 
     def places(self, terms: Sequence[str]) -> list[int]:
         """The columns with these names, or of these categoricals. No names stand for all."""
@@ -185,6 +193,15 @@ class Regressors:
         )
 
 
+def model_columns(
+    engine: Engine, inputs: Inputs, terms: Sequence[Term]
+) -> tuple[Engine, Regressors]:
+    """Let a model's transforms learn from the rows, and expand its terms."""
+    engine, learned = learn(engine, inputs)
+    engine, x = expand(engine, inputs, terms)
+    return engine, replace(x, learned=learned)
+
+
 def expand(
     engine: Engine, inputs: Inputs, terms: Sequence[Term], known: Sequence[Levels] = ()
 ) -> tuple[Engine, Regressors]:
@@ -200,18 +217,19 @@ def expand(
             levels[variable.slot], engine = found, engine.extend(found.encode)
     everywhere = np.ones(len(engine.groups) if levels else 1, dtype=bool)
 
+    def choices(factor: Factor) -> list[tuple[str, Piece, Array]]:
+        variable = factor.variable
+        if variable.role == "level":
+            own = levels[variable.slot]
+            dummies = own.dummies(factor.all_levels)
+            return [(name, _dummy(own.slot, code), groups) for name, code, groups in dummies]
+        names, piece = variable.basis or {variable.slot: variable.ref.name}, Piece.of(variable)
+        return [(name, piece._replace(slot=slot), everywhere) for slot, name in names.items()]
+
     columns: list[Regressor] = []
     included: list[Array] = []
     for term in terms:
-        options = [
-            [
-                (name, _dummy(levels[variable.slot].slot, code), groups)
-                for name, code, groups in levels[variable.slot].dummies(all_levels)
-            ]
-            if variable.role == "level"
-            else [(variable.ref.name, Piece.of(variable), everywhere)]
-            for variable, all_levels in ((f.variable, f.all_levels) for f in term)
-        ]
+        options = list(map(choices, term))
         count = len(columns) + reduce(mul, map(len, options), 1)
         check_term_count(count, "the model", "merge rare levels, or move a categorical to `by`")
         for backwards in product(*reversed(options)):  # The first factor varies fastest, as in R.
@@ -224,7 +242,7 @@ def expand(
         columns, included = [Regressor(name, (Piece(slot, 0),), name)], [~everywhere]
     _require_distinct(columns)
     mask = np.column_stack(included) if levels else None
-    return engine, Regressors(columns, mask, list(levels.values()))
+    return engine, Regressors(columns, mask, list(levels.values()), variables=variables_of(terms))
 
 
 def _dummy(slot: str, code: int) -> Piece:

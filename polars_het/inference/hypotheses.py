@@ -14,7 +14,7 @@ from polars_het.common.types import Array, OneColumn
 from polars_het.fitting.regressors import Regressors
 from polars_het.inference import typed
 from polars_het.inference.derivatives import jacobian
-from polars_het.model.design import Design, Term, term_name
+from polars_het.model.design import Design, Factor, Term, term_name
 from polars_het.model.expressions import conjuncts, is_elementwise, operands, probe, separate
 
 
@@ -90,13 +90,15 @@ def _several(expr: pl.Expr) -> bool:
 
 def _may_name(term: Term, name: str, whole: bool) -> bool:
     """Whether this can be the name of one of the term's columns, or if `whole`, of them all."""
+
+    def ending(factor: Factor) -> str:
+        if factor.variable.role == "level":
+            return rf"\[{'' if factor.all_levels else 'T[.]'}.*\]"
+        return r"\[\d+\]" if factor.variable.basis else ""
+
     if term_name(term) == name:
-        return whole or all(factor.variable.role != "level" for factor in term)
-    pattern = ":".join(
-        re.escape(f.variable.ref.name)
-        + (rf"\[{'' if f.all_levels else 'T[.]'}.*\]" if f.variable.role == "level" else "")
-        for f in term
-    )
+        return whole or not any(map(ending, term))
+    pattern = ":".join(re.escape(factor.variable.ref.name) + ending(factor) for factor in term)
     return bool(term) and re.fullmatch(pattern, name, re.DOTALL) is not None
 
 

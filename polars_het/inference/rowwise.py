@@ -172,7 +172,7 @@ def predict(
         return _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
 
     slack = fit.slack if fit.collinear.any() and non_estimable != "keep" else None
-    steps: list[Step] = [levels.encode for levels in fit.x.levels]
+    steps = fit.x.steps
     if fit.effects is not None:
         return _with_effects(fit, [*steps, fit.effects.attach], non_estimable)
 

@@ -32,8 +32,8 @@ def _pattern(term: Term) -> re.Pattern[str]:
     if not term:
         return re.compile(term_name(term) + r"(?![\w.])")
     factors = (
-        spelled(factor.variable.ref) + (_LEVEL if factor.variable.role == "level" else "()")
-        for factor in term
+        spelled(each.ref) + (_LEVEL if each.role == "level" or each.basis else "()")
+        for each in (factor.variable for factor in term)
     )
     return re.compile(r"\s*:\s*".join(factors) + r"(?!(?<=\w)[\w.])")
 

@@ -6,8 +6,9 @@ import operator
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import polars as pl
 
@@ -16,7 +17,8 @@ from polars_het.model.dtypes import as_number, is_quantity, is_text
 from polars_het.model.expressions import dtypes_of
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
-from polars_het.model.variables import Ref, Variable, is_pattern, require_columns
+from polars_het.model.transforms import TRANSFORMS, labels_of, read_transform
+from polars_het.model.variables import Recipe, Ref, Variable, is_pattern, require_columns
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
@@ -36,6 +38,9 @@ _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
 _ELSEWHERE = {"factor": "C", "as_factor": "C", "ln": "log"}
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
+_TRANSFORMED = re.compile(rf"\b({'|'.join(TRANSFORMS)})\s*\(")
+_NAMES = re.compile(r"""`([^`]*)`|'([^']*)'|"([^"]*)"|\b(\w+)\b(?!\s*[(=.])""")
+
 
 def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
     """The response, the products of variables that are the terms, and whether 1 is among them."""
@@ -52,7 +57,10 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
     formulaic = checks.optional_module("formulaic", extra="formula", purpose="a formula")
     from polars_het.model.formula_terms import BoundedParser
 
-    available = [name for name in inputs.schema if name not in inputs.reserved]
+    # formulaic does not see the columns inside its own transforms, as in `scale(y) ~ .`.
+    inside = _TRANSFORMED.search(text.partition("~")[0])
+    taken = {"".join(names) for names in _NAMES.findall(inside.string if inside else "")}
+    available = [name for name in inputs.schema if name not in inputs.reserved | taken]
     context = {"__formulaic_variables_available__": available}
     try:
         formula = formulaic.Formula(text, _parser=BoundedParser(), _context=context)
@@ -78,10 +86,14 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
                 f"the absorbed effect {str(term)!r} must be one column; combine its columns "
                 "first, as with `pl.format`"
             )
-        inputs.add("absorb", _factor(term.factors[0], inputs.schema)[0], "label")
+        if (effect := _factor(term.factors[0], inputs.schema)[0]).recipe:
+            raise ValueError(f"the absorbed effect {effect.name!r} must be a column of labels")
+        inputs.add("absorb", effect, "label")
     if len(left) != 1 or len(left[0].factors) != 1:
         raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
     response = inputs.add("y", _factor(left[0].factors[0], inputs.schema)[0], "number")
+    if response.basis:
+        raise ValueError(f"the formula {text!r} needs one response, and not a basis")
 
     @cache
     def variable(factor: Any) -> Variable:
@@ -120,13 +132,17 @@ def translate(name: str, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
         if len(node.args) != 1 or node.keywords:
             base = _chosen_base(node, translator)
         node = node.args[0]
+    if _has_transform(node):
+        ref = _derived(node, name, translator)
+        if categorical or ref.dtype != pl.Float64:
+            raise translator.unsupported(
+                "a categorical cannot depend on what is learned; make it a column first"
+            )
+        return ref, False
     expr = translator.value(node)
     if not translator.read:
         raise translator.unsupported("it uses no column")
-    try:
-        dtype = translator.dtype(expr)
-    except pl.exceptions.PolarsError as error:
-        raise translator.unsupported(str(error).splitlines()[0]) from error
+    dtype = translator.dtype(expr)
     if categorical and dtype == pl.String:
         dtype = pl.Categorical()  # Its values may then look like numbers.
     if base is not None and dtype == pl.Boolean:
@@ -158,7 +174,10 @@ class Translator:
         return ValueError(f"the formula's term {self.term!r} is not supported: {reason}")
 
     def dtype(self, expr: pl.Expr) -> pl.DataType:
-        return dtypes_of(expr, {name: self.schema[name] for name in self.read})[0]
+        try:
+            return dtypes_of(expr, {name: self.schema[name] for name in self.read})[0]
+        except pl.exceptions.PolarsError as error:
+            raise self.unsupported(str(error).splitlines()[0]) from error
 
     def column(self, name: str) -> pl.Expr:
         require_columns("formula", [name], self.schema)
@@ -228,8 +247,8 @@ class Translator:
             case ast.Call(_, [base, exponent], []) if _function_name(node) == "power":
                 return self.number(base) ** self.number(exponent)
         raise self.unsupported(
-            f"a formula has arithmetic in I(), C(), and {', '.join(_FUNCTIONS)} and power. "
-            "For anything else, pass a Polars expression in `x`."
+            f"a formula has arithmetic in I(), C(), {', '.join([*TRANSFORMS, *_FUNCTIONS])} and "
+            "power. For anything else, pass a Polars expression in `x`."
         )
 
     def missing(self, node: ast.expr) -> pl.Expr:
@@ -241,3 +260,65 @@ class Translator:
     def apply(function: Callable[..., Any], *operands: pl.Expr) -> pl.Expr:
         result: pl.Expr = function(*operands)
         return result
+
+
+def _is_transform(node: ast.AST) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and _function_name(node) in TRANSFORMS
+
+
+def _has_transform(node: ast.expr) -> bool:
+    return any(map(_is_transform, ast.walk(node)))
+
+
+def _derived(node: ast.expr, name: str, outer: Translator) -> Ref:
+    """A transform, or arithmetic that has one in it."""
+    if _is_transform(node):
+        try:
+            transform = read_transform(_function_name(node), node)
+        except (TypeError, ValueError, OverflowError) as error:
+            raise outer.unsupported(str(error)) from None
+        recipe = Recipe(transform, (_source(node.args[0], outer),))
+        return Ref(name, pl.Float64(), origin="formula", recipe=recipe)
+    arithmetic = _OverSources(outer)
+    expr = arithmetic.value(node)
+    recipe = Recipe(expr, tuple(arithmetic.sources))
+    return Ref(name, arithmetic.dtype(expr), origin="formula", recipe=recipe)
+
+
+def _source(node: ast.expr, outer: Translator) -> Ref:
+    """One number for each row, from which a recipe starts."""
+    name = ast.unparse(node)
+    if _has_transform(node):
+        ref = _derived(node, name, outer)
+        if ref.recipe and labels_of(ref.recipe.how):
+            raise outer.unsupported(f"{name} is several columns, and so can only be a whole factor")
+        return replace(ref, dtype=pl.Float64())
+    own = Translator(outer.term, outer.schema)
+    own.number(node)
+    if not own.read:
+        raise outer.unsupported(f"{name} uses no column")
+    expr = own.value(node)
+    if expr.meta.is_column():
+        return Ref(expr.meta.output_name(), own.dtype(expr))
+    return Ref(name, own.dtype(expr), expr, "formula")
+
+
+class _OverSources(Translator):
+    """Each transform, and each largest part that has none, becomes a source."""
+
+    def __init__(self, outer: Translator) -> None:
+        super().__init__(outer.term, {})
+        self.outer, self.sources = outer, list[Ref]()
+
+    def value(self, node: ast.expr) -> pl.Expr:
+        if not _has_transform(node):
+            plain = Translator(self.term, self.outer.schema)
+            constant = plain.value(node)
+            if not plain.read:
+                return constant
+        elif not _is_transform(node):
+            return super().value(node)
+        name = str(len(self.sources))
+        self.sources.append(source := _source(node, self.outer))
+        self.schema = {**self.schema, name: pl.Float64()}
+        return self.column(name) != 0 if source.dtype == pl.Boolean else self.column(name)

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_het.model.dtypes import as_number, is_quantity, is_text
 from polars_het.model.expressions import FITTED, operations
-from polars_het.model.variables import Ref, Role, Variable, column, resolve
+from polars_het.model.variables import Ref, Role, Variable, column, resolve, with_sources
 from polars_het.model.window import Window
 
 PREFIX = "__het_"
@@ -100,7 +100,11 @@ class Inputs:
             for root in ref.roots:
                 if root != FITTED:
                     self.add(argument, Ref(root, self.schema[root]), "beside")
-        variable = Variable.of(f"{PREFIX}{len(self.variables)}", ref, role, self.schema)
+        if ref.recipe is not None:
+            sources = tuple(self.add(argument, source, "number") for source in ref.recipe.sources)
+            variable = Variable.derived(f"{PREFIX}{len(self.variables)}", ref, sources)
+        else:
+            variable = Variable.of(f"{PREFIX}{len(self.variables)}", ref, role, self.schema)
         self.variables.append(variable)
         return variable
 
@@ -132,7 +136,7 @@ class Inputs:
         `carry` maps further slots to columns that are passed through untouched. `marked` adds
         MARK, if the `audit` has it.
         """
-        early = [variable for variable in self.variables if not variable.ref.uses_fitted]
+        early = [variable for variable in self.variables if variable.is_prepared]
         values = [column(name, self.schema).alias(slot) for slot, name in (carry or {}).items()]
         rests = {variable.rest: variable.value for variable in early if variable.rest}
         frame = frame.with_columns(*values, *map(_value, early), **rests)
@@ -153,12 +157,13 @@ class Inputs:
         return frame.with_columns(**flags).select(*slots, *flags)
 
     def _read(self) -> list[Variable]:
-        return [v for v in self.variables if v.slot not in self.by and not v.ref.uses_fitted]
+        return [v for v in self.variables if v.slot not in self.by and v.is_prepared]
 
     def _exact(self) -> list[Variable]:
         return [v for v in self._read() if not v.dtype.is_float() and v.dtype != pl.Null]
 
     def audit(self, response: Variable) -> "Audit":
+        response = with_sources([response])[0]
         floats = [v.slot for v in self._read() if v.dtype.is_float() and v is not response]
         return Audit([response.slot, *floats], MARK if self._exact() else None)
 

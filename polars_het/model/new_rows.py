@@ -20,7 +20,7 @@ from polars_het.model.expressions import (
     tree,
 )
 from polars_het.model.inputs import PREFIX, Inputs
-from polars_het.model.variables import Variable, require_columns, resolve
+from polars_het.model.variables import Variable, require_columns, resolve, with_sources
 
 STRANGER = f"{PREFIX}stranger"
 """True where a key has no equal in the dtype that the fit's keys have."""
@@ -37,11 +37,11 @@ class NewRows:
 
     @staticmethod
     def of(old: Inputs, needed: Sequence[Variable], schema: Mapping[str, pl.DataType]) -> "NewRows":
-        wanted = dict.fromkeys([*old.keys, *needed, *old.beside(needed)])
+        wanted = with_sources([*old.keys, *needed, *old.beside(needed)])
         late = [variable for variable in wanted if variable.ref.uses_fitted]
         for variable in late:
             _require_replayable(variable, {**schema, FITTED: pl.Float64()})
-        fitted = {variable.slot: variable for variable in wanted if variable not in late}
+        fitted = {variable.slot: variable for variable in wanted if variable.is_prepared}
         return NewRows(Inputs(schema, [_move(each, schema) for each in fitted.values()]), fitted)
 
     @property

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -10,14 +10,22 @@ import polars as pl
 from polars_het.common.checks import suggestion
 from polars_het.model.dtypes import REST, exceeds_float, resolution_of, unit_of
 from polars_het.model.expressions import FITTED, columns_read, dtypes_of, root_names, separate
+from polars_het.model.transforms import Transform, labels_of
 from polars_het.model.widening import Purpose, coarsest, widen
 
 Role: TypeAlias = Literal["key", "segment", "number", "weight", "level", "label", "beside"]
 
 
+class Recipe(NamedTuple):
+    """How a term is made once its group's rows have been seen, as `poly(x, 2)` is."""
+
+    how: Transform | pl.Expr  # An expression reads its sources as the columns "0", "1"…
+    sources: tuple["Ref", ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Ref:
-    """One column that a call names. With no `expr` it is the frame's column `name`."""
+    """One column that a call names. With no `expr` or `recipe` it is the frame's column `name`."""
 
     name: str
     dtype: pl.DataType
@@ -25,13 +33,18 @@ class Ref:
     origin: Literal["call", "formula", "lost"] = "call"  # of `expr`, which a stored fit loses
     text: str | None = None  # how a lost expression printed
     base: object = None  # the level that a formula chose as a categorical's base
+    recipe: Recipe | None = None
 
     @property
     def roots(self) -> list[str]:
+        if self.recipe is not None:
+            return [root for source in self.recipe.sources for root in source.roots]
         return [self.name] if self.expr is None else root_names(self.expr)
 
     @property
     def is_column(self) -> bool:
+        if self.recipe is not None:
+            return False
         return self.expr is None or _bare(self.expr).meta.is_column()
 
     @property
@@ -43,6 +56,8 @@ class Ref:
         return self.uses_fitted and self.is_column
 
     def same_as(self, other: "Ref") -> bool:
+        if self.recipe and other.recipe:
+            return self.name == other.name
         if self.expr is None or other.expr is None:
             return self.is_column and other.is_column and self.roots == other.roots
         return _bare(self.expr).meta.eq(_bare(other.expr))
@@ -62,6 +77,7 @@ class Variable:
     dtype: pl.DataType  # of `value`
     reads: Mapping[str, pl.DataType]  # the columns of the frame that it is made from
     resolution: float  # its relative rounding, if it comes from floats narrower than Float64
+    sources: tuple["Variable", ...] = ()  # those of its recipe
 
     @staticmethod
     def of(slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType]) -> "Variable":
@@ -76,6 +92,24 @@ class Variable:
         resolution = coarsest(ref.expr, schema) if ref.dtype.is_float() else 0.0
         dtype = ref.dtype if value is ref.expr else dtypes_of(value, schema)[0]
         return Variable(slot, ref, role, value, dtype, reads, resolution)
+
+    @staticmethod
+    def derived(slot: str, ref: Ref, sources: tuple["Variable", ...]) -> "Variable":
+        """Of a recipe. The prepared frame has its sources, and a fit adds its own slots."""
+        reads = {name: dtype for source in sources for name, dtype in source.reads.items()}
+        resolution = max(source.resolution for source in sources)
+        return Variable(slot, ref, "number", pl.lit(None), ref.dtype, reads, resolution, sources)
+
+    @property
+    def basis(self) -> dict[str, str]:
+        """The names of its columns by their slots, if it stands for several."""
+        labels = labels_of(self.ref.recipe and self.ref.recipe.how)
+        return {f"{self.slot}_{label}": f"{self.ref.name}[{label}]" for label in labels}
+
+    @property
+    def is_prepared(self) -> bool:
+        """Whether its value is known before anything is fitted or learned."""
+        return not (self.sources or self.ref.uses_fitted)
 
     @property
     def unit(self) -> str:
@@ -97,6 +131,12 @@ _PURPOSES: dict[Role, Purpose] = {
     "key": "name",
     "level": "name",
 }
+
+
+def with_sources(variables: Iterable[Variable]) -> list[Variable]:
+    """These variables, each after all that it is made from."""
+    nested = (each for v in variables for each in (*with_sources(v.sources), v))
+    return list(dict.fromkeys(nested))
 
 
 def _bare(expr: pl.Expr) -> pl.Expr:

@@ -1,4 +1,6 @@
-"""The column `model`, which says what a stored table's numbers are of. All rows have the same."""
+"""The column `model`, which says what a stored table's numbers are of.
+All rows have the same, but for what each group's transforms have learned.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -9,10 +11,12 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.tables import Schema
+from polars_het.common.types import Array
 from polars_het.common.warning import warn
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.regressors import Regressors
+from polars_het.fitting.regressors import Piece, Regressors
+from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, Factor, Term, variables_of
 from polars_het.model.dtypes import as_number, is_quantity, resolution_of
 from polars_het.model.expressions import FITTED, fitted
@@ -20,7 +24,7 @@ from polars_het.model.formula import translate
 from polars_het.model.inputs import PREFIX, Inputs
 from polars_het.model.variables import Ref, Role, Variable, column, resolve
 from polars_het.model.window import Window
-from polars_het.storage.cells import NUMBERS, array, damaged
+from polars_het.storage.cells import NUMBERS, array, damaged, lists
 from polars_het.storage.dtype_text import dtype_text, parse_dtype
 
 _TEXTS = pl.List(pl.String)
@@ -85,21 +89,17 @@ class Describer:
             self._entries.append((variable, role))
 
     def factors(self, x: Regressors) -> list[list[dict[str, int | None]]]:
-        places = {
-            self._levels[variable].slot if variable in self._levels else variable.slot: place
-            for place, (variable, role) in enumerate(self._entries, start=1)
-            if role in ("regressor", "variance")
-        }
-        return [
-            [
-                {
-                    "input": places[piece.slot],
-                    "level": None if piece.code is None else piece.code + 1,
-                }
-                for piece in column.pieces
-            ]
-            for column in x.columns
-        ]
+        places: dict[str, tuple[int, int | None]] = {}
+        for place, (variable, role) in enumerate(self._entries, start=1):
+            if role in ("regressor", "variance"):
+                places[self._levels.get(variable, variable).slot] = place, None
+                places |= {slot: (place, j) for j, slot in enumerate(variable.basis, start=1)}
+
+        def pair(piece: Piece) -> dict[str, int | None]:
+            place, column = places[piece.slot]
+            return {"input": place, "level": column if piece.code is None else piece.code + 1}
+
+        return [list(map(pair, column.pieces)) for column in x.columns]
 
     def model(self, x: Regressors, **fields: object) -> pl.Series:
         import pyarrow as pa
@@ -119,7 +119,13 @@ class Describer:
             **fields,
         }
         one = pl.Series(pa.array([value], pl.Series(dtype=MODEL).to_arrow().type))
-        return one.new_from_index(0, self._fit.n_groups)
+        numbers = self._fit.x.learned.numbers
+        learned = {
+            place: lists(np.hstack([numbers[each] for each in own]), self._fit.estimated)
+            for place, (variable, _) in enumerate(self._entries)
+            if (own := learners([variable]))
+        }
+        return _with_learned(one.new_from_index(0, self._fit.n_groups), learned)
 
     def _input(self, variable: Variable, role: str) -> dict[str, object]:
         ref, levels = variable.ref, self._levels.get(variable)
@@ -135,7 +141,7 @@ class Describer:
             "name": ref.name,
             "role": role,
             "origin": origin,
-            "column": None if ref.uses_fitted else column,
+            "column": column if variable.is_prepared else None,
             "text": _text(ref) if origin == "expression" else None,
             "type": dtype_text(ref.dtype),
             "unit": variable.unit,
@@ -143,6 +149,7 @@ class Describer:
             "read_types": [dtype_text(dtype) for dtype in reads.values()],
             "levels": None if levels is None else level_texts(levels.values).to_list(),
             "level_numbers": None if levels is None else level_numbers(levels.values).to_list(),
+            "learned": [] if variable.sources else None,
         }
 
     def seen(self) -> pl.Series:
@@ -154,6 +161,26 @@ class Describer:
         ends = np.cumsum([0, *np.tile([mask.shape[1] for mask in masks], n_groups)])
         inner = pa.LargeListArray.from_arrays(ends, pa.array(np.hstack(masks).ravel()))
         return pl.Series(pa.LargeListArray.from_arrays(np.arange(n_groups + 1) * len(masks), inner))
+
+
+def _with_learned(models: pl.Series, learned: Mapping[int, pl.Series | pl.Expr]) -> pl.Series:
+    """With this field of the inputs at these places, which count from 0."""
+    if not learned:
+        return models
+    inputs = models.struct.field("inputs")
+    entries = [inputs.list.get(i, null_on_oob=True) for i in range(max(inputs.list.len()))]
+    for place, numbers in learned.items():
+        entries[place] = entries[place].struct.unnest().with_columns(learned=numbers).to_struct()
+    return models.struct.unnest().with_columns(inputs=pl.concat_list(entries)).to_struct()
+
+
+def is_one_model(models: pl.Series) -> bool:
+    """Whether the rows differ in nothing but what their groups have learned."""
+    if models.n_unique() == 1:
+        return True
+    entries = enumerate(models[0]["inputs"])
+    blank = {i: pl.lit(None, NUMBERS) for i, entry in entries if entry["origin"] == "formula"}
+    return _with_learned(models, blank).n_unique() == 1
 
 
 def _text(ref: Ref) -> str | None:
@@ -286,6 +313,17 @@ class Described:
         weights, counts = self.with_role("weights"), self.with_role("frequency")
         absorbed = tuple(v for v in self.variables.values() if v.role == "label")
         return Design(response, terms, weights, counts, absorbed)
+
+    def learned(self, models: pl.Series, estimated: Array) -> dict[Variable, Array]:
+        numbers: dict[Variable, Array] = {}
+        for place, variable in self.variables.items():
+            if sizes := learners([variable]):
+                lines = models.struct.field("inputs").list.get(place - 1).struct.field("learned")
+                if (lines.is_null().to_numpy() & estimated).any():
+                    raise damaged(f"what {variable.ref.name!r} learned is missing")
+                *cuts, size = np.cumsum(list(sizes.values()))
+                numbers |= zip(sizes, np.hsplit(array(lines, size), cuts), strict=True)
+        return numbers
 
     def levels(self, seen: pl.Series) -> list[Levels]:
         found = []

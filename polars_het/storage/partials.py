@@ -26,6 +26,7 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import base_first, code_slot
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import expand
+from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, Factor
 from polars_het.model.dtypes import exceeds_float, resolution_of
 from polars_het.model.expressions import holds_rows, is_elementwise
@@ -77,6 +78,12 @@ def check_mergeable(inputs: Inputs, design: Design) -> None:
         raise ValueError("`partial` takes no het.Window, as windows share rows; key it by the day")
     if design.absorbed:
         raise ValueError("`partial` takes no absorbed effects; make them dummies, as with C(...)")
+    for variable in learners(inputs.variables):
+        raise ValueError(
+            f"{variable.ref.name!r} learns from its rows, so it would mean something else in each "
+            "part. Fix its numbers, as in I(x - 10), poly(x, 2, raw=True) or "
+            "bs(x, knots=[5], lower_bound=0, upper_bound=10)."
+        )
     for variable in inputs.variables:
         expr = variable.ref.expr
         if expr is not None and (
@@ -287,8 +294,12 @@ def _parts(
         return [known.index(v) if v in known else -1 for v in _values(model, place, variable)]
 
     def piece(place: int, level: int | None) -> tuple[str, int | None]:
-        slot = described.variables[place].slot
-        return (slot, None) if level is None else (code_slot(slot), codes(place)[level - 1])
+        variable = described.variables[place]
+        if level is None:
+            return variable.slot, None
+        if variable.basis:
+            return list(variable.basis)[level - 1], None
+        return code_slot(variable.slot), codes(place)[level - 1]
 
     features = [
         frozenset(piece(p["input"], p["level"]) for p in pieces) for pieces in model["factors"]

@@ -26,10 +26,17 @@ from polars_het.fitting.levels import Levels
 from polars_het.fitting.regression import Problem, Solution
 from polars_het.fitting.regressors import expand
 from polars_het.fitting.stacked import NO_NEW_VARIANCE
+from polars_het.fitting.transforms.learning import Learned
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
 from polars_het.storage.cells import array, damaged, keys_of, opened, statuses
-from polars_het.storage.description import Described, key_inputs, level_values, reading
+from polars_het.storage.description import (
+    Described,
+    is_one_model,
+    key_inputs,
+    level_values,
+    reading,
+)
 from polars_het.storage.fits import STORED
 
 NO_ROWS = (
@@ -81,7 +88,7 @@ class Stored:
     @staticmethod
     def read(table: object, expressions: Sequence[pl.Expr]) -> "Stored":
         table = opened(table, STORED, "a fit from `store`")
-        if table["model"].n_unique() > 1:
+        if not is_one_model(table["model"]):
             raise ValueError("the table has rows of different models; filter it to those of one")
         with reading():
             names = key_inputs(model := table["model"][0])
@@ -156,6 +163,8 @@ class Stored:
         engine, x = expand(RowlessEngine(groups, NO_ROWS), inputs, design.terms, levels)
         if x.names != terms:
             raise damaged(f"its terms are {terms}, but its inputs give {x.names}")
+        numbers = self.described.learned(table["model"], table["slopes"].is_not_null().to_numpy())
+        x = replace(x, learned=Learned(keys, numbers))
         k, weights, information = len(x), design.weights, table["inverse_information"]
         solution = _solution(table, x.explaining(design.response), k, summary)
         absorbed = np.nan_to_num(solution.df_resid - summary["df_resid"])

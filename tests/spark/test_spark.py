@@ -39,6 +39,15 @@ def test_null_keys_timestamps_and_empty_partitions(strategy):
 
 
 @either
+def test_each_group_learns_its_transforms_across_partitions(strategy):
+    formula, frame = "scale(y) ~ poly(when, 2) + ns(x1, 3) + I(center(x2) ** 2)", to_spark(DATA)
+    assert_as_polars(lambda on: on.robust_se(formula, by="g"), frame, strategy=strategy)
+    stored = het.on(frame, strategy=strategy).ols(formula, by="g").het.store()
+    scored = to_polars(het.restore(stored).het.predict(frame))
+    assert_same(scored, DATA.het.ols(formula, by="g").het.predict(DATA).select("fitted"))
+
+
+@either
 def test_a_task_that_fails_once_is_counted_once(strategy, tmp_path):
     def fail_once(batches):
         from pyspark import TaskContext

@@ -26,7 +26,7 @@ from polars_het.fitting.fit import Absorption, Fit, assess
 from polars_het.fitting.grain import SIZE_NOISE, resolutions, stored_size
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regression import Problem, regress
-from polars_het.fitting.regressors import Regressors, expand
+from polars_het.fitting.regressors import Regressors, expand, model_columns
 from polars_het.model.design import Design, Factor
 from polars_het.model.inputs import PREFIX, USABLE, Inputs
 from polars_het.model.limits import check_term_count
@@ -181,7 +181,7 @@ def absorbed_least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fi
     engine, panel = Panel.of(in_memory(engine.hold()), design)
     if design.counts is not None:
         engine = CountedEngine.over(engine, design.counts.slot)
-    engine, x = expand(engine, inputs, design.terms)
+    engine, x = model_columns(engine, inputs, design.terms)
     slot = design.weights and design.weights.slot
     weight = None if slot is None else lambda rows: rows.column(slot)
     return within(engine, inputs, panel, x, design.response, weight)

@@ -37,7 +37,7 @@ _MAX_GROWTH = 1e5  # of a moment over the core's. Each power of ten costs a digi
 def features(model: Model) -> list[Term] | None:
     """The terms whose moments serve this model, after the constant; or None if none do."""
     design, variables = model.design, model.inputs.variables
-    plain = all(v.role in ("key", "number", "weight") for v in variables)
+    plain = all(v.role in ("key", "number", "weight") and not v.sources for v in variables)
     if not plain or design.counts or not model.estimator.is_least_squares:
         return None
     terms = [term for term in design.terms if term]
