@@ -1,6 +1,6 @@
 """The engine for rows in memory. It groups them once, and every pass uses that layout."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,14 @@ import polars as pl
 from polars_het.common.types import Array
 from polars_het.engine.layout import Grouped, Layout, Pass
 from polars_het.engine.seam.base import Engine, Step, check_size, sum_within, value_names
-from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise, locate
+from polars_het.engine.seam.groups import (
+    GROUP,
+    Groups,
+    count_groups,
+    factorise,
+    join_groups,
+    locate,
+)
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.strategies.compiled import policy
@@ -131,6 +138,47 @@ class MemoryEngine(Engine):
         self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
     ) -> list[Sums]:
         return cluster_sums(self, kernel, clusterings, active)
+
+
+def evaluated(
+    frame: pl.DataFrame, keys: pl.DataFrame, ids: Array | None, each: Pass, work: float
+) -> Array:
+    """(m, rows) a kernel's values for all rows, usable or not, and NaN for those of no group."""
+    if keys.width and not keys.height:
+        return np.full((each.width, frame.height), np.nan)
+    rows = MemoryEngine.located(frame, keys, ids, usable_only=False, work=work).rows
+    with np.errstate(all="ignore"):
+        pieces = [piece for _, piece in rows.evaluate(each)]
+    return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+
+
+def with_vector(
+    frame: pl.LazyFrame,
+    keys: pl.DataFrame,
+    kernel: VectorKernel,
+    reads: Mapping[str, pl.Expr],
+    slots: Sequence[str],
+    work: float,
+) -> pl.LazyFrame:
+    """Add the values of a kernel that `reads` some Float64 columns, and looks up many numbers.
+
+    Only a row's group is joined to it. The batches start no query, as they run inside one.
+    """
+    each, kept = Pass(kernel), frame.collect_schema().names()
+
+    def values(batch: pl.Series) -> pl.Series:
+        rows = batch.struct.unnest()
+        ids = rows[GROUP].to_numpy() if keys.width else None
+        columns = zip(slots, evaluated(rows, keys, ids, each, work), strict=True)
+        return pl.DataFrame(dict(columns)).to_struct()
+
+    if keys.width:
+        frame = join_groups(frame, keys.with_row_index(GROUP), keys.columns)
+        reads = {**reads, GROUP: pl.col(GROUP).cast(pl.Int32).fill_null(-1)}
+    dtype = pl.Struct(dict.fromkeys(slots, pl.Float64))
+    read = pl.struct(value.alias(name) for name, value in reads.items())
+    vector = read.map_batches(values, dtype, is_elementwise=True)
+    return frame.select(*kept, vector.alias(GROUP)).unnest(GROUP)
 
 
 def count_values(frame: pl.LazyFrame, by: Sequence[str], slot: str) -> pl.LazyFrame:

@@ -15,7 +15,7 @@ from polars_het.common.types import Array
 from polars_het.engine.counted import CountedEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.engine.strategies.expressions import with_columns
+from polars_het.engine.strategies.expressions import with_column
 from polars_het.fitting.effects import EFFECT, Effects
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.grain import resolutions, stored_size
@@ -227,8 +227,7 @@ class Fit:
             fitted = partial(self.solution.rise, x=self.x.problem)
 
         def step(frame: pl.LazyFrame) -> pl.LazyFrame:
-            frame = with_columns(frame, keys, lambda rows: rows.stack(fitted(rows)), [FITTED])
-            return inputs.after_fit(frame, late).drop(FITTED)
+            return inputs.after_fit(with_column(frame, keys, fitted, FITTED), late).drop(FITTED)
 
         return self.with_effects().engine.extend(step)
 

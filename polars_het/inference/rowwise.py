@@ -15,7 +15,7 @@ from polars_het.common.warning import warn
 from polars_het.covariance.hc import LEVERAGE_ONE
 from polars_het.covariance.sandwich import RELIANCE, Sandwich
 from polars_het.engine.layout import Pass
-from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.memory import evaluated
 from polars_het.engine.seam.base import Step
 from polars_het.engine.seam.groups import locate
 from polars_het.engine.seam.rows import Column, Rows, Vector, VectorKernel
@@ -56,17 +56,11 @@ class RowPlan:
         ids = locate(batch, self.keys) if self.keys.width else None
         if ids is not None and STRANGER in batch.columns:
             ids = np.where(batch.get_column(STRANGER).to_numpy(), -1, ids)
-        if not self.keys.height and self.keys.width:
-            values = np.full((len(names), batch.height), np.nan)
-        else:
-            rows = MemoryEngine.located(batch, self.keys, ids, usable_only=False, work=work).rows
-            with np.errstate(all="ignore"):
-                pieces = [piece for _, piece in rows.evaluate(self._pass)]
-            values = pieces[0] if len(pieces) == 1 else np.hstack(pieces)
-            if self.doubt is not None:
-                if (values[-1] == 1).any():
-                    warn(self.doubt)
-                values = values[:-1]
+        values = evaluated(batch, self.keys, ids, self._pass, work)
+        if self.doubt is not None:
+            if (values[-1] == 1).any():
+                warn(self.doubt)
+            values = values[:-1]
         blank = pl.Series([None], dtype=pl.Float64).new_from_index(0, batch.height)
         return [
             floats(name, values[i]) if i < len(values) else blank.alias(name)

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_het.common.types import Array
 from polars_het.engine.seam.groups import GROUP, join_groups
-from polars_het.engine.seam.rows import Column, Function, Kernel, Rows, Sums, Vector, VectorKernel
+from polars_het.engine.seam.rows import Column, ColumnKernel, Function, Kernel, Rows, Sums, Vector
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.seam.symbols import SymbolVector
 from polars_het.model.dtypes import as_read
@@ -95,14 +95,14 @@ def _total(values: Sequence[pl.Expr]) -> pl.Expr:
     return reduce(operator.add, values) if values else _expr(0.0)
 
 
-def with_columns(
-    frame: pl.LazyFrame, keys: pl.DataFrame, kernel: VectorKernel, slots: Sequence[str]
+def with_column(
+    frame: pl.LazyFrame, keys: pl.DataFrame, kernel: ColumnKernel, slot: str
 ) -> pl.LazyFrame:
-    """Add a kernel's columns. Equal rows get equal values, which BLAS does not promise."""
+    """Add a kernel's column. Equal rows get equal values, which BLAS does not promise."""
     rows = ExprRows(keys, frame)
-    values = dict(zip(slots, kernel(rows).entries, strict=True))
-    kept = [name for name in frame.collect_schema() if name not in slots]
-    return rows.run(frame).with_columns(**values).select(*kept, *slots)
+    value = kernel(rows).alias(slot)
+    kept = [name for name in frame.collect_schema() if name != slot]
+    return rows.run(frame).with_columns(value).select(*kept, slot)
 
 
 def aggregate(

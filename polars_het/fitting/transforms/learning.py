@@ -9,15 +9,16 @@ import polars as pl
 
 from polars_het.common.types import Array
 from polars_het.engine.counted import CountedEngine
+from polars_het.engine.memory import with_vector
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.groups import GROUP, count_groups, factorise
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector, VectorKernel
 from polars_het.engine.seam.shape import shape_of
-from polars_het.engine.strategies.expressions import with_columns
 from polars_het.fitting.grain import SIZE_NOISE
 from polars_het.fitting.transforms.polynomials import Orthogonal, Powers, Scaled
-from polars_het.fitting.transforms.seam import Basis, Lesson, Request, Sample, blend
+from polars_het.fitting.transforms.seam import Basis, Lesson, Request, Sample
 from polars_het.fitting.transforms.splines import Splines
+from polars_het.model.dtypes import as_read
 from polars_het.model.inputs import Inputs
 from polars_het.model.transforms import Poly, Scale, Spline, learns
 from polars_het.model.variables import Variable, with_sources
@@ -45,10 +46,10 @@ def learners(variables: Iterable[Variable]) -> dict[Variable, int]:
     }
 
 
-def _shifted(rows: Rows, source: Variable, numbers: Array) -> Column:
-    u = rows.column(source.slot) - rows.lookup(numbers[:, 0])
-    u = u + rows.column(source.rest) if source.rest else u
-    return rows.where(abs(u) <= rows.lookup(numbers[:, 1]), 0.0, u) if numbers[:, 1].any() else u
+def _shifted(rows: Rows, slots: Sequence[str], numbers: Array) -> Column:
+    """A slot less the origin, and then plus the slot of its remainder, if it has one."""
+    u = sum(map(rows.column, slots[1:]), rows.column(slots[0]) - rows.lookup(numbers[:, 0]))
+    return rows.where(abs(u) <= rows.lookup(numbers[:, 1]), 0.0, u)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +61,7 @@ class Learned:
         """They add the slots of these variables, to rows that have only what was prepared."""
         return [partial(self.derive, v) for v in with_sources(variables) if v.sources]
 
-    def derive(self, variable: Variable, frame: pl.LazyFrame) -> pl.LazyFrame:
+    def derive(self, variable: Variable, frame: pl.LazyFrame, work: float = 0) -> pl.LazyFrame:
         assert variable.ref.recipe is not None
         if isinstance(how := variable.ref.recipe.how, pl.Expr):
             named = {str(i): pl.col(v.slot).fill_nan(None) for i, v in enumerate(variable.sources)}
@@ -70,14 +71,19 @@ class Learned:
         if numbers is None:
             keys, numbers = pl.DataFrame(), np.array([[0.0, 0.0, *basis.given()]])
         sound = np.where(np.isfinite(numbers).all(axis=1), 0.0, np.nan)
+        with np.errstate(all="ignore"):
+            columns = basis.columns(numbers[:, _SHARED:])
+        (source,), schema = variable.sources, frame.collect_schema()
+        reads = {"x": pl.col(source.slot)}
+        if source.rest:
+            reads["remainder"] = as_read(source.rest, schema[source.rest])
 
         def kernel(rows: Rows) -> Vector:
-            u = blend(rows, (_shifted(rows, variable.sources[0], numbers), 1.0))
+            u = _shifted(rows, list(reads), numbers)
             # A comparison may lose a NaN, and the last term brings it back.
-            return basis.columns(rows, u, numbers[:, _SHARED:]) + (u - u + rows.lookup(sound))
+            return columns(rows, u) + (u - u + rows.lookup(sound))
 
-        with np.errstate(all="ignore"):
-            return with_columns(frame, keys, kernel, list(variable.basis) or [variable.slot])
+        return with_vector(frame, keys, kernel, reads, [*variable.basis] or [variable.slot], work)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,17 +140,18 @@ class _Passes:
 
     def _lesson(self, variable: Variable) -> Lesson:
         (source,) = variable.sources
+        slots = [source.slot, *filter(None, [source.rest])]
         _, _, low, high = yield from _extent(lambda rows: rows.column(source.slot))
         # No difference from the value that is nearest to 0 is rounded more than x itself.
         origin = np.where(high >= low, np.clip(0.0, low, high), np.nan)
         exact = np.column_stack([origin, np.zeros_like(origin)])
-        n, total, low, high = yield from _extent(lambda rows: _shifted(rows, source, exact))
+        n, total, low, high = yield from _extent(lambda rows: _shifted(rows, slots, exact))
         noise = (SIZE_NOISE + source.resolution) * np.abs(origin) * (source.rest is None)
         flat = high - low <= noise
         shared = np.column_stack([origin, np.where(flat, np.maximum(high, -low), 0.0)])
 
         def u(rows: Rows) -> Column:
-            return _shifted(rows, source, shared)
+            return _shifted(rows, slots, shared)
 
         mean, low, high = (np.where(flat, 0.0, each) for each in (total / n, low, high))
         sample = Sample(u, origin, n, mean, low, high, noise, partial(self._quantiles, u))
@@ -202,7 +209,8 @@ def learn(engine: Engine, inputs: Inputs) -> tuple[Engine, Learned]:
         if wanted := [variable for variable in learners(ready) if variable in ready]:
             numbers = _Passes(engine, len(inputs.keys)).run(wanted)
             learned = Learned(engine.groups.keys, {**learned.numbers, **numbers})
+        work = engine.groups.n_obs.sum() if learned.numbers else 0
         for variable in ready:
-            engine = engine.extend(partial(learned.derive, variable))
+            engine = engine.extend(partial(learned.derive, variable, work=work))
             waiting.remove(variable)
     return engine, learned

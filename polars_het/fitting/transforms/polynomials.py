@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import accumulate
+from operator import mul
 
 import numpy as np
 
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.fitting.transforms.seam import Basis, Lesson, Request, Sample, blend
+from polars_het.fitting.transforms.seam import Basis, Columns, Lesson, Request, Sample, blend
 from polars_het.model.transforms import Poly, Scale
 
 _LEAST_SHARE = 1e-8  # of the range, below which a polynomial is 0 on all of a group's values
@@ -37,8 +39,9 @@ class Scaled(Basis):
             spread = np.where(unit == 0, 1.0, unit * np.sqrt(sums / (sample.n - self.spec.ddof)))
         return np.column_stack([middle, spread])
 
-    def columns(self, rows: Rows, u: Column, numbers: Array) -> Vector:
-        return rows.stack((u - rows.lookup(numbers[:, 0])) / rows.lookup(numbers[:, 1]))
+    def columns(self, numbers: Array) -> Columns:
+        middle, spread = numbers.T.copy()
+        return lambda rows, u: rows.stack((u - rows.lookup(middle)) / rows.lookup(spread))
 
 
 @dataclass(frozen=True)
@@ -49,14 +52,8 @@ class Powers(Basis):
     def size(self) -> int:
         return 0
 
-    def learn(self, sample: Sample) -> Lesson:
-        raise AssertionError("raw powers learn nothing")
-
-    def columns(self, rows: Rows, u: Column, numbers: Array) -> Vector:
-        powers = [u]
-        while len(powers) < self.spec.degree:
-            powers.append(blend(rows, (powers[-1], u)))
-        return rows.stack(*powers)
+    def columns(self, numbers: Array) -> Columns:
+        return lambda rows, u: rows.stack(*accumulate([u] * self.spec.degree, mul))
 
 
 @dataclass(frozen=True)
@@ -78,29 +75,29 @@ class Orthogonal(Basis):
         unit, floor = np.where(span == 0, 1.0, span), _LEAST_SHARE * span + sample.noise
         numbers, a = np.column_stack([floor, sample.n**-0.5]), sample.mean
         for _ in range(self.spec.degree):
-            trial = np.column_stack([numbers, a, unit])
+            trial = self.columns(np.column_stack([numbers, a, unit]))
             squares, weighted = (yield Request(partial(_moments, sample.u, trial))).T
             b = unit * np.sqrt(squares)
             numbers = np.column_stack([numbers, a, np.where(b <= floor, 0.0, b)])
             a = np.where(b <= floor, 0.0, weighted / squares)
         return numbers
 
-    def columns(self, rows: Rows, u: Column, numbers: Array) -> Vector:
-        return rows.stack(*_recurrence(rows, u, numbers))
+    def columns(self, numbers: Array) -> Columns:
+        first, a, b = numbers[:, 1].copy(), numbers[:, 2::2].copy(), numbers[:, 3::2].copy()
+        floors, divisors = np.where(b == 0, numbers[:, :1], 0.0), np.where(b == 0, 1.0, b)
+        previous = np.insert(-b[:, :-1], 0, 0.0, axis=1)
+
+        def columns(rows: Rows, u: Column) -> Vector:
+            q = [rows.lookup(first)] * 2
+            middle, last, floor, divisor = map(rows.lookup, (a, previous, floors, divisors))
+            for j in range(a.shape[1]):
+                r = blend(rows, (u - middle[j], q[-1]), (last[j], q[-2]))
+                q.append(rows.where(abs(r) <= floor[j], 0.0, r) / divisor[j])
+            return rows.stack(*q[2:])
+
+        return columns
 
 
-def _moments(u: ColumnKernel, numbers: Array, rows: Rows) -> Vector:
-    square = _recurrence(rows, u(rows), numbers)[-1] ** 2
-    return rows.stack(square, square * u(rows))
-
-
-def _recurrence(rows: Rows, u: Column, numbers: Array) -> list[Column]:
-    floor, last = numbers[:, 0], np.zeros(len(numbers))
-    q = [rows.lookup(numbers[:, 1])] * 2
-    for a, b in zip(numbers[:, 2::2].T, numbers[:, 3::2].T, strict=True):
-        r = blend(rows, (u - rows.lookup(a), q[-1]), (rows.lookup(-last), q[-2]))
-        if (b == 0).any():
-            r = rows.where(abs(r) <= rows.lookup(np.where(b == 0, floor, 0.0)), 0.0, r)
-        q.append(r / rows.lookup(np.where(b == 0, 1.0, b)))
-        last = b
-    return q[2:]
+def _moments(u: ColumnKernel, columns: Columns, rows: Rows) -> Vector:
+    square = columns(rows, value := u(rows))[-1] ** 2
+    return rows.stack(square, square * value)

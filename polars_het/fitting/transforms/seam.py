@@ -1,7 +1,7 @@
 """What a transform may ask of the rows, and what it must offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import NamedTuple, Protocol, TypeAlias
 
 from polars_het.common.types import Array
@@ -17,6 +17,9 @@ class Request(NamedTuple):
 
 Lesson: TypeAlias = Generator[Request, Array, Array]
 """Yields a request for each pass that it needs, and returns a line of numbers for each group."""
+
+Columns: TypeAlias = Callable[[Rows, Column], Vector]
+"""A transform's columns, from a row's u."""
 
 
 class Quantiles(Protocol):
@@ -43,11 +46,12 @@ class Basis(ABC):
     def size(self) -> int:
         """How many numbers it learns."""
 
-    @abstractmethod
-    def learn(self, sample: Sample) -> Lesson: ...
+    def learn(self, sample: Sample) -> Lesson:
+        raise NotImplementedError
 
     @abstractmethod
-    def columns(self, rows: Rows, u: Column, numbers: Array) -> Vector: ...
+    def columns(self, numbers: Array) -> Columns:
+        """It is run for each block of rows, so work on all groups' numbers is done beforehand."""
 
     def given(self) -> list[float]:
         """Its numbers, about the origin 0, if its arguments leave nothing to learn."""

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows, Vector
-from polars_het.fitting.transforms.seam import Basis, Lesson, Request, Sample, blend
+from polars_het.fitting.transforms.seam import Basis, Columns, Lesson, Request, Sample, blend
 from polars_het.model.transforms import Spline
 
 
@@ -44,14 +46,16 @@ class Splines(Basis):
         knots = np.column_stack([low, inner, np.where(high > low, high, np.nan)])
         if not spec.is_centred:
             return knots
-        sums = yield Request(lambda rows: _natural(rows, sample.u(rows), knots, _cardinal(knots)))
+        uncentred = _natural(knots, _cardinal(knots))
+        sums = yield Request(lambda rows: uncentred(rows, sample.u(rows)))
         return np.hstack([knots, sums / sample.n[:, None]])
 
-    def columns(self, rows: Rows, u: Column, numbers: Array) -> Vector:
+    def columns(self, numbers: Array) -> Columns:
         spec = self.spec
         knots, means = np.hsplit(numbers, [spec.n_knots + 2])
         if spec.kind == "bs":
-            return rows.stack(*_on_rows(rows, u, knots, spec.degree)[not spec.whole :])
+            pieces = _BSplines.of(knots, spec.degree)
+            return lambda rows, u: rows.stack(*pieces.on_rows(rows, u)[not spec.whole :])
         if spec.kind == "ns":
             first = int(not spec.whole)
             free = _complement(_at_bounds(knots, derivative=2)[:, :, first:])
@@ -59,88 +63,98 @@ class Splines(Basis):
         else:
             matrix = _cardinal(knots)
             matrix = matrix @ _complement(means[:, None, :]) if spec.is_centred else matrix
-        return _natural(rows, u, knots, matrix)
+        return _natural(knots, matrix)
 
 
-def _b_splines(
-    u: Any,
-    knots: Array,
-    degree: int,
-    own: Callable[[Array], Any],
-    inside: Callable[[Any], Any],
-    total: Callable[..., Any],
-    derivative: int = 0,
-) -> list[Any]:
-    """By the recurrence of Cox and de Boor. Beyond the bounds the end pieces go on, as in R.
+@dataclass(frozen=True)
+class _BSplines:
+    """By the recurrence of Cox and de Boor. Beyond the bounds the end pieces go on, as in R."""
 
-    It serves rows and arrays alike: `own` takes a number for each group to its values of u,
-    `inside` makes 0 or 1 of a condition, and `total` adds up products.
-    """
-    edges = np.where(knots >= knots[:, -1:], np.inf, knots)
-    edges = np.where(knots <= knots[:, :1], -np.inf, edges)
-    past = [inside(u >= own(edge)) for edge in edges.T]
-    values = [past[i] - past[i + 1] for i in range(len(past) - 1)]
-    for order in range(1, degree + 1):
-        t = np.pad(knots, [(0, 0), (order - 1, order - 1)], mode="edge")
-        parts: list[list[tuple[Any, Any]]] = [[] for _ in range(len(values) + 1)]
-        for i, value in enumerate(values):
-            start, stop = t[:, i], t[:, i + order]
-            share = value / own(np.where(stop == start, np.inf, stop - start))
-            sloped = order > degree - derivative
-            parts[i].append((share, -order if sloped else own(stop) - u))
-            parts[i + 1].append((share, order if sloped else u - own(start)))
-        values = [total(*pairs) for pairs in parts]
-    return values
+    knots: Array
+    edges: Array  # of the pieces
+    rates: list[Array]  # for each order, 1 over the width of each spline of the order below
 
+    @staticmethod
+    def of(knots: Array, degree: int) -> "_BSplines":
+        edges = np.where(knots >= knots[:, -1:], np.inf, knots)
+        edges = np.where(knots <= knots[:, :1], -np.inf, edges)
+        rates = []
+        for order in range(1, degree + 1):
+            t = np.pad(knots, [(0, 0), (order - 1, order - 1)], mode="edge")
+            widths = t[:, order:] - t[:, :-order]
+            rates.append(1 / np.where(widths == 0, np.inf, widths))
+        return _BSplines(np.ascontiguousarray(knots), edges, rates)
 
-def _on_rows(rows: Rows, u: Column, knots: Array, degree: int) -> list[Column]:
-    looked_up: dict[bytes, Column] = {}
+    def _recur(
+        self,
+        u: Any,
+        own: Callable[[Array], Any],
+        inside: Callable[[Any], Any],
+        total: Callable[..., Any],
+        derivative: int = 0,
+    ) -> list[Any]:
+        """For rows and arrays alike.
 
-    def own(values: Array) -> Column:
-        if (key := values.tobytes()) not in looked_up:
-            looked_up[key] = rows.lookup(values)
-        return looked_up[key]
+        `own` takes each group's line of numbers to its values of u, `inside` makes 0 or 1 of a
+        condition, and `total` adds up products.
+        """
+        knots, edges, last = own(self.knots), own(self.edges), self.knots.shape[1] - 1
+        past = [inside(u >= edges[i]) for i in range(last + 1)]
+        values = [before - after for before, after in pairwise(past)]
+        for order, rates in enumerate(map(own, self.rates), start=1):
+            parts: list[list[tuple[Any, Any]]] = [[] for _ in range(len(values) + 1)]
+            sloped = order > len(self.rates) - derivative
+            for i, value in enumerate(values):
+                start, stop = knots[max(i + 1 - order, 0)], knots[min(i + 1, last)]
+                parts[i].append((share := value * rates[i], -order if sloped else stop - u))
+                parts[i + 1].append((share, order if sloped else u - start))
+            values = [total(*pairs) for pairs in parts]
+        return values
 
-    return _b_splines(u, knots, degree, own, rows.indicator, lambda *pairs: blend(rows, *pairs))
+    def on_rows(self, rows: Rows, u: Column) -> list[Column]:
+        return self._recur(u, rows.lookup, rows.indicator, partial(blend, rows))
 
-
-def _at(points: Array, knots: Array, derivative: int = 0) -> Array:
-    """(groups, points, B-splines) of the cubic ones."""
-    with np.errstate(all="ignore"):
-        values = _b_splines(
+    def at(self, points: Array, derivative: int = 0) -> Array:
+        """(groups, points, splines), with 0 for a group that has no knots."""
+        values = self._recur(
             points,
-            knots,
-            3,
-            lambda each: each[:, None],
+            lambda lines: lines.T[:, :, None],
             lambda condition: condition * 1.0,
             lambda *pairs: sum(a * b for a, b in pairs),
             derivative,
         )
-    return np.asarray(np.nan_to_num(np.stack(values, axis=2), posinf=0.0, neginf=0.0))
+        return np.asarray(np.nan_to_num(np.stack(values, axis=2), posinf=0.0, neginf=0.0))
 
 
 def _at_bounds(knots: Array, derivative: int) -> Array:
     """In the unit of the range, so that its size does not matter."""
-    with np.errstate(all="ignore"):
-        shares = (knots - knots[:, :1]) / (knots[:, -1:] - knots[:, :1])
-    return _at(shares[:, [0, -1]], shares, derivative)
+    shares = (knots - knots[:, :1]) / (knots[:, -1:] - knots[:, :1])
+    return _BSplines.of(shares, 3).at(shares[:, [0, -1]], derivative)
 
 
-def _natural(rows: Rows, u: Column, knots: Array, matrix: Array) -> Vector:
+def _natural(knots: Array, matrix: Array) -> Columns:
     """Combinations of cubic B-splines that go on as straight lines."""
-    low, high = rows.lookup(knots[:, 0]), rows.lookup(knots[:, -1])
-    within = rows.where(u < low, low, rows.minimum(u, high))
-    beyond = (u - within) / (high - low)
-    below = rows.minimum(beyond, 0.0)
-    vector = rows.stack(*_on_rows(rows, within, knots, 3), below, beyond - below)
-    return rows.transform(vector, np.hstack([matrix, _at_bounds(knots, derivative=1) @ matrix]))
+    pieces, bounds = _BSplines.of(knots, 3), knots[:, [0, -1]].T.copy()
+    matrix = np.hstack([matrix, _at_bounds(knots, derivative=1) @ matrix])
+    combinations = np.moveaxis(matrix, 2, 0).copy()
+
+    def columns(rows: Rows, u: Column) -> Vector:
+        low, high = map(rows.lookup, bounds)
+        within = rows.where(u < low, low, rows.minimum(u, high))
+        beyond = (u - within) / (high - low)
+        below = rows.minimum(beyond, 0.0)
+        vector = rows.stack(*pieces.on_rows(rows, within), below, beyond - below)
+        # Equal rows must get equal values, which a product by BLAS does not promise.
+        return rows.stack(*(rows.dot(vector, rows.lookup(each)) for each in combinations))
+
+    return columns
 
 
 def _cardinal(knots: Array) -> Array:
     """(groups, B-splines, knots) the natural splines that are 1 at one knot and 0 at the rest."""
     bends = _at_bounds(knots, derivative=2)
     bends /= np.maximum(np.abs(bends).max(axis=2, keepdims=True), 1.0)
-    matrix = np.linalg.pinv(np.hstack([_at(knots, knots), bends]), 1e-13)[:, :, :-2]
+    matrix = np.linalg.pinv(np.hstack([_BSplines.of(knots, 3).at(knots), bends]), 1e-13)[:, :, :-2]
     matrix[:, [0, -1]] = matrix[:, [0, -1]].round(12)  # Exact zeros, where noise would be a term.
     return matrix
 
