@@ -4,6 +4,8 @@ Importing the package registers the `.het` namespace on Polars' frames and expre
 in `__all__` and the module `polars_het.sql` are public. Every other module is internal.
 """
 
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
 from polars_het import sql
 from polars_het.common.warning import HetWarning
 from polars_het.covariance.cluster import Cluster
@@ -17,6 +19,7 @@ from polars_het.model.window import Window
 from polars_het.namespace import Het, on
 from polars_het.namespace import register as _register
 from polars_het.namespace.comparing import compare
+from polars_het.namespace.guesses import advice as _advice
 from polars_het.namespace.storage import combine, restore
 
 __all__ = [
@@ -39,3 +42,10 @@ __all__ = [
 ]
 
 _register()
+
+if not _TYPE_CHECKING:  # A type checker would take it to mean that every name exists.
+
+    def __getattr__(name: str) -> object:
+        verb = not name.startswith("_") and hasattr(Het, name)
+        advice = f"it is a frame's, as in df.het.{name}(...)" if verb else _advice(name, __all__)
+        raise AttributeError(f"polars_het has no {name!r}; {advice}")

@@ -38,7 +38,7 @@ CREATE OR REPLACE MACRO _het_remedies(rows_in, powers, equations, k, z) AS TABLE
 
 -- Koenker's and White's tests of the fits and their remedies. A remedy has `cured` if Koenker's
 -- test can be run and neither rejects at alpha / 2.
-CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TABLE
+CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha, crossed := true) AS TABLE
     FROM query(_het_fill($$
         WITH remedy_regressions AS (FROM _het_least_squares('{remedies}', {k}, false)),
         remedy_fits AS MATERIALIZED (SELECT *, g AS id FROM _het_plain_fit('remedy_regressions')),
@@ -54,7 +54,7 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
                 FROM _het_score('{remedies}', 'remedy_sound', {k}, exact := false)),
         trial_linear AS (FROM _het_auxiliary('trial_rows', {z}, 'standard * standard', {inputs})),
         trial_quadratic AS (
-            FROM _het_quadratic('trial_rows', {z}, true, 'standard * standard', {inputs})),
+            FROM _het_quadratic('trial_rows', {z}, {crossed}, 'standard * standard', {inputs})),
         trial_tests AS (
             SELECT *, true AS koenker FROM _het_score_test('trial_fits', 'trial_linear', 'lm', true)
             UNION ALL
@@ -84,7 +84,8 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha) AS TAB
             'linear': _het_as_z(z),
             'z': _het_strings(list_transform(z, lambda _zed, _nth: 'z' || _nth)),
             'inputs': _het_strings(z),
-            'alpha': _het_double(alpha)
+            'alpha': _het_double(alpha),
+            'crossed': crossed::VARCHAR
         }));
 
 -- Adds `koenker_p_adjusted`, by Benjamini and Hochberg. A NULL is not counted as a test.
@@ -103,12 +104,14 @@ CREATE OR REPLACE MACRO _het_adjusted(evidence) AS TABLE
 -- The response of a gls or fgls fit is not transformed, as its weights would no longer apply.
 CREATE OR REPLACE MACRO het_diagnose(
     source, y, x := [], "by" := [], weights := NULL, intercept := true, alpha := 0.05, fit := NULL,
-    frequency := NULL
+    frequency := NULL, "cross" := true
 ) AS TABLE
     FROM _het_run(
         source,
         map_concat(
-            _het_uncounted(_het_model(y, x, "by", weights, intercept, fit), frequency, 'het_diagnose'), MAP {'alpha': _het_names(alpha)}),
+            _het_uncounted(
+                _het_model(y, x, "by", weights, intercept, fit), frequency, 'het_diagnose'),
+            MAP {'alpha': _het_names(alpha), 'cross': _het_names("cross")}),
         'koenker_p_value koenker_p_adjusted white_p_value kurtosis max_leverage max_se_ratio '
             || 'ladder_power variance_r_squared advice n_obs status',
         $$
@@ -118,7 +121,8 @@ CREATE OR REPLACE MACRO het_diagnose(
         log_variances AS MATERIALIZED (FROM _het_log_variances('scored', 'fit', {z})),
         remedies AS MATERIALIZED (
             FROM _het_remedies('scored', 'ladder', 'log_variances', {k}, {z})),
-        trials AS MATERIALIZED (FROM _het_trials('scored', 'fit', 'remedies', {k}, {z}, {alpha})),
+        trials AS MATERIALIZED (
+            FROM _het_trials('scored', 'fit', 'remedies', {k}, {z}, {alpha}, {cross}::BOOLEAN)),
         robust_meat AS (FROM _het_covariance('scored', 'fit', {k}, 'HC3')),
         robust AS (FROM _het_coefficients('robust_meat', {k})),
         classical_meat AS (FROM _het_covariance('scored', 'fit', {k}, 'classical')),

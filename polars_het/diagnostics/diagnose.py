@@ -20,12 +20,15 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 
 
-def evidence(fit: Fit, alpha: float) -> Table:
+def evidence(fit: Fit, alpha: float, cross: bool) -> Table:
     """Everything but the adjustment across groups. The advice assumes that it is found."""
+    if cross and not (cross := has_room(fit)):
+        warn(
+            "White's products are too many, so `diagnose` tests only the regressors' squares. "
+            "Pass cross=False to ask for that."
+        )
     squares = regress_squares(fit, None)
-    koenker, whites = score_test("koenker", fit, squares, "lm"), white(fit, has_room(fit))
-    if not has_room(fit):
-        warn("White's products are too many, so `diagnose` tests only the regressors' squares")
+    koenker, whites = score_test("koenker", fit, squares, "lm"), white(fit, cross)
     kurtosis = 1 + (squares.explained(skip=1) + squares.sse) / squares.n
 
     robust = Heteroskedastic("HC3").sandwich(fit)
@@ -37,10 +40,13 @@ def evidence(fit: Fit, alpha: float) -> Table:
     if not fit.errors.modelled:
         profile = Profile.of(fit)
         ladder, _ = profile.ladder()
-        transform = _cured(_transformed(profile, ladder, suspect & (np.abs(ladder - 1) > 0)), alpha)
+        powered = _transformed(profile, ladder, suspect & (np.abs(ladder - 1) > 0))
+        transform = _cured(powered, alpha, cross)
     weighted, equation = two_step(fit, FUNCTIONS["exp"], None, Limits(1, math.inf))
     explained = equation.explained(skip=1)
-    wls = _cured(replace(weighted, estimated=weighted.estimated & suspect & ~transform), alpha)
+    wls = _cured(
+        replace(weighted, estimated=weighted.estimated & suspect & ~transform), alpha, cross
+    )
 
     advice = np.select([transform, wls, fit.sound], [0, 1, 2], 3)
     return Table(
@@ -69,10 +75,10 @@ def _transformed(profile: Profile, power: Array, active: Array) -> Fit:
     return replace(refit, estimated=refit.estimated & active)
 
 
-def _cured(fit: Fit, alpha: float) -> Array:
+def _cured(fit: Fit, alpha: float, cross: bool) -> Array:
     """Whether Koenker's test can be run and neither it nor White's rejects, each at alpha/2."""
     koenker = score_test("koenker", fit, regress_squares(fit, None), "lm").p_value >= alpha / 2
-    whites = white(replace(fit, estimated=koenker), has_room(fit)).p_value
+    whites = white(replace(fit, estimated=koenker), cross).p_value
     result: Array = koenker & ~(whites < alpha / 2)
     return result
 

@@ -35,7 +35,7 @@ _FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
     "square": lambda value: value**2, "sin": pl.Expr.sin, "cos": pl.Expr.cos, "tan": pl.Expr.tan,
     "arcsinh": pl.Expr.arcsinh, "floor": pl.Expr.floor, "ceil": pl.Expr.ceil,
 }  # fmt: skip
-_ELSEWHERE = {"factor": "C", "as_factor": "C", "ln": "log"}
+_ELSEWHERE = {"factor": "C", "as_factor": "C", "as.factor": "C", "i": "C", "ln": "log"}
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
 _TRANSFORMED = re.compile(rf"\b({'|'.join(TRANSFORMS)})\s*\(")
@@ -244,6 +244,8 @@ class Translator:
                     raise self.unsupported(f"write {_ELSEWHERE[function]}(...)")
                 if function in _FUNCTIONS:
                     return _FUNCTIONS[function](self.number(argument))
+            case ast.Call() if _function_name(node) in ("relevel", "i"):
+                raise self.unsupported("write C(x, Treatment('west'))")
             case ast.Call(_, [base, exponent], []) if _function_name(node) == "power":
                 return self.number(base) ** self.number(exponent)
         raise self.unsupported(

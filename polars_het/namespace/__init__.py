@@ -1,15 +1,14 @@
 """The verbs: signatures and docstrings, and no arithmetic."""
 
-import inspect
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
-from polars.dataframe.group_by import GroupBy
+from polars.dataframe.group_by import DynamicGroupBy, GroupBy, RollingGroupBy
 from polars.lazyframe.group_by import LazyGroupBy
 
 from polars_het.common import checks
 from polars_het.namespace import guesses
-from polars_het.namespace.base import FrameT
+from polars_het.namespace.base import MEMORY, FrameT
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
 from polars_het.namespace.expressions import Expressions
@@ -91,13 +90,11 @@ def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
 
 def register() -> None:
     """Polars' own registration would cache the namespace on its frame, and keep both alive."""
-    for name, verb in inspect.getmembers(Het, inspect.isfunction):
-        if not name.startswith("_"):
-            owner = next(kind for kind in Het.__mro__ if name in vars(kind))
-            setattr(owner, name, guesses.guiding(verb))
-    Het.__getattr__ = guesses.no_such_verb  # type: ignore[attr-defined]
-    for grouping in (GroupBy, LazyGroupBy):
+    guesses.guide(Het, ".het")
+    guesses.guide(Expressions, "pl.col(...).het")
+    for grouping in (GroupBy, LazyGroupBy, RollingGroupBy, DynamicGroupBy):
         grouping.het = property(guesses.OnGroups)  # type: ignore[union-attr]
     for kind in (pl.DataFrame, pl.LazyFrame):
         kind.het = property(Het)  # type: ignore[union-attr]
+        guesses.guide_fits(kind, MEMORY, Het)
     pl.Expr.het = property(Expressions)  # type: ignore[attr-defined]

@@ -217,6 +217,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         intercept: bool = True,
         absorb: ManyColumns | None = None,
         alpha: float = 0.05,
+        cross: bool = True,
     ) -> FrameT:
         """The evidence on each group's error variance, and an `advice`.
 
@@ -225,13 +226,17 @@ class DiagnosticVerbs(Namespace[FrameT]):
         the `ladder_power` removes it, else "wls" if the weights of `fgls` do. Otherwise it is
         "robust_se", and never classical errors: choosing those by a test does harm.
 
+        `cross` is that of `white`. If the products are too many, they are left out with a warning.
+
         Examples
         --------
         >>> workers.het.diagnose("wage", ["educ", "exper"]).select("ladder_power", "advice").row(0)
         (0.0, 'transform')
         """
         checks.number("alpha", alpha, 0, 1)
+        checks.flag("cross", cross)
         call = self._call("diagnose", y, x, by, weights, intercept, absorb)
         call.model.require_unabsorbed("`diagnose`")
         check_expansion(call.model.design.terms, cross=False)
-        return self._table(call, Query(DIAGNOSIS, lambda fit: evidence(fit, alpha), alpha=alpha))
+        query = Query(DIAGNOSIS, lambda fit: evidence(fit, alpha, cross), alpha=alpha)
+        return self._table(call, query)

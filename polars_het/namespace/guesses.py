@@ -1,7 +1,7 @@
 """Spellings from other tools, and what they are here."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import wraps
 from typing import Any, NoReturn
 
@@ -15,7 +15,7 @@ def _each(hints: dict[str, str]) -> dict[str, str]:
 _OPTIONS = _each(
     {
         "cluster clusters cov_kwds": "cov=het.Cluster('firm')",
-        "cov_type vcov vce se_type robust": "cov='HC3', or cov=het.Cluster('firm')",
+        "cov cov_type vcov vce se_type robust": "cov='HC3', or cov=het.Cluster('firm')",
         "groupby group_by groups group over split": "by='store'",
         "fe fixef fixed_effects": "absorb=['firm', 'year']",
         "weight w sample_weight sample_weights": "weights='w'",
@@ -46,12 +46,51 @@ _ATTRIBUTES = _each(
         "fixef": "fit.het.effects()",
         "feols lm": "df.het.ols('y ~ x | firm')",
         "breusch_pagan het_breuschpagan": "fit.het.bp()",
+        "coefplot iplot": "fit.het.plot.coefficients()",
+        "etable summary_col modelsummary stargazer": "het.compare(ols, robust)",
+        "OLS WLS GLS": "df.het.ols('y', ['x']), or `wls` or `gls`",
+        "add_constant": "nothing, as a model has a constant unless intercept=False",
     }
 )
 
 
-def guiding(verb: Callable[..., Any]) -> Callable[..., Any]:
-    """The verb, which names the right spelling of an option that it does not have."""
+def guide(kind: type, spelling: str) -> None:
+    """Make a namespace name the right spelling of an option or a method that it does not have."""
+    for name, verb in inspect.getmembers(kind, inspect.isfunction):
+        if not name.startswith("_"):
+            owner = next(each for each in kind.__mro__ if name in vars(each))
+            setattr(owner, name, _guiding(verb))
+
+    def no_such_verb(_: object, name: str) -> NoReturn:
+        raise AttributeError(f"`{spelling}` has no {name!r}; {advice(name, _public(kind))}")
+
+    kind.__getattr__ = no_such_verb  # type: ignore[attr-defined]
+
+
+def guide_fits(kind: type, memory: str, verbs: type) -> None:
+    """The same for frames that remember a model. All others keep Polars' own errors."""
+    usual = getattr(kind, "__getattr__", object.__getattribute__)
+    names = set(_public(verbs))
+
+    def no_such_attribute(frame: object, name: str) -> Any:
+        known = name in _ATTRIBUTES or name in names
+        if known and memory in vars(frame):
+            own = _ATTRIBUTES.get(name, f"fit.het.{name}(...)")
+            raise AttributeError(f"a fit is a Polars frame, and has no {name!r}; use {own}")
+        return usual(frame, name)
+
+    kind.__getattr__ = no_such_attribute  # type: ignore[attr-defined]
+
+
+def advice(name: str, known: Collection[str]) -> str:
+    return f"use {_ATTRIBUTES[name]}" if name in _ATTRIBUTES else suggestion(name, known)
+
+
+def _public(kind: type) -> list[str]:
+    return [name for name in dir(kind) if not name.startswith("_")]
+
+
+def _guiding(verb: Callable[..., Any]) -> Callable[..., Any]:
     parameters = inspect.signature(verb).parameters
     if any(each.kind == each.VAR_KEYWORD for each in parameters.values()):
         return verb
@@ -64,19 +103,13 @@ def guiding(verb: Callable[..., Any]) -> Callable[..., Any]:
                 hint = _OPTIONS.get(name, "")
                 option, equals, _ = hint.partition("=")
                 usable = hint and (not equals or option in known)
-                advice = f"write {hint}" if usable else suggestion(name, known) if known else ""
-                raise TypeError(
-                    f"`{verb.__name__}` has no option {name!r}; {advice or 'it has none'}"
-                )
+                way = f"write {hint}" if usable else suggestion(name, known) if known else ""
+                if option == "cov" and not usable and verb.__name__ == "summary":
+                    way = f"it shows the fit's own, so first call `robust_se` with {hint}"
+                raise TypeError(f"`{verb.__name__}` has no option {name!r}; {way or 'it has none'}")
         return verb(*arguments, **options)
 
     return guided
-
-
-def no_such_verb(namespace: object, name: str) -> NoReturn:
-    verbs = [each for each in dir(type(namespace)) if not each.startswith("_")]
-    advice = f"use {_ATTRIBUTES[name]}" if name in _ATTRIBUTES else suggestion(name, verbs)
-    raise AttributeError(f"`.het` has no {name!r}; {advice}")
 
 
 class OnGroups:
@@ -85,4 +118,7 @@ class OnGroups:
     def __init__(self, _: object) -> None: ...
 
     def __getattr__(self, _: str) -> NoReturn:
-        raise AttributeError("groups go in `by`, as in df.het.ols('y', ['x'], by='store')")
+        raise AttributeError(
+            "groups go in `by`, as in df.het.ols('y', ['x'], by='store'), and so do windows, as "
+            "in by=het.Window('day', period='90d')"
+        )

@@ -76,7 +76,10 @@ class Source(ABC):
 
     def schema_of(self, new: object) -> Schema:
         if not isinstance(new, pl.DataFrame | pl.LazyFrame):
-            raise TypeError(f"`new` must be a Polars DataFrame or LazyFrame; got {type(new)}")
+            raise TypeError(
+                f"`new` must be a Polars DataFrame or LazyFrame; got {type(new)}. Convert it, as "
+                "with `pl.from_pandas` or `pl.DataFrame`."
+            )
         return new.collect_schema()
 
     @abstractmethod

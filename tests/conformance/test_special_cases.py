@@ -198,3 +198,9 @@ def test_predict_gives_null_for_a_level_the_group_has_not_seen(het_on):
     table = het_on(data).ols("y", ["region"], by="g").predict(new).collect()
     means = data.group_by("g", "region").agg(fitted=pl.col("y").mean())
     assert_same(table, new.join(means, on=["g", "region"], how="left", maintain_order="left"))
+
+
+def test_diagnose_can_leave_out_whites_products(het_on):
+    fit = het_on(reference_data()).ols("y", ["x1", "x2"], by="g")
+    squares = fit.white(cross=False).collect()["p_value"]
+    assert_close(fit.diagnose(cross=False).collect()["white_p_value"], squares)

@@ -158,5 +158,5 @@ def check_size(n_groups: int, shape: Shape) -> None:
         raise MemoryError(
             f"{n_groups:,} groups × {shape.vector:,} × {shape.other:,} sums make {cells:,} cells, "
             f"and the limit is {MAX_CELLS:,}. Run on part of the groups at a time, or use fewer "
-            "terms: `cross=False` in `white`, or `z=het.fitted()` in `bp`."
+            "terms: `cross=False` in `white` and `diagnose`, or `z=het.fitted()` in `bp`."
         )
