@@ -49,7 +49,19 @@ def test_other_text_is_an_error(text):
         (lambda: ROWS.lazy().het.bp("y", "a", groupby="g"), "by='store'"),
         (lambda: ROWS.het.ols("y", "a", wieghts="w"), "did you mean 'weights'"),
         (lambda: ROWS.group_by("g").het.ols("y"), "groups go in `by`"),
+        (lambda: ROWS.rolling("t", period="3i").het.ols("y"), "het.Window"),
         (lambda: FIT.het.params, "estimate"),
+        (lambda: FIT.params, "estimate"),
+        (lambda: ROWS.lazy().het.ols("y", "a").rsquared, "glance"),
+        (lambda: FIT.summary(), r"fit\.het\.summary"),
+        (lambda: FIT.het.summary(cov="HC1"), "robust_se"),
+        (lambda: FIT.het.plot.coefficients(vcov="HC1"), "cov='HC3'"),
+        (lambda: FIT.het.plot.residual(), "did you mean 'residuals'"),
+        (lambda: FIT.het.predict(ROWS.to_pandas()), "from_pandas"),
+        (lambda: A.het.residual("b", groupby="g"), "by='store'"),
+        (lambda: het.ols(ROWS, "y"), r"df\.het\.ols"),
+        (lambda: het.cluster("g"), "did you mean 'Cluster'"),
+        (lambda: het.compare(FIT, digit=2), "did you mean 'digits'"),
         (lambda: het.on(ROWS.to_pandas()), "from_pandas"),
     ],
 )
@@ -58,12 +70,21 @@ def test_a_wrong_guess_names_the_right_spelling(guess, advice):
         guess()
 
 
+def test_other_frames_keep_their_own_errors():
+    for frame in (ROWS, ROWS.lazy(), FIT.head()):
+        with pytest.raises(AttributeError, match="object has no attribute 'params'"):
+            frame.params  # noqa: B018
+    assert not hasattr(FIT, "params")
+
+
 def test_diagnose_falls_back_to_the_squares_and_says_so():
     rows = pl.DataFrame(np.random.default_rng(0).normal(size=(400, 61)))
     y, *x = rows.columns
     with pytest.warns(het.HetWarning, match="squares"):
         found = rows.het.diagnose(y, x)
     assert found["white_p_value"].item() == rows.het.white(y, x, cross=False)["p_value"].item()
+    assert_frame_equal(rows.het.diagnose(y, x, cross=False), found)
+    assert "White's test, on the squares only: chi2(120)" in str(rows.het.ols(y, x).het.summary())
 
 
 def test_a_formula_can_choose_the_base_level():

@@ -55,7 +55,10 @@ def _flatten(verb: str, given: Iterable[object]) -> Iterator[OneColumn]:
         elif isinstance(item, list | tuple):
             yield from _flatten(verb, item)
         else:
-            raise TypeError(f"`{verb}` takes term names and Polars expressions; got {item!r}")
+            raise TypeError(
+                f"`{verb}` takes term names, text such as 'a - 2 * b', and Polars expressions; "
+                f"got {item!r}"
+            )
 
 
 def _typed(verb: str, item: OneColumn, design: Design) -> list[OneColumn]:
@@ -100,6 +103,22 @@ def _may_name(term: Term, name: str, whole: bool) -> bool:
         return whole or not any(map(ending, term))
     pattern = ":".join(re.escape(factor.variable.ref.name) + ending(factor) for factor in term)
     return bool(term) and re.fullmatch(pattern, name, re.DOTALL) is not None
+
+
+def columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]:
+    """Those of a table's terms that a name stands for: itself, or a categorical's or a basis's."""
+    if name in known or (name := typed.respelled(name, design)) in known:
+        return [name]
+    terms = [term for term in design.terms if term_name(term) == name]
+    return [each for each in known if any(_may_name(term, each, False) for term in terms)]
+
+
+def chosen_terms(names: Iterable[str], design: Design, known: Sequence[str]) -> list[str]:
+    found = {name: columns_named(name, design, known) for name in names}
+    for name, columns in found.items():
+        if not columns:
+            raise unknown_term(name, known)
+    return list(dict.fromkeys(column for columns in found.values() for column in columns))
 
 
 def _check_expression(expr: pl.Expr, names: Sequence[str]) -> None:

@@ -38,6 +38,17 @@ def _pattern(term: Term) -> re.Pattern[str]:
     return re.compile(r"\s*:\s*".join(factors) + r"(?!(?<=\w)[\w.])")
 
 
+def _name(match: re.Match[str], term: Term) -> str:
+    parts = zip(term, match.groups(""), strict=True)
+    return ":".join(f.variable.ref.name + level for f, level in parts) or term_name(term)
+
+
+def respelled(text: str, design: Design) -> str:
+    """A term's name as tables have it, if it was spaced or quoted otherwise."""
+    matches = ((_pattern(term).fullmatch(text.strip()), term) for term in design.terms)
+    return next((_name(match, term) for match, term in matches if match), text)
+
+
 def _with_stand_ins(text: str, design: Design) -> tuple[str, dict[str, str]]:
     """The text with an identifier for each term. The longest name that fits is the one meant."""
     patterns = [(term, _pattern(term)) for term in design.terms]
@@ -49,9 +60,7 @@ def _with_stand_ins(text: str, design: Design) -> tuple[str, dict[str, str]]:
             name, at = quoted[1], quoted.end()
         elif found:
             match, term = max(found, key=lambda pair: pair[0].end())
-            parts = zip(term, match.groups(""), strict=True)
-            name = ":".join(f.variable.ref.name + level for f, level in parts) or term_name(term)
-            at = match.end()
+            name, at = _name(match, term), match.end()
         else:
             word = re.compile(r"[\w.]+|.", re.DOTALL).match(text, at)
             assert word is not None

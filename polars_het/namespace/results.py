@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import polars as pl
@@ -28,6 +29,7 @@ from polars_het.inference import hypotheses as parsing
 from polars_het.model.design import variables_of, variance_terms
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
+from polars_het.namespace import guesses
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.namespace.storage import key_filter
 from polars_het.sources.call import Call
@@ -280,15 +282,16 @@ class ResultVerbs(Namespace[FrameT]):
         call = self._picked("summary", group)
         own = call.inference
         inference = Inference(own.level if level is None else level, dist or own.dist)
-        return summarise(call.source, call.model, inference, max_groups)
+        fit = call.source.solve(call.model)
+        if group is not None and not fit.n_groups:
+            raise ValueError(f"no group has the keys {dict(group)}")
+        return summarise(fit, call.model, inference, max_groups)
 
     @property
     def plot(self) -> "Plots":
         """Altair charts of a fit: its coefficients, its residuals and its Box-Cox profile."""
         checks.optional_module("altair", extra="plot", purpose="`.het.plot`")
-        from polars_het.report.plots import Plots
-
-        return Plots(self._picked)
+        return _plots()(self._picked)
 
     def _picked(self, verb: str, group: Mapping[str, object] | None) -> Call:
         call = self._fit(verb)
@@ -297,6 +300,14 @@ class ResultVerbs(Namespace[FrameT]):
         if not isinstance(group, Mapping) or not group:
             raise TypeError(f"`group` takes keys by name, as in {{'state': 'Ohio'}}; got {group!r}")
         return replace(call, source=call.source.among(call.model, key_filter(call, (), group)))
+
+
+@cache
+def _plots() -> type["Plots"]:
+    from polars_het.report.plots import Plots
+
+    guesses.guide(Plots, ".het.plot")
+    return Plots
 
 
 def _require_same_clock(time: Variable, schema: Schema) -> None:

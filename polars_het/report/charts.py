@@ -1,5 +1,6 @@
 """What the charts share: colours, titles, axes and panels."""
 
+import json
 import textwrap
 from collections.abc import Sequence
 from typing import Any, TypeAlias, cast
@@ -8,7 +9,7 @@ import altair as alt
 import polars as pl
 
 from polars_het.report.labels import printable
-from polars_het.report.plot_data import Drawn
+from polars_het.report.plot_data import Drawn, inert
 
 Chart: TypeAlias = alt.LayerChart | alt.FacetChart
 
@@ -16,17 +17,50 @@ BLUE, ORANGE, GREY = "#2f6fad", "#d9730d", "#777777"
 LEGEND = alt.Legend(title=None, orient="bottom")
 
 
-def x_axis(values: pl.Series, name: str) -> alt.X:
-    """For the field `x`. Whole numbers that may be years get no separator."""
+TICKS: dict[str, Any] = {"labelFlush": False, "labelSeparation": 8}
+
+_WIDE, _NARROW = 520, 220  # of one panel, and of each of several
+_LETTER = 6.2  # pixels, about
+_MOST_LINES = 4
+
+
+def _lines(text: str, letters: int) -> list[str]:
+    """A text that is still too long loses its middle, as names tend to differ at their ends."""
+    lines = textwrap.wrap(text, letters) if len(text) > letters else [text]
+    return lines if len(lines) <= _MOST_LINES else [*lines[:2], "…", lines[-1]]
+
+
+def wrapping(labels: Sequence[str], letters: int) -> tuple[str, int]:
+    """The expression that shows each label in lines, and their greatest number."""
+
+    def literal(value: object) -> str:
+        # Vega-Lite replaces "datum.value" even within quotes, so no name may have a plain dot.
+        return json.dumps(value).replace(".", "\\u002e")
+
+    lines = [_lines(label, letters) for label in labels]
+    if (most := max(map(len, lines))) == 1:
+        return "[datum.value]", 1
+    return f"{literal(lines)}[indexof({literal(list(labels))}, datum.value)]", most
+
+
+def x_axis(values: pl.Series, name: str, width: int) -> alt.X:
+    """For the field `x`. Whole numbers get whole ticks, and those that may be years no comma."""
     # Vega-Lite copies an axis title into an expression, and escapes only its quotes.
-    title = printable(name).replace("\\", "⧵")
+    lines = _lines(inert(printable(name)).replace("\\", "⧵"), int(width / _LETTER))
+    title = lines[0] if len(lines) == 1 else lines
     if values.dtype == pl.String:
-        return alt.X("x:N", title=title)
+        return alt.X("x:N", title=title, axis=alt.Axis(labelAngle=-35, labelLimit=240))
+    scale = alt.Scale(zero=False, padding=6, nice=False)
     if values.dtype.is_temporal():
-        return alt.X("x:T", title=title)
-    years = values.is_between(1000, 2999).all() and (values % 1 == 0).all()
-    axis = alt.Axis(format="d", tickMinStep=1) if years else alt.Axis()
-    return alt.X("x:Q", title=title, scale=alt.Scale(zero=False), axis=axis)
+        return alt.X("x:T", title=title, axis=alt.Axis(**TICKS))
+    axis = dict(TICKS)
+    if (values % 1 == 0).all() and values.abs().lt(1e9).all():
+        axis |= {"tickMinStep": 1, "format": "d" if values.is_between(1000, 2999).all() else ",d"}
+    return alt.X("x:Q", title=title, scale=scale, axis=alt.Axis(**axis))
+
+
+def panel_width(drawn: Drawn) -> int:
+    return _WIDE if drawn.data["group"].n_unique() == 1 else _NARROW
 
 
 def zero_line(axis: str) -> Any:
@@ -41,20 +75,30 @@ def points(drawn: Drawn) -> alt.Chart:
     return cast(alt.Chart, alt.Chart().mark_circle(color=BLUE, size=14, opacity=opacity))
 
 
-def heading(text: str, notes: Sequence[str]) -> alt.Title:
-    def wrapped(words: str, width: int) -> str | list[str]:
-        return words if len(words) <= width else textwrap.wrap(words, width)
+def titled(chart: Any, text: str, drawn: Drawn) -> Chart:
+    """The subtitle has the notes, after the name of the group if there is only one."""
 
-    subtitle = wrapped(" ".join(notes), 130)
-    return alt.Title(wrapped(text, 80), subtitle=subtitle, anchor="start", subtitleColor="#555555")
+    def wrapped(words: str, width: int) -> str | list[str]:
+        return inert(words) if len(words) <= width else textwrap.wrap(inert(words), width)
+
+    groups = drawn.data.get_column("group", default=pl.Series([""])).unique()
+    only = [f"{groups[0]}."] if len(groups) == 1 and groups[0] else []
+    subtitle = wrapped(" ".join([*only, *drawn.notes]), 100)
+    title = alt.Title(wrapped(text, 80), subtitle=subtitle, anchor="start", subtitleColor="#555555")
+    return cast(Chart, chart.properties(title=title))
 
 
 def faceted(
-    chart: Any, data: pl.DataFrame, field: str, columns: int, *, same_rows: bool = False
+    chart: Any, data: pl.DataFrame, field: str, width: int, *, same_rows: bool = False
 ) -> alt.FacetChart:
+    """A panel of this width for each value of the field."""
     order = data[field].unique(maintain_order=True).to_list()
-    header = alt.Header(labelFontSize=12, labelLimit=300)
+    labels, _ = wrapping(order, int(width / _LETTER))
+    header = alt.Header(
+        labelFontSize=12, labelLimit=0, labelExpr=labels, labelPadding=6, labelLineHeight=13
+    )
     facet = alt.Facet(f"{field}:N", title=None, sort=order, header=header)
+    columns = 1 if width > _WIDE else 2 if len(order) == 4 else 3 if len(order) < 10 else 4
     split = chart.facet(facet, columns=columns)
     return cast(
         alt.FacetChart,
@@ -63,12 +107,10 @@ def faceted(
 
 
 def panels(layers: Sequence[Any], drawn: Drawn, title: str) -> Chart:
+    """One for each group."""
+    width = panel_width(drawn)
     chart: Any = alt.layer(*layers, data=drawn.data)
-    groups = drawn.data["group"]
-    if (groups == "").all():
-        chart = chart.properties(width=520, height=320)
-    else:
-        columns = 2 if groups.n_unique() == 4 else 3 if groups.n_unique() < 10 else 4
-        chart = faceted(chart.properties(width=220, height=160), drawn.data, "group", columns)
-    result: Chart = chart.properties(title=heading(title, drawn.notes))
-    return result
+    chart = chart.properties(width=width, height=320 if width == _WIDE else 160)
+    return titled(
+        chart if width == _WIDE else faceted(chart, drawn.data, "group", width), title, drawn
+    )

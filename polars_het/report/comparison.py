@@ -1,6 +1,7 @@
 """Fits side by side, as text, Markdown, LaTeX or HTML."""
 
 import re
+import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -18,11 +19,25 @@ BRACKETS = {
     "p_value": "p-values",
     "conf_int": "Confidence intervals",
 }
+# Marks that pass through Great Tables. No printable name has them.
+_APART, _RULE = "\ue000", "\ue001"
+# What it, or TeX, would read as a unit, a ligature or an option of the line break before.
+_JOINS = re.compile(r"(?<=\{)(?=\{)|(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)|^(?=[*\[])")
+_SIGNS = {"≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "√": "surd"}
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΦΨΩ"}
 _LATEX = {
     "|": r"\textbar{}",
     '"': r'\texttt{"}',
     "`": r"\textasciigrave{}",
     "²": r"\textsuperscript{2}",
+    "−": "$-$",
+    _APART: "{}",
+    _RULE: "\\midrule\n",
+    **{letter: f"$\\{name}$" for letter, name in (_GREEK | _SIGNS).items()},
 }
 
 
@@ -69,6 +84,7 @@ class Comparison:
 
     _rows: Sequence[Sequence[str]]  # the header first
     _note: str
+    _n_terms: int  # the rows of estimates, after which the facts stand
 
     def __repr__(self) -> str:
         return "\n".join(block_lines(Block("", self._rows, [self._note] * bool(self._note))))
@@ -95,20 +111,28 @@ class Comparison:
 
     def _table(self) -> Any:
         tables = checks.optional_module("great_tables", extra="tables", purpose="HTML or LaTeX")
-        names = [f"column{i}" for i in range(len(self._rows[0]))]
-        cells = pl.DataFrame(self._rows[1:], schema=names, orient="row").to_arrow()
+        head, *body = ([_JOINS.sub(_APART, cell) for cell in row] for row in self._rows)
+        body[self._n_terms][0] = _RULE + body[self._n_terms][0]
+        names = [f"column{i}" for i in range(len(head))]
         with warnings.catch_warnings():  # Given a frame of Polars 1.34, it cannot write the cells.
             warnings.filterwarnings("ignore", "PyArrow Table support")
-            table = tables.GT(cells)
-        # Great Tables reads double braces in a label as its notation for units.
-        titles = [" ", *(title.replace("{{", "{ {") for title in self._rows[0][1:])]
-        table = table.cols_label(dict(zip(names, titles, strict=True)))
+            table = tables.GT(pl.DataFrame(body, schema=names, orient="row").to_arrow())
+        table = table.cols_label(dict(zip(names, [" ", *head[1:]], strict=True)))
         table = table.cols_align("center", names[1:])
         return table.tab_source_note(self._note) if self._note else table
 
     def to_html(self) -> str:
         """A fragment with its own styles. It needs the extra `tables`."""
-        return str(self._table().as_raw_html())
+        table = self._table().tab_options(
+            table_body_hlines_style="none",
+            data_row_padding="2px",
+            data_row_padding_horizontal="12px",
+        )
+        from great_tables import loc, style
+
+        rule = style.borders(sides="top", color="#d3d3d3", weight="2px")
+        html = table.tab_style(rule, loc.body(rows=self._n_terms)).as_raw_html()
+        return str(html).replace(_APART, "").replace(_RULE, "")
 
     def to_latex(self) -> str:
         """A `table` for the package booktabs. It needs the extra `tables`."""
@@ -129,7 +153,8 @@ def side_by_side(
         top, bottom = zip(*(style.cells(each.terms.get(term)) for each in columns), strict=True)
         rows.append([printable(labels.get(term, term)), *top])
         rows += [["", *bottom]] if style.brackets else []
+    n_terms = len(rows) - 1
     for fact in columns[0].facts:
         values = [printable(column.facts[fact]) for column in columns]
         rows += [[fact, *values]] if any(values) else []
-    return Comparison(rows, style.note)
+    return Comparison(rows, style.note, n_terms)

@@ -1,43 +1,58 @@
 """The few rows that a chart draws, however many the fit has, and the words that say so."""
 
 import math
-from collections.abc import Sequence
+import re
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
-from polars_het.common.tables import COEFFICIENTS
 from polars_het.common.types import Array
-from polars_het.covariance.hc import Classical
-from polars_het.covariance.sandwich import Covariance
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Rows, Vector
 from polars_het.estimators.boxcox import boxcox
 from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
-from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
-from polars_het.inference.hypotheses import unknown_term
 from polars_het.model.dtypes import is_quantity
 from polars_het.model.variables import Variable
-from polars_het.report.labels import counted, group_labels, printable
+from polars_het.report.labels import counted, group_labels, key_labels, printable
 
 MAX_POINTS = 4_500  # Altair refuses more than 5,000 rows.
-_MAX_TERMS = 12
+_LONG_LABEL = 32
 _GRID = 41
+
+
+# Altair writes a chart into a <script> as it is, where these would end or derail it.
+_MARKUP = "(?i)<(/script|!--)"
 
 
 class Drawn(NamedTuple):
     data: pl.DataFrame
     notes: list[str]
 
+    @staticmethod
+    def of(data: pl.DataFrame, notes: list[str]) -> "Drawn":
+        return Drawn(
+            data.with_columns(pl.col(pl.String).str.replace_all(_MARKUP, "<\u200b$1")), notes
+        )
 
-def _first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
+
+def inert(text: str) -> str:
+    """It looks the same, and stays text in a chart's HTML."""
+    return re.sub(_MARKUP, "<\u200b\\1", text)
+
+
+def nothing_to_draw(n_groups: int) -> ValueError:
+    why = "no group could be fitted; see its `status`" if n_groups else "no group has these keys"
+    return ValueError(f"there is nothing to draw: {why}")
+
+
+def first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
     if not able.any():
-        raise ValueError("there is nothing to draw: no group could be fitted; see its `status`")
+        raise nothing_to_draw(fit.n_groups)
     chosen = able & (able.cumsum() <= most)
     notes = []
     if chosen.sum() < able.sum():
@@ -47,19 +62,24 @@ def _first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
     return chosen, notes
 
 
-def _labelled(table: pl.DataFrame, fit: Fit) -> pl.DataFrame:
+def labelled(table: pl.DataFrame, fit: Fit, notes: list[str]) -> Drawn:
+    """With `group` for GROUP. Long labels leave the keys' names to a note."""
     groups = table[GROUP].unique().sort().to_list()
     labels = group_labels(fit, groups)
-    short = [text if len(text) <= 40 else f"{text[:18]}…{text[-21:]}" for text in labels]
-    if len(set(short)) < len(short):
-        short = [f"{text} ({number + 1})" for text, number in zip(short, groups, strict=True)]
-    label = pl.col(GROUP).replace_strict(groups, short, return_dtype=pl.String)
-    return table.sort(GROUP, maintain_order=True).with_columns(group=label).drop(GROUP)
+    if len(labels) > 1 and max(map(len, labels)) > _LONG_LABEL:
+        labels = key_labels(fit.engine.groups.keys[groups], None)
+        notes = [f"By {', '.join(printable(key.ref.name) for key in fit.inputs.keys)}.", *notes]
+    if len(set(labels)) < len(labels):
+        labels = [f"{text} ({number + 1})" for text, number in zip(labels, groups, strict=True)]
+    label = pl.col(GROUP).replace_strict(groups, labels, return_dtype=pl.String)
+    return Drawn.of(
+        table.sort(GROUP, maintain_order=True).with_columns(group=label).drop(GROUP), notes
+    )
 
 
 def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool) -> Drawn:
     """A sample of rows: `x`, `residual` and, with the scale, the fitted `sd`."""
-    chosen, notes = _first_groups(fit, fit.sound, max_groups)
+    chosen, notes = first_groups(fit, fit.sound, max_groups)
     fit = replace(fit, estimated=chosen, engine=fit.providing([against])).with_effects()
     modelled = fit
     if with_scale and fit.weight is None and not fit.errors.modelled and fit.absorbed is None:
@@ -89,52 +109,7 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
         x = x.to_physical() if dtype.is_temporal() else x
         x = pl.when(x.cast(pl.Float64).is_finite()).then(x.cast(pl.Float64))
     table = table.select(GROUP, x=x, residual="v0", sd=pl.col("v1").fill_nan(None))
-    return Drawn(_labelled(table.drop_nulls("x"), fit), notes)
-
-
-def coefficients(
-    fit: Fit, robust: Covariance, terms: Sequence[str] | None, level: float, max_groups: int
-) -> Drawn:
-    """The same groups for each term: if they are many, spread evenly over the first's estimates."""
-    names = fit.x.names
-    for term in terms or ():
-        if not any(term in (column.name, column.term) for column in fit.x.columns):
-            raise unknown_term(term, names)
-    if terms is not None:
-        terms = [c.name for c in fit.x.columns if c.name in terms or c.term in terms]
-    _, notes = _first_groups(fit, fit.estimated, fit.n_groups)
-    if terms is None:
-        terms = names[1:] if fit.x.constant and len(names) > 1 else names
-        if len(terms) > _MAX_TERMS and fit.n_groups > 1:
-            notes.append(f"The first {_MAX_TERMS} of {len(terms)} terms; choose with `terms`.")
-            terms = terms[:_MAX_TERMS]
-    numbers = pl.DataFrame({GROUP: np.arange(fit.n_groups)})
-    both = pl.concat(
-        cov.sandwich(fit)
-        .estimates()
-        .table(Inference(level))
-        .frame(numbers, fit.n_groups, COEFFICIENTS)
-        for cov in (Classical(), robust)
-    ).filter(pl.col("term").is_in(list(terms)), pl.col("estimate").is_not_null())
-
-    most = max(2, min(max_groups, MAX_POINTS // (2 * len(terms))))
-    ranked = (
-        both.filter(cov="classical")
-        .sort(pl.col("term").replace_strict(list(terms), range(len(terms))), "estimate")[GROUP]
-        .unique(maintain_order=True)
-    )
-    places = np.linspace(0, len(ranked) - 1, min(most, len(ranked))).round().astype(np.int64)
-    table = both.filter(pl.col(GROUP).is_in(ranked.gather(places).implode()))
-    if table.height < both.height:
-        total = counted(int(fit.estimated.sum()), "group")
-        notes.append(f"{most} of {total}, evenly spaced over the first term's estimates.")
-    if table["conf_low"].has_nulls():
-        notes.append("A point with no line has no interval.")
-    if any(len(np.unique(each.present[fit.estimated].argmax(axis=1))) > 1 for each in fit.x.levels):
-        notes.append("The base level of a categorical differs between groups.")
-    shown = pl.col("term").replace_strict(list(terms), [printable(term) for term in terms])
-    table = table.select(GROUP, shown, "cov", "estimate", "conf_low", "conf_high")
-    return Drawn(_labelled(table, fit), notes)
+    return labelled(table.drop_nulls("x"), fit, notes)
 
 
 def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
@@ -142,7 +117,7 @@ def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
     positive = Profile.of(fit)
     if fit.sound.any() and not positive.active.any():
         raise ValueError("Box-Cox needs y > 0, and every group has a value of 0 or less")
-    chosen, notes = _first_groups(fit, positive.active, min(max_groups, MAX_POINTS // _GRID))
+    chosen, notes = first_groups(fit, positive.active, min(max_groups, MAX_POINTS // _GRID))
     result = boxcox(replace(fit, estimated=chosen), level).columns
     power, low, high, ladder, top = (
         np.asarray(result[name], dtype=np.float64)
@@ -164,4 +139,4 @@ def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
         },
         nan_to_null=True,
     )
-    return Drawn(_labelled(table, fit), notes)
+    return labelled(table, fit, notes)

@@ -1,7 +1,7 @@
 """Altair charts of a fit. Users' names are only ever titles and values, never fields."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NoReturn, TypeAlias, cast
+from typing import NoReturn, TypeAlias
 
 import altair as alt
 import numpy as np
@@ -12,7 +12,7 @@ from polars_het.common import checks, distributions
 from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
 from polars_het.model.expressions import fitted
-from polars_het.report import charts, estimate_data, plot_data
+from polars_het.report import charts, estimate_charts, estimate_data, plot_data
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, Chart
 from polars_het.report.labels import equation
 from polars_het.report.plot_data import Drawn
@@ -47,7 +47,11 @@ class Plots:
             drawn = plot_data.residuals(
                 fit, variable, max_groups, with_scale=verb == "scale_location"
             )
-        return call, drawn, charts.x_axis(drawn.data["x"], variable.ref.name)
+        return (
+            call,
+            drawn,
+            charts.x_axis(drawn.data["x"], variable.ref.name, charts.panel_width(drawn)),
+        )
 
     def residuals(
         self, against: OneColumn | None = None, *, max_groups: int = 12, group: Group = None
@@ -66,7 +70,7 @@ class Plots:
         plain = call.model.design.weights is None and call.model.estimator.is_least_squares
         y = alt.Y("residual:Q", title="residual" if plain else "weighted residual")
         layers = [charts.points(drawn).encode(x, y), charts.zero_line("y")]
-        return charts.panels(layers, drawn, f"Residuals of {equation(call.model)}")
+        return charts.panels(layers, drawn, _title("Residuals", call))
 
     def qq(self, *, max_groups: int = 12, group: Group = None) -> Chart:
         """The sorted residuals, over their root mean square, against normal quantiles.
@@ -84,12 +88,15 @@ class Plots:
             x=((residual.rank("ordinal") - 0.5) / pl.len()).over("group"),
         )
         drawn = drawn._replace(data=data.with_columns(x=ndtri(data["x"].to_numpy())))
-        x, title = alt.X("x:Q", title="normal quantile"), "scaled residual"
+        x, title = (
+            alt.X("x:Q", title="normal quantile", axis=alt.Axis(**charts.TICKS)),
+            "scaled residual",
+        )
         layers = [
             alt.Chart().mark_line(color=GREY).encode(x, alt.Y("x:Q", title=title)),
             charts.points(drawn).encode(x, alt.Y("residual:Q", title=title)),
         ]
-        return charts.panels(layers, drawn, f"Normal Q-Q of {equation(call.model)}")
+        return charts.panels(layers, drawn, _title("Normal Q-Q", call))
 
     def scale_location(
         self, against: OneColumn | None = None, *, max_groups: int = 12, group: Group = None
@@ -130,7 +137,7 @@ class Plots:
         )
         drawn = drawn._replace(data=data, notes=[*drawn.notes, "The lines are means within bins."])
         layers = [charts.points(drawn).encode(x, y), lines]
-        return charts.panels(layers, drawn, f"Scale-location of {equation(call.model)}")
+        return charts.panels(layers, drawn, _title("Scale-location", call))
 
     def coefficients(
         self,
@@ -156,47 +163,15 @@ class Plots:
         call = self._fit("plot.coefficients", group).using(cov)
         if call.model.cov.label == "classical" and not call.source.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
-        names, robust = _listed(terms), call.model.cov
         with np.errstate(all="ignore"):
-            data, notes = plot_data.coefficients(
-                call.source.solve(call.model), robust, names, level, max_groups
-            )
-        kinds, alone = ["classical", robust.label], data["group"].n_unique() == 1
-        field = "term" if alone else "group"
-        first = data if alone else data.filter(term=data["term"].first()).sort(-pl.col("estimate"))
-        order = pl.concat([first[field], data[field]]).unique(maintain_order=True).to_list()
-        colours = alt.Scale(domain=kinds, range=[GREY, ORANGE])
-        base = alt.Chart().encode(
-            alt.Y(
-                f"{field}:N",
-                title=None,
-                scale=alt.Scale(domain=order),
-                axis=alt.Axis(labelLimit=400),
-            ),
-            alt.Color("cov:N", scale=colours, legend=LEGEND),
-        )
-        title = f"estimate and {100 * level:g}% interval"
-        low = alt.X("conf_low:Q", title=title, scale=alt.Scale(zero=False))
-        tooltip = ["group:N", "cov:N", "estimate:Q", "conf_low:Q", "conf_high:Q"]
-        layers = [charts.zero_line("x")]
-        for kind, offset in zip(kinds, (-3, 3), strict=True):
-            one = base.transform_filter(alt.FieldEqualPredicate(field="cov", equal=kind))
-            layers += [
-                one.mark_rule(strokeWidth=2, yOffset=offset).encode(low, x2="conf_high:Q"),
-                one.mark_circle(opacity=1, yOffset=offset).encode(x="estimate:Q", tooltip=tooltip),
-            ]
-        chart: Any = alt.layer(*layers, data=data)
-        if alone:
-            notes = [*filter(None, data["group"].head(1)), *notes]
-            chart = chart.properties(width=440, height=max(40, 24 * len(order)))
-        else:
-            chart = chart.properties(width=260, height=max(40, 18 * len(order)))
-            chart = charts.faceted(chart, data, "term", 3, same_rows=True)
-        heading = charts.heading(f"Coefficients of {equation(call.model)}", notes)
-        return cast(Chart, chart.properties(title=heading))
+            drawn = estimate_data.coefficients(call, _listed(terms), level, max_groups)
+        chart = estimate_charts.coefficients(drawn.data, level)
+        return charts.titled(chart, _title("Coefficients", call), drawn)
 
-    def precision(self, terms: Terms = None, *, cov: Cov | None = None) -> Chart:
-        """How many groups have each estimate and precision, for any number of groups.
+    def precision(
+        self, terms: Terms = None, *, cov: Cov | None = None, group: Group = None
+    ) -> Chart:
+        """Each group's estimate against its precision. Many groups are counted in cells.
 
         Groups that share one coefficient form a funnel that narrows upwards.
 
@@ -205,23 +180,11 @@ class Plots:
         >>> workers.het.ols("lwage", "educ", by="age").het.plot.precision().data["groups"].sum()
         11
         """
-        call = self._fit("plot.precision", None).using(cov)
-        data, notes = estimate_data.precision(call, _listed(terms))
-        shades = alt.Scale(type="log", range=["#bcd6ee", "#08306b"])
-        cells = (
-            alt.Chart()
-            .mark_rect()
-            .encode(
-                alt.X("x:Q", title="estimate"),
-                alt.Y("y:Q", title="1 / standard error"),
-                alt.Color("groups:Q", scale=shades),
-                x2="x2:Q",
-                y2="y2:Q",
-            )
-        )
-        chart = alt.layer(cells, charts.zero_line("x"), data=data).properties(width=300, height=240)
-        heading = charts.heading(f"Coefficients of {equation(call.model)}", notes)
-        return charts.faceted(chart, data, "term", 3).properties(title=heading)
+        call = self._fit("plot.precision", group).using(cov)
+        drawn = estimate_data.precision(call, _listed(terms))
+        drawn.notes.insert(0, f"Errors: {call.model.cov.label}.")
+        chart = estimate_charts.precision(drawn.data)
+        return charts.titled(chart, _title("Coefficients", call), drawn)
 
     def rolling(
         self,
@@ -243,25 +206,11 @@ class Plots:
         call = self._fit("plot.rolling", group).using(cov)
         if call.inputs.window is None:
             raise ValueError("`plot.rolling` needs windows, as in by=het.Window('day', '90d')")
-        data, notes = estimate_data.rolling(call, _listed(terms), level, max_groups)
-        named = (data["group"] != "").any()
-        base = alt.Chart().encode(
-            charts.x_axis(data["x"], call.inputs.keys[-1].ref.name),
-            alt.Color("group:N", legend=LEGEND if named else None),
-        )
-        title = f"estimate and {100 * level:g}% interval"
-        layers = [
-            base.mark_area(opacity=0.2).encode(alt.Y("conf_low:Q", title=title), y2="conf_high:Q"),
-            base.mark_line().encode(alt.Y("estimate:Q", title=title)),
-            charts.zero_line("y"),
-        ]
-        chart = alt.layer(*layers, data=data).properties(width=620, height=180)
-        notes = [
-            f"Windows: {call.inputs.window.describe()}. Errors: {call.model.cov.label}.",
-            *notes,
-        ]
-        heading = charts.heading(f"Coefficients of {equation(call.model)}", notes)
-        return charts.faceted(chart, data, "term", 1).properties(title=heading)
+        drawn = estimate_data.rolling(call, _listed(terms), level, max_groups)
+        windows = call.inputs.window.describe()
+        drawn.notes.insert(0, f"Windows: {windows}. Errors: {call.model.cov.label}.")
+        chart = estimate_charts.rolling(drawn.data, call.inputs.keys[-1].ref.name, level)
+        return charts.titled(chart, _title("Coefficients", call), drawn)
 
     def boxcox(self, *, level: float = 0.95, max_groups: int = 12, group: Group = None) -> Chart:
         """The profile likelihood of the Box-Cox power, with its maximum and its interval.
@@ -294,7 +243,11 @@ class Plots:
             alt.Chart().mark_line(color=BLUE).encode(x, y),
         ]
         drawn.notes.append(f"The band is the {100 * level:g}% likelihood-ratio interval.")
-        return charts.panels(layers, drawn, f"Box-Cox profile of {equation(call.model)}")
+        return charts.panels(layers, drawn, _title("Box-Cox profile", call))
+
+
+def _title(subject: str, call: Call) -> str:
+    return f"{subject} of {equation(call.model, width=120)}"
 
 
 def _listed(terms: Terms) -> Sequence[str] | None:

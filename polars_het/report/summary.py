@@ -11,12 +11,11 @@ import polars as pl
 from polars_het.common import tables
 from polars_het.common.status import MEANINGS, Status
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
-from polars_het.diagnostics.white import white
+from polars_het.diagnostics.white import has_room, white
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
 from polars_het.report.labels import counted, equation, group_labels, printable
-from polars_het.sources.base import Source
 from polars_het.sources.query import Model
 from polars_het.storage.restoring import NO_ROWS
 
@@ -75,8 +74,7 @@ def _test(name: str, statistic: float | None, df: str, p_value: float | None) ->
     return f"{name}{df} = {_number(statistic)}, p {'< ' + p[1:] if p[0] == '<' else '= ' + p}"
 
 
-def summarise(source: Source, model: Model, inference: Inference, max_groups: int) -> Summary:
-    fit = source.solve(model)
+def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> Summary:
     design = model.design
     weights, by = (
         design.weights or design.counts,
@@ -124,9 +122,12 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     parts = [part for name in fit.x.names for part in name.split(":")]
     coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
-    tests = zip(
-        test_lines("Koenker's test", breusch_pagan), test_lines("White's test", white), strict=True
+    whites = (
+        test_lines("White's test", white)
+        if has_room(fit)
+        else test_lines("White's test, on the squares only", lambda few: white(few, cross=False))
     )
+    tests = zip(test_lines("Koenker's test", breusch_pagan), whites, strict=True)
     for group, (label, lines) in enumerate(
         zip(group_labels(fit, list(range(shown))), tests, strict=True)
     ):

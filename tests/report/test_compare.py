@@ -1,5 +1,6 @@
 """`het.compare` shows the fits' own numbers, and users' names stay text."""
 
+import polars as pl
 import pytest
 
 import polars_het as het
@@ -37,6 +38,29 @@ def test_names_stay_text():
     assert table.to_html().count("&lt;b&gt;a|b") == 2
     assert "\\input{" not in table.to_latex()
     assert table.to_markdown().count(r"\<b\>a\|b") == 2
+
+
+def test_latex_keeps_what_tex_would_swallow_and_rules_off_the_facts():
+    labels = {"x1": "*a--b", "x2": "β ≥ {{c}}"}
+    table = het.compare(**{"{{m^2}}": DATA.het.ols(-pl.col("y"), ["x1", "x2"])}, labels=labels)
+    latex = table.to_latex()
+    for wanted in ("{}*a-{}-b & -", r"$\beta$ $\ge$ \{{}\{c\}\}", "\\midrule\nResponse"):
+        assert wanted in latex
+    assert latex.isascii()
+    assert all(text in table.to_html() for text in ("{{m^2}}", *labels.values()))
+
+
+def test_fits_come_in_lists_and_dicts_and_terms_as_they_were_typed():
+    fit = DATA.het.ols("y ~ I(x1**2) + region + bs(x2, knots=[4], degree=1)")
+    labels = {"region[T.north]": "North", "region": "Area", "bs(x2,knots=[4],degree=1)": "Curve"}
+    terms = ["I(x1**2)", *list(labels)[1:]]
+    frame = het.compare(
+        [FIT, fit], {"a b": fit}, terms=terms, labels=labels, brackets=None
+    ).to_frame()
+    assert frame.columns == ["term", "(1)", "(2)", "a b"]
+    shown = frame["term"].to_list()
+    assert shown[:3] == ["I(x1 ** 2)", "North", "Area: west"]
+    assert shown[shown.index("Response") - 2 :][:2] == ["Curve: 0", "Curve: 1"]
 
 
 def test_a_plain_frame_is_refused():

@@ -1,6 +1,7 @@
 """Charts draw the fit's numbers, render, and say what they leave out."""
 
-from html import escape
+import re
+from html import escape, unescape
 
 import numpy as np
 import polars as pl
@@ -37,6 +38,49 @@ def test_names_stay_text(name):
     drawn = svg(getattr(plots, name)(*([odd] if name != "boxcox" else [])))
     assert escape(f"g = b{odd}", quote=False) in drawn.replace("&quot;", '"')
     assert "<i>" not in drawn
+
+
+@pytest.mark.parametrize("name", [*CHARTS, "qq", "precision"])
+def test_long_names_are_wrapped_whole_and_stay_text(name):
+    odd = "a very long name that holds datum.value, \"quotes\", 'more' and a \\ in its middle"
+    data = DATA.select("y", pl.col("x1").alias(odd), "x2", g=odd + " " + pl.col("g"))
+    drawn = svg(getattr(data.het.ols("y", [odd, "x2"], by="g").het.plot, name)())
+    lines = " ".join(re.findall(r"<tspan[^>]*>([^<]*)</tspan>", drawn))
+    assert (odd if name == "precision" else f"{odd} b") in unescape(lines)
+    assert "…" not in drawn
+
+
+@pytest.mark.parametrize("name", [*CHARTS, "qq", "precision", "rolling"])
+def test_a_name_cannot_end_the_script_of_a_saved_page(name):
+    odd = "</SCRIPT><!--"
+    data = DATA.select("y", "x1", "t", (odd + pl.col("g")).alias(odd), k=odd + pl.col("region"))
+    by = [odd, het.Window("t", 60)] if name == "rolling" else odd
+    plots = data.het.ols("y", ["x1", "k"], by=by).het.plot
+    page = getattr(plots, name)(*([odd] if name in CHARTS[:2] else [])).to_html()
+    assert "/SCRIPT>" in page
+    assert "</SCRIPT" not in page and "<!--" not in page
+
+
+def test_terms_are_chosen_as_typed_or_whole():
+    plots = DATA.het.ols("y ~ I(x1**2) + poly(x2, 2)", by="g").het.plot
+    for chart in (plots.coefficients, plots.precision):
+        shown = chart(["poly(x2,2)", "I(x1**2)"]).data["term"].unique(maintain_order=True)
+        assert shown.to_list() == ["poly(x2, 2)[1]", "poly(x2, 2)[2]", "I(x1 ** 2)"]
+
+
+def test_a_vague_estimate_is_cut_off_and_a_precise_outlier_is_not():
+    a = DATA.filter(g="a")
+    vague = a.with_columns(g=pl.lit("vague"), x1=pl.col("x1") / 1e4)
+    far = a.with_columns(g=pl.lit("far"), y=pl.col("y") + 50 * pl.col("x1"))
+    chart = pl.concat([DATA, vague, far]).het.ols("y", "x1", by="g").het.plot.coefficients()
+    assert set(chart.data.filter(pl.col("high") != pl.col("conf_high"))["group"]) == {"g = vague"}
+    assert chart.data["high"].max() < 100 and "cut off" in chart.title.subtitle
+
+
+def test_a_group_that_does_not_exist_is_an_error():
+    for show in (FIT.het.summary, FIT.het.plot.qq, FIT.het.plot.precision):
+        with pytest.raises(ValueError, match="no group has"):
+            show(group={"g": "z"})
 
 
 def test_residuals_are_those_of_augment():
@@ -91,6 +135,8 @@ def test_large_data_is_thinned_and_the_chart_says_so():
     assert "of 200,000 rows" in pooled.title.subtitle
     fit = data.het.ols("y", "x", by="g")
     assert "first 12 of 2,000 groups" in fit.het.plot.boxcox().title.subtitle
+    cells = fit.het.plot.precision()
+    assert cells.data.height < 700 and 1_990 < cells.data["groups"].sum() <= 2_000
     chart, slopes = fit.het.plot.coefficients(), fit.filter(term="x")["estimate"]
     assert chart.data.height == 60 and "30 of 2,000 groups" in chart.title.subtitle
     assert (chart.data["estimate"].min(), chart.data["estimate"].max()) == (
@@ -112,7 +158,7 @@ def test_precision_counts_every_group_and_rolling_draws_the_table():
     fit = DATA.with_columns(pl.col("t") + 1930).het.ols("y", "x1", by=["g", het.Window("t", 9)])
     chart = fit.het.plot.rolling()
     assert chart.data["conf_low"].to_list() == fit.filter(term="x1")["conf_low"].to_list()
-    assert "1,93" not in svg(chart)
+    assert ">1,9" not in svg(chart) and ">19" in svg(chart)
 
 
 def test_the_qq_plot_pairs_sorted_residuals_with_normal_quantiles():

@@ -1,0 +1,80 @@
+"""The layers of the charts of estimates. Each has a line at zero."""
+
+from typing import Any
+
+import altair as alt
+import polars as pl
+
+from polars_het.report import charts
+from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, TICKS
+
+_LEGEND_LETTERS = 80  # that fit in one line
+_TOOLTIP = ["group:N", "term:N", "cov:N", "estimate:Q", "conf_low:Q", "conf_high:Q"]
+
+
+def _interval(level: float) -> str:
+    return f"estimate and {100 * level:g}% interval"
+
+
+def coefficients(data: pl.DataFrame, level: float) -> Any:
+    """A forest plot of one group's terms, or a panel for each term with a row for each group."""
+    alone = data["group"].n_unique() == 1
+    field = "term" if alone else "group"
+    first = data if alone else data.filter(term=data["term"].first()).sort(-pl.col("estimate"))
+    order = pl.concat([first[field], data[field]]).unique(maintain_order=True).to_list()
+    kinds = data["cov"].unique(maintain_order=True).to_list()
+    labels, lines = charts.wrapping(order, 60 if alone else 44)
+    middle = alt.ExprRef(f"5.5 - 5.5 * length({labels})")
+    axis = alt.Axis(labelExpr=labels, labelLimit=0, labelOffset=middle, labelLineHeight=11)
+    base = alt.Chart().encode(
+        alt.Y(f"{field}:N", title=None, scale=alt.Scale(domain=order), axis=axis),
+        alt.Color("cov:N", scale=alt.Scale(domain=kinds, range=[GREY, ORANGE]), legend=LEGEND),
+    )
+    scale = alt.Scale(zero=False, padding=6, nice=False)
+    low = alt.X("low:Q", title=_interval(level), scale=scale, axis=alt.Axis(**TICKS))
+    layers = [charts.zero_line("x")]
+    for kind, offset in zip(kinds, (-3, 3) if len(kinds) > 1 else (0,), strict=True):
+        one = base.transform_filter(alt.FieldEqualPredicate(field="cov", equal=kind))
+        layers.append(one.mark_rule(strokeWidth=2, yOffset=offset).encode(low, x2="high:Q"))
+        for shape, sign in [("circle", "=="), ("triangle-left", "<"), ("triangle-right", ">")]:
+            points = one.transform_filter(f"datum.estimate {sign} datum.point")
+            mark = points.mark_point(shape=shape, filled=True, opacity=1, yOffset=offset)
+            layers.append(mark.encode(x="point:Q", tooltip=_TOOLTIP))
+    height = max(40, max(24 if alone else 18, 11 * lines + 6) * len(order))
+    chart = alt.layer(*layers, data=data).properties(width=440 if alone else 260, height=height)
+    return chart if alone else charts.faceted(chart, data, "term", 260, same_rows=True)
+
+
+def precision(data: pl.DataFrame) -> Any:
+    x = alt.X("x:Q", title="estimate", scale=alt.Scale(padding=8), axis=alt.Axis(**TICKS))
+    marks = alt.Chart().encode(x, alt.Y("y:Q", title="1 / standard error"))
+    if "group" in data.columns:
+        marks = marks.mark_circle(color=BLUE, opacity=0.7).encode(tooltip="group:N")
+    else:
+        shades = alt.Color("groups:Q", scale=alt.Scale(type="log", range=["#bcd6ee", "#08306b"]))
+        marks = marks.mark_rect().encode(shades, x2="x2:Q", y2="y2:Q")
+    chart = alt.layer(marks, charts.zero_line("x"), data=data).properties(width=300, height=240)
+    return charts.faceted(chart, data, "term", 300)
+
+
+def rolling(data: pl.DataFrame, time: str, level: float) -> Any:
+    groups = data["group"].unique(maintain_order=True).to_list()
+    legend = alt.Legend(
+        title=None,
+        orient="bottom",
+        direction="vertical" if len("    ".join(groups)) > _LEGEND_LETTERS else "horizontal",
+        labelLimit=0,
+        symbolOpacity=1,
+    )
+    base = alt.Chart().encode(
+        charts.x_axis(data["x"], time, 620),
+        alt.Color("group:N", sort=groups, legend=legend if any(groups) else None),
+    )
+    y = alt.Y("point:Q", title=_interval(level))
+    layers = [
+        base.mark_area(opacity=0.2).encode(alt.Y("low:Q", title=_interval(level)), y2="high:Q"),
+        base.mark_line(strokeWidth=1.5).encode(y),
+        charts.zero_line("y"),
+    ]
+    chart = alt.layer(*layers, data=data).properties(width=620, height=180)
+    return charts.faceted(chart, data, "term", 620)
