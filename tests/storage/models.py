@@ -46,4 +46,10 @@ MODELS = {
     "random": lambda on: on.gls("y", X, by="g", omega=het.RandomEffects("firm")),
     "categorical": lambda on: on.fgls("y", ["region", *X], by="g"),
     "formula": lambda on: on.robust_se("log(y) ~ log(x1) * C(region) + flag + C(f)", by="g"),
+    "learned": lambda on: on.fgls(
+        "scale(y) ~ poly(z, 2) + bs(center(x1), df=4) + ns(x2, 2) + I(center(w) * scale(t))"
+        " + cr(omega, 2, constraints='center')",
+        by="g",
+        z="z",
+    ),
 }

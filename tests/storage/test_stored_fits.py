@@ -59,7 +59,7 @@ def test_a_restored_fit_is_the_live_one(name, tmp_path):
     assert restored.het.plot.coefficients().to_dict()
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "learned"])
 def test_a_fit_from_polars_scores_in_sql(name):
     live = MODELS[name](DATA.het)
     table, new = live.het.store(), NEW.with_columns(pl.col("x1").log().alias("log(x1)"))
@@ -82,7 +82,7 @@ def test_the_flat_branch_and_dummies_given_as_columns_score_the_same():
     )
 
 
-@pytest.mark.parametrize("name", list(MODELS)[:-2])
+@pytest.mark.parametrize("name", list(MODELS)[:-3])
 def test_a_fit_from_sql_restores_in_polars(name):
     table = MODELS[name](Chain(sql.run, DATA)).store().collect()
     live = MODELS[name](DATA.het)
@@ -166,7 +166,7 @@ def test_what_needs_the_rows_raises(verb):
         verb(het.restore(TABLE).het)
 
 
-@pytest.mark.parametrize("name", ["formula", "exp"])
+@pytest.mark.parametrize("name", ["formula", "exp", "learned"])
 def test_files_of_format_1_still_open(name):
     folder = ROOT / "tests" / "storage" / "format_1"
     restored, live = (

@@ -8,7 +8,7 @@ from tests.storage.models import DATA, MODELS
 
 if __name__ == "__main__":
     folder = Path(__file__).parent
-    for name in ("formula", "exp"):
+    for name in ("formula", "exp", "learned"):
         MODELS[name](DATA.het).het.store().write_parquet(folder / f"{name}.parquet")
     days = DATA.iter_slices(250)
     parts = (day.het.partial("y", ["at", "region"], by="g", weights="w") for day in days)
