@@ -20,6 +20,7 @@ A, B = pl.col("a"), pl.col("b")
         ("a = b = 1e-1", [A == B, B == 0.1]),
         ("I(b**2)", ["I(b ** 2)"]),
         ("k, a : b", ["k", "a:b"]),
+        ("k = b:a = 0", ["k", "a:b"]),
         ("k[T.v] == -`k[T.x]`", [pl.col("k[T.v]") == -pl.col("k[T.x]")]),
         ("log(w) = log(a)^2", [pl.col("log(w)") == A.log() ** 2]),
     ],
@@ -68,6 +69,29 @@ def test_other_text_is_an_error(text):
 def test_a_wrong_guess_names_the_right_spelling(guess, advice):
     with pytest.raises((TypeError, AttributeError), match=advice):
         guess()
+
+
+@pytest.mark.parametrize(
+    ("guess", "advice"),
+    [
+        (lambda: FIT.het.wald("k = a"), "square brackets"),
+        (lambda: FIT.het.bp(["a", "b"]), "bp.z="),
+        (lambda: ROWS.rename({"a": "a b"}).het.ols("y ~ a b"), "backticks, as in `a b`"),
+        (lambda: ROWS.het.ols("y ~ 1 | g | a ~ b"), "no instruments"),
+        (lambda: ROWS.het.ols("y ~ a | g^k"), "pl.format"),
+        (lambda: ROWS.het.ols("y ~ i.t"), r"C\(t\)"),
+        (lambda: ROWS.het.ols("y", "a", weights="1/w"), "pl.col"),
+    ],
+)
+def test_a_habit_in_a_name_or_a_formula_is_explained(guess, advice):
+    with pytest.raises((ValueError, pl.exceptions.ColumnNotFoundError), match=advice):
+        guess()
+
+
+@pytest.mark.parametrize("power", ["a^2", "a**2"])
+def test_a_power_outside_of_i_is_no_square_and_warns(power):
+    with pytest.warns(het.HetWarning, match=r"I\(a\*\*2\)"):
+        assert ROWS.het.ols(f"y ~ a + {power}")["term"].to_list() == ["Intercept", "a"]
 
 
 def test_other_frames_keep_their_own_errors():

@@ -105,7 +105,7 @@ def _may_name(term: Term, name: str, whole: bool) -> bool:
     return bool(term) and re.fullmatch(pattern, name, re.DOTALL) is not None
 
 
-def columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]:
+def _columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]:
     """Those of a table's terms that a name stands for: itself, or a categorical's or a basis's."""
     if name in known or (name := typed.respelled(name, design)) in known:
         return [name]
@@ -113,12 +113,15 @@ def columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]:
     return [each for each in known if any(_may_name(term, each, False) for term in terms)]
 
 
-def chosen_terms(names: Iterable[str], design: Design, known: Sequence[str]) -> list[str]:
-    found = {name: columns_named(name, design, known) for name in names}
-    for name, columns in found.items():
-        if not columns:
+def chosen_terms(
+    names: Iterable[str], designs: Sequence[Design], known: Sequence[str]
+) -> list[str]:
+    chosen: list[str] = []
+    for name in names:
+        if not (found := [t for design in designs for t in _columns_named(name, design, known)]):
             raise unknown_term(name, known)
-    return list(dict.fromkeys(column for columns in found.values() for column in columns))
+        chosen += found
+    return list(dict.fromkeys(chosen))
 
 
 def _check_expression(expr: pl.Expr, names: Sequence[str]) -> None:
@@ -135,6 +138,11 @@ def _check_expression(expr: pl.Expr, names: Sequence[str]) -> None:
 
 def unknown_term(name: str, terms: Sequence[str]) -> Exception:
     hint = suggestion(name, terms)
+    if name in terms:
+        hint = (
+            "that is the name of several, which can only be tested together against 0. Name one "
+            "as the fit's column `term` does, with its level or number in square brackets."
+        )
     return pl.exceptions.ColumnNotFoundError(f"the model has no term {name!r}; {hint}")
 
 

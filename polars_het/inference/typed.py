@@ -3,7 +3,8 @@
 import ast
 import re
 from collections.abc import Mapping
-from itertools import pairwise
+from itertools import pairwise, permutations
+from typing import NamedTuple
 
 import polars as pl
 
@@ -38,29 +39,42 @@ def _pattern(term: Term) -> re.Pattern[str]:
     return re.compile(r"\s*:\s*".join(factors) + r"(?!(?<=\w)[\w.])")
 
 
-def _name(match: re.Match[str], term: Term) -> str:
-    parts = zip(term, match.groups(""), strict=True)
-    return ":".join(f.variable.ref.name + level for f, level in parts) or term_name(term)
+class _Spelling(NamedTuple):
+    term: Term
+    typed: Term  # its factors in the order of the pattern
+    pattern: re.Pattern[str]
+
+    def name(self, match: re.Match[str]) -> str:
+        levels = dict(zip(self.typed, match.groups(""), strict=True))
+        names = (factor.variable.ref.name + levels[factor] for factor in self.term)
+        return ":".join(names) or term_name(self.term)
+
+
+def _spellings(design: Design) -> list[_Spelling]:
+    """An interaction's factors may come in any order, and the table's own is tried first."""
+    others = ((t, p) for t in design.terms if len(t) <= 4 for p in permutations(t) if p != t)
+    orders = [*zip(design.terms, design.terms, strict=True), *others]
+    return [_Spelling(term, typed, _pattern(typed)) for term, typed in orders]
 
 
 def respelled(text: str, design: Design) -> str:
     """A term's name as tables have it, if it was spaced or quoted otherwise."""
-    matches = ((_pattern(term).fullmatch(text.strip()), term) for term in design.terms)
-    return next((_name(match, term) for match, term in matches if match), text)
+    matches = ((each.pattern.fullmatch(text.strip()), each) for each in _spellings(design))
+    return next((each.name(match) for match, each in matches if match), text)
 
 
 def _with_stand_ins(text: str, design: Design) -> tuple[str, dict[str, str]]:
     """The text with an identifier for each term. The longest name that fits is the one meant."""
-    patterns = [(term, _pattern(term)) for term in design.terms]
+    spellings = _spellings(design)
     code, names, at = "", dict[str, str](), 0
     while at < len(text):
-        found = [(match, term) for term, each in patterns if (match := each.match(text, at))]
+        found = [(match, each) for each in spellings if (match := each.pattern.match(text, at))]
         found = [pair for pair in found if pair[0].end() > at]
         if quoted := re.compile(r"`([^`]*)`").match(text, at):
             name, at = quoted[1], quoted.end()
         elif found:
-            match, term = max(found, key=lambda pair: pair[0].end())
-            name, at = _name(match, term), match.end()
+            match, spelling = max(found, key=lambda pair: pair[0].end())
+            name, at = spelling.name(match), match.end()
         else:
             word = re.compile(r"[\w.]+|.", re.DOTALL).match(text, at)
             assert word is not None
@@ -88,6 +102,14 @@ class _Reader(Translator):
         return super().column(self.names[name])
 
 
+def _set_to_zero(node: ast.Compare, names: Mapping[str, str]) -> list[str]:
+    """The terms of `a = b = 0`. As names, they may stand for several columns."""
+    *sides, last = node.left, *node.comparators
+    terms = [names[side.id] for side in sides if isinstance(side, ast.Name) and side.id in names]
+    plain = len(terms) == len(sides) and all(isinstance(sign, ast.Eq) for sign in node.ops)
+    return terms if plain and isinstance(last, ast.Constant) and last.value == 0 else []
+
+
 def read(text: str, design: Design, *, equations: bool) -> list[OneColumn]:
     """The terms and functions that the text lists, with an equation as a difference."""
     code, names = _with_stand_ins(text, design)
@@ -104,6 +126,8 @@ def read(text: str, design: Design, *, equations: bool) -> list[OneColumn]:
         elif not isinstance(node, ast.Compare):
             spelled = re.sub(rf"{_STAND_IN}\d+", lambda m: names.get(m[0], m[0]), ast.unparse(node))
             items.append(reader.value(node).alias(text if node is whole else spelled))
+        elif equations and (zeros := _set_to_zero(node, names)):
+            items += zeros
         elif equations and all(isinstance(sign, ast.Eq) for sign in node.ops):
             sides = [reader.value(side) for side in (node.left, *node.comparators)]
             items += [left - right for left, right in pairwise(sides)]

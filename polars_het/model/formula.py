@@ -4,7 +4,7 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -66,7 +66,9 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
         formula = formulaic.Formula(text, _parser=BoundedParser(), _context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
-        raise ValueError(f"the formula {text!r} cannot be read: {reason}") from error
+        raise ValueError(
+            f"the formula {text!r} cannot be read: {_advice(text, inputs.schema)}{reason}"
+        ) from error
     left, right = getattr(formula, "lhs", None), getattr(formula, "rhs", None)
     if left is None:
         raise ValueError(f"the formula {text!r} has no response; write it as 'y ~ terms'")
@@ -108,6 +110,18 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
     check_term_count(len(right), "the formula", "use fewer regressors or interactions")
     products = [tuple(map(variable, term.factors)) for term in terms]
     return response, products, constant
+
+
+def _advice(text: str, columns: Iterable[str]) -> str:
+    """For a formula that fails because of a habit from elsewhere."""
+    bare = _QUOTED.sub("", text)
+    if odd := [name for name in columns if not name.isidentifier() and name and name in bare]:
+        return f"put such a name in backticks, as in `{max(odd, key=len)}`. "
+    if bare.count("~") > 1:
+        return "there are no instruments. "
+    if "^" in bare.partition("|")[2]:
+        return "combine the columns of an absorbed effect first, as with `pl.format`. "
+    return ""
 
 
 def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:

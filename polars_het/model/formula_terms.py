@@ -6,6 +6,7 @@ from typing import Any
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, OrderedSet
 
+from polars_het.common.warning import warn
 from polars_het.model.limits import MAX_TERMS
 
 _MOST = 20 * MAX_TERMS  # on the way to a model, since later terms may be subtracted
@@ -38,6 +39,9 @@ class _Bounded:
     def to_terms(self, *operands: Any, context: Any = None) -> Any:
         symbol = self._operator.symbol
         if symbol in ("**", "^") and (text := str(next(iter(operands[1]), ""))).isdecimal():
+            if int(text) > 1 and len(terms := list(operands[0])) == 1:
+                term = terms[0]
+                warn(f"in a formula {term}{symbol}{text} is just {term}; write I({term}**{text})")
             if int(text):
                 return _power(operands[0], int(text))
         elif symbol in (":", "*"):

@@ -1,5 +1,6 @@
 """Column arguments resolved against a schema, and the typed account of each."""
 
+import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
@@ -172,6 +173,10 @@ def require_columns(argument: str, names: Iterable[str], schema: Collection[str]
             hint = suggestion(name, [column for column in schema if column != FITTED])
             if name == "fitted":
                 hint += " (For the fitted values, write het.fitted().)"
+            elif argument == "formula" and name.startswith("i.") and name[2:] in schema:
+                hint = f"for its dummies write C({name[2:]})"
+            elif argument != "y" and re.search(r"[*/^(]", name):
+                hint += " (Arithmetic is an expression here, as in 1 / pl.col('x') ** 2.)"
             elif "+" in name or "=" in name:
                 hint += " (A formula is one string with a tilde: 'y ~ a + b'.)"
             raise pl.exceptions.ColumnNotFoundError(

@@ -57,11 +57,12 @@ class Namespace(Generic[FrameT]):
         given = ModelArguments(*arguments)
         if given.y is not None:
             source = self._data()
+            named = given.y[0] if isinstance(given.y, list | tuple) and given.y else given.y
             if (
                 MEMORY in vars(self._frame)
-                and isinstance(given.y, str)
-                and "~" not in given.y
-                and given.y not in source.schema
+                and isinstance(named, str)
+                and "~" not in named
+                and named not in source.schema
             ):
                 raise pl.exceptions.ColumnNotFoundError(
                     f"`{verb}` took {given.y!r} for `y`, a column that this coefficient table "

@@ -4,8 +4,8 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import polars as pl
 
@@ -47,6 +47,7 @@ class Column(NamedTuple):
     title: str
     terms: Mapping[str, Mapping[str, Any]]  # the rows of its coefficient table
     facts: Mapping[str, str]
+    level: float  # of its intervals
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class Style:
         top = self.number(row["estimate"]) + "*" * sum(row["p_value"] < p for p in self.stars)
         if self.brackets == "conf_int":
             return top, f"[{self.number(row['conf_low'])}, {self.number(row['conf_high'])}]"
-        return top, f"({self.number(row[self.brackets or 'std_error'])})"
+        style = replace(self, digits=max(self.digits, 3)) if self.brackets == "p_value" else self
+        return top, f"({style.number(row[self.brackets or 'std_error'])})"
 
     @property
     def note(self) -> str:
@@ -94,6 +96,14 @@ class Comparison:
             return self.to_html()
         except ModuleNotFoundError:  # The notebook then shows the text.
             return None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            raise AttributeError(
+                f"a comparison has no {name!r}; `to_markdown()`, `to_latex()` and `to_html()` "
+                "return text, which `pathlib.Path(...).write_text` saves"
+            )
 
     def to_frame(self) -> pl.DataFrame:
         """The cells as text, with `term` and then a column for each model."""
@@ -157,4 +167,6 @@ def side_by_side(
     for fact in columns[0].facts:
         values = [printable(column.facts[fact]) for column in columns]
         rows += [[fact, *values]] if any(values) else []
+    if style.brackets == "conf_int":
+        rows.append(["Confidence level", *(f"{100 * column.level:g}%" for column in columns)])
     return Comparison(rows, style.note, n_terms)

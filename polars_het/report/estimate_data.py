@@ -1,6 +1,6 @@
 """The rows of the charts of estimates: across groups, against their precision, and over windows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -11,7 +11,7 @@ from polars_het.engine.seam.groups import GROUP
 from polars_het.fitting.estimates import Inference
 from polars_het.inference.hypotheses import chosen_terms
 from polars_het.model.design import INTERCEPT
-from polars_het.report.labels import counted, key_labels, printable
+from polars_het.report.labels import counted, key_labels, printable, relabelled
 from polars_het.report.plot_data import MAX_POINTS, Drawn, first_groups, labelled, nothing_to_draw
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
@@ -28,19 +28,22 @@ def _terms(
 ) -> list[str]:
     """Those that were asked for, or else the first few slopes."""
     if given is not None:
-        return chosen_terms(given, call.model.design, known)
+        return chosen_terms(given, [call.model.design], known)
     slopes = [term for term in known if term != INTERCEPT] or list(known)
     if len(slopes) > most:
         notes.append(f"The first {most} of {len(slopes)} terms; choose with `terms`.")
     return slopes[:most]
 
 
-def _of_terms(table: pl.DataFrame, terms: list[str]) -> pl.DataFrame:
+def _of_terms(table: pl.DataFrame, terms: list[str], labels: Mapping[str, str]) -> pl.DataFrame:
     """In their order, and with names that can be shown."""
     term = pl.col("term")
     table = table.filter(term.is_in(terms))
     table = table.sort(term.replace_strict(terms, range(len(terms))), maintain_order=True)
-    return table.with_columns(term.replace(terms, list(map(printable, terms))))
+    shown = [printable(labels.get(each, each)) for each in terms]
+    if len(set(shown)) < len(shown):
+        raise ValueError(f"`labels` must keep the terms apart; got {shown}")
+    return table.with_columns(term.replace(terms, shown))
 
 
 def _in_view(table: pl.DataFrame, notes: list[str], *, clipped: bool = True) -> pl.DataFrame:
@@ -61,7 +64,13 @@ def _in_view(table: pl.DataFrame, notes: list[str], *, clipped: bool = True) -> 
     return table
 
 
-def coefficients(call: Call, terms: Sequence[str] | None, level: float, max_groups: int) -> Drawn:
+def coefficients(
+    call: Call,
+    terms: Sequence[str] | None,
+    labels: Mapping[str, str],
+    level: float,
+    max_groups: int,
+) -> Drawn:
     """The same groups for each term: if they are many, spread evenly over the first's estimates."""
     fit = call.source.solve(call.model)
     _, notes = first_groups(fit, fit.estimated, fit.n_groups)
@@ -75,7 +84,8 @@ def coefficients(call: Call, terms: Sequence[str] | None, level: float, max_grou
         .frame(numbers, fit.n_groups, COEFFICIENTS)
         for cov in {each.label: each for each in (Classical(), call.model.cov)}.values()
     )
-    both = _of_terms(both.drop_nulls("estimate"), terms)
+    labels = relabelled(labels, [call.model.design], fit.x.names)
+    both = _of_terms(both.drop_nulls("estimate"), terms, labels)
     if both.is_empty():
         raise ValueError(f"there is nothing to draw: no group has an estimate of {terms}")
 
@@ -104,7 +114,7 @@ def _estimates(call: Call, terms: Sequence[str] | None, level: float) -> tuple[D
     if table.is_empty():
         raise nothing_to_draw(0)
     known = table["term"].unique(maintain_order=True).to_list()
-    table = _of_terms(table, _terms(call, terms, known, _MOST_WIDE_PANELS, notes))
+    table = _of_terms(table, _terms(call, terms, known, _MOST_WIDE_PANELS, notes), {})
     if not table["std_error"].count():
         raise nothing_to_draw(table.height)
     return Drawn(table, notes), keys

@@ -1,13 +1,16 @@
 """Users' names and values as text for people."""
 
 import math
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from itertools import accumulate
 
 import polars as pl
 
+from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.fit import Fit
-from polars_het.model.design import term_name
+from polars_het.inference.hypotheses import chosen_terms
+from polars_het.model.design import Design, term_name
 from polars_het.sources.query import Model
 
 
@@ -28,6 +31,30 @@ def equation(model: Model, width: float = math.inf) -> str:
     effects = " + ".join(factor.ref.name for factor in design.absorbed)
     ending = f" | {effects}" if effects else "" if design.intercept else " - 1"
     return printable(f"{design.response.ref.name} ~ {terms}{ending}")
+
+
+def clustering(model: Model) -> str:
+    """The columns of the clusters, if the covariance has any and knows them."""
+    slots = model.cov.slots if isinstance(model.cov, Clustered) else ()
+    names = {variable.slot: variable.ref.name for variable in model.inputs.variables}
+    return ", ".join(printable(names[slot]) for slot in slots)
+
+
+def relabelled(
+    labels: Mapping[str, str], designs: Sequence[Design], known: Sequence[str]
+) -> dict[str, str]:
+    """By term. The label of a whole categorical or basis is followed by each column's level."""
+    renamed = {}
+    # A label of one column comes last, and so wins over that of its whole term.
+    for name, label in sorted(labels.items(), key=lambda pair: pair[0] in known):
+        for term in chosen_terms([name], designs, known):
+            levels = [
+                inside.removeprefix("T.")
+                for inside in re.findall(r"\[(.*?)\]", term)
+                if f"[{inside}]".replace(" ", "") not in name.replace(" ", "")
+            ]
+            renamed[term] = f"{label}: {', '.join(levels)}" if levels else str(label)
+    return renamed
 
 
 def group_labels(fit: Fit, groups: list[int]) -> list[str]:

@@ -147,11 +147,12 @@ class Plots:
         level: float = 0.95,
         max_groups: int = 30,
         group: Group = None,
+        labels: Mapping[str, str] | None = None,
     ) -> Chart:
         """Each term's estimate across the groups, with its classical interval beside the robust.
 
         One group gives a forest plot of its terms. The robust interval uses `cov`: by default the
-        fit's, or HC3 if that is classical.
+        fit's, or HC3 if that is classical. `labels` renames terms.
 
         Examples
         --------
@@ -164,7 +165,11 @@ class Plots:
         if call.model.cov.label == "classical" and not call.source.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
         with np.errstate(all="ignore"):
-            drawn = estimate_data.coefficients(call, _listed(terms), level, max_groups)
+            drawn = estimate_data.coefficients(
+                call, _listed(terms), labels or {}, level, max_groups
+            )
+        if (estimator := call.model.estimator.label) != "least squares":
+            drawn.notes.append(f"Estimator: {estimator}.")
         chart = estimate_charts.coefficients(drawn.data, level)
         return charts.titled(chart, _title("Coefficients", call), drawn)
 

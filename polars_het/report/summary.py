@@ -15,7 +15,7 @@ from polars_het.diagnostics.white import has_room, white
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
-from polars_het.report.labels import counted, equation, group_labels, printable
+from polars_het.report.labels import clustering, counted, equation, group_labels, printable
 from polars_het.sources.query import Model
 from polars_het.storage.restoring import NO_ROWS
 
@@ -85,7 +85,8 @@ def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> 
     notes = [
         f"Estimator: {model.estimator.label}"
         + ("" if weights is None else f", with the {kind} {printable(weights.ref.name)}"),
-        f"Covariance: {model.cov.label}",
+        f"Covariance: {model.cov.label}"
+        + (f", by {names}" if (names := clustering(model)) else ""),
         f"Rows: {int(fit.n_obs.sum()):,} used, {dropped:,} dropped"
         + (" (null, NaN or weight 0)" if dropped else ""),
         *([f"Groups: {fit.n_groups:,}, by {', '.join(by)}"] if by else []),
@@ -131,14 +132,15 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     for group, (label, lines) in enumerate(
         zip(group_labels(fit, list(range(shown))), tests, strict=True)
     ):
-        status = Status(sandwich.status[group])
+        status, own = Status(sandwich.status[group]), fits[group]
         notes = [
             *(
                 f"Base of {printable(each.variable.ref.name)}: {printable(each.base(group))}"
                 for each in fit.x.levels
                 if any(name.startswith(f"{each.variable.ref.name}[T.") for name in parts)
             ),
-            *_fit_lines(fits[group]),
+            *([f"Rows: {own['n_obs']:,} used, {own['n_dropped']:,} dropped"] if label else []),
+            *_fit_lines(own),
             *(lines if fit.sound[group] else ()),
             f"Status: {status.label} ({MEANINGS[status]})",
             *_status_notes(status, coefficients.filter(group=group), model),
@@ -198,7 +200,6 @@ def _coefficients(table: pl.DataFrame, inference: Inference) -> list[list[str]]:
 
 
 def _fit_lines(fit: dict[str, Any]) -> Iterator[str]:
-    yield f"Rows: {fit['n_obs']:,} used, {fit['n_dropped']:,} dropped"
     if fit["r_squared"] is not None:
         yield (
             f"R2 = {fit['r_squared']:.4f}, adjusted {fit['adj_r_squared']:.4f}, "

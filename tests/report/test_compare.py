@@ -21,6 +21,20 @@ def test_the_cells_are_those_of_the_coefficient_tables():
     assert frame.filter(term="Absorbed").row(0) == ("Absorbed", "", "g")
 
 
+def test_the_facts_tell_the_fits_apart():
+    clustered = DATA.het.ols("y", "x1", absorb="g", cov=het.Cluster("firm", "year"), level=0.9)
+    fgls = DATA.het.fgls("y", "x1", weights="w")
+    frame = het.compare(clustered, fgls, brackets="conf_int").to_frame()
+    rows = {name: rest for name, *rest in frame.rows()}
+    assert frame["term"][0] == "Intercept"
+    assert rows["Clustered by"] == ["firm, year", ""]
+    assert rows["Estimator"] == ["", "FGLS"]
+    assert rows["Weights"] == ["", "w"]
+    assert rows["Confidence level"] == ["90%", "95%"]
+    p_values = het.compare(FIT, digits=0, brackets="p_value").to_frame()["(1)"]
+    assert float(p_values[1][1:-1]) == pytest.approx(FIT["p_value"][0], abs=5e-4)
+
+
 def test_groups_get_columns_and_statuses_show():
     fit = DATA.with_columns(one=1).het.ols("y", ["x1", "one"], by="g")
     frame = het.compare(M=fit, brackets=None).to_frame()

@@ -67,6 +67,9 @@ def test_terms_are_chosen_as_typed_or_whole():
         shown = chart(["poly(x2,2)", "I(x1**2)"]).data["term"].unique(maintain_order=True)
         assert shown.to_list() == ["poly(x2, 2)[1]", "poly(x2, 2)[2]", "I(x1 ** 2)"]
 
+    renamed = plots.coefficients(labels={"poly(x2, 2)": "Curve"}).data["term"]
+    assert set(renamed) == {"I(x1 ** 2)", "Curve: 1", "Curve: 2"}
+
 
 def test_a_vague_estimate_is_cut_off_and_a_precise_outlier_is_not():
     a = DATA.filter(g="a")

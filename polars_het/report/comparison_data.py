@@ -1,0 +1,50 @@
+"""What a comparison says of each group of a fit."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from polars_het.common.tables import GLANCE
+from polars_het.inference.glance import glance
+from polars_het.report.comparison import Column
+from polars_het.report.labels import clustering, group_labels
+from polars_het.sources.call import Call
+from polars_het.sources.query import Query
+
+
+def columns_of(title: str, call: Call, digits: int, max_groups: int) -> Iterator[Column]:
+    model, inference, n_keys = call.model, call.inference, len(call.inputs.keys)
+    cov, design, fit = model.cov, model.design, call.source.solve(model)
+    if fit.n_groups > max_groups:
+        raise ValueError(
+            f"{title!r} has {fit.n_groups:,} groups, and `max_groups` is {max_groups}; choose "
+            "some with `fit.het.filter(...)`"
+        )
+    summaries = Query(GLANCE, lambda _: glance(cov.sandwich(fit), inference)).frame(model, fit)
+    table = Query.coefficients(cov, inference).frame(model, fit)
+    keys = {str(i): table.to_series(i) for i in range(n_keys)}
+    keys["all"] = pl.Series([0] * table.height)  # for a fit with none
+    numbers, weights = pl.DataFrame(keys).to_struct().rle_id(), design.weights or design.counts
+    for number, label in enumerate(group_labels(fit, list(range(fit.n_groups)))):
+        summary = dict(zip(GLANCE, summaries.row(number)[n_keys:], strict=True))
+        own = table.filter(numbers == number).rows(named=True)
+        status, r_squared = own[0]["status"] if own else summary["status"], summary["r_squared"]
+        facts = {
+            "Response": design.response.ref.name,
+            "n": f"{summary['n_obs']:,}",
+            "R²": "-" if r_squared is None else f"{r_squared:.{max(digits, 3)}f}",
+            "Estimator": _short(model.estimator.label),
+            "Weights": "" if weights is None else weights.ref.name,
+            "Covariance": cov.label,
+            "Clustered by": clustering(model),
+            "Absorbed": ", ".join(factor.ref.name for factor in design.absorbed),
+            "Status": "" if status == "ok" else status,
+        }
+        lines = {line["term"]: line for line in own}
+        yield Column(f"{title}, {label}" if label else title, lines, facts, inference.level)
+
+
+def _short(estimator: str) -> str:
+    """A name that is about as wide as a number, where the options are the defaults."""
+    shorter = estimator.replace("feasible GLS", "FGLS").removesuffix(" (exp, two_step)")
+    return "" if estimator == "least squares" else shorter
