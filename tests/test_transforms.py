@@ -3,6 +3,7 @@
 import json
 import re
 from datetime import datetime
+from fractions import Fraction
 
 import duckdb
 import numpy as np
@@ -144,6 +145,49 @@ def test_few_distinct_values_give_their_means_and_no_more(term, values):
     assert_close(fit.het.augment()["fitted"], rows.select(pl.col("y").mean().over("x1"))["y"])
 
 
+@pytest.mark.parametrize(("outlier", "degree"), [(999_999, 4), (9_999, 6), (999, 6), (100, 10)])
+def test_a_polynomial_that_an_outlier_spoils_is_dropped(outlier, degree):
+    x = np.append(np.linspace(-2, 2, 199), outlier)
+    y = np.sin(2 * x) + 0.3 * np.cos(37 * x)
+    fit = pl.DataFrame({"x": x, "y": y}).het.ols(f"y ~ poly(x, {degree})")
+    assert set(fit["status"]) == {"collinear"}
+    xs, ys = (np.array([Fraction(value) for value in each]) for each in (x, y))
+    before, now, exact = 0 * xs, xs**0, []
+    for _ in range(fit["estimate"].count() - 1):
+        a, b = (xs * now) @ now / (now @ now), now @ now / (before @ before or 1)
+        before, now = now, (xs - a) * now - b * before
+        exact.append(float(now @ ys) / float(now @ now) ** 0.5)
+    assert len(exact) >= 2
+    assert_close(fit["estimate"].drop_nulls()[1:], exact, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("formula", "status"),
+    [
+        ("y ~ scale(kelvin) + scale(fahrenheit)", "collinear"),
+        ("y ~ ns(kelvin, 3) + fahrenheit", "collinear"),
+        ("y ~ poly(kelvin, 2) + center(fahrenheit)", "collinear"),
+        ("y ~ center(seconds) + scale(center(minutes))", "collinear"),
+        ("y ~ scale(seconds) + scale(minutes) | firm", "collinear"),
+        ("scale(fahrenheit) ~ scale(kelvin)", "perfect_fit"),
+        ("y ~ cr(tenths, 3, constraints='center')", "collinear"),
+        ("y ~ scale(kelvin) + poly(x2, 2) + ns(seconds + z, 3)", "ok"),
+    ],
+)
+def test_rounding_is_not_mistaken_for_variation(formula, status):
+    kelvin, seconds = 280 + pl.col("x1"), 1.7e9 + pl.col("x1")
+    rows = A.with_columns(
+        kelvin=kelvin.cast(pl.Float32),
+        fahrenheit=(kelvin * 1.8 - 459.67).cast(pl.Float32),
+        seconds=seconds,
+        minutes=seconds / 60,
+        tenths=np.resize([0.1, 0.2, np.nextafter(0.2, 1), 0.3, 0.1 + 0.2], A.height),
+    )
+    fit = rows.het.ols(formula)
+    assert set(fit["status"]) == {status}
+    assert fit["estimate"].abs().max() < 1e3
+
+
 def test_a_knot_outside_a_groups_range_is_collinear_there():
     fit = A.het.ols("y ~ bs(x1, knots=[5, 50])")
     assert set(fit["status"]) == {"collinear"}
@@ -199,6 +243,12 @@ def test_stored_groups_can_be_chosen_and_joined_but_models_cannot():
         het.restore(pl.concat([apart.filter(g="c"), other]))
 
 
+def test_numbers_that_another_group_learned_are_damage():
+    table = DATA.het.ols("y ~ scale(x1)", by="g").het.store()
+    with pytest.raises(ValueError, match="damaged"):
+        het.restore(table.with_columns(pl.col("model").first()))
+
+
 def test_sql_refuses_to_score_what_it_cannot_compute():
     con = duckdb.connect()
     het.sql.install(con)
@@ -237,8 +287,10 @@ def test_the_segments_of_a_chow_test_share_one_basis(term, by):
     assert_close(chow["statistic"], joint["statistic"], rel=1e-6)
 
 
-def test_a_dot_leaves_out_a_scaled_response():
-    assert A.select("y", "x1").het.ols("scale(y) ~ .")["term"].to_list() == ["Intercept", "x1"]
+@pytest.mark.parametrize("response", ["scale(`a.b`)", "log(`a.b`)", "I(2 * Q('a.b'))", "a.b"])
+def test_a_dot_leaves_out_the_responses_column(response):
+    fit = A.select(pl.col("x2").alias("a.b"), b="x1").het.ols(f"{response} ~ .")
+    assert fit["term"].to_list() == ["Intercept", "b"]
 
 
 def test_a_basis_is_named_whole_or_by_column():

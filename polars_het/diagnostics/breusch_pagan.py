@@ -11,7 +11,8 @@ from polars_het.common.types import Form
 from polars_het.engine.seam.rows import ColumnKernel
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.regression import Solution, regress
+from polars_het.fitting.regression import regress
+from polars_het.fitting.solution import Solution
 from polars_het.model.design import Term
 
 _CONSTANT = 1e-18  # Squares with a mean of 1 and a smaller variance are equal but for rounding.

@@ -11,7 +11,8 @@ from polars_het.common.tables import only
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.regression import Solution, regress
+from polars_het.fitting.regression import regress
+from polars_het.fitting.solution import Solution
 from polars_het.model.inputs import PREFIX, USABLE
 from polars_het.model.variables import Variable
 

@@ -12,8 +12,9 @@ from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.grain import SIZE_NOISE, Grain, resolutions, stored_size
-from polars_het.fitting.regression import Problem, Solution, regress
+from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressor, Regressors
+from polars_het.fitting.solution import Problem, Solution
 from polars_het.model.design import Term
 from polars_het.model.limits import MAX_TERMS, check_term_count
 

@@ -19,7 +19,8 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import ErrorModel, Fit
 from polars_het.fitting.grain import Grain
-from polars_het.fitting.regression import Problem, regress
+from polars_het.fitting.regression import regress
+from polars_het.fitting.solution import Problem
 from polars_het.fitting.stacked import NO_NEW_VARIANCE, POSITION, stack_rows
 from polars_het.model.inputs import PREFIX
 from polars_het.model.variables import Variable

@@ -17,7 +17,8 @@ from polars_het.estimators.two_way import TwoWay
 from polars_het.fitting.fit import ErrorModel, Fit
 from polars_het.fitting.grain import stored_size
 from polars_het.fitting.ordered import of_group, per_group
-from polars_het.fitting.regression import Problem, regress
+from polars_het.fitting.regression import regress
+from polars_het.fitting.solution import Problem
 from polars_het.model.inputs import Inputs
 
 # A mean of equal values may be off by this many times the rounding of one of them.

@@ -23,8 +23,9 @@ from polars_het.estimators.variance_functions import (
 )
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit, Weighing
-from polars_het.fitting.regression import Problem, Solution, regress
+from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors
+from polars_het.fitting.solution import Problem, Solution
 from polars_het.model.design import Term
 
 _ROUNDING = 1e-14

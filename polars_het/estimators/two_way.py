@@ -22,7 +22,8 @@ from polars_het.estimators.gls import Whitening, attach, deviations, read, white
 from polars_het.fitting.absorbing.factors import Levelled, count_sets, crossing
 from polars_het.fitting.absorbing.projection import Projection
 from polars_het.fitting.fit import ErrorModel, Fit
-from polars_het.fitting.regression import Problem, Solution, regress
+from polars_het.fitting.regression import regress
+from polars_het.fitting.solution import Problem, Solution
 
 _MAX_LEVELS = 5_000  # of the smaller of the two, which gets a dense matrix
 _NOISE = 1e-9

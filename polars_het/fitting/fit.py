@@ -20,8 +20,9 @@ from polars_het.fitting.effects import EFFECT, Effects
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.grain import resolutions, stored_size
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.regression import Solution, regress
+from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, expand, model_columns
+from polars_het.fitting.solution import Solution
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.expressions import FITTED
 from polars_het.model.inputs import Inputs
@@ -285,6 +286,7 @@ def _slack(solution: Solution) -> Array:
     )
     spread = np.sqrt(solution.spread / total[:, None])
     size = spread + (stored_size(grains, solution.means) if problem.constant else 0.0)
+    size = size if problem.magnitude is None else size + problem.magnitude
     slack: Array = 1e-8 * spread + (1e-14 + 8 * resolutions(grains)) * size
     return slack[:, :-1]
 

@@ -22,6 +22,7 @@ class Grain(NamedTuple):
     reads: object = None  # equal for variables that are made from the same columns
     exact: bool = False  # whether an offset can be taken off it with no loss
     wide: bool = False  # whether it had more digits than a Float64
+    balanced: bool = False  # whether it is of a basis whose columns do not cancel each other
 
 
 def stored_size(grains: Sequence[Grain], offset: Array) -> Array:
@@ -46,12 +47,15 @@ def blur(grains: Sequence[Grain], lengths: Array) -> linalg.Blur:
 
     Functions of the same columns, such as x, x² and x³, share one rounding error, which is then
     no noise between them. So a variable stops counting once such a relative has joined it.
+    The columns of a balanced basis go on counting against all others.
     """
     counted = np.ones((len(grains), len(grains)), dtype=bool)
     families: dict[object, list[int]] = {}
     for i, grain in enumerate(grains):
         families.setdefault(grain.reads, []).append(i)
     for members in families.values():
-        if len(members) > 1:
+        if all(grains[i].balanced for i in members):
+            counted[np.ix_(members, members[1:])] = False
+        elif len(members) > 1:
             counted[members, members[1] :] = False
     return linalg.Blur(lengths, counted)

@@ -16,8 +16,8 @@ from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.grain import Grain
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.regression import Problem
-from polars_het.fitting.transforms.learning import Learned, learn
+from polars_het.fitting.solution import Problem
+from polars_het.fitting.transforms.learning import Learned, learn, learners
 from polars_het.model.design import INTERCEPT, Factor, Term, term_name, variables_of
 from polars_het.model.dtypes import REST
 from polars_het.model.inputs import Inputs
@@ -33,11 +33,12 @@ class Piece(NamedTuple):
     rest: str | None = None  # the slot of its remainder
     resolution: float = 0.0
     reads: frozenset[object] = frozenset()
+    balanced: bool = False
 
     @staticmethod
     def of(variable: Variable) -> "Piece":
-        reads = frozenset(variable.reads)
-        return Piece(variable.slot, None, variable.rest, variable.resolution, reads)
+        reads, balanced = frozenset(variable.reads), variable in learners([variable])
+        return Piece(variable.slot, None, variable.rest, variable.resolution, reads, balanced)
 
 
 class Regressor(NamedTuple):
@@ -57,6 +58,7 @@ class Regressor(NamedTuple):
             frozenset().union(*(piece.reads for piece in pieces)),
             exact=self.rest is not None,
             wide=any(piece.rest for piece in pieces),
+            balanced=len(pieces) == 1 and pieces[0].balanced,
         )
 
 
@@ -136,6 +138,14 @@ class Regressors:
     def _remainders(self, rows: Rows) -> Vector:
         return rows.stack(*(self._read(rows, c.rest) if c.rest else 0.0 for c in self.columns))
 
+    def _magnitude(self) -> Array | None:
+        """(groups, k) of what the columns that learned were computed from, and 0 for others."""
+        if not (sizes := self.learned.magnitudes):
+            return None
+        zeros = np.zeros_like(next(iter(sizes.values())))
+        numbers = ([p.slot for p in column.pieces if p.code is None] for column in self.columns)
+        return np.column_stack([sizes.get(s[0], zeros) if len(s) == 1 else zeros for s in numbers])
+
     @cached_property
     def problem(self) -> Problem:
         """These columns as the variables of a problem."""
@@ -143,6 +153,7 @@ class Regressors:
             self.vector,
             constant=self.constant,
             included=self.included,
+            magnitude=self._magnitude(),
             remainders=self._remainders if any(c.rest for c in self.columns) else None,
             grains=[column.grain for column in self.columns],
         )
@@ -161,6 +172,7 @@ class Regressors:
         return replace(
             own,
             variables=variables,
+            magnitude=None if own.magnitude is None else np.pad(own.magnitude, [(0, 0), (0, 1)]),
             remainders=own.remainders and (lambda rows: rows.stack(self._remainders(rows), 0.0)),
             grains=[*own.grains_of(len(self)), Grain()],
         )

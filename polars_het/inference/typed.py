@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_het.common.types import OneColumn
 from polars_het.model.design import Design, Term, term_name
-from polars_het.model.formula import Translator
+from polars_het.model.translator import Translator
 from polars_het.model.variables import Ref
 
 _LEVEL = r"(\[[^\]]*\])?"

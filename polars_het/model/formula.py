@@ -1,10 +1,8 @@
 """Formulas. `formulaic` splits one into terms, and each factor is translated, never evaluated."""
 
 import ast
-import math
-import operator
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -13,33 +11,16 @@ from typing import Any, TypeGuard
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.model.dtypes import as_number, is_quantity, is_text
-from polars_het.model.expressions import dtypes_of
+from polars_het.model.dtypes import is_text
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.transforms import TRANSFORMS, labels_of, read_transform
-from polars_het.model.variables import Recipe, Ref, Variable, is_pattern, require_columns
+from polars_het.model.translator import Translator, function_name
+from polars_het.model.variables import Recipe, Ref, Variable, require_columns
 
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
-    ast.Div: operator.truediv, ast.FloorDiv: operator.floordiv, ast.Mod: operator.mod,
-    ast.Pow: operator.pow, ast.USub: operator.neg, ast.UAdd: lambda value: value,
-}  # fmt: skip
-_LOGIC: dict[type, Callable[..., Any]] = {
-    ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
-    ast.Gt: operator.gt, ast.GtE: operator.ge, ast.BitAnd: operator.and_, ast.BitOr: operator.or_,
-}  # fmt: skip
-_FUNCTIONS: dict[str, Callable[[pl.Expr], pl.Expr]] = {
-    "log": pl.Expr.log, "log2": lambda value: value.log(2), "log10": pl.Expr.log10,
-    "log1p": pl.Expr.log1p, "exp": pl.Expr.exp, "sqrt": pl.Expr.sqrt, "abs": pl.Expr.abs,
-    "square": lambda value: value**2, "sin": pl.Expr.sin, "cos": pl.Expr.cos, "tan": pl.Expr.tan,
-    "arcsinh": pl.Expr.arcsinh, "floor": pl.Expr.floor, "ceil": pl.Expr.ceil,
-}  # fmt: skip
-_ELSEWHERE = {"factor": "C", "as_factor": "C", "as.factor": "C", "i": "C", "ln": "log"}
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
-_TRANSFORMED = re.compile(rf"\b({'|'.join(TRANSFORMS)})\s*\(")
-_NAMES = re.compile(r"""`([^`]*)`|'([^']*)'|"([^"]*)"|\b(\w+)\b(?!\s*[(=.])""")
+_NAMES = re.compile(r"""`([^`]*)`|Q\((?:'([^']*)'|"([^"]*)")|'.*?'|".*?"|([\w.]++)(?!\s*[(=])""")
 
 
 def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
@@ -57,9 +38,8 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
     formulaic = checks.optional_module("formulaic", extra="formula", purpose="a formula")
     from polars_het.model.formula_terms import BoundedParser
 
-    # formulaic does not see the columns inside its own transforms, as in `scale(y) ~ .`.
-    inside = _TRANSFORMED.search(text.partition("~")[0])
-    taken = {"".join(names) for names in _NAMES.findall(inside.string if inside else "")}
+    # For `.`, formulaic overlooks a column of the response in `scale(y)` or with a dot in its name.
+    taken = {"".join(names) for names in _NAMES.findall(text.partition("~")[0])}
     available = [name for name in inputs.schema if name not in inputs.reserved | taken]
     context = {"__formulaic_variables_available__": available}
     try:
@@ -140,7 +120,7 @@ def translate(name: str, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
     translator = Translator(name, schema)
     code = _QUOTED.sub(lambda match: match[1] or f"Q({match[2]!r})", name)
     node = ast.parse(code, mode="eval").body
-    categorical = isinstance(node, ast.Call) and _function_name(node) == "C"
+    categorical = isinstance(node, ast.Call) and function_name(node) == "C"
     base = None
     if isinstance(node, ast.Call) and categorical:
         if len(node.args) != 1 or node.keywords:
@@ -164,7 +144,7 @@ def translate(name: str, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
     return Ref(name, dtype, expr, "formula", base=base), categorical
 
 
-def _chosen_base(call: ast.Call, translator: "Translator") -> object:
+def _chosen_base(call: ast.Call, translator: Translator) -> object:
     match call:
         case ast.Call(_, [_, ast.Call(ast.Name("Treatment")) as contrast], []):
             named = [each.value for each in contrast.keywords if each.arg == "reference"]
@@ -175,111 +155,8 @@ def _chosen_base(call: ast.Call, translator: "Translator") -> object:
     raise translator.unsupported("the only contrast is a base level: C(x, Treatment('west'))")
 
 
-def _function_name(call: ast.Call) -> str:
-    return re.sub(r"^(np|numpy)\.", "", ast.unparse(call.func))
-
-
-class Translator:
-    def __init__(self, term: str, schema: Mapping[str, pl.DataType]) -> None:
-        self.term, self.schema = term, schema
-        self.read: set[str] = set()
-
-    def unsupported(self, reason: str) -> ValueError:
-        return ValueError(f"the formula's term {self.term!r} is not supported: {reason}")
-
-    def dtype(self, expr: pl.Expr) -> pl.DataType:
-        try:
-            return dtypes_of(expr, {name: self.schema[name] for name in self.read})[0]
-        except pl.exceptions.PolarsError as error:
-            raise self.unsupported(str(error).splitlines()[0]) from error
-
-    def column(self, name: str) -> pl.Expr:
-        require_columns("formula", [name], self.schema)
-        self.read.add(name)
-        if is_pattern(name):
-            return pl.col("^" + "".join(f"\\x{{{ord(letter):x}}}" for letter in name) + "$")
-        return pl.col(name)
-
-    def number(self, node: ast.expr) -> pl.Expr:
-        expr = self.value(node)
-        if not is_quantity(dtype := self.dtype(expr)):
-            raise self.unsupported(
-                f"{ast.unparse(node)} is {dtype}, and not a number; parse it first"
-            )
-        return expr if dtype.is_numeric() else as_number(expr, dtype)
-
-    def constant(self, node: ast.expr) -> float | None:
-        """The value of arithmetic on numbers alone, which Python does without overflow."""
-        match node:
-            case ast.Constant(int() | float() as number) if not isinstance(number, bool):
-                return number if abs(number) < 2**63 else float(number)
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                values = [self.constant(operand)]
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                values = [last := self.constant(right)]
-                values.insert(0, None if last is None else self.constant(left))
-            case _:
-                return None
-        if None in values:
-            return None
-        try:
-            rounded = float(_OPERATORS[type(op)](*(float(value or 0) for value in values)))
-        except (ArithmeticError, TypeError):
-            raise self.unsupported(f"{ast.unparse(node)} is not a finite number") from None
-        return _OPERATORS[type(op)](*values) if abs(rounded) < 2**63 else rounded
-
-    def value(self, node: ast.expr) -> pl.Expr:
-        if (number := self.constant(node)) is not None:
-            return pl.lit(number)
-        match node:
-            case ast.Name(name):
-                return self.column(name)
-            case ast.Constant(bool() | str() as constant):
-                return pl.lit(constant)
-            case ast.Attribute() if ast.unparse(node) in ("np.pi", "numpy.pi"):
-                return pl.lit(math.pi)
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return self.apply(_OPERATORS[type(op)], self.number(operand))
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return self.apply(_OPERATORS[type(op)], self.number(left), self.number(right))
-            case ast.BinOp(_, ast.BitXor(), _):
-                raise self.unsupported("write a power as `**`")
-            case ast.BinOp(left, op, right) if type(op) in _LOGIC:
-                return self.apply(_LOGIC[type(op)], self.value(left), self.value(right))
-            case ast.Compare(left, [comparison], [right]) if type(comparison) in _LOGIC:
-                return self.apply(_LOGIC[type(comparison)], self.missing(left), self.missing(right))
-            case ast.Call(_, [argument], []):
-                function = _function_name(node)
-                if function == "I":
-                    return self.value(argument)
-                if function == "Q" and isinstance(argument, ast.Constant):
-                    return self.column(str(argument.value))
-                if function in _ELSEWHERE:
-                    raise self.unsupported(f"write {_ELSEWHERE[function]}(...)")
-                if function in _FUNCTIONS:
-                    return _FUNCTIONS[function](self.number(argument))
-            case ast.Call() if _function_name(node) in ("relevel", "i"):
-                raise self.unsupported("write C(x, Treatment('west'))")
-            case ast.Call(_, [base, exponent], []) if _function_name(node) == "power":
-                return self.number(base) ** self.number(exponent)
-        raise self.unsupported(
-            f"a formula has arithmetic in I(), C(), {', '.join([*TRANSFORMS, *_FUNCTIONS])} and "
-            "power. For anything else, pass a Polars expression in `x`."
-        )
-
-    def missing(self, node: ast.expr) -> pl.Expr:
-        """The value with null for NaN, which Polars would compare as the largest number."""
-        expr = self.value(node)
-        return expr.fill_nan(None) if self.dtype(expr).is_float() else expr
-
-    @staticmethod
-    def apply(function: Callable[..., Any], *operands: pl.Expr) -> pl.Expr:
-        result: pl.Expr = function(*operands)
-        return result
-
-
 def _is_transform(node: ast.AST) -> TypeGuard[ast.Call]:
-    return isinstance(node, ast.Call) and _function_name(node) in TRANSFORMS
+    return isinstance(node, ast.Call) and function_name(node) in TRANSFORMS
 
 
 def _has_transform(node: ast.expr) -> bool:
@@ -290,7 +167,7 @@ def _derived(node: ast.expr, name: str, outer: Translator) -> Ref:
     """A transform, or arithmetic that has one in it."""
     if _is_transform(node):
         try:
-            transform = read_transform(_function_name(node), node)
+            transform = read_transform(function_name(node), node)
         except (TypeError, ValueError, OverflowError) as error:
             raise outer.unsupported(str(error)) from None
         recipe = Recipe(transform, (_source(node.args[0], outer),))

@@ -175,9 +175,8 @@ def read_transform(name: str, call: ast.Call) -> Transform:
     signature = inspect.signature(make)
     options = {str(each.arg): _literal(each.value) for each in call.keywords}
     given = list(map(_literal, call.args[1:]))
-    try:
-        call.args[0], signature.bind(*given, **options)
-    except (IndexError, TypeError):
+    names = list(signature.parameters)
+    if not call.args or len(given) > len(names) or not set(options) <= set(names[len(given) :]):
         usage = ["x", *(f"{p.name}={p.default!r}" for p in signature.parameters.values())]
-        raise ValueError(f"it is written {name}({', '.join(usage)})") from None
+        raise ValueError(f"it is written {name}({', '.join(usage)})")
     return make(*given, **options)

@@ -44,15 +44,8 @@ from polars_het.storage.cells import (
     opened,
     statuses,
 )
-from polars_het.storage.description import (
-    MODEL,
-    SEEN,
-    Described,
-    Describer,
-    key_inputs,
-    level_values,
-    reading,
-)
+from polars_het.storage.described import Described, key_inputs, level_values, reading
+from polars_het.storage.description import MODEL, SEEN, Describer
 from polars_het.storage.dtype_text import parse_dtype
 
 MAX_COLUMNS = 24  # of v. A part has about m⁴/24 numbers.

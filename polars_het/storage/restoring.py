@@ -23,20 +23,14 @@ from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import ErrorModel, Fit, Weighing
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.regression import Problem, Solution
 from polars_het.fitting.regressors import expand
+from polars_het.fitting.solution import Problem, Solution
 from polars_het.fitting.stacked import NO_NEW_VARIANCE
 from polars_het.fitting.transforms.learning import Learned
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
 from polars_het.storage.cells import array, damaged, keys_of, opened, statuses
-from polars_het.storage.description import (
-    Described,
-    is_one_model,
-    key_inputs,
-    level_values,
-    reading,
-)
+from polars_het.storage.described import Described, is_one_model, key_inputs, level_values, reading
 from polars_het.storage.fits import STORED
 
 NO_ROWS = (
@@ -163,7 +157,7 @@ class Stored:
         engine, x = expand(RowlessEngine(groups, NO_ROWS), inputs, design.terms, levels)
         if x.names != terms:
             raise damaged(f"its terms are {terms}, but its inputs give {x.names}")
-        numbers = self.described.learned(table["model"], table["slopes"].is_not_null().to_numpy())
+        numbers = self.described.learned(table["model"], array(table["slopes"], len(x)))
         x = replace(x, learned=Learned(keys, numbers))
         k, weights, information = len(x), design.weights, table["inverse_information"]
         solution = _solution(table, x.explaining(design.response), k, summary)

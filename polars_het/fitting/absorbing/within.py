@@ -25,8 +25,9 @@ from polars_het.fitting.effects import Effects
 from polars_het.fitting.fit import Absorption, Fit, assess
 from polars_het.fitting.grain import SIZE_NOISE, resolutions, stored_size
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.regression import Problem, regress
+from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, expand, model_columns
+from polars_het.fitting.solution import Problem
 from polars_het.model.design import Design, Factor
 from polars_het.model.inputs import PREFIX, USABLE, Inputs
 from polars_het.model.limits import check_term_count
@@ -227,7 +228,9 @@ def within(
     slots = [f"{PREFIX}within{len(engine.steps)}_{j}" for j in range(len(values))]
     engine = panel.write(engine, dict(zip(slots, values, strict=True)))
     grains = raw.grains_of(len(slots) + 1)[1:]
-    size = np.sqrt(spread) + stored_size(grains, centre[:, 1:]) * np.sqrt(pooled.pivots[:, :1])
+    removed = stored_size(grains, centre[:, 1:])
+    removed = removed if raw.magnitude is None else removed + raw.magnitude[:, 1:]
+    size = np.sqrt(spread) + removed * np.sqrt(pooled.pivots[:, :1])
     floor = np.append([_ABSORBED] * len(x), _EXPLAINED) * np.sqrt(spread) + SIZE_NOISE * size
     reads = [grain.reads for grain in grains]  # Functions of one column share its rounding.
     floor += resolutions(grains) * size * np.array([reads.count(each) == 1 for each in reads])

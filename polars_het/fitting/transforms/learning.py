@@ -1,26 +1,25 @@
-"""The passes in which transforms learn, and the steps that add their columns to any rows."""
+"""What transforms learn from each group, and the steps that add their columns to any rows."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.types import Array
-from polars_het.engine.counted import CountedEngine
 from polars_het.engine.memory import with_vector
 from polars_het.engine.seam.base import Engine, Step
-from polars_het.engine.seam.groups import GROUP, count_groups, factorise
-from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector, VectorKernel
-from polars_het.engine.seam.shape import shape_of
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.grain import SIZE_NOISE
-from polars_het.fitting.transforms.polynomials import Orthogonal, Powers, Scaled
-from polars_het.fitting.transforms.seam import Basis, Lesson, Request, Sample
+from polars_het.fitting.transforms.passes import Passes
+from polars_het.fitting.transforms.polynomials import Orthogonal, Scaled, powers
+from polars_het.fitting.transforms.seam import Answer, Basis, Columns, Lesson, Request, Sample
 from polars_het.fitting.transforms.splines import Splines
 from polars_het.model.dtypes import as_read
 from polars_het.model.inputs import Inputs
-from polars_het.model.transforms import Poly, Scale, Spline, learns
+from polars_het.model.transforms import Poly, Scale, Spline, Transform, learns
 from polars_het.model.variables import Variable, with_sources
 
 _SHARED = 2  # numbers come before a basis's own: the origin, and how near to it counts as on it
@@ -31,10 +30,18 @@ def _basis(variable: Variable) -> Basis:
         case Scale() as spec:
             return Scaled(spec)
         case Poly() as spec:
-            return Powers(spec) if spec.raw else Orthogonal(spec)
+            return Orthogonal(spec)
         case Spline() as spec:
             return Splines(spec)
     raise AssertionError(f"{variable.ref.name} is no transform")
+
+
+def _given(how: Transform) -> Columns:
+    """The columns of a transform whose arguments leave nothing to learn."""
+    if isinstance(how, Poly):
+        return powers(how.degree)
+    assert isinstance(how, Spline)
+    return Splines(how).columns(np.array([[how.bounds[0], *(how.knots or ()), how.bounds[1]]]))
 
 
 def learners(variables: Iterable[Variable]) -> dict[Variable, int]:
@@ -61,18 +68,31 @@ class Learned:
         """They add the slots of these variables, to rows that have only what was prepared."""
         return [partial(self.derive, v) for v in with_sources(variables) if v.sources]
 
+    @cached_property
+    def magnitudes(self) -> dict[str, Array]:
+        """By slot, each group's size of what a column was computed from."""
+        found: dict[str, Array] = {}
+        for variable in learners(self.numbers):
+            numbers, (source,) = self.numbers[variable], variable.sources
+            offset = np.abs(numbers[:, 0]) * (source.rest is None) + found.get(source.slot, 0.0)
+            with np.errstate(all="ignore"):
+                size = _basis(variable).magnitude(numbers[:, _SHARED:], offset)
+            found |= dict.fromkeys(variable.basis or [variable.slot], np.nan_to_num(size))
+        return found
+
     def derive(self, variable: Variable, frame: pl.LazyFrame, work: float = 0) -> pl.LazyFrame:
         assert variable.ref.recipe is not None
         if isinstance(how := variable.ref.recipe.how, pl.Expr):
             named = {str(i): pl.col(v.slot).fill_nan(None) for i, v in enumerate(variable.sources)}
             value = how.cast(pl.Float64).alias(variable.slot)
             return frame.with_columns(**named).with_columns(value).drop(named)
-        basis, keys, numbers = _basis(variable), self.keys, self.numbers.get(variable)
-        if numbers is None:
-            keys, numbers = pl.DataFrame(), np.array([[0.0, 0.0, *basis.given()]])
-        sound = np.where(np.isfinite(numbers).all(axis=1), 0.0, np.nan)
+        keys, numbers = self.keys, self.numbers.get(variable)
         with np.errstate(all="ignore"):
-            columns = basis.columns(numbers[:, _SHARED:])
+            if numbers is None:
+                keys, numbers, columns = pl.DataFrame(), np.zeros((1, _SHARED)), _given(how)
+            else:
+                columns = _basis(variable).columns(numbers[:, _SHARED:])
+        sound = np.where(np.isfinite(numbers).all(axis=1), 0.0, np.nan)
         (source,), schema = variable.sources, frame.collect_schema()
         reads = {"x": pl.col(source.slot)}
         if source.rest:
@@ -86,119 +106,44 @@ class Learned:
         return with_vector(frame, keys, kernel, reads, [*variable.basis] or [variable.slot], work)
 
 
-@dataclass(frozen=True, eq=False)
-class _Passes:
-    """Runs lessons side by side, so that they share their passes.
+def _lesson(variable: Variable, passes: Passes) -> Lesson:
+    """Find the origin, describe the values about it, and then let the basis learn."""
+    (source,) = variable.sources
+    slots = [source.slot, *filter(None, [source.rest])]
+    raw = yield from _extent(lambda rows: rows.column(source.slot))
+    # No difference from the value that is nearest to 0 is rounded more than x itself.
+    origin = np.where(raw.high >= raw.low, np.clip(0.0, raw.low, raw.high), np.nan)
+    no_radius = np.column_stack([origin, np.zeros_like(origin)])
+    own = yield from _extent(lambda rows: _shifted(rows, slots, no_radius))
 
-    The segments of a group learn together, as their coefficients must be comparable.
-    """
+    rate = 0.0 if source.rest else SIZE_NOISE + source.resolution  # An exact dtype has no noise.
+    noise = rate * np.abs(origin)
+    # Values that differ only by rounding are one value, and the radius makes them all 0.
+    flat = own.high - own.low <= noise
+    shared = np.column_stack([origin, np.where(flat, np.maximum(own.high, -own.low), 0.0)])
+    mean, low, high = (np.where(flat, 0.0, each) for each in (own.mean, own.low, own.high))
 
-    engine: Engine
-    n_keys: int
+    def u(rows: Rows) -> Column:
+        return _shifted(rows, slots, shared)
 
-    @cached_property
-    def _parents(self) -> Array:
-        keys = self.engine.groups.keys
-        if keys.width == self.n_keys:
-            return np.arange(count_groups(keys))
-        return factorise(keys[:, : self.n_keys])[1] if self.n_keys else np.zeros(len(keys), int)
-
-    def _pooled(self, values: Array, combine: np.ufunc, start: float) -> Array:
-        totals = np.full_like(values, start)
-        combine.at(totals, self._parents, values)
-        result: Array = totals[self._parents]
-        return result
-
-    def _answers(self, requests: Sequence[Request]) -> list[Array]:
-
-        def kernel(rows: Rows) -> Summands:
-            totals = [request.totals(rows) for request in requests]
-            peaks = [request.peaks(rows) for request in requests if request.peaks]
-            return Summands(totals=rows.stack(*totals), peaks=rows.stack(*peaks) if peaks else None)
-
-        sums, widths = self.engine.sum(kernel), [_width(request.totals) for request in requests]
-        totals = np.hsplit(self._pooled(sums.totals, np.add, 0.0), np.cumsum(widths)[:-1])
-        peaks = iter(self._pooled(sums.peaks, np.maximum, -np.inf).T)
-        return [
-            np.column_stack([own, *(next(peaks) for _ in range(2 * bool(request.peaks)))])
-            for own, request in zip(totals, requests, strict=True)
-        ]
-
-    def run(self, variables: Sequence[Variable]) -> dict[Variable, Array]:
-        lessons = {variable: self._lesson(variable) for variable in variables}
-        waiting = {variable: next(lesson) for variable, lesson in lessons.items()}
-        numbers = {}
-        while waiting:
-            answers = self._answers(list(waiting.values()))
-            for variable, answer in zip(list(waiting), answers, strict=True):
-                try:
-                    waiting[variable] = lessons[variable].send(answer)
-                except StopIteration as end:
-                    numbers[variable] = end.value
-                    del waiting[variable]
-        return numbers
-
-    def _lesson(self, variable: Variable) -> Lesson:
-        (source,) = variable.sources
-        slots = [source.slot, *filter(None, [source.rest])]
-        _, _, low, high = yield from _extent(lambda rows: rows.column(source.slot))
-        # No difference from the value that is nearest to 0 is rounded more than x itself.
-        origin = np.where(high >= low, np.clip(0.0, low, high), np.nan)
-        exact = np.column_stack([origin, np.zeros_like(origin)])
-        n, total, low, high = yield from _extent(lambda rows: _shifted(rows, slots, exact))
-        noise = (SIZE_NOISE + source.resolution) * np.abs(origin) * (source.rest is None)
-        flat = high - low <= noise
-        shared = np.column_stack([origin, np.where(flat, np.maximum(high, -low), 0.0)])
-
-        def u(rows: Rows) -> Column:
-            return _shifted(rows, slots, shared)
-
-        mean, low, high = (np.where(flat, 0.0, each) for each in (total / n, low, high))
-        sample = Sample(u, origin, n, mean, low, high, noise, partial(self._quantiles, u))
-        return np.hstack([shared, (yield from _basis(variable).learn(sample))])
-
-    def _quantiles(
-        self, u: ColumnKernel, shares: Array, low: Array, high: Array, *, distinct: bool
-    ) -> Array:
-        """R's default kind, which interpolates. It holds the column in memory."""
-        engine, parents = self.engine, self._parents
-        counts = engine.slot if isinstance(engine, CountedEngine) else None
-        table = engine.sample(
-            lambda rows: rows.stack(u(rows), rows.column(counts) if counts else 1.0),
-            [],
-            np.ones(len(parents)),
-        )
-        own, values, copies = (table[name].to_numpy() for name in (GROUP, "v0", "v1"))
-        chosen = (values >= low[own]) & (values <= high[own]) & (copies >= 1) & (copies < 2**53)
-        table = pl.DataFrame({"owner": parents[own], "u": values, "copies": copies}).filter(chosen)
-        if distinct:
-            bounds = {"owner": np.tile(parents, 2), "u": np.append(low, high), "copies": 1.0}
-            table = pl.concat([table, pl.DataFrame(bounds)], how="vertical_relaxed")
-            table = table.with_columns(copies=1.0).unique()
-        owners, values, copies = (each.to_numpy() for each in table.sort("owner", "u"))
-        ends, values = np.append(0, np.cumsum(copies.astype(np.int64))), np.append(values, np.nan)
-        first, stop = (
-            ends[np.searchsorted(owners, parents, s)][:, None] for s in ("left", "right")
-        )
-        whole, fraction = np.divmod((stop - first - 1) * shares, 1)
-        below, above = (
-            values[np.searchsorted(ends[1:], np.minimum(place, stop - 1), "right")]
-            for place in (first + whole.astype(np.int64) + step for step in (0, 1))
-        )
-        return np.where(stop > first, below + fraction * (above - below), np.nan)
+    quantiles = partial(passes.quantiles, u, lambda group, u: noise[group] + rate * np.abs(u))
+    sample = Sample(u, origin, own.n, mean, low, high, noise, quantiles)
+    return np.hstack([shared, (yield from _basis(variable).learn(sample))])
 
 
-def _width(kernel: VectorKernel) -> int:
-    return shape_of(lambda rows: Summands(kernel(rows))).vector
+class _Extent(NamedTuple):
+    n: Array
+    mean: Array
+    low: Array
+    high: Array
 
 
-def _extent(value: ColumnKernel) -> Lesson:
-    """(4, groups) the count, the sum, the least and the greatest."""
-    answer = yield Request(
+def _extent(value: ColumnKernel) -> Generator[Request, Answer, _Extent]:
+    totals, peaks = yield Request(
         lambda rows: rows.stack(1.0, rows.once(value)),
         lambda rows: rows.stack(0.0 - rows.once(value), rows.once(value)),
     )
-    return (answer * [1, 1, -1, 1]).T
+    return _Extent(totals[:, 0], totals[:, 1] / totals[:, 0], -peaks[:, 0], peaks[:, 1])
 
 
 def learn(engine: Engine, inputs: Inputs) -> tuple[Engine, Learned]:
@@ -207,7 +152,8 @@ def learn(engine: Engine, inputs: Inputs) -> tuple[Engine, Learned]:
     while waiting:
         ready = [v for v in waiting if not any(source in waiting for source in v.sources)]
         if wanted := [variable for variable in learners(ready) if variable in ready]:
-            numbers = _Passes(engine, len(inputs.keys)).run(wanted)
+            passes = Passes(engine, len(inputs.keys))
+            numbers = passes.run({variable: _lesson(variable, passes) for variable in wanted})
             learned = Learned(engine.groups.keys, {**learned.numbers, **numbers})
         work = engine.groups.n_obs.sum() if learned.numbers else 0
         for variable in ready:

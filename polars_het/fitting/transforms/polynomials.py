@@ -13,6 +13,7 @@ from polars_het.fitting.transforms.seam import Basis, Columns, Lesson, Request, 
 from polars_het.model.transforms import Poly, Scale
 
 _LEAST_SHARE = 1e-8  # of the range, below which a polynomial is 0 on all of a group's values
+_MOST_OVERLAP = 1e-7  # the cosine between two columns
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Scaled(Basis):
             def squares(rows: Rows) -> Vector:
                 return rows.stack(((sample.u(rows) - rows.lookup(middle)) / rows.lookup(unit)) ** 2)
 
-            sums = (yield Request(squares))[:, 0]
+            sums = (yield Request(squares)).totals[:, 0]
             spread = np.where(unit == 0, 1.0, unit * np.sqrt(sums / (sample.n - self.spec.ddof)))
         return np.column_stack([middle, spread])
 
@@ -43,17 +44,12 @@ class Scaled(Basis):
         middle, spread = numbers.T.copy()
         return lambda rows, u: rows.stack((u - rows.lookup(middle)) / rows.lookup(spread))
 
+    def magnitude(self, numbers: Array, offset: Array) -> Array:
+        return np.asarray(offset / numbers[:, 1])
 
-@dataclass(frozen=True)
-class Powers(Basis):
-    spec: Poly
 
-    @property
-    def size(self) -> int:
-        return 0
-
-    def columns(self, numbers: Array) -> Columns:
-        return lambda rows, u: rows.stack(*accumulate([u] * self.spec.degree, mul))
+def powers(degree: int) -> Columns:
+    return lambda rows, u: rows.stack(*accumulate([u] * degree, mul))
 
 
 @dataclass(frozen=True)
@@ -62,6 +58,9 @@ class Orthogonal(Basis):
 
     Its numbers are a floor, q₀, and then aⱼ and bⱼ for each degree. With too few distinct values
     bⱼ is 0, and so is the column on all of them, which makes it collinear.
+
+    A far outlier makes the recurrence unstable. From the degree that is no longer orthogonal to
+    those below it, bⱼ is 0 as well, and the floor above every value.
     """
 
     spec: Poly
@@ -76,11 +75,20 @@ class Orthogonal(Basis):
         numbers, a = np.column_stack([floor, sample.n**-0.5]), sample.mean
         for _ in range(self.spec.degree):
             trial = self.columns(np.column_stack([numbers, a, unit]))
-            squares, weighted = (yield Request(partial(_moments, sample.u, trial))).T
+            sums = (yield Request(partial(_moments, sample.u, trial))).totals
+            weighted, squares, overlaps = sums[:, 0], sums[:, -1], sums[:, 1:-1]
             b = unit * np.sqrt(squares)
-            numbers = np.column_stack([numbers, a, np.where(b <= floor, 0.0, b)])
-            a = np.where(b <= floor, 0.0, weighted / squares)
+            overlaps[:, 0] *= numbers[:, 1]
+            lost = np.abs(overlaps).max(axis=1) > _MOST_OVERLAP * np.sqrt(squares)
+            numbers[lost & (b > numbers[:, 0]), 0] = np.finfo(float).max
+            dropped = b <= numbers[:, 0]
+            numbers = np.column_stack([numbers, a, np.where(dropped, 0.0, b)])
+            a = np.where(dropped, 0.0, weighted / squares)
         return numbers
+
+    def magnitude(self, numbers: Array, offset: Array) -> Array:
+        first, deviation = numbers[:, 1], numbers[:, 3]
+        return np.asarray(offset * first / np.where(deviation == 0, np.inf, deviation))
 
     def columns(self, numbers: Array) -> Columns:
         first, a, b = numbers[:, 1].copy(), numbers[:, 2::2].copy(), numbers[:, 3::2].copy()
@@ -99,5 +107,6 @@ class Orthogonal(Basis):
 
 
 def _moments(u: ColumnKernel, columns: Columns, rows: Rows) -> Vector:
-    square = columns(rows, value := u(rows))[-1] ** 2
-    return rows.stack(square, square * value)
+    """With r the last column: ur², and r times 1 and each column."""
+    q = columns(rows, value := u(rows))
+    return rows.stack(value * q[-1], 1.0, q) * q[-1]

@@ -9,13 +9,18 @@ from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, Vect
 
 
 class Request(NamedTuple):
-    """Answered by each group's sums of a vector, and then the largest of two more values."""
+    """For each group's sums of one vector, and the largest values of another."""
 
     totals: VectorKernel
     peaks: VectorKernel | None = None
 
 
-Lesson: TypeAlias = Generator[Request, Array, Array]
+class Answer(NamedTuple):
+    totals: Array
+    peaks: Array
+
+
+Lesson: TypeAlias = Generator[Request, Answer, Array]
 """Yields a request for each pass that it needs, and returns a line of numbers for each group."""
 
 Columns: TypeAlias = Callable[[Rows, Column], Vector]
@@ -46,16 +51,19 @@ class Basis(ABC):
     def size(self) -> int:
         """How many numbers it learns."""
 
-    def learn(self, sample: Sample) -> Lesson:
-        raise NotImplementedError
+    @abstractmethod
+    def learn(self, sample: Sample) -> Lesson: ...
 
     @abstractmethod
     def columns(self, numbers: Array) -> Columns:
         """It is run for each block of rows, so work on all groups' numbers is done beforehand."""
 
-    def given(self) -> list[float]:
-        """Its numbers, about the origin 0, if its arguments leave nothing to learn."""
-        return []
+    @abstractmethod
+    def magnitude(self, numbers: Array, offset: Array) -> Array:
+        """The size that its columns would have had, if x had kept this offset.
+
+        x was rounded at that size, so it says how much of a column is noise.
+        """
 
 
 def blend(rows: Rows, *pairs: tuple[Column, Column]) -> Column:

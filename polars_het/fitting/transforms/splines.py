@@ -25,11 +25,6 @@ class Splines(Basis):
     def size(self) -> int:
         return (self.spec.n_knots + 2) * (1 + self.spec.is_centred)
 
-    def given(self) -> list[float]:
-        low, high = self.spec.bounds
-        assert low is not None and high is not None
-        return [low, *(self.spec.knots or ()), high]
-
     def learn(self, sample: Sample) -> Lesson:
         spec = self.spec
         low, high = (
@@ -42,22 +37,26 @@ class Splines(Basis):
         else:  # A knot outside a group's range makes a column that is collinear.
             inner = np.array(spec.knots) - sample.origin[:, None]
             inner = np.clip(inner, low[:, None], high[:, None])
+        # A constant x gets a range of its own, so that a new value shows as not estimable. A bound
+        # beyond all of a group's values leaves it none, and then no finite basis.
         high = np.where((sample.low == sample.high) & (low == high), low + 1, high)
         knots = np.column_stack([low, inner, np.where(high > low, high, np.nan)])
         if not spec.is_centred:
             return knots
         uncentred = _natural(knots, _cardinal(knots))
-        sums = yield Request(lambda rows: uncentred(rows, sample.u(rows)))
+        sums = (yield Request(lambda rows: uncentred(rows, sample.u(rows)))).totals
         return np.hstack([knots, sums / sample.n[:, None]])
 
+    def magnitude(self, numbers: Array, offset: Array) -> Array:
+        return np.asarray(1 + offset / (numbers[:, self.spec.n_knots + 1] - numbers[:, 0]))
+
     def columns(self, numbers: Array) -> Columns:
-        spec = self.spec
+        spec, first = self.spec, 0 if self.spec.whole else 1
         knots, means = np.hsplit(numbers, [spec.n_knots + 2])
         if spec.kind == "bs":
             pieces = _BSplines.of(knots, spec.degree)
-            return lambda rows, u: rows.stack(*pieces.on_rows(rows, u)[not spec.whole :])
+            return lambda rows, u: rows.stack(*pieces.on_rows(rows, u)[first:])
         if spec.kind == "ns":
-            first = int(not spec.whole)
             free = _complement(_at_bounds(knots, derivative=2)[:, :, first:])
             matrix = np.pad(free, [(0, 0), (first, 0), (0, 0)])
         else:
