@@ -64,8 +64,8 @@ CREATE OR REPLACE MACRO _het_windows() AS $$
             *,
             dense_rank() OVER (ORDER BY parent ASC) AS line,
             count(witness) OVER (in_time ROWS UNBOUNDED PRECEDING) AS standing,
-            witness IS NOT NULL AND t = lag(t) OVER (
-                PARTITION BY parent, witness IS NULL ORDER BY t ASC) AS tied
+            -- All rows of a time are marked, as a window may start at any one of them.
+            count(witness) OVER (PARTITION BY parent, t) > 1 AS tied
         FROM (SELECT *, struct_pack({others} base := 0) AS parent, {moment} AS t FROM given_rows)
         WHERE isfinite(t)
         WINDOW in_time AS (PARTITION BY parent ORDER BY t ASC)),

@@ -43,6 +43,17 @@ def test_windows_are_those_of_polars(verb, by, time, window):
     same(in_sql(verb, time, window, by=by), expected, 1e-7)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_window_that_starts_within_a_tie_is_ambiguous_in_any_row_order(seed):
+    rows = ROWS.filter(pl.col("y").is_not_nan()).head(200)
+    rows = rows.with_columns(t=pl.int_range(200) - (pl.int_range(200) % 10 == 1))
+    store("tied", rows.sample(fraction=1, shuffle=True, seed=seed))
+    query = "FROM het_ols('tied', 'y', ['a'], \"window\" := het_window('t', \"rows\" := 5))"
+    found = connection().sql(query).pl()
+    assert set(found.filter(pl.col("t") % 10 == 5)["status"]) == {"duplicate_time"}
+    same(found, rows.het.ols("y", "a", by=het.Window("t", rows=5)), 1e-7)
+
+
 @pytest.mark.parametrize(
     ("window", "message"),
     [
