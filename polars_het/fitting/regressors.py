@@ -17,7 +17,7 @@ from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.grain import Grain
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.solution import Problem
-from polars_het.fitting.transforms.learning import Learned, learn, learners
+from polars_het.fitting.transforms.learning import Learned, learn
 from polars_het.model.design import INTERCEPT, Factor, Term, term_name, variables_of
 from polars_het.model.dtypes import REST
 from polars_het.model.inputs import Inputs
@@ -37,7 +37,7 @@ class Piece(NamedTuple):
 
     @staticmethod
     def of(variable: Variable) -> "Piece":
-        reads, balanced = frozenset(variable.reads), variable in learners([variable])
+        reads, balanced = frozenset(variable.reads), variable.learns
         return Piece(variable.slot, None, variable.rest, variable.resolution, reads, balanced)
 
 

@@ -18,7 +18,7 @@ from polars_het.covariance.cluster import Clustered
 from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.covariance.sandwich import Covariance, Meat, Sandwich
 from polars_het.engine.cells import group_sums
-from polars_het.engine.seam.groups import GROUP, count_groups, factorise
+from polars_het.engine.seam.groups import GROUP, count_groups, parents_of
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 
@@ -104,8 +104,7 @@ def _require_nested(fit: Fit, slot: str, parents: Array) -> None:
 
 
 def chow(fit: Fit, cov: Covariance, terms: Sequence[str], inference: Inference) -> Table:
-    keys = fit.engine.groups.keys[:, : len(fit.inputs.keys)]
-    keys, parents = factorise(keys) if keys.width else (keys, np.zeros(fit.n_groups, dtype=np.intp))
+    keys, parents = parents_of(fit.engine.groups.keys, len(fit.inputs.keys))
     segments = _Segments(parents, count_groups(keys), fit.estimated)
     segments = replace(segments, used=_comparable(fit, segments))
     if isinstance(cov, Clustered):

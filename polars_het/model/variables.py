@@ -11,7 +11,7 @@ import polars as pl
 from polars_het.common.checks import suggestion
 from polars_het.model.dtypes import REST, exceeds_float, resolution_of, unit_of
 from polars_het.model.expressions import FITTED, columns_read, dtypes_of, root_names, separate
-from polars_het.model.transforms import Transform, labels_of
+from polars_het.model.transforms import Transform, labels_of, learns
 from polars_het.model.widening import Purpose, coarsest, widen
 
 Role: TypeAlias = Literal["key", "segment", "number", "weight", "level", "label", "beside"]
@@ -106,6 +106,11 @@ class Variable:
         """The names of its columns by their slots, if it stands for several."""
         labels = labels_of(self.ref.recipe and self.ref.recipe.how)
         return {f"{self.slot}_{label}": f"{self.ref.name}[{label}]" for label in labels}
+
+    @property
+    def learns(self) -> bool:
+        """Whether it is a transform that takes numbers from its group's rows."""
+        return learns(self.ref.recipe and self.ref.recipe.how)
 
     @property
     def is_prepared(self) -> bool:

@@ -47,11 +47,8 @@ class Plots:
             drawn = plot_data.residuals(
                 fit, variable, max_groups, with_scale=verb == "scale_location"
             )
-        return (
-            call,
-            drawn,
-            charts.x_axis(drawn.data["x"], variable.ref.name, charts.panel_width(drawn)),
-        )
+        x = charts.x_axis(drawn.data["x"], variable.ref.name, charts.panel_width(drawn))
+        return call, drawn, x
 
     def residuals(
         self, against: OneColumn | None = None, *, max_groups: int = 12, group: Group = None
@@ -88,10 +85,8 @@ class Plots:
             x=((residual.rank("ordinal") - 0.5) / pl.len()).over("group"),
         )
         drawn = drawn._replace(data=data.with_columns(x=ndtri(data["x"].to_numpy())))
-        x, title = (
-            alt.X("x:Q", title="normal quantile", axis=alt.Axis(**charts.TICKS)),
-            "scaled residual",
-        )
+        x = alt.X("x:Q", title="normal quantile", axis=alt.Axis(**charts.TICKS))
+        title = "scaled residual"
         layers = [
             alt.Chart().mark_line(color=GREY).encode(x, alt.Y("x:Q", title=title)),
             charts.points(drawn).encode(x, alt.Y("residual:Q", title=title)),

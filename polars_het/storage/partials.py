@@ -26,7 +26,6 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import base_first, code_slot
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import expand
-from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, Factor
 from polars_het.model.dtypes import exceeds_float, resolution_of
 from polars_het.model.expressions import holds_rows, is_elementwise
@@ -71,13 +70,13 @@ def check_mergeable(inputs: Inputs, design: Design) -> None:
         raise ValueError("`partial` takes no het.Window, as windows share rows; key it by the day")
     if design.absorbed:
         raise ValueError("`partial` takes no absorbed effects; make them dummies, as with C(...)")
-    for variable in learners(inputs.variables):
-        raise ValueError(
-            f"{variable.ref.name!r} learns from its rows, so it would mean something else in each "
-            "part. Fix its numbers, as in I(x - 10), poly(x, 2, raw=True) or "
-            "bs(x, knots=[5], lower_bound=0, upper_bound=10)."
-        )
     for variable in inputs.variables:
+        if variable.learns:
+            raise ValueError(
+                f"{variable.ref.name!r} learns from its rows, so it would mean something else in "
+                "each part. Fix its numbers, as in I(x - 10), poly(x, 2, raw=True) or "
+                "bs(x, knots=[5], lower_bound=0, upper_bound=10)."
+            )
         expr = variable.ref.expr
         if expr is not None and (
             not is_elementwise(expr, inputs.schema) or holds_rows(expr, inputs.schema)

@@ -37,6 +37,15 @@ def factorise(rows: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
     return keys, locate(rows, keys)
 
 
+def parents_of(keys: pl.DataFrame, n_keys: int) -> tuple[pl.DataFrame, Array]:
+    """The groups that the first keys make, and the group of each of these segments."""
+    if n_keys == keys.width:
+        return keys, np.arange(count_groups(keys))
+    if not n_keys:
+        return pl.DataFrame(), np.zeros(keys.height, dtype=np.intp)
+    return factorise(keys[:, :n_keys])
+
+
 def _integers(key: pl.Series) -> tuple[Array, int, int] | None:
     """The values, the least and the greatest, of a key that sorts as 64-bit integers do."""
     ordered = key.dtype.is_integer() or isinstance(key.dtype, pl.Date | pl.Enum)

@@ -19,7 +19,7 @@ from polars_het.fitting.transforms.seam import Answer, Basis, Columns, Lesson, R
 from polars_het.fitting.transforms.splines import Splines
 from polars_het.model.dtypes import as_read
 from polars_het.model.inputs import Inputs
-from polars_het.model.transforms import Poly, Scale, Spline, Transform, learns
+from polars_het.model.transforms import Poly, Scale, Spline, Transform
 from polars_het.model.variables import Variable, with_sources
 
 _SHARED = 2  # numbers come before a basis's own: the origin, and how near to it counts as on it
@@ -49,7 +49,7 @@ def learners(variables: Iterable[Variable]) -> dict[Variable, int]:
     return {
         variable: _SHARED + _basis(variable).size
         for variable in with_sources(variables)
-        if variable.ref.recipe and learns(variable.ref.recipe.how)
+        if variable.learns
     }
 
 
@@ -151,7 +151,7 @@ def learn(engine: Engine, inputs: Inputs) -> tuple[Engine, Learned]:
     learned, waiting = Learned(), [variable for variable in inputs.variables if variable.sources]
     while waiting:
         ready = [v for v in waiting if not any(source in waiting for source in v.sources)]
-        if wanted := [variable for variable in learners(ready) if variable in ready]:
+        if wanted := [variable for variable in ready if variable.learns]:
             passes = Passes(engine, len(inputs.keys))
             numbers = passes.run({variable: _lesson(variable, passes) for variable in wanted})
             learned = Learned(engine.groups.keys, {**learned.numbers, **numbers})

@@ -11,7 +11,7 @@ import polars as pl
 from polars_het.common.types import Array
 from polars_het.engine.counted import CountedEngine
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.groups import GROUP, count_groups, factorise
+from polars_het.engine.seam.groups import GROUP, parents_of
 from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands
 from polars_het.engine.seam.shape import shape_of
 from polars_het.fitting.transforms.seam import Answer, Lesson, Request
@@ -28,10 +28,7 @@ class Passes:
 
     @cached_property
     def _parents(self) -> Array:
-        keys = self.engine.groups.keys
-        if keys.width == self.n_keys:
-            return np.arange(count_groups(keys))
-        return factorise(keys[:, : self.n_keys])[1] if self.n_keys else np.zeros(len(keys), int)
+        return parents_of(self.engine.groups.keys, self.n_keys)[1]
 
     def _pooled(self, values: Array, combine: np.ufunc, start: float) -> Array:
         totals = np.full_like(values, start)
@@ -40,10 +37,8 @@ class Passes:
         return result
 
     def _answers(self, requests: Sequence[Request]) -> list[Answer]:
-        sums, shapes = (
-            self.engine.sum(_kernel(requests)),
-            [shape_of(_kernel([r])) for r in requests],
-        )
+        sums = self.engine.sum(_kernel(requests))
+        shapes = [shape_of(_kernel([request])) for request in requests]
         totals = self._pooled(sums.totals, np.add, 0.0)
         peaks = self._pooled(sums.peaks, np.maximum, -np.inf)
         return list(
@@ -78,7 +73,7 @@ class Passes:
         *,
         distinct: bool,
     ) -> Array:
-        """It holds the column in memory. Values within their group's `noise` count as one."""
+        """It holds the column in memory. Values are `distinct` only beyond their `noise`."""
         engine, parents = self.engine, self._parents
         counts = engine.slot if isinstance(engine, CountedEngine) else None
         table = engine.sample(
