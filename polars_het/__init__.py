@@ -13,13 +13,13 @@ from polars_het.covariance.hac import DriscollKraay, NeweyWest
 from polars_het.covariance.known import Known
 from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.random_effects import RandomEffects
-from polars_het.model.expressions import fitted
+from polars_het.model.expression_trees import fitted
 from polars_het.model.frequency import Frequency
 from polars_het.model.window import Window
 from polars_het.namespace import Het, on
 from polars_het.namespace import register as _register
 from polars_het.namespace.comparing import compare
-from polars_het.namespace.guesses import advice as _advice
+from polars_het.namespace.hints import advice as _advice
 from polars_het.namespace.storage import combine, restore
 
 __all__ = [

@@ -11,9 +11,9 @@ from polars_het.common.linalg import diagonal
 from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array, ManyColumns
-from polars_het.covariance.blocks import Blocks
+from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Meat
-from polars_het.engine.cells import cell_grams
+from polars_het.engine.clusters import cluster_grams
 from polars_het.fitting.fit import Fit
 from polars_het.model.inputs import Inputs
 
@@ -71,7 +71,7 @@ class ClusterSums(NamedTuple):
             raise ValueError("this needs an estimate that is linear in y; use CR1 errors")
         whole = fit if fit.absorbed is None else fit.absorbed.spelled_out(fit, slot)
         project = whole.solution.project
-        groups, _, grams = cell_grams(
+        groups, _, grams = cluster_grams(
             whole.engine, lambda rows: rows.stack(*project(rows)), slot, fit.sound
         )
         return ClusterSums(Blocks(groups, grams[:, :-1, :-1], fit.n_groups), grams[:, :-1, -1])

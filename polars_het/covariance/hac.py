@@ -16,9 +16,9 @@ from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Summands
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.ordered import SAME_GROUP, in_order, of_group, per_group, repeated_times
-from polars_het.model.clock import in_steps
+from polars_het.fitting.sorted_rows import SAME_GROUP, in_order, of_group, per_group, repeated_times
 from polars_het.model.inputs import Inputs
+from polars_het.model.time_steps import in_steps
 
 
 @dataclass(frozen=True, eq=False)

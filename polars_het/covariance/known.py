@@ -12,7 +12,7 @@ from polars_het.common.types import Array, OneColumn
 from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat
 from polars_het.engine.seam.rows import Rows, Summands, Vector
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.stacked import NO_NEW_VARIANCE, covariance_matrix, stack_rows
+from polars_het.fitting.omega import NO_NEW_VARIANCE, covariance_matrix, stack_rows
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
 

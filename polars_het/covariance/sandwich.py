@@ -16,7 +16,7 @@ from polars_het.common.parallel import by_chunks
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.covariance.blocks import Blocks
+from polars_het.covariance.hat_blocks import Blocks
 from polars_het.fitting.estimates import Estimates, Inference
 from polars_het.fitting.fit import Fit
 from polars_het.model.variables import Variable

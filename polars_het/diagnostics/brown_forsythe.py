@@ -9,7 +9,7 @@ from polars_het.common.tables import Labels, only
 from polars_het.engine.seam.groups import GROUP
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.ordered import SAME_GROUP, of_group, per_group
+from polars_het.fitting.sorted_rows import SAME_GROUP, of_group, per_group
 from polars_het.model.dtypes import is_quantity
 from polars_het.model.variables import Variable
 

@@ -8,7 +8,7 @@ from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.ordered import SAME_GROUP, in_order, per_group, repeated_times
+from polars_het.fitting.sorted_rows import SAME_GROUP, in_order, per_group, repeated_times
 
 
 def durbin_watson(fit: Fit, time: str | None) -> Outcome:

@@ -11,9 +11,9 @@ from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.grain import SIZE_NOISE, Grain, resolutions, stored_size
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressor, Regressors
+from polars_het.fitting.rounding import SIZE_NOISE, Precision, resolutions, stored_size
 from polars_het.fitting.solution import Problem, Solution
 from polars_het.model.design import Term
 from polars_het.model.limits import MAX_TERMS, check_term_count
@@ -72,21 +72,25 @@ class Quadratic:
         def expanded(sizes: Array) -> Array:
             return np.hstack([sizes, sizes[:, left] + sizes[:, right], np.zeros((len(sizes), 1))])
 
-        own = [column.grain for column in self.z.columns]
+        own = [column.precision for column in self.z.columns]
         size = stored_size(own, means) * scale
         problem = Problem(
             variables,
             included=self.both(linear.kept),
             magnitude=expanded(size + self.engine.product_noise / SIZE_NOISE / 2),
-            grains=[*(Grain(g.resolution, g.reads) for g in own), *self._product_grains(), Grain()],
+            precisions=[
+                *(Precision(g.resolution, g.reads) for g in own),
+                *self._product_precisions(),
+                Precision(),
+            ],
             blur=expanded(resolutions(own) * (size + 1)),
         )
         return regress(self.engine, problem, active)
 
-    def _product_grains(self) -> Iterator[Grain]:
+    def _product_precisions(self) -> Iterator[Precision]:
         for i, j in zip(self.left, self.right, strict=True):
-            whole = Regressor("", self.z.columns[i].pieces + self.z.columns[j].pieces, "").grain
-            yield Grain(whole.resolution, whole.reads)
+            whole = Regressor("", self.z.columns[i].pieces + self.z.columns[j].pieces, "").precision
+            yield Precision(whole.resolution, whole.reads)
 
     def regressors(self) -> Regressors:
         """The names of the columns, and the groups that have them."""

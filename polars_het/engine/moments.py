@@ -8,12 +8,12 @@ import polars as pl
 
 from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
-from polars_het.engine.cells import group_sums
+from polars_het.engine.clusters import group_sums
 from polars_het.engine.seam.base import RowlessEngine, check_size
 from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Sums
 from polars_het.engine.seam.shape import Shape
-from polars_het.engine.strategies.polynomials import NoPolynomialError, Parts, PolynomialRows
+from polars_het.engine.strategies.fourth_moments import NoPolynomialError, Parts, PolynomialRows
 
 _CHUNK_CELLS = 2**20
 

@@ -13,13 +13,13 @@ from polars_het.common.types import Array
 from polars_het.engine import memory
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import count_values
-from polars_het.engine.passes import Part, RereadingEngine, discover
+from polars_het.engine.rereading import Part, RereadingEngine, discover
 from polars_het.engine.seam.base import Step, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.strategies.compiled import policy
-from polars_het.engine.strategies.expressions import ExprRows, aggregate
+from polars_het.engine.strategies.group_by import ExprRows, aggregate
 
 forced_strategy: Literal["expressions", "dense"] | None = None
 """Overrides the choice from the shape, so that tests and benchmarks can reach both."""

@@ -13,7 +13,7 @@ from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.estimators.gls import Whitening, attach, deviations, read, whitened_fit
 from polars_het.fitting.fit import ErrorModel, Fit
-from polars_het.fitting.ordered import SAME_GROUP, in_order, of_group, per_group, repeated_times
+from polars_het.fitting.sorted_rows import SAME_GROUP, in_order, of_group, per_group, repeated_times
 from polars_het.model.inputs import Inputs
 
 _UNIT_ROOT = 1e-10  # An estimate this near to ±1 is inside the circle only by rounding.

@@ -18,10 +18,10 @@ from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import ErrorModel, Fit
-from polars_het.fitting.grain import Grain
+from polars_het.fitting.omega import NO_NEW_VARIANCE, POSITION, stack_rows
 from polars_het.fitting.regression import regress
+from polars_het.fitting.rounding import Precision
 from polars_het.fitting.solution import Problem
-from polars_het.fitting.stacked import NO_NEW_VARIANCE, POSITION, stack_rows
 from polars_het.model.inputs import PREFIX
 from polars_het.model.variables import Variable
 
@@ -82,9 +82,11 @@ def whitened_fit(
     """Least squares on the whitened `deviations`, for the sound groups with no failure."""
     ols, failure = start.solution, start.sound * failure
     active = start.sound & (failure == Status.OK)
-    grains = [Grain(exact=each.exact) for each in ols.problem.grains_of(len(start.x) + 1)]
+    precisions = [
+        Precision(exact=each.exact) for each in ols.problem.precisions_of(len(start.x) + 1)
+    ]
     problem = Problem(
-        whitened, constant=False, included=ols.kept, origin=origin_of(start), grains=grains
+        whitened, constant=False, included=ols.kept, origin=origin_of(start), precisions=precisions
     )
     solution = replace(regress(engine, problem, active), log_weight=ols.log_weight)
     # A group with an exact fit keeps it, whatever the correlation.

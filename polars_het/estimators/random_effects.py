@@ -15,10 +15,10 @@ from polars_het.engine.seam.rows import Rows, Summands, Vector, VectorKernel
 from polars_het.estimators.gls import Whitening, attach, deviations, origin_of, whitened_fit
 from polars_het.estimators.two_way import TwoWay
 from polars_het.fitting.fit import ErrorModel, Fit
-from polars_het.fitting.grain import stored_size
-from polars_het.fitting.ordered import of_group, per_group
 from polars_het.fitting.regression import regress
+from polars_het.fitting.rounding import stored_size
 from polars_het.fitting.solution import Problem
+from polars_het.fitting.sorted_rows import of_group, per_group
 from polars_het.model.inputs import Inputs
 
 # A mean of equal values may be off by this many times the rounding of one of them.
@@ -123,7 +123,7 @@ def _component(start: Fit, variables: VectorKernel, weight: str | None = None) -
     if origin is not None:
         root_weight = np.sqrt(ols.pivots[:, :1] / ols.n[:, None])
         size[:, :1] = _SUM_NOISE * root_weight
-        size += stored_size(ols.problem.grains_of(size.shape[1]), origin) * root_weight
+        size += stored_size(ols.problem.precisions_of(size.shape[1]), origin) * root_weight
     return Problem(
         lambda rows: rows.stack(1.0, variables(rows)),
         None if weight is None else lambda rows: rows.column(weight),

@@ -14,7 +14,7 @@ from polars_het.common import linalg
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.engine.cells import group_sums
+from polars_het.engine.clusters import group_sums
 from polars_het.engine.memory import over_table
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP

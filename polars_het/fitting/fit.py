@@ -12,19 +12,19 @@ import polars as pl
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.engine.counted import CountedEngine
+from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.engine.strategies.expressions import with_column
+from polars_het.engine.strategies.group_by import with_column
 from polars_het.fitting.effects import EFFECT, Effects
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.grain import resolutions, stored_size
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, expand, model_columns
+from polars_het.fitting.rounding import resolutions, stored_size
 from polars_het.fitting.solution import Solution
 from polars_het.model.design import Design, Term, variables_of
-from polars_het.model.expressions import FITTED
+from polars_het.model.expression_trees import FITTED
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
 
@@ -265,7 +265,7 @@ def assess(solution: Solution, included: Array | None) -> tuple[Array, Array]:
 def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     """Ordinary or weighted least squares, from which every estimator starts."""
     if design.counts is not None and not isinstance(engine, RowlessEngine):
-        engine = CountedEngine.over(engine, design.counts.slot)
+        engine = FrequencyEngine.over(engine, design.counts.slot)
     engine, x = model_columns(engine, inputs, design.terms)
     weight = None if design.weights is None else _reader(design.weights.slot)
     solution = regress(engine, replace(x.explaining(design.response), weight=weight))
@@ -278,16 +278,16 @@ def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
 def _slack(solution: Solution) -> Array:
     """How far a row's regressors may be off, by rounding alone, from a relation among them."""
     problem, m = solution.problem, solution.pivots.shape[1]
-    grains = problem.grains_of(m)
+    precisions = problem.precisions_of(m)
     total = (
         solution.pivots[:, 0]
         if problem.constant
         else solution.n * np.exp(solution.log_weight / solution.n)
     )
     spread = np.sqrt(solution.spread / total[:, None])
-    size = spread + (stored_size(grains, solution.means) if problem.constant else 0.0)
+    size = spread + (stored_size(precisions, solution.means) if problem.constant else 0.0)
     size = size if problem.magnitude is None else size + problem.magnitude
-    slack: Array = 1e-8 * spread + (1e-14 + 8 * resolutions(grains)) * size
+    slack: Array = 1e-8 * spread + (1e-14 + 8 * resolutions(precisions)) * size
     return slack[:, :-1]
 
 

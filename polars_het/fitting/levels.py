@@ -12,7 +12,7 @@ from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.shape import Shape
 from polars_het.model.dtypes import is_text
 from polars_het.model.limits import check_term_count
-from polars_het.model.text import judge_levels
+from polars_het.model.numeric_text import judge_levels
 from polars_het.model.variables import Variable
 
 

@@ -21,7 +21,7 @@ from polars_het.engine.seam.rows import (
     Vector,
     VectorKernel,
 )
-from polars_het.fitting import grain
+from polars_het.fitting import rounding
 from polars_het.fitting.solution import TOTALS, UPDATED, Problem, Solution
 
 _MAX_ROUNDS = 12
@@ -161,17 +161,17 @@ def _noise(
     at: Array | slice = slice(None),
 ) -> tuple[Array, linalg.Blur | None]:
     """The length of each variable's rounding noise, from its squared lengths."""
-    grains, root = problem.grains_of(size.shape[1]), np.sqrt(total_weight)
+    precisions, root = problem.precisions_of(size.shape[1]), np.sqrt(total_weight)
     offsets = [part[at] for part in (centre, problem.origin) if part is not None]
-    removed = sum(grain.stored_size(grains, offset) for offset in offsets)
+    removed = sum(rounding.stored_size(precisions, offset) for offset in offsets)
     if problem.magnitude is not None:
         removed = removed + problem.magnitude[at]
     length = np.sqrt(size) + removed * root
-    noise = grain.rounding(grains, np.sqrt(spread), length, centred=bool(offsets))
+    noise = rounding.noise_length(precisions, np.sqrt(spread), length, centred=bool(offsets))
     if problem.floor is not None:
         noise += problem.floor[at]
-    resolutions = grain.resolutions(grains)
+    resolutions = rounding.resolutions(precisions)
     if not resolutions.any():
         return noise, None
     blurred = resolutions * length if problem.blur is None else problem.blur[at] * root
-    return noise, grain.blur(grains, blurred)
+    return noise, rounding.blur(precisions, blurred)

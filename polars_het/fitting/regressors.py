@@ -14,8 +14,8 @@ from polars_het.common.checks import suggestion
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.fitting.grain import Grain
 from polars_het.fitting.levels import Levels
+from polars_het.fitting.rounding import Precision
 from polars_het.fitting.solution import Problem
 from polars_het.fitting.transforms.learning import Learned, learn
 from polars_het.model.design import INTERCEPT, Factor, Term, term_name, variables_of
@@ -51,9 +51,9 @@ class Regressor(NamedTuple):
         return self.pieces[0].rest if len(self.pieces) == 1 else None
 
     @property
-    def grain(self) -> Grain:
+    def precision(self) -> Precision:
         pieces = self.pieces
-        return Grain(
+        return Precision(
             sum(piece.resolution for piece in pieces),
             frozenset().union(*(piece.reads for piece in pieces)),
             exact=self.rest is not None,
@@ -155,7 +155,7 @@ class Regressors:
             included=self.included,
             magnitude=self._magnitude(),
             remainders=self._remainders if any(c.rest for c in self.columns) else None,
-            grains=[column.grain for column in self.columns],
+            precisions=[column.precision for column in self.columns],
         )
 
     def explaining(self, response: Variable | ColumnKernel) -> Problem:
@@ -174,7 +174,7 @@ class Regressors:
             variables=variables,
             magnitude=None if own.magnitude is None else np.pad(own.magnitude, [(0, 0), (0, 1)]),
             remainders=own.remainders and (lambda rows: rows.stack(self._remainders(rows), 0.0)),
-            grains=[*own.grains_of(len(self)), Grain()],
+            precisions=[*own.precisions_of(len(self)), Precision()],
         )
 
     def computing(

@@ -15,7 +15,7 @@ from polars_het.engine.seam.rows import (
     Vector,
     VectorKernel,
 )
-from polars_het.fitting.grain import Grain
+from polars_het.fitting.rounding import Precision
 
 TOTALS = ("n", "finite", "negative", "log_weight")
 UPDATED = ("basis", "factor", "pivots", "dependent", "unrounded", *TOTALS)
@@ -33,7 +33,7 @@ class Problem:
     origin: Array | None = None  # (groups, m) multiples of the first variable already subtracted
     magnitude: Array | None = None  # (groups, m) sizes of what the variables were computed from
     remainders: VectorKernel | None = None  # what the variables lost in becoming Float64
-    grains: Sequence[Grain] | None = None
+    precisions: Sequence[Precision] | None = None
     blur: Array | None = None  # (groups, m) a row's noise from narrow floats, if not by its size
 
     floor: Array | None = None  # (groups, m) lengths of further noise
@@ -46,8 +46,8 @@ class Problem:
         variables = variables - rows.lookup(offset)
         return variables if self.remainders is None else variables + self.remainders(rows)
 
-    def grains_of(self, m: int) -> Sequence[Grain]:
-        return self.grains or [Grain()] * m
+    def precisions_of(self, m: int) -> Sequence[Precision]:
+        return self.precisions or [Precision()] * m
 
 
 @dataclass(frozen=True, eq=False)

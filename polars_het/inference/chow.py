@@ -17,7 +17,7 @@ from polars_het.common.types import Array
 from polars_het.covariance.cluster import Clustered
 from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.covariance.sandwich import Covariance, Meat, Sandwich
-from polars_het.engine.cells import group_sums
+from polars_het.engine.clusters import group_sums
 from polars_het.engine.seam.groups import GROUP, count_groups, parents_of
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit

@@ -12,10 +12,10 @@ import polars as pl
 from polars_het.common.checks import suggestion
 from polars_het.common.types import Array, OneColumn
 from polars_het.fitting.regressors import Regressors
-from polars_het.inference import typed
+from polars_het.inference import hypothesis_text
 from polars_het.inference.derivatives import jacobian
 from polars_het.model.design import Design, Factor, Term, term_name
-from polars_het.model.expressions import conjuncts, is_elementwise, operands, probe, separate
+from polars_het.model.expression_trees import conjuncts, is_elementwise, operands, probe, separate
 
 
 class Linearised(NamedTuple):
@@ -65,8 +65,8 @@ def _typed(verb: str, item: OneColumn, design: Design) -> list[OneColumn]:
     if not isinstance(item, str) or item in map(term_name, design.terms):
         return [item]
     try:
-        parts = typed.read(item, design, equations=verb == "wald")
-    except (typed.UnknownNameError, ValueError) as error:
+        parts = hypothesis_text.read(item, design, equations=verb == "wald")
+    except (hypothesis_text.UnknownNameError, ValueError) as error:
         if any(_may_name(term, item, True) for term in design.terms):
             return [item]
         if isinstance(error, ValueError):
@@ -107,7 +107,7 @@ def _may_name(term: Term, name: str, whole: bool) -> bool:
 
 def _columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]:
     """Those of a table's terms that a name stands for: itself, or a categorical's or a basis's."""
-    if name in known or (name := typed.respelled(name, design)) in known:
+    if name in known or (name := hypothesis_text.respelled(name, design)) in known:
         return [name]
     terms = [term for term in design.terms if term_name(term) == name]
     return [each for each in known if any(_may_name(term, each, False) for term in terms)]

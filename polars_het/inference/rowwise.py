@@ -21,8 +21,8 @@ from polars_het.engine.seam.groups import locate
 from polars_het.engine.seam.rows import Column, Rows, Vector, VectorKernel
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.grain import resolutions
 from polars_het.fitting.levels import Levels
+from polars_het.fitting.rounding import resolutions
 from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import STRANGER
 
@@ -90,7 +90,7 @@ def _outside_span(rows: Rows, fit: Fit, slack: Array) -> Column:
     dropped = np.flatnonzero(fit.collinear.any(axis=0))
     relations = solution.basis[:, :-1, dropped] * fit.collinear[:, None, dropped]
     x = solution.shifted(rows, fit.x.problem)
-    rates = 1e-8 + 8 * resolutions([column.grain for column in fit.x.columns])
+    rates = 1e-8 + 8 * resolutions([column.precision for column in fit.x.columns])
     sizes = rows.stack(*(abs(x[i]) * rate for i, rate in enumerate(rates))) + rows.lookup(slack)
     gaps, allowed = rows.transform(x, relations), rows.transform(sizes, np.abs(relations))
     return reduce(operator.or_, (abs(gaps[j]) > allowed[j] for j in range(len(dropped))))

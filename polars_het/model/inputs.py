@@ -9,7 +9,7 @@ from typing import NamedTuple
 import polars as pl
 
 from polars_het.model.dtypes import as_number, is_quantity, is_text
-from polars_het.model.expressions import FITTED, operations
+from polars_het.model.expression_trees import FITTED, operations
 from polars_het.model.variables import Ref, Role, Variable, column, resolve, with_sources
 from polars_het.model.window import Window
 

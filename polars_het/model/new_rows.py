@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 
 from polars_het.model.dtypes import converted, is_text, unit_of
-from polars_het.model.expressions import (
+from polars_het.model.expression_trees import (
     FITTED,
     columns_read,
     dtypes_of,

@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from polars_het.model.dtypes import as_number, is_quantity
-from polars_het.model.expressions import dtypes_of
+from polars_het.model.expression_trees import dtypes_of
 from polars_het.model.transforms import TRANSFORMS
 from polars_het.model.variables import is_pattern, require_columns
 

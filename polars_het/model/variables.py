@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_het.common.checks import suggestion
 from polars_het.model.dtypes import REST, exceeds_float, resolution_of, unit_of
-from polars_het.model.expressions import FITTED, columns_read, dtypes_of, root_names, separate
+from polars_het.model.expression_trees import FITTED, columns_read, dtypes_of, root_names, separate
 from polars_het.model.transforms import Transform, labels_of, learns
 from polars_het.model.widening import Purpose, coarsest, widen
 

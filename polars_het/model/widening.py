@@ -18,7 +18,7 @@ import polars as pl
 from polars_het.model import arithmetic
 from polars_het.model.arithmetic import Need, Operand
 from polars_het.model.dtypes import is_text, resolution_of
-from polars_het.model.expressions import (
+from polars_het.model.expression_trees import (
     OPAQUE,
     columns_read,
     dtypes_of,

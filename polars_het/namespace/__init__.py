@@ -7,8 +7,8 @@ from polars.dataframe.group_by import DynamicGroupBy, GroupBy, RollingGroupBy
 from polars.lazyframe.group_by import LazyGroupBy
 
 from polars_het.common import checks
-from polars_het.namespace import guesses
-from polars_het.namespace.base import MEMORY, FrameT
+from polars_het.namespace import hints
+from polars_het.namespace.base import FrameT
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
 from polars_het.namespace.expressions import Expressions
@@ -90,11 +90,10 @@ def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
 
 def register() -> None:
     """Polars' own registration would cache the namespace on its frame, and keep both alive."""
-    guesses.guide(Het, ".het")
-    guesses.guide(Expressions, "pl.col(...).het")
+    hints.guide(Het, ".het")
+    hints.guide(Expressions, "pl.col(...).het")
     for grouping in (GroupBy, LazyGroupBy, RollingGroupBy, DynamicGroupBy):
-        grouping.het = property(guesses.OnGroups)  # type: ignore[union-attr]
+        grouping.het = property(hints.OnGroups)  # type: ignore[union-attr]
     for kind in (pl.DataFrame, pl.LazyFrame):
         kind.het = property(Het)  # type: ignore[union-attr]
-        guesses.guide_fits(kind, MEMORY, Het)
     pl.Expr.het = property(Expressions)  # type: ignore[attr-defined]

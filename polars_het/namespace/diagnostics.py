@@ -17,7 +17,7 @@ from polars_het.estimators.boxcox import boxcox
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.model.design import variance_terms
-from polars_het.model.expressions import fitted
+from polars_het.model.expression_trees import fitted
 from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query

@@ -12,7 +12,7 @@ from polars_het.estimators.fgls import Feasible
 from polars_het.estimators.gls import KnownCorrelation
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.fitting.estimates import Inference
-from polars_het.fitting.stacked import covariance_matrix
+from polars_het.fitting.omega import covariance_matrix
 from polars_het.model.design import variance_terms
 from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 

@@ -9,7 +9,7 @@ from polars_het.common.types import ManyColumns
 from polars_het.engine.seam.groups import locate
 from polars_het.inference import rowwise
 from polars_het.model.design import INTERCEPT
-from polars_het.model.expressions import root_names
+from polars_het.model.expression_trees import root_names
 from polars_het.model.frequency import Frequency
 from polars_het.model.window import Window, split_window
 from polars_het.namespace.base import Keys, Namespace, Weights

@@ -12,7 +12,7 @@ from polars_het.covariance.cluster import Clustered
 from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
-from polars_het.inference import bootstrap, chow, panels
+from polars_het.inference import bootstrap, chow, effect_tables
 from polars_het.inference.hypotheses import parse
 from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 from polars_het.sources.call import Call
@@ -38,7 +38,7 @@ class PanelVerbs(Namespace[FrameT]):
         >>> fit.het.effects().select("factor", "level", "n_obs").rows()
         [('south', '0', 616), ('south', '1', 319)]
         """
-        return self._table(self._absorbed("effects"), Query(EFFECTS, panels.effects))
+        return self._table(self._absorbed("effects"), Query(EFFECTS, effect_tables.effects))
 
     def within(self) -> FrameT:
         """One row for each group: R² after the effects, their df, and the singletons dropped.
@@ -48,7 +48,7 @@ class PanelVerbs(Namespace[FrameT]):
         >>> workers.het.ols("lwage ~ educ | age + south").het.within()["n_absorbed"].item()
         12
         """
-        return self._table(self._absorbed("within"), Query(WITHIN, panels.within_summary))
+        return self._table(self._absorbed("within"), Query(WITHIN, effect_tables.within_summary))
 
     def wild_bootstrap(
         self,

@@ -29,7 +29,7 @@ from polars_het.inference import hypotheses as parsing
 from polars_het.model.design import variables_of, variance_terms
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
-from polars_het.namespace import guesses
+from polars_het.namespace import hints
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.namespace.storage import key_filter
 from polars_het.sources.call import Call
@@ -306,7 +306,7 @@ class ResultVerbs(Namespace[FrameT]):
 def _plots() -> type["Plots"]:
     from polars_het.report.plots import Plots
 
-    guesses.guide(Plots, ".het.plot")
+    hints.guide(Plots, ".het.plot")
     return Plots
 
 

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from polars_het.common import checks, distributions
 from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
-from polars_het.model.expressions import fitted
+from polars_het.model.expression_trees import fitted
 from polars_het.report import charts, estimate_charts, estimate_data, plot_data
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, Chart
 from polars_het.report.labels import equation

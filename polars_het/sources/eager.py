@@ -7,7 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from polars_het.common.tables import Schema
-from polars_het.engine.counted import CountedEngine
+from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine
 from polars_het.fitting.absorbing.within import in_memory
@@ -15,7 +15,7 @@ from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.dtypes import is_text
 from polars_het.model.new_rows import NewRows
-from polars_het.model.text import parsing_advice
+from polars_het.model.numeric_text import parsing_advice
 from polars_het.model.variables import Ref
 from polars_het.sources.base import Source
 from polars_het.sources.lazy import lazy_predictions
@@ -118,6 +118,6 @@ def predictions(
 def _widen(fit: Fit, model: Model, prepared: pl.DataFrame) -> Fit | None:
     """The fit with a chained verb's new columns, unless they are missing in rows that it used."""
     engine: Engine | None = in_memory(fit.engine).widen(prepared)
-    if engine is not None and isinstance(fit.engine, CountedEngine):
+    if engine is not None and isinstance(fit.engine, FrequencyEngine):
         engine = replace(fit.engine, inner=engine)
     return None if engine is None else replace(fit, engine=engine, inputs=model.inputs)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from polars_het.model.expressions import FITTED, conjuncts, is_elementwise, root_names
+from polars_het.model.expression_trees import FITTED, conjuncts, is_elementwise, root_names
 from polars_het.model.inputs import USABLE, Inputs
 
 

@@ -11,7 +11,7 @@ from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
 from polars_het.covariance.hc import KINDS
 from polars_het.covariance.known import KnownCovariance
 from polars_het.covariance.sandwich import Covariance
-from polars_het.engine.counted import NEEDS_ORDER
+from polars_het.engine.frequencies import NEEDS_ORDER
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import count_groups
 from polars_het.estimators.base import Estimator
@@ -20,7 +20,7 @@ from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit, least_squares
 from polars_het.model.design import Design
 from polars_het.model.inputs import Audit, Inputs
-from polars_het.storage.cells import stored_key
+from polars_het.storage.columns import stored_key
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from polars_het.common import linalg
 from polars_het.common.status import Status
 from polars_het.common.tables import Labels, Schema, Table, floats, only
 from polars_het.common.types import Array
-from polars_het.covariance.blocks import Blocks
+from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Sandwich
 from polars_het.engine.seam.groups import GROUP
 from polars_het.estimators.base import Estimator
@@ -15,8 +15,8 @@ from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit, Weighing
 from polars_het.inference.glance import glance
 from polars_het.model.design import Design
-from polars_het.storage.cells import FORMAT_VERSION, HEAD, MATRIX, NUMBERS, lists
-from polars_het.storage.description import MODEL, SEEN, Describer, level_texts
+from polars_het.storage.columns import FORMAT_VERSION, HEAD, MATRIX, NUMBERS, lists
+from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter, level_texts
 
 _SUMMARY = [
     "n_dropped",
@@ -68,15 +68,15 @@ def store(
         fit.estimated,
         fit.errors.weighing,
     )
-    describer, kind = Describer(fit, design, errors.levels), weighing and weighing.kind
+    writer, kind = ModelWriter(fit, design, errors.levels), weighing and weighing.kind
     try:
         for variable in estimator.variance_variables():
-            describer.add(variable, "variance")
+            writer.add(variable, "variance")
         for variable in cov.variance_variables():
-            describer.add(variable, "omega")
+            writer.add(variable, "omega")
     except ValueError:  # An n×n matrix says nothing of a new row.
         kind = "matrix"
-    z = None if weighing is None or weighing.z is None else describer.factors(weighing.z)
+    z = None if weighing is None or weighing.z is None else writer.factors(weighing.z)
 
     def nulls(name: str) -> pl.Series:
         return pl.Series([None], dtype=STORED[name]).new_from_index(0, fit.n_groups)
@@ -96,7 +96,7 @@ def store(
         "n_obs": fit.n_obs,
         "status": sandwich.status,
         "format_version": np.full(fit.n_groups, FORMAT_VERSION),
-        "model": describer.model(
+        "model": writer.model(
             fit.x,
             estimator=estimator.label,
             cov=sandwich.label,
@@ -106,7 +106,7 @@ def store(
             variance_factors=z,
         ),
         "fit_status": Labels([status.label for status in Status], fit.status),
-        "seen": describer.seen(),
+        "seen": writer.seen(),
         "listed": lists(estimates.shown),
         "estimates": with_nulls(estimates.values),
         "std_errors": with_nulls(np.sqrt(estimates.variances)),
@@ -125,7 +125,7 @@ def store(
         "known_scale": nulls("df") if meat.known is None else only(valid, meat.known.scale),
         "weighing": nulls("weighing") if weighing is None else _weighing(weighing, fit.sound),
         "summary": pl.DataFrame([floats(n, np.asarray(summary[n])) for n in _SUMMARY]).to_struct(),
-        "effects": nulls("effects") if fit.effects is None else _effects(fit, describer),
+        "effects": nulls("effects") if fit.effects is None else _effects(fit, writer),
         "clusters": nulls("meat") if meat.blocks is None else _clusters(meat.blocks, fit.n_groups),
     }
     return Table(columns)  # type: ignore[arg-type]
@@ -144,12 +144,12 @@ def _ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
     return pl.Series(pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow()))
 
 
-def _effects(fit: Fit, describer: Describer) -> pl.Series:
+def _effects(fit: Fit, writer: ModelWriter) -> pl.Series:
     assert fit.effects is not None
     rows = pl.concat(
         table.select(
             GROUP,
-            pl.lit(describer.place(factor, "absorbed"), pl.Int64).alias("input"),
+            pl.lit(writer.place(factor, "absorbed"), pl.Int64).alias("input"),
             level_texts(table[factor.slot]).alias("level"),
             "estimate",
             "n_obs",

@@ -21,17 +21,17 @@ from polars_het.common.types import Array
 from polars_het.engine.moments import MomentEngine
 from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
 from polars_het.engine.seam.rows import Rows, Summands
-from polars_het.engine.strategies.polynomials import Parts, moment_places, pairs
+from polars_het.engine.strategies.fourth_moments import Parts, moment_places, pairs
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import base_first, code_slot
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import expand
 from polars_het.model.design import Design, Factor
 from polars_het.model.dtypes import exceeds_float, resolution_of
-from polars_het.model.expressions import holds_rows, is_elementwise
+from polars_het.model.expression_trees import holds_rows, is_elementwise
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
-from polars_het.storage.cells import (
+from polars_het.storage.columns import (
     FORMAT_VERSION,
     HEAD,
     MATRIX,
@@ -43,9 +43,9 @@ from polars_het.storage.cells import (
     opened,
     statuses,
 )
-from polars_het.storage.described import Described, key_inputs, level_values, reading
-from polars_het.storage.description import MODEL, SEEN, Describer
 from polars_het.storage.dtype_text import parse_dtype
+from polars_het.storage.model_reader import ModelReader, key_inputs, level_values, reading
+from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 
 MAX_COLUMNS = 24  # of v. A part has about m⁴/24 numbers.
 
@@ -122,15 +122,15 @@ def partial_sums(fit: Fit, design: Design) -> Table:
     sums = np.stack([gram[:, down + i, along + j] for i, j in corners], axis=1)
     broken = ~(frame.finite & np.isfinite(sums).all(axis=(1, 2)))
     status = worst(fit.status * (fit.status >= Status.NON_FINITE), Status.NON_FINITE.where(broken))
-    sound, describer = status == Status.OK, Describer(fit, design)
+    sound, writer = status == Status.OK, ModelWriter(fit, design)
     return Table(
         {
             "n_obs": fit.n_obs,
             "status": status,
             "format_version": np.full(fit.n_groups, FORMAT_VERSION),
-            "model": describer.model(x, estimator="partial"),
+            "model": writer.model(x, estimator="partial"),
             "n_dropped": fit.engine.groups.n_rows - fit.n_obs,
-            "seen": describer.seen(),
+            "seen": writer.seen(),
             "centre": lists(frame.centres, sound),
             "factor": lists(scale[:, :, None] * linalg.invert_triangular(frame.basis), sound),
             "moments": lists(sums, sound),
@@ -201,8 +201,8 @@ def _merge(
 ) -> Combined:
     key_rows = _key_rows([keys_of(rows, names, PARTIAL) for _, rows in layouts], names, by)
     dtypes = dict(zip(by, key_rows.dtypes, strict=True))
-    described = Described(_widest([model for model, _ in layouts]), dtypes, expressions)
-    inputs = described.inputs
+    reader = ModelReader(_widest([model for model, _ in layouts]), dtypes, expressions)
+    inputs = reader.inputs
     inputs.variables[: len(by)] = sorted(inputs.keys, key=lambda key: by.index(key.ref.name))
     every = pl.concat([rows.select("n_obs", "n_dropped", "status") for _, rows in layouts])
     keys, ids = pl.DataFrame(), np.zeros(every.height, dtype=np.intp)
@@ -217,7 +217,7 @@ def _merge(
     groups = np.split(ids, np.cumsum([rows.height for _, rows in layouts[:-1]]))
     tallies = {
         variable.slot: _tally(place, variable, layouts, groups)
-        for place, variable in described.variables.items()
+        for place, variable in reader.variables.items()
         if variable.role == "level"
     }
     inputs.levels = {
@@ -229,9 +229,9 @@ def _merge(
         s: pl.Series(s, [False, True]) if v.dtype == pl.Boolean else v
         for s, v in inputs.levels.items()
     }
-    design = described.design(described.terms(described.model["design"], "regressor"))
+    design = reader.design(reader.terms(reader.model["design"], "regressor"))
     parts = [
-        _parts(*layout, own, described, design) for layout, own in zip(layouts, groups, strict=True)
+        _parts(*layout, own, reader, design) for layout, own in zip(layouts, groups, strict=True)
     ]
     counted = Groups(keys, n_obs + n_dropped, n_obs, faults.astype(np.int8))
     return Combined(MomentEngine(counted, ONLY_SUMS, parts, tallies), inputs, design)
@@ -276,17 +276,17 @@ def _tally(
 
 
 def _parts(
-    model: dict[str, Any], rows: pl.DataFrame, groups: Array, described: Described, design: Design
+    model: dict[str, Any], rows: pl.DataFrame, groups: Array, reader: ModelReader, design: Design
 ) -> Parts:
     @cache
     def codes(place: int) -> list[int | None]:
         """Of this layout's levels among all. One that no usable row has gets none."""
-        variable = described.variables[place]
-        known = described.inputs.levels[variable.slot].to_list()
+        variable = reader.variables[place]
+        known = reader.inputs.levels[variable.slot].to_list()
         return [known.index(v) if v in known else -1 for v in _values(model, place, variable)]
 
     def piece(place: int, level: int | None) -> tuple[str, int | None]:
-        variable = described.variables[place]
+        variable = reader.variables[place]
         if level is None:
             return variable.slot, None
         if variable.basis:

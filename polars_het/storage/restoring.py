@@ -11,7 +11,7 @@ import polars as pl
 from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.covariance import bind_covariance
-from polars_het.covariance.blocks import Blocks
+from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.hc import KINDS
 from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat, Sandwich
 from polars_het.engine.seam.base import RowlessEngine
@@ -23,15 +23,21 @@ from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import ErrorModel, Fit, Weighing
 from polars_het.fitting.levels import Levels
+from polars_het.fitting.omega import NO_NEW_VARIANCE
 from polars_het.fitting.regressors import expand
 from polars_het.fitting.solution import Problem, Solution
-from polars_het.fitting.stacked import NO_NEW_VARIANCE
 from polars_het.fitting.transforms.learning import Learned
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
-from polars_het.storage.cells import array, damaged, keys_of, opened, statuses
-from polars_het.storage.described import Described, is_one_model, key_inputs, level_values, reading
+from polars_het.storage.columns import array, damaged, keys_of, opened, statuses
 from polars_het.storage.fits import STORED
+from polars_het.storage.model_reader import (
+    ModelReader,
+    is_one_model,
+    key_inputs,
+    level_values,
+    reading,
+)
 
 NO_ROWS = (
     "this needs the rows, which a restored fit does not have. It has `predict`, `glance`, `vcov`, "
@@ -77,7 +83,7 @@ class Stored:
 
     table: pl.DataFrame
     keys: pl.DataFrame
-    described: Described
+    reader: ModelReader
 
     @staticmethod
     def read(table: object, expressions: Sequence[pl.Expr]) -> "Stored":
@@ -88,50 +94,50 @@ class Stored:
             names = key_inputs(model := table["model"][0])
             columns = keys_of(table, names, STORED)
             dtypes = {name: key.dtype for name, key in zip(names, columns, strict=True)}
-            described = Described(model, dtypes, expressions)
-        keys = pl.DataFrame(dict(zip(described.inputs.by, columns, strict=True)))
+            reader = ModelReader(model, dtypes, expressions)
+        keys = pl.DataFrame(dict(zip(reader.inputs.by, columns, strict=True)))
         keys, places = factorise(keys) if names else (keys, np.zeros(table.height, dtype=np.intp))
         if count_groups(keys) < table.height:
             twice = keys.row(int(np.bincount(places).argmax())) if names else "with no key"
             raise ValueError(f"the table has a duplicated group, {twice}; keep one of its rows")
-        return Stored(table[np.argsort(places)], keys, described)
+        return Stored(table[np.argsort(places)], keys, reader)
 
     @cached_property
     def design(self) -> Design:
-        described = self.described
-        return described.design(described.terms(described.model["design"], "regressor"))
+        reader = self.reader
+        return reader.design(reader.terms(reader.model["design"], "regressor"))
 
     @cached_property
     def z(self) -> tuple[Term, ...]:
-        factors = self.described.model["variance_factors"]
-        return self.described.terms(factors, "variance") if factors else ()
+        factors = self.reader.model["variance_factors"]
+        return self.reader.terms(factors, "variance") if factors else ()
 
     @cached_property
     def estimator(self) -> Estimator:
-        model = self.described.model
+        model = self.reader.model
         needs = None if model["variance"] == "matrix" else variables_of(self.z)
         return _StoredEstimator(model["estimator"], needs)
 
     @cached_property
     def cov(self) -> Covariance:
-        label = self.described.model["cov"]
+        label = self.reader.model["cov"]
         if label == "classical" or label in KINDS:
-            return bind_covariance(label, self.described.inputs)
-        return _StoredCovariance(label, self.described.with_role("omega"))
+            return bind_covariance(label, self.reader.inputs)
+        return _StoredCovariance(label, self.reader.with_role("omega"))
 
     @property
     def inference(self) -> Inference:
-        return Inference(self.described.model["level"], self.described.model["dist"])
+        return Inference(self.reader.model["level"], self.reader.model["dist"])
 
     def fit(self, chosen: Array | None = None) -> Fit:
         """Of all groups, or of some."""
         table, keys = (f if chosen is None else f.filter(chosen) for f in (self.table, self.keys))
         with reading(), np.errstate(all="ignore"):
-            levels = self.described.levels(table["seen"])
+            levels = self.reader.levels(table["seen"])
             fit = self._plain(table, keys, levels)
-            if (kind := self.described.model["variance"]) not in (None, "matrix"):
+            if (kind := self.reader.model["variance"]) not in (None, "matrix"):
                 fit = _reweighted(fit, kind, table["weighing"].struct.unnest(), self.z, levels)
-            fit.sandwiches[self.cov] = _meat(table, len(fit.x), self.described.with_role("omega"))
+            fit.sandwiches[self.cov] = _meat(table, len(fit.x), self.reader.with_role("omega"))
             _verify(self.cov.sandwich(fit), table)
         return fit
 
@@ -141,7 +147,7 @@ class Stored:
         if not every["estimate"].is_finite().all(ignore_nulls=False):
             raise damaged("'effects' has an estimate that is missing")
         tables = []
-        for place, factor in self.described.variables.items():
+        for place, factor in self.reader.variables.items():
             if factor in self.design.absorbed:
                 own = every.filter(input=place)
                 tables.append(
@@ -150,14 +156,14 @@ class Stored:
         return Effects(keys, self.design.absorbed, tables)
 
     def _plain(self, table: pl.DataFrame, keys: pl.DataFrame, levels: Sequence[Levels]) -> Fit:
-        inputs, design, terms = self.described.inputs, self.design, self.described.model["terms"]
+        inputs, design, terms = self.reader.inputs, self.design, self.reader.model["terms"]
         summary = {each.name: each.to_numpy() for each in table["summary"].struct.unnest()}
         n_obs = table["n_obs"].to_numpy()
         groups = Groups(keys, n_obs + np.nan_to_num(summary["n_dropped"]).astype(np.int64), n_obs)
         engine, x = expand(RowlessEngine(groups, NO_ROWS), inputs, design.terms, levels)
         if x.names != terms:
             raise damaged(f"its terms are {terms}, but its inputs give {x.names}")
-        numbers = self.described.learned(table["model"], array(table["slopes"], len(x)))
+        numbers = self.reader.learned(table["model"], array(table["slopes"], len(x)))
         x = replace(x, learned=Learned(keys, numbers))
         k, weights, information = len(x), design.weights, table["inverse_information"]
         solution = _solution(table, x.explaining(design.response), k, summary)

@@ -6,18 +6,18 @@ from importlib import import_module
 import pytest
 
 from tests.conformance import contract
-from tests.engines.chain import Chain
+from tests.support.engines.chain import Chain
 
 ENGINES = {
-    "eager": lambda: import_module("tests.engines.frames").eager,
-    "expressions": lambda: import_module("tests.engines.frames").lazy("expressions"),
-    "dense": lambda: import_module("tests.engines.frames").lazy("dense"),
-    "compiled": lambda: import_module("tests.engines.frames").compiled,
-    "sql": lambda: import_module("tests.engines.sql").run,
+    "eager": lambda: import_module("tests.support.engines.frames").eager,
+    "expressions": lambda: import_module("tests.support.engines.frames").lazy("expressions"),
+    "dense": lambda: import_module("tests.support.engines.frames").lazy("dense"),
+    "compiled": lambda: import_module("tests.support.engines.frames").compiled,
+    "sql": lambda: import_module("tests.support.engines.sql").run,
 }
 SPARK_ENGINES = {
-    "spark_sums": lambda: import_module("tests.engines.spark").sums,
-    "spark_groups": lambda: import_module("tests.engines.spark").groups,
+    "spark_sums": lambda: import_module("tests.support.engines.spark").sums,
+    "spark_groups": lambda: import_module("tests.support.engines.spark").groups,
 }
 CHOSEN = SPARK_ENGINES if os.environ.get("HET_SPARK") == "1" else ENGINES
 

@@ -8,9 +8,9 @@ import polars as pl
 
 import polars_het as het
 from tests.conformance.contract import PER_ROW
-from tests.engines.chain import Chain
-from tests.engines.frames import eager
 from tests.support import EXACT, ITERATED, reference_data, without
+from tests.support.engines.chain import Chain
+from tests.support.engines.frames import eager
 
 NAN, INF = float("nan"), float("inf")
 y, x1, x2, w = pl.col("y"), pl.col("x1"), pl.col("x2"), pl.col("w")

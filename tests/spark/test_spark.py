@@ -11,9 +11,9 @@ from pyspark.sql import functions as f
 
 import polars_het as het
 from polars_het.sources.spark import buckets, source, sums
-from tests.engines.spark import session, to_polars, to_spark
-from tests.pages import run_page
 from tests.support import ROOT, assert_same, reference_data
+from tests.support.engines.spark import session, to_polars, to_spark
+from tests.support.pages import run_page
 
 DATA = reference_data().with_columns(
     g=pl.when(pl.col("g") != "b").then("g"),

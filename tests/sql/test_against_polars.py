@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 import polars_het as het
-from tests.engines import frames, sql
-from tests.engines.chain import Chain
 from tests.support import EXACT, ITERATED, assert_same, assert_status, without
+from tests.support.engines import frames, sql
+from tests.support.engines.chain import Chain
 
 
 def dirty(seed, groups=60):

@@ -6,8 +6,8 @@ import duckdb
 import polars as pl
 import pytest
 
-from tests.engines.sql import literal, quoted
 from tests.support import assert_same, assert_status
+from tests.support.engines.sql import literal, quoted
 
 MODEL = "'panel', 'y', ['x1', 'x2']"
 

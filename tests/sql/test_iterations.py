@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 
 from tests.conformance.hazards import on_polars
-from tests.engines.chain import Chain
-from tests.engines.sql import run
 from tests.support import ITERATED, assert_same, assert_status
+from tests.support.engines.chain import Chain
+from tests.support.engines.sql import run
 
 
 def in_both(sizes, each, **options):

@@ -3,8 +3,8 @@
 import pytest
 
 from tests.conformance.test_accuracy import NIST, digits, fit_each, read_nist
-from tests.engines import frames, sql
-from tests.engines.chain import Chain
+from tests.support.engines import frames, sql
+from tests.support.engines.chain import Chain
 
 
 @pytest.mark.parametrize(("names", "degree", "intercept"), NIST, ids=[n[0][0] for n in NIST])

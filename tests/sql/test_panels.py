@@ -1,12 +1,12 @@
-"""The macros for panels give what the Polars verbs do, which `tests/test_panels.py` holds to R."""
+"""The macros for panels give what the Polars verbs do, which `tests/fitting/test_panels.py` holds to R."""
 
 import duckdb
 import polars as pl
 import pytest
 
 import polars_het as het
-from tests.engines.sql import Sql, arguments, connection, covariance_options, store
-from tests.test_panels import PANELS, X, same
+from tests.fitting.test_panels import PANELS, X, same
+from tests.support.engines.sql import Sql, arguments, connection, covariance_options, store
 
 BASE = PANELS.filter(g="balanced")
 ROWS = pl.concat(

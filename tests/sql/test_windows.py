@@ -1,4 +1,4 @@
-"""The macros' windows are those of Polars, which `tests/test_windows.py` holds to their rows."""
+"""The macros' windows are those of Polars, which `tests/sources/test_windows.py` holds to their rows."""
 
 from datetime import date, datetime
 
@@ -7,9 +7,9 @@ import polars as pl
 import pytest
 
 import polars_het as het
-from tests.engines.sql import Sql, arguments, connection, store
-from tests.test_panels import same
-from tests.test_windows import ROWS, X
+from tests.fitting.test_panels import same
+from tests.sources.test_windows import ROWS, X
+from tests.support.engines.sql import Sql, arguments, connection, store
 
 TIMED = ROWS.with_columns(
     day=pl.lit(date(2024, 1, 5)) + pl.duration(days="t"),

@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 import polars_het as het
-from tests.engines import sql
-from tests.engines.chain import Chain
 from tests.storage.models import DATA, MODELS, NEW, X
 from tests.support import ROOT, assert_same
+from tests.support.engines import sql
+from tests.support.engines.chain import Chain
 
 SAME = 1e-12
 ADDED = ["fitted", "std_error", "lower", "upper"]

@@ -13,7 +13,7 @@ from polars_het.common.parallel import parallel_map
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.engine.counted import CountedEngine
+from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine
@@ -23,10 +23,10 @@ from polars_het.fitting.absorbing.factors import Levelled, count_sets, degrees, 
 from polars_het.fitting.absorbing.projection import Projected, Projection
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.fit import Absorption, Fit, assess
-from polars_het.fitting.grain import SIZE_NOISE, resolutions, stored_size
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, expand, model_columns
+from polars_het.fitting.rounding import SIZE_NOISE, resolutions, stored_size
 from polars_het.fitting.solution import Problem
 from polars_het.model.design import Design, Factor
 from polars_het.model.inputs import PREFIX, USABLE, Inputs
@@ -173,7 +173,7 @@ class Absorbed(Absorption):
 
 
 def in_memory(engine: Engine) -> MemoryEngine:
-    engine = engine.inner if isinstance(engine, CountedEngine) else engine
+    engine = engine.inner if isinstance(engine, FrequencyEngine) else engine
     assert isinstance(engine, MemoryEngine)
     return engine
 
@@ -181,7 +181,7 @@ def in_memory(engine: Engine) -> MemoryEngine:
 def absorbed_least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     engine, panel = Panel.of(in_memory(engine.hold()), design)
     if design.counts is not None:
-        engine = CountedEngine.over(engine, design.counts.slot)
+        engine = FrequencyEngine.over(engine, design.counts.slot)
     engine, x = model_columns(engine, inputs, design.terms)
     slot = design.weights and design.weights.slot
     weight = None if slot is None else lambda rows: rows.column(slot)
@@ -227,13 +227,15 @@ def within(
 
     slots = [f"{PREFIX}within{len(engine.steps)}_{j}" for j in range(len(values))]
     engine = panel.write(engine, dict(zip(slots, values, strict=True)))
-    grains = raw.grains_of(len(slots) + 1)[1:]
-    removed = stored_size(grains, centre[:, 1:])
+    precisions = raw.precisions_of(len(slots) + 1)[1:]
+    removed = stored_size(precisions, centre[:, 1:])
     removed = removed if raw.magnitude is None else removed + raw.magnitude[:, 1:]
     size = np.sqrt(spread) + removed * np.sqrt(pooled.pivots[:, :1])
     floor = np.append([_ABSORBED] * len(x), _EXPLAINED) * np.sqrt(spread) + SIZE_NOISE * size
-    reads = [grain.reads for grain in grains]  # Functions of one column share its rounding.
-    floor += resolutions(grains) * size * np.array([reads.count(each) == 1 for each in reads])
+    reads = [
+        precision.reads for precision in precisions
+    ]  # Functions of one column share its rounding.
+    floor += resolutions(precisions) * size * np.array([reads.count(each) == 1 for each in reads])
     problem = Problem(
         lambda rows: rows.columns(slots), weight, constant=False, included=x.included, floor=floor
     )

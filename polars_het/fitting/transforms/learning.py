@@ -12,11 +12,11 @@ from polars_het.common.types import Array
 from polars_het.engine.memory import with_vector
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.fitting.grain import SIZE_NOISE
-from polars_het.fitting.transforms.passes import Passes
+from polars_het.fitting.rounding import SIZE_NOISE
+from polars_het.fitting.transforms.basis import Answer, Basis, Columns, Lesson, Request, Sample
 from polars_het.fitting.transforms.polynomials import Orthogonal, Scaled, powers
-from polars_het.fitting.transforms.seam import Answer, Basis, Columns, Lesson, Request, Sample
 from polars_het.fitting.transforms.splines import Splines
+from polars_het.fitting.transforms.statistics import Passes
 from polars_het.model.dtypes import as_read
 from polars_het.model.inputs import Inputs
 from polars_het.model.transforms import Poly, Scale, Spline, Transform

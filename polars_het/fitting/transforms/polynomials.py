@@ -9,7 +9,7 @@ import numpy as np
 
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.fitting.transforms.seam import Basis, Columns, Lesson, Request, Sample, blend
+from polars_het.fitting.transforms.basis import Basis, Columns, Lesson, Request, Sample, blend
 from polars_het.model.transforms import Poly, Scale
 
 _LEAST_SHARE = 1e-8  # of the range, below which a polynomial is 0 on all of a group's values

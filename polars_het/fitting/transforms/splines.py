@@ -11,7 +11,7 @@ import numpy as np
 from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows, Vector
-from polars_het.fitting.transforms.seam import Basis, Columns, Lesson, Request, Sample, blend
+from polars_het.fitting.transforms.basis import Basis, Columns, Lesson, Request, Sample, blend
 from polars_het.model.transforms import Spline
 
 

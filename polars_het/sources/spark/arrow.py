@@ -12,7 +12,7 @@ from pyspark.sql import types
 from pyspark.sql.pandas.types import from_arrow_type, to_arrow_type
 
 from polars_het.common.tables import Schema
-from polars_het.model.expressions import probe
+from polars_het.model.expression_trees import probe
 
 SparkFrame: TypeAlias = Any
 

@@ -7,7 +7,7 @@ from pyspark.sql import functions
 
 from polars_het.common.tables import Schema
 from polars_het.model.dtypes import unit_of
-from polars_het.model.expressions import FITTED, holds_rows, is_elementwise
+from polars_het.model.expression_trees import FITTED, holds_rows, is_elementwise
 from polars_het.model.variables import Variable
 from polars_het.sources.spark.arrow import SparkFrame, by_position, session_zone
 

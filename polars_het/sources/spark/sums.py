@@ -14,7 +14,7 @@ from polars_het.common.progress import note_pass
 from polars_het.common.types import Array
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import count_values
-from polars_het.engine.passes import Part, RereadingEngine, among, discover, merge, require_same
+from polars_het.engine.rereading import Part, RereadingEngine, among, discover, merge, require_same
 from polars_het.engine.seam.base import Step, draw, sum_within
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel

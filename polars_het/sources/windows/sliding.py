@@ -19,7 +19,7 @@ from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Rows, Summands, Vector
-from polars_het.engine.strategies.polynomials import Parts, moment_places, pairs
+from polars_het.engine.strategies.fourth_moments import Parts, moment_places, pairs
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import expand
 from polars_het.model.design import Factor, Term

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polars_het.engine.strategies.compiled import blocks
+from polars_het.engine.strategies.compiled import tile_products
 from polars_het.engine.strategies.compiled.assembly import Routine, Writer, lanes
-from polars_het.engine.strategies.compiled.blocks import LINE, TILE, padded
+from polars_het.engine.strategies.compiled.tile_products import LINE, TILE, padded
 from polars_het.engine.strategies.compiled.trace import Program
 
-_INLINE_SUMS = 66  # More sums of products are left to `blocks`.
+_INLINE_SUMS = 66  # More sums of products are left to `tile_products`.
 _INLINE_TILE = 1024
 _FRACTION = 2**52 - 1
 _BITS = {  # the steps that make each from a float's bits
@@ -144,7 +144,7 @@ class _Emitter:
                 self.multiply()
                 self.accumulate(group, sums)
             if self.blocked:
-                blocks.drain(
+                tile_products.drain(
                     w, sums, m, p, w.at("%gram", group, m * p), symmetric=program.symmetric
                 )
         return Compiled(w.finish(), self.used)
@@ -172,7 +172,7 @@ class _Emitter:
                     w.store(w.vector, rows.number(place), rows.on_line(source, line))
             self.results.append(self.reserve(product.width * LINE))
             matrix = self.tables[product.table]
-            blocks.transform(w, product, source, self.results[-1], matrix, self.length)
+            tile_products.transform(w, product, source, self.results[-1], matrix, self.length)
 
     def accumulate(self, group: str, sums: str) -> None:
         w, program = self.w, self.program
@@ -200,7 +200,9 @@ class _Emitter:
                 w.store(w.vector, kept, target)
         if self.blocked:
             left, right = lines[program.vector], lines[program.other]
-            blocks.outer_sums(w, left, right, m, p, sums, self.length, symmetric=program.symmetric)
+            tile_products.outer_sums(
+                w, left, right, m, p, sums, self.length, symmetric=program.symmetric
+            )
         self.hand_over(group, pairs, loop.carried)
 
     def hand_over(self, group: str, pairs: Sequence[tuple[int, int]], held: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal, assert_series_equal
 
 import polars_het as het
-from tests.test_windows import ROWS, X
+from tests.sources.test_windows import ROWS, X
 
 Y = pl.col("y")
 

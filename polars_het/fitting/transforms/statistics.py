@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.types import Array
-from polars_het.engine.counted import CountedEngine
+from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import GROUP, parents_of
 from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands
 from polars_het.engine.seam.shape import shape_of
-from polars_het.fitting.transforms.seam import Answer, Lesson, Request
+from polars_het.fitting.transforms.basis import Answer, Lesson, Request
 
 Key = TypeVar("Key")
 
@@ -75,7 +75,7 @@ class Passes:
     ) -> Array:
         """It holds the column in memory. Values are `distinct` only beyond their `noise`."""
         engine, parents = self.engine, self._parents
-        counts = engine.slot if isinstance(engine, CountedEngine) else None
+        counts = engine.slot if isinstance(engine, FrequencyEngine) else None
         table = engine.sample(
             lambda rows: rows.stack(u(rows), rows.column(counts) if counts else 1.0),
             [],

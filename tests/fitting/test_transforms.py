@@ -12,9 +12,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import polars_het as het
-from tests.engines import frames
-from tests.engines.chain import Chain
 from tests.support import REFERENCE, assert_close, assert_null, assert_same, reference_data
+from tests.support.engines import frames
+from tests.support.engines.chain import Chain
 
 DATA = reference_data()
 A = DATA.filter(g="a")

@@ -69,21 +69,6 @@ def guide(kind: type, spelling: str) -> None:
     kind.__getattr__ = no_such_verb  # type: ignore[attr-defined]
 
 
-def guide_fits(kind: type, memory: str, verbs: type) -> None:
-    """The same for frames that remember a model. All others keep Polars' own errors."""
-    usual = getattr(kind, "__getattr__", object.__getattribute__)
-    names = set(_public(verbs))
-
-    def no_such_attribute(frame: object, name: str) -> Any:
-        known = name in _ATTRIBUTES or name in names
-        if known and memory in vars(frame):
-            own = _ATTRIBUTES.get(name, f"fit.het.{name}(...)")
-            raise AttributeError(f"a fit is a Polars frame, and has no {name!r}; use {own}")
-        return usual(frame, name)
-
-    kind.__getattr__ = no_such_attribute  # type: ignore[attr-defined]
-
-
 def advice(name: str, known: Collection[str]) -> str:
     return f"use {_ATTRIBUTES[name]}" if name in _ATTRIBUTES else suggestion(name, known)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from polars_het.common import linalg
 from polars_het.common.types import Array
-from polars_het.engine.cells import group_sums
+from polars_het.engine.clusters import group_sums
 
 UNIT = 1e-10  # An eigenvalue this near to 1 belongs to a direction that its cluster alone fits.
 

@@ -15,7 +15,7 @@ SIZE_NOISE = 2e-15
 _TRUNCATED = 1e3
 
 
-class Grain(NamedTuple):
+class Precision(NamedTuple):
     """Of one variable."""
 
     resolution: float = 0.0  # its relative rounding, if it comes from narrow floats
@@ -25,36 +25,40 @@ class Grain(NamedTuple):
     balanced: bool = False  # whether it is of a basis whose columns do not cancel each other
 
 
-def stored_size(grains: Sequence[Grain], offset: Array) -> Array:
+def stored_size(precisions: Sequence[Precision], offset: Array) -> Array:
     """(groups, m) how much of an offset was rounded. Of an exact one, only a fraction can be."""
-    exact = np.array([grain.exact for grain in grains])
+    exact = np.array([precision.exact for precision in precisions])
     return np.where(exact, np.minimum(np.abs(offset), 1.0), np.abs(offset))
 
 
-def rounding(grains: Sequence[Grain], spread: Array, size: Array, *, centred: bool) -> Array:
+def noise_length(
+    precisions: Sequence[Precision], spread: Array, size: Array, *, centred: bool
+) -> Array:
     """The length of each variable's noise, from the lengths of its deviations and of itself."""
-    truncated = np.array([grain.wide and not (centred and grain.exact) for grain in grains])
+    truncated = np.array(
+        [precision.wide and not (centred and precision.exact) for precision in precisions]
+    )
     noise: Array = _SPREAD_NOISE * spread + SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
     return noise
 
 
-def resolutions(grains: Sequence[Grain]) -> Array:
-    return np.array([grain.resolution for grain in grains])
+def resolutions(precisions: Sequence[Precision]) -> Array:
+    return np.array([precision.resolution for precision in precisions])
 
 
-def blur(grains: Sequence[Grain], lengths: Array) -> linalg.Blur:
+def blur(precisions: Sequence[Precision], lengths: Array) -> linalg.Blur:
     """The noise of narrow floats.
 
     Functions of the same columns, such as x, x² and x³, share one rounding error, which is then
     no noise between them. So a variable stops counting once such a relative has joined it.
     The columns of a balanced basis go on counting against all others.
     """
-    counted = np.ones((len(grains), len(grains)), dtype=bool)
+    counted = np.ones((len(precisions), len(precisions)), dtype=bool)
     families: dict[object, list[int]] = {}
-    for i, grain in enumerate(grains):
-        families.setdefault(grain.reads, []).append(i)
+    for i, precision in enumerate(precisions):
+        families.setdefault(precision.reads, []).append(i)
     for members in families.values():
-        if all(grains[i].balanced for i in members):
+        if all(precisions[i].balanced for i in members):
             counted[np.ix_(members, members[1:])] = False
         elif len(members) > 1:
             counted[members, members[1] :] = False

@@ -7,17 +7,17 @@ import polars as pl
 
 from polars_het.common.progress import note_pass
 from polars_het.common.types import Array
-from polars_het.engine.counted import CountedEngine
+from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import outer_products
-from polars_het.engine.passes import discover
+from polars_het.engine.rereading import discover
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Rows, Summands, Vector, VectorKernel
 from polars_het.engine.seam.shape import shape_of
 
 
-class Cells(NamedTuple):
+class ClusterGrams(NamedTuple):
     """In the order of their groups, and then their labels."""
 
     groups: Array
@@ -25,10 +25,10 @@ class Cells(NamedTuple):
     grams: Array
 
 
-def cell_grams(engine: Engine, kernel: VectorKernel, slot: str, active: Array) -> Cells:
+def cluster_grams(engine: Engine, kernel: VectorKernel, slot: str, active: Array) -> ClusterGrams:
     """Σvv′ of a kernel's vector in each cell. The rows stream."""
     vector = kernel
-    if isinstance(engine, CountedEngine):
+    if isinstance(engine, FrequencyEngine):
         counts, engine = engine.slot, engine.inner
 
         def vector(rows: Rows) -> Vector:
@@ -39,7 +39,7 @@ def cell_grams(engine: Engine, kernel: VectorKernel, slot: str, active: Array) -
     squares = outer_products(names)
     batches = (batch.rename({GROUP: "owner"}) for batch in engine.batches(vector, [slot], active))
     part = discover(batches, ["owner", slot], Pass(squares, shape_of(squares)))
-    return Cells(part.keys["owner"].to_numpy(), part.keys[slot], part.sums.gram)
+    return ClusterGrams(part.keys["owner"].to_numpy(), part.keys[slot], part.sums.gram)
 
 
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:

@@ -14,9 +14,9 @@ from polars_het.fitting.regressors import Piece, Regressors
 from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, variables_of
 from polars_het.model.dtypes import as_number, is_quantity
-from polars_het.model.expressions import FITTED
+from polars_het.model.expression_trees import FITTED
 from polars_het.model.variables import Ref, Variable
-from polars_het.storage.cells import NUMBERS, lists
+from polars_het.storage.columns import NUMBERS, lists
 from polars_het.storage.dtype_text import dtype_text
 
 _TEXTS = pl.List(pl.String)
@@ -45,7 +45,7 @@ MODEL = pl.Struct(
 SEEN = pl.List(pl.List(pl.Boolean))
 
 
-class Describer:
+class ModelWriter:
     """Collects the inputs that a table names, and numbers them from 1."""
 
     def __init__(self, fit: Fit, design: Design, more: Sequence[Levels] = ()) -> None:

@@ -9,8 +9,8 @@ from statsmodels.stats.diagnostic import het_breuschpagan, het_goldfeldquandt, h
 from statsmodels.stats.stattools import durbin_watson
 
 import polars_het as het
-from tests.dense import design
 from tests.support import assert_close, reference_data
+from tests.support.dense import design
 
 DATA = reference_data().filter(g="c").sort("t")
 MODEL = ("y", ["x1", "x2"])

@@ -15,14 +15,14 @@ from polars_het.fitting.levels import Levels
 from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, Factor, Term
 from polars_het.model.dtypes import resolution_of
-from polars_het.model.expressions import FITTED, fitted
+from polars_het.model.expression_trees import FITTED, fitted
 from polars_het.model.formula import translate
 from polars_het.model.inputs import PREFIX, Inputs
 from polars_het.model.variables import Ref, Role, Variable, column, resolve
 from polars_het.model.window import Window
-from polars_het.storage.cells import NUMBERS, array, damaged
-from polars_het.storage.description import checksum, expression_text, with_learned
+from polars_het.storage.columns import NUMBERS, array, damaged
 from polars_het.storage.dtype_text import parse_dtype
+from polars_het.storage.model_writer import checksum, expression_text, with_learned
 
 _ROLES: dict[str, Role] = {
     "key": "key",
@@ -34,7 +34,7 @@ _ROLES: dict[str, Role] = {
 }
 
 
-class Described:
+class ModelReader:
     """A description read back: its inputs as variables."""
 
     def __init__(

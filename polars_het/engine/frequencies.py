@@ -21,13 +21,13 @@ NEEDS_ORDER = (
 
 
 @dataclass(frozen=True, eq=False)
-class CountedEngine(Engine):
+class FrequencyEngine(Engine):
     inner: Engine
     slot: str
     counted: Groups
 
     @staticmethod
-    def over(engine: Engine, slot: str) -> "CountedEngine":
+    def over(engine: Engine, slot: str) -> "FrequencyEngine":
         """A row with no valid count is dropped as one row."""
         tally = engine.tally(slot)
         group, f, used, rows = (tally[name].to_numpy() for name in (GROUP, slot, "count", "rows"))
@@ -42,7 +42,7 @@ class CountedEngine(Engine):
             Status.NEGATIVE_WEIGHT.where(total(used * (f < 0)) > 0),
         )
         n_rows, n_obs = (total(each * copies).astype(np.int64) for each in (rows, used))
-        return CountedEngine(engine, slot, Groups(engine.groups.keys, n_rows, n_obs, faults))
+        return FrequencyEngine(engine, slot, Groups(engine.groups.keys, n_rows, n_obs, faults))
 
     @property
     def groups(self) -> Groups:
@@ -84,10 +84,10 @@ class CountedEngine(Engine):
             kernel, keep, shares * self.counted.n_obs / self.inner.groups.n_obs
         )
 
-    def extend(self, step: Step) -> "CountedEngine":
+    def extend(self, step: Step) -> "FrequencyEngine":
         return replace(self, inner=self.inner.extend(step))
 
-    def repeating(self, times: int) -> "CountedEngine":
+    def repeating(self, times: int) -> "FrequencyEngine":
         return replace(self, inner=self.inner.repeating(times))
 
     def hold(self) -> NoReturn:

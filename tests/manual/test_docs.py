@@ -9,8 +9,8 @@ import re
 
 import pytest
 
-from tests.pages import PAGES, blocks, run_page
 from tests.support import ROOT
+from tests.support.pages import PAGES, blocks, run_page
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if p.name != "spark.md"], ids=lambda p: p.name)

@@ -8,9 +8,9 @@ import pytest
 
 import polars_het as het
 from tests.conformance.hazards import VERBS, on_polars, run
-from tests.engines.chain import Chain
-from tests.engines.frames import apply
 from tests.support import assert_close, assert_same, without
+from tests.support.engines.chain import Chain
+from tests.support.engines.frames import apply
 
 SIZES = [25, 26, 140, 1500]
 y, x1, x2 = pl.col("y"), pl.col("x1"), pl.col("x2")

@@ -6,7 +6,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import polars_het as het
-from tests.test_windows import ROWS
+from tests.sources.test_windows import ROWS
 
 FIT = ROWS.het.robust_se("y ~ a + b + I(b**2) + log(w) + k + a:b")
 A, B = pl.col("a"), pl.col("b")
@@ -52,7 +52,6 @@ def test_other_text_is_an_error(text):
         (lambda: ROWS.group_by("g").het.ols("y"), "groups go in `by`"),
         (lambda: ROWS.rolling("t", period="3i").het.ols("y"), "het.Window"),
         (lambda: FIT.het.params, "estimate"),
-        (lambda: FIT.params, "estimate"),
         (lambda: ROWS.lazy().het.ols("y", "a").rsquared, "glance"),
         (lambda: FIT.summary(), r"fit\.het\.summary"),
         (lambda: FIT.het.summary(cov="HC1"), "robust_se"),

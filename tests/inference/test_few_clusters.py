@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_het as het
-from tests.test_panels import WHOLE, X
+from tests.fitting.test_panels import WHOLE, X
 
 ROWS = WHOLE.filter(g="unbalanced")
 

@@ -1,7 +1,6 @@
 """Absorbed effects, the kinds of cluster errors and two-way random effects, against R."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -10,10 +9,10 @@ from numpy.testing import assert_allclose
 from polars.testing import assert_frame_equal
 
 import polars_het as het
+from tests.support import REFERENCE
 
-HERE = Path(__file__).parent / "reference"
-ANSWERS = json.loads((HERE / "panels.json").read_text())
-PANELS = pl.read_csv(HERE / "panels.csv")
+ANSWERS = json.loads((REFERENCE / "panels.json").read_text())
+PANELS = pl.read_csv(REFERENCE / "panels.csv")
 WHOLE = PANELS.filter(pl.col("g") != "singletons")
 X = ["x1", "x2"]
 COVS = {

@@ -8,8 +8,8 @@ import pytest
 from scipy import stats
 
 import polars_het as het
-from tests.dense import DenseFit, design, projection
 from tests.support import assert_close, assert_status, reference_data
+from tests.support.dense import DenseFit, design, projection
 
 DATA = reference_data()
 MODEL = ("y", ["x1", "x2"])
