@@ -3,13 +3,14 @@
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor  # noqa: TID251
 from itertools import chain
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.queries import on_polars_worker
 from polars_het.common.types import Array
 
 Item = TypeVar("Item")
@@ -21,8 +22,9 @@ _WORKER = "polars_het"
 
 
 def available_threads() -> int:
-    """A pipeline's thread starts none of its own."""
-    return 1 if threading.current_thread().name.startswith(_WORKER) else pl.thread_pool_size()
+    """A pipeline's thread starts none of its own, and a worker of Polars may wait for none."""
+    alone = threading.current_thread().name.startswith(_WORKER) or on_polars_worker()
+    return 1 if alone else pl.thread_pool_size()
 
 
 def parallel_map(

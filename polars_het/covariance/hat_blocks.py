@@ -6,11 +6,11 @@ needs is a function of those, so no matrix has a line for each row (Pustejovsky 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from polars_het.common import linalg
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.clusters import group_sums
 

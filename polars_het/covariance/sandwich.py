@@ -6,12 +6,12 @@ loadings, and so the variance d·meat·d′.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from polars_het.common import linalg
+from polars_het.common.caching import cached_property
 from polars_het.common.parallel import by_chunks
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Kernel, Summands, Sums, VectorKernel

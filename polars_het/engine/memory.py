@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.caching import cached_property
+from polars_het.common.queries import collect
 from polars_het.common.types import Array
 from polars_het.engine.layout import Grouped, Layout, Pass
 from polars_het.engine.seam.base import Engine, Step, check_size, sum_within, value_names
@@ -100,10 +101,10 @@ class MemoryEngine(Engine):
         counts = count_values(
             pl.LazyFrame([groups, self.frame.get_column(slot), usable]), [GROUP], slot
         )
-        return counts.collect(engine="streaming")
+        return collect(counts, "streaming")
 
     def extend(self, step: Step) -> "MemoryEngine":
-        frame = step(self.frame.lazy()).collect(engine="in-memory")
+        frame = collect(step(self.frame.lazy()), "in-memory")
         return self._with((*self.steps, step), frame=frame)
 
     def widen(self, frame: pl.DataFrame) -> "MemoryEngine | None":

@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.progress import note_pass
+from polars_het.common.queries import collect, stream
 from polars_het.common.types import Array
 from polars_het.engine import memory
 from polars_het.engine.layout import Pass
@@ -45,7 +46,7 @@ def read_batches(
     most, pending = batch_rows(len(schema)), list[pl.DataFrame]()
     least = most if long() else most // 8
     empty = True
-    for batch in frame.collect_batches(lazy=True, engine="streaming"):
+    for batch in stream(frame):
         for piece in batch.iter_slices(most):
             pending.append(piece)
             if sum(map(len, pending)) >= least:
@@ -94,7 +95,7 @@ class StreamingEngine(RereadingEngine):
 
     def _count_values(self, slot: str) -> pl.DataFrame:
         note_pass("levels")
-        return count_values(self.frame, self.by, slot).collect(engine="streaming")
+        return collect(count_values(self.frame, self.by, slot), "streaming")
 
     def extend(self, step: Step) -> "StreamingEngine":
         return replace(self, frame=step(self.frame), steps=(*self.steps, step))
@@ -102,8 +103,8 @@ class StreamingEngine(RereadingEngine):
     def hold(self) -> "memory.MemoryEngine":
         note_pass("rows into memory")
         if self.census.groups is None:
-            return memory.MemoryEngine.over(self.frame.collect(engine="streaming"), self.by)
-        (engine,) = self.verified([self.frame.collect(engine="streaming")])
+            return memory.MemoryEngine.over(collect(self.frame, "streaming"), self.by)
+        (engine,) = self.verified([collect(self.frame, "streaming")])
         return replace(engine, steps=self.steps)
 
     def batches(

@@ -3,10 +3,11 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.engine.seam.groups import GROUP, join_groups
 from polars_het.model.dtypes import is_text
 from polars_het.model.inputs import PREFIX

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from polars_het.common.queries import collect
 from polars_het.common.types import Array
 from polars_het.common.warning import warn
 from polars_het.engine.seam.base import Engine, check_size
@@ -30,7 +31,7 @@ class Levels:
         check_size(n_groups, Shape(len(values), len(values), 0, 0))
         levels = Levels(variable, values, np.zeros((n_groups, len(values)), dtype=bool))
         codes = levels.encode(counts.lazy()).select(GROUP, pl.col(levels.slot).cast(pl.Int64))
-        group, code = codes.collect().get_columns()
+        group, code = collect(codes).get_columns()
         levels.present[group.to_numpy(), code.to_numpy()] = True
         return levels
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import product
 from operator import mul
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.common.checks import suggestion
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine, Step

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from polars_het.common import linalg
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import (
     Column,

@@ -3,12 +3,14 @@
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import distributions
+from polars_het.common.caching import cached_property
+from polars_het.common.queries import collect
 from polars_het.common.tables import floats, only
 from polars_het.common.types import Array
 from polars_het.common.warning import warn
@@ -43,7 +45,7 @@ class RowPlan:
 
     def of_frame(self, prepared: pl.LazyFrame, names: Sequence[str]) -> list[pl.Series]:
         """For prepared rows that fit in memory."""
-        return self.columns(self.extend(prepared).collect(engine="in-memory"), names)
+        return self.columns(collect(self.extend(prepared), "in-memory"), names)
 
     @cached_property
     def _pass(self) -> Pass:

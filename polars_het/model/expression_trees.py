@@ -9,6 +9,8 @@ import msgpack
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from polars_het.common.queries import collect
+
 FITTED = "__het_fitted"
 OPAQUE = "Opaque"
 
@@ -139,7 +141,7 @@ def probe(
         yield pl.DataFrame(schema={name: schema[name] for name in wanted})
 
     with suppress(pl.exceptions.PolarsError):
-        build(register_io_source(source, schema=dict(schema))).collect()
+        collect(build(register_io_source(source, schema=dict(schema))))
     return asked[-1] if len(asked) <= 2 else asked[0]
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 import polars as pl
 import polars.selectors as cs
 
+from polars_het.common.queries import collect
 from polars_het.common.types import ManyColumns
 from polars_het.engine.seam.groups import locate
 from polars_het.inference import rowwise
@@ -127,7 +128,7 @@ class Expressions:
             if not keyed:
                 return fields.to_struct()
             keys = {slot: table.to_series(i).gather_every(k) for i, slot in enumerate(inputs.by)}
-            groups = locate(inputs.prepare(frame.lazy()).collect(), pl.DataFrame(keys))
+            groups = locate(collect(inputs.prepare(frame.lazy())), pl.DataFrame(keys))
             return fields.to_struct().gather(pl.Series(groups).replace(-1, None))
 
         dtype = pl.Struct(dict.fromkeys(terms, pl.Float64))

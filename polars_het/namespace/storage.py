@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_het.common import queries
 from polars_het.common.tables import COEFFICIENTS, Table, key_names
 from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
@@ -84,7 +85,7 @@ class StorageVerbs(Namespace[FrameT]):
         if isinstance(self._frame, pl.DataFrame):
             return self._frame
         if isinstance(call.source, WindowedSource):
-            rows = call.source.frame.lazy().collect()
+            rows = queries.collect(call.source.frame.lazy())
             return fit_of(replace(call, source=replace(call.source, frame=rows)))
         source = CollectedSource(call.model, call.source.solve(call.model), call.source)
         return fit_of(replace(call, source=source))

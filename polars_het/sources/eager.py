@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import polars as pl
 
+from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.memory import MemoryEngine
@@ -50,7 +51,7 @@ class EagerSource(Source):
         return parsing_advice(ref.name, values.cast(pl.String))
 
     def _prepare(self, model: Model) -> pl.DataFrame:
-        prepared = model.inputs.prepare(self.frame.lazy()).collect(engine="in-memory")
+        prepared = collect(model.inputs.prepare(self.frame.lazy()), "in-memory")
         return prepared if self.chosen is None else prepared.filter(self.chosen)
 
     def among(self, model: Model, wanted: KeyFilter) -> "EagerSource":

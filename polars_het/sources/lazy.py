@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from typing import TypeAlias
 
 import polars as pl
 from polars.io.plugins import register_io_source
 
+from polars_het.common.caching import cached_property
 from polars_het.common.parallel import pipeline
+from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.streaming import StreamingEngine, read_batches
@@ -72,12 +74,12 @@ class LazySource(Source):
             wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
             if model.design.absorbed:  # The rows are held anyway, and what they hold is by row.
                 held = MemoryEngine.over(
-                    self._prepare(model, wanted, carry).collect(), model.inputs.by
+                    collect(self._prepare(model, wanted, carry)), model.inputs.by
                 )
                 fit = model.finish(model.start(held))
                 plan, held = plan_of(fit, verb), in_memory(fit.engine)
                 rest = replace(plan, steps=plan.steps[len(held.steps) :])
-                return plan, [rest.extend(held.frame.lazy()).collect()]
+                return plan, [collect(rest.extend(held.frame.lazy()))]
             engine = self._engine(model, wanted)
             plan = plan_of(model.finish(model.start(engine)), verb)
             rows = plan.extend(self._prepare(model, wanted, carry))

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 
+from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
@@ -92,7 +93,7 @@ class CollectedSource(SolvedSource):
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
         rows = self.origin.augment(model, verb, names)
-        return rows.collect() if isinstance(rows, pl.LazyFrame) else rows
+        return collect(rows) if isinstance(rows, pl.LazyFrame) else rows
 
 
 @dataclass(frozen=True, eq=False)

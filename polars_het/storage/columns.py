@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_het.common.queries import collect
 from polars_het.common.status import Status
 from polars_het.common.tables import Schema, key_names
 from polars_het.common.types import Array
@@ -93,7 +94,7 @@ def _same_kind(found: Any, wanted: Any) -> bool:
 def opened(table: object, columns: Schema, what: str) -> pl.DataFrame:
     """The table in memory, with these columns in their types, if its version can be read."""
     if isinstance(table, pl.LazyFrame):
-        table = table.collect()
+        table = collect(table)
     elif hasattr(table, "toArrow"):
         table = pl.DataFrame(table.toArrow())
     if not isinstance(table, pl.DataFrame):

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.covariance import bind_covariance
 from polars_het.covariance.hat_blocks import Blocks

@@ -104,3 +104,50 @@ assert pl.DataFrame({{"y": np.arange(n) % 2.0}}).het.robust_se("y")["estimate"].
 assert sys.modules.get("llvmlite") is None
 """
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("exponent", [0, 1, 2, 3, 4, 5, -1, -3, 0.5, 1.5, 17, 18, -21, "e"])
+def test_a_power_is_numpys_also_of_a_negative_number(exponent, compiling):
+    compiling("always")
+    x = np.repeat([-2.5, -1.0, -0.3, 0.0, 0.7, 1.0, 3.0], 5)
+    e = np.tile([-3.0, 0.0, 0.5, 2.0, 7.0], 7)
+
+    def kernel(rows):
+        power = rows.column("e") if exponent == "e" else exponent
+        return rows.stack(rows.column("x") ** power, rows.indicator(rows.column("x") != 1))
+
+    engine = MemoryEngine.over(pl.DataFrame({"x": x, "e": e}), [])
+    ((_, values),) = engine.rows.evaluate(Pass(kernel))
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(values[0], x ** (e if exponent == "e" else exponent), rtol=1e-14)
+    assert (values[1] == (x != 1)).all()
+
+
+def test_a_buffer_of_another_type_never_reaches_machine_code():
+    column, places = np.arange(4.0), np.arange(4, dtype=np.int32)
+    frozen = np.broadcast_to(column, 4)
+    for target, source, order in [
+        (column.copy(), column, places.astype(np.int64)),
+        (column.copy(), column.astype(np.float32), places),
+        (column.copy(), np.arange(8.0)[::2], places),
+        (frozen, column, places),
+    ]:
+        with pytest.raises(TypeError, match="must be a contiguous"):
+            runs.sort_into([target], [source], order)
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+def test_it_works_where_numpys_default_integer_has_32_bits(by, compiling, monkeypatch):
+    class Windows:
+        def __getattr__(self, name):
+            def narrowed(*arguments, **options):
+                result = getattr(np, name)(*arguments, **options)
+                return result if "dtype" in options else result.astype(np.int32)
+
+            return narrowed if name in ("array", "flatnonzero") else getattr(np, name)
+
+    data = frame(500, 2, 3)
+    expected = data.het.robust_se("y", "x0", by=by)
+    compiling("always")
+    monkeypatch.setattr(runs, "np", Windows())
+    assert_same(data.het.robust_se("y", "x0", by=by), expected)

@@ -1,4 +1,4 @@
-"""The macros for panels give what the Polars verbs do, which `tests/fitting/test_panels.py` holds to R."""
+"""Absorbed effects, cluster kinds and `chow` in SQL give what Polars gives."""
 
 import duckdb
 import polars as pl

@@ -1,4 +1,4 @@
-"""The macros' windows are those of Polars, which `tests/sources/test_windows.py` holds to their rows."""
+"""Windows in SQL give what Polars gives."""
 
 from datetime import date, datetime
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from polars_het.common.queries import collect
 from polars_het.common.types import Array
 from polars_het.model.inputs import PREFIX
 
@@ -33,7 +34,7 @@ def factorise(rows: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
     """The sorted distinct rows of a frame of keys, and each row's place among them."""
     if rows.width == 1 and (direct := _factorise_integers(rows.to_series())):
         return direct
-    keys = rows.lazy().unique().sort(rows.columns, nulls_last=True).collect(engine="streaming")
+    keys = collect(rows.lazy().unique().sort(rows.columns, nulls_last=True), "streaming")
     return keys, locate(rows, keys)
 
 
@@ -91,7 +92,7 @@ def locate(rows: pl.DataFrame, keys: pl.DataFrame) -> Array:
     ):
         return direct
     found = join_groups(rows.lazy().select(keys.columns), keys.with_row_index(GROUP), keys.columns)
-    ids = found.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)).collect(engine="streaming")
+    ids = collect(found.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)), "streaming")
     return ids.to_series().to_numpy()
 
 

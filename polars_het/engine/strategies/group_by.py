@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_het.common.queries import collect
 from polars_het.common.types import Array
 from polars_het.engine.seam.groups import GROUP, join_groups
 from polars_het.engine.seam.rows import Column, ColumnKernel, Function, Kernel, Rows, Sums, Vector
@@ -131,7 +132,7 @@ def aggregate(
 
     frame = rows.run(frame, only=only)
     query = frame.group_by(by).agg(named).sort(by, nulls_last=True) if by else frame.select(named)
-    table = query.collect(engine="streaming")
+    table = collect(query, "streaming")
     cells = table.drop(by).cast(pl.Float64).to_numpy()
     n_rows, products, summed, largest = np.split(
         cells, np.cumsum([1, len(i), shape.totals]), axis=1

@@ -7,12 +7,12 @@ system S, which conjugate gradients solve.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from polars_het.common.caching import cached_property
 from polars_het.common.parallel import available_threads, parallel_map
 from polars_het.common.types import Array
 from polars_het.fitting.absorbing.factors import Levelled, connected_sets, crossing

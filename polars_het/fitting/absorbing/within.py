@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import combinations, compress
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
+from polars_het.common.caching import cached_property
 from polars_het.common.parallel import parallel_map
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only

@@ -2,12 +2,13 @@
 
 from collections.abc import Generator, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.memory import with_vector
 from polars_het.engine.seam.base import Engine, Step

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import polars as pl
 import pyarrow as pa
 
 from polars_het.common import checks
+from polars_het.common.caching import cached_property
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import count_values
 from polars_het.engine.seam.base import Step

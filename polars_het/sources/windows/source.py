@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.parallel import pipeline
+from polars_het.common.queries import collect
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
@@ -125,7 +126,7 @@ class WindowedSource(Source):
         return replace(self, filters=(*self.filters, wanted))
 
     def _job(self, model: Model) -> _Job:
-        inputs, rows = model.inputs, model.inputs.prepare(self.frame.lazy()).collect()
+        inputs, rows = model.inputs, collect(model.inputs.prepare(self.frame.lazy()))
         order, spans = find(rows, inputs, len(model.design.terms))
         for wanted in self.filters:
             if wanted.conditions and len(spans):
@@ -182,7 +183,7 @@ class WindowedSource(Source):
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
     ) -> Any:
         def scored(frame: pl.DataFrame) -> pl.DataFrame:
-            job, prepared = self._job(model), rows.prepare(frame.lazy()).collect()
+            job, prepared = self._job(model), collect(rows.prepare(frame.lazy()))
             windows = latest_before(job.spans.keys, prepared)
             keys, job.spans = job.spans.keys, job.spans.take(np.unique(windows[windows >= 0]))
             order = np.argsort(windows, kind="stable")
@@ -209,7 +210,7 @@ def _whole(
     if isinstance(new, pl.DataFrame) and not lazy:
         return scored(new)
     schema = {**new.collect_schema(), **dict.fromkeys(names, pl.Float64())}
-    return deferred(lambda *_: [scored(new.lazy().collect())], schema)
+    return deferred(lambda *_: [scored(collect(new.lazy()))], schema)
 
 
 def stored_predictions(
@@ -220,7 +221,7 @@ def stored_predictions(
         raise TypeError("a fit over windows predicts only on Polars frames")
 
     def scored(frame: pl.DataFrame) -> pl.DataFrame:
-        prepared = rows.prepare(frame.lazy()).collect()
+        prepared = collect(rows.prepare(frame.lazy()))
         windows = pl.Series(latest_before(keys, prepared)).replace(-1, None)
         ends = keys.to_series(keys.width - 1).gather(windows)
         return frame.hstack(plan.of_frame(prepared.with_columns(ends).lazy(), names))

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import binding as llvm
@@ -31,10 +32,27 @@ def lanes() -> int:
     return 8 if "+avx512f" in _processor()[1] else 4
 
 
+class Buffer(NamedTuple):
+    """An array that machine code takes. The code cannot check it, so every call does."""
+
+    name: str
+    dtype: type[np.generic]
+    written: bool = False
+
+    def address(self, array: Array) -> int:
+        flags = array.flags
+        if array.dtype != self.dtype or not flags.c_contiguous or self.written > flags.writeable:
+            raise TypeError(
+                f"{self.name} must be a contiguous{', writeable' * self.written} array of "
+                f"{np.dtype(self.dtype)}; got one of {array.dtype}"
+            )
+        return array.ctypes.data
+
+
 class Routine:
     """Machine code. A call takes arrays and whole numbers, and releases the interpreter lock."""
 
-    def __init__(self, text: str, n_arguments: int) -> None:
+    def __init__(self, text: str, buffers: Sequence[Buffer], n_numbers: int) -> None:
         name, features = _processor()
         with _LOCK:
             machine = llvm.Target.from_default_triple().create_target_machine(
@@ -43,20 +61,18 @@ class Routine:
             self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly(text), machine)
             self._engine.finalize_object()
             address = self._engine.get_function_address("run")
-        self._function = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_void_p] * n_arguments)(address)
+        kinds = [ctypes.c_void_p] * len(buffers) + [ctypes.c_int64] * n_numbers
+        self._function, self._buffers = ctypes.CFUNCTYPE(ctypes.c_int64, *kinds)(address), buffers
 
-    def __call__(self, *arguments: Array | int) -> int:
-        return int(self._function(*(a if isinstance(a, int) else address(a) for a in arguments)))
-
-
-def address(array: Array) -> int:
-    assert array.flags.c_contiguous
-    return array.ctypes.data
+    def __call__(self, arrays: Sequence[Array], *numbers: int) -> int:
+        places = [each.address(array) for each, array in zip(self._buffers, arrays, strict=True)]
+        return int(self._function(*places, *numbers))
 
 
-def addresses(arrays: Iterable[Array]) -> Array:
-    """The caller keeps the arrays alive."""
-    return np.array([address(array) for array in arrays], dtype=np.uintp)
+def addresses(arrays: Iterable[Array], *, written: bool = False) -> Array:
+    """Of Float64 arrays, which the caller keeps alive."""
+    buffer = Buffer("a column", np.float64, written)
+    return np.array([buffer.address(array) for array in arrays], dtype=np.uintp)
 
 
 @dataclass
@@ -68,10 +84,9 @@ class Loop:
 class Writer:
     """Values are the names of registers, or literals. Whole numbers have 64 bits."""
 
-    def __init__(self, pointers: str, numbers: str) -> None:
+    def __init__(self, buffers: Sequence[Buffer], numbers: str) -> None:
         self.vector, self.mask = f"<{lanes()} x double>", f"<{lanes()} x i1>"
-        self._arguments = [f"ptr %{name}" for name in pointers.split()]
-        self._arguments += [f"i64 %{name}" for name in numbers.split()]
+        self._buffers, self._numbers = buffers, numbers.split()
         self._lines, self._block, self._count = ["entry:"], "entry", itertools.count()
         self._declared: set[str] = set()
 
@@ -178,6 +193,8 @@ class Writer:
         self._block = f"after_{label}"
 
     def finish(self, result: object = 0) -> Routine:
-        head = f"define i64 @run({', '.join(self._arguments)}) nounwind {{"
+        arguments = [f"ptr %{buffer.name}" for buffer in self._buffers]
+        arguments += [f"i64 %{name}" for name in self._numbers]
+        head = f"define i64 @run({', '.join(arguments)}) nounwind {{"
         text = "\n".join([*sorted(self._declared), head, *self._lines, f"ret i64 {result}", "}"])
-        return Routine(text, len(self._arguments))
+        return Routine(text, self._buffers, len(self._numbers))

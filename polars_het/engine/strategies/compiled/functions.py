@@ -62,3 +62,16 @@ def log(rows: Any, x: Column) -> Column:
 def log1p(rows: Any, x: Column) -> Column:
     u = 1 + x
     return log(rows, u) + rows.where((u > 0.0) & (u < math.inf), (x - (u - 1)) / u, 0.0)
+
+
+def power(rows: Any, base: Column, exponent: Column) -> Column:
+    """A negative base has a power only if the exponent is whole."""
+
+    def is_whole(x: Column) -> Column:
+        return (abs(x) >= 2.0**52) | (abs(x) + 2.0**52 - 2.0**52 == abs(x))
+
+    size = exp(rows, exponent * log(rows, abs(base)))
+    sign = rows.where(is_whole(exponent * 0.5), 1.0, rows.where(is_whole(exponent), -1.0, math.nan))
+    return rows.where(
+        (exponent == 0.0) | (base == 1.0), 1.0, rows.where(base < 0, sign, 1.0) * size
+    )

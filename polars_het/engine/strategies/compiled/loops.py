@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from polars_het.engine.strategies.compiled import tile_products
-from polars_het.engine.strategies.compiled.assembly import Routine, Writer, lanes
+from polars_het.engine.strategies.compiled.assembly import Buffer, Routine, Writer, lanes
 from polars_het.engine.strategies.compiled.tile_products import LINE, TILE, padded
 from polars_het.engine.strategies.compiled.trace import Program
 
@@ -23,6 +23,12 @@ _BITS = {  # the steps that make each from a float's bits
     "mantissa": [("and", _FRACTION), ("or", 1023 << 52)],
     "exponent": [("lshr", 52), ("or", 1075 << 52)],  # plus 2⁵²
 }
+_BUFFERS = [
+    Buffer("columns", np.uintp),
+    Buffer("tables", np.uintp),
+    Buffer("runs", np.int64),
+    *(Buffer(name, np.float64, True) for name in ("gram", "totals", "peaks", "stored", "scratch")),
+]
 
 
 class Compiled(NamedTuple):
@@ -110,9 +116,7 @@ class _Lanes:
 class _Emitter:
     def __init__(self, program: Program) -> None:
         self.program, self.used = program, 0
-        self.w = Writer(
-            "columns tables runs gram totals peaks stored scratch", "n_runs n_rows pitch"
-        )
+        self.w = Writer(_BUFFERS, "n_runs n_rows pitch")
         m, p = len(program.vector), len(program.other)
         self.pairs = [(i, j) for i in range(m) for j in range(i + 1 if program.symmetric else p)]
         self.blocked = len(self.pairs) > _INLINE_SUMS

@@ -9,7 +9,7 @@ import numpy as np
 
 from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
-from polars_het.engine.strategies.compiled.assembly import Routine, Writer, addresses
+from polars_het.engine.strategies.compiled.assembly import Buffer, Routine, Writer, addresses
 
 _BATCH_ROWS = 2**16
 _ROWS_PER_GROUP = 64  # Batches grow with the groups, so that their runs are not short.
@@ -27,9 +27,11 @@ class Runs:
 
 
 @cache
-def _sorter(kind: str) -> Routine:
+def _sorter(bits: int) -> Routine:
     """Fills `places`, and leaves each group's end in `ends`, after that of the rows to skip."""
-    w = Writer("ids ends places", "n_rows n_ends")
+    filled = [Buffer(name, np.int32, written=True) for name in ("ends", "places")]
+    ids = Buffer("ids", np.int32 if bits == 32 else np.int64)
+    w, kind = Writer([ids, *filled], "n_rows n_ends"), f"i{bits}"
     with w.loop(0, "%n_rows") as row:
         bucket = w.whole("add", w.item(kind, "%ids", row.index), 1)
         w.set_item("%ends", bucket, w.whole("add", w.item("i32", "%ends", bucket), 1))
@@ -48,7 +50,8 @@ def _sorter(kind: str) -> Routine:
 
 @cache
 def _placer() -> Routine:
-    w = Writer("sources targets places", "n_columns n_rows")
+    buffers = [Buffer("sources", np.uintp), Buffer("targets", np.uintp), Buffer("places", np.int32)]
+    w = Writer(buffers, "n_columns n_rows")
     with w.loop(0, "%n_columns") as column:
         source, target = (w.item("ptr", each, column.index) for each in ("%sources", "%targets"))
         with w.loop(0, "%n_rows") as row:
@@ -59,7 +62,8 @@ def _placer() -> Routine:
 
 def sort_into(targets: Sequence[Array], sources: Sequence[Array], places: Array) -> None:
     if sources:
-        _placer()(addresses(sources), addresses(targets), places, len(sources), len(places))
+        arrays = [addresses(sources), addresses(targets, written=True), places]
+        _placer()(arrays, len(sources), len(places))
 
 
 def find_runs(ids: Array | None, n_rows: int, n_groups: int) -> list[Runs]:
@@ -68,15 +72,17 @@ def find_runs(ids: Array | None, n_rows: int, n_groups: int) -> list[Runs]:
     count = min(n_rows, max(1, n_rows // size))
     cuts = list(pairwise(n_rows * i // max(count, 1) for i in range(count + 1)))
     if ids is None:
-        return [Runs(start, stop, np.array([[0, 0, stop - start]]), None) for start, stop in cuts]
+        return [Runs(a, b, np.array([[0, 0, b - a]], dtype=np.int64), None) for a, b in cuts]
     numbers = np.ascontiguousarray(ids, np.int32 if ids.dtype == np.int32 else np.int64)
-    sorter, places = _sorter(f"i{8 * numbers.itemsize}"), np.empty(n_rows, dtype=np.int32)
+    sorter, places = _sorter(8 * numbers.itemsize), np.empty(n_rows, dtype=np.int32)
 
     def batch(cut: tuple[int, int]) -> Runs:
         rows, ends = slice(*cut), np.zeros(n_groups + 1, dtype=np.int32)
-        moved = sorter(numbers[rows], ends, places[rows], cut[1] - cut[0], len(ends))
+        moved = sorter([numbers[rows], ends, places[rows]], cut[1] - cut[0], len(ends))
         groups = np.flatnonzero(ends[1:] > ends[:-1])
-        runs = np.column_stack([groups, ends[groups], ends[groups + 1]])
+        runs = np.column_stack([groups, ends[groups], ends[groups + 1]]).astype(
+            np.int64, copy=False
+        )
         return Runs(*cut, runs, places[rows] if moved else None)
 
     return list(parallel_map(batch, cuts, unlocked=True))

@@ -42,7 +42,7 @@ class Traced:
             if n_rows < lanes():
                 columns, n_rows = [np.resize(each, lanes()) for each in columns], lanes()
             sizes = len(runs), n_rows, stored.shape[1]
-            self._code.run(addresses(columns), tables, runs, *sums, stored, scratch, *sizes)
+            self._code.run([addresses(columns), tables, runs, *sums, stored, scratch], *sizes)
 
         return run
 

@@ -12,6 +12,7 @@ from polars_het.engine.seam.symbols import SymbolVector
 from polars_het.engine.strategies.compiled import functions
 
 _INLINE_CELLS = 100  # A larger matrix product is left to a routine that works on tiles.
+_MULTIPLIED = 16  # A higher power goes by way of the logarithm.
 
 
 class Operation(NamedTuple):
@@ -74,10 +75,25 @@ class Symbol:
     def __abs__(self) -> "Symbol":
         return self.rows.record("fabs", self)
 
+    def __invert__(self) -> "Symbol":
+        return self.rows.record("oeq", self, 0.0)
+
+    def __ne__(self, other: Any) -> Any:
+        return ~(self == other)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a kernel cannot branch on a column; use `rows.where`")
+
     def __pow__(self, exponent: Any) -> Any:
-        if not isinstance(exponent, Symbol) and exponent in (2, 0.5):
-            return self * self if exponent == 2 else self.rows.record("sqrt", self)
-        return functions.exp(self.rows, exponent * functions.log(self.rows, self))
+        if isinstance(exponent, Symbol) or exponent % 1 or abs(exponent) > _MULTIPLIED:
+            if not isinstance(exponent, Symbol) and exponent == 0.5:
+                return self.rows.record("sqrt", self)
+            return functions.power(self.rows, self, self.rows.symbol(exponent))
+        product = math.prod([self] * abs(int(exponent)), start=self.rows.symbol(1.0))
+        return 1 / product if exponent < 0 else product
+
+    def __rpow__(self, base: Any) -> Any:
+        return self.rows.symbol(base) ** self
 
 
 class TracedRows(Rows):

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Function, Rows, Vector
 from polars_het.engine.strategies.dense.products import aligned, times_matrices
