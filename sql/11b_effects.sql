@@ -116,8 +116,9 @@ CREATE OR REPLACE MACRO _het_absorbing(options, absorb) AS
     END)[1];
 
 -- The stages from `given_rows` to `model_rows`, whose variables are less their effects, and to
--- `absorbed`, which has each group's degrees of freedom and the sizes of its columns' noise. What
--- is left of a regressor below 1e-8 of its spread is the solver's, and of the response below 1e-10.
+-- `absorbed`, which has each group's degrees of freedom and the sizes of its columns' noise.
+-- A sweep may leave 1e-8 of a regressor, and 1e-10 of the response. So a variable of which little is
+-- left is swept again.
 CREATE OR REPLACE MACRO _het_absorption() AS $$
     placed_rows AS MATERIALIZED (SELECT *, row_number() OVER () AS position FROM given_rows),
     noded_rows AS MATERIALIZED (
@@ -139,9 +140,28 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
         FROM shifted_rows
         WINDOW own AS (PARTITION BY g)),
     _het_panel_effects AS MATERIALIZED (FROM _het_effects('_het_panel')),
+    _het_swept_once AS MATERIALIZED (
+        SELECT
+            * EXCLUDE (converged),
+            converged AS converged_once,
+            [{k: sum(w * pow(vector[#], 2)) OVER own,} sum(w * pow(vector[-1], 2)) OVER own] AS leftover
+        FROM (
+            SELECT g, position, nodes, penalties, w, share, vector, converged
+            FROM _het_less_effects('_het_panel', '_het_panel_effects', {k} + 1))
+        WINDOW own AS (PARTITION BY g)),
+    _het_spreads AS MATERIALIZED (
+        SELECT g, [{k: sum(w * pow(vector[#], 2)),} sum(w * pow(vector[-1], 2))] AS spreads
+        FROM _het_panel GROUP BY g),
+    _het_faint AS MATERIALIZED (
+        FROM _het_swept_once JOIN _het_spreads USING (g)
+        WHERE leftover[-1] < 1e-8 * spreads[-1] {k: OR leftover[#] < 1e-8 * spreads[#]}),
+    _het_faint_effects AS MATERIALIZED (FROM _het_effects('_het_faint')),
     swept AS MATERIALIZED (
-        SELECT g, position, vector, converged, share
-        FROM _het_less_effects('_het_panel', '_het_panel_effects', {k} + 1)),
+        SELECT g, position, vector, converged, share, leftover
+        FROM _het_less_effects('_het_faint', '_het_faint_effects', {k} + 1)
+        UNION ALL
+        SELECT g, position, vector, converged_once, share, leftover
+        FROM _het_swept_once ANTI JOIN _het_faint USING (position)),
     model_rows AS MATERIALIZED (
         SELECT placed_rows.* EXCLUDE (position) REPLACE (
             {k: vector[#] AS x#, 0e0 AS x#_rest,} vector[-1] AS y, 0e0 AS y_rest,
@@ -160,11 +180,13 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
         SELECT key AS g, degrees, free_degrees, converged, _het_scale(floors, 1 / 2e-15) AS sizes
         FROM (
             SELECT g, any_value(key) AS key, [
-                {k: 1e-8 * sqrt(sum(w * pow(vector[#], 2))) + _het_stored_noise(
-                    (SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)), true),}
-                1e-10 * sqrt(sum(w * pow(vector[-1], 2))) + _het_stored_noise(
-                    (SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true)] AS floors
-            FROM _het_panel GROUP BY g)
+                {k: 1e-8 * sqrt(any_value(leftover[#])) + 1e-12 * sqrt(sum(w * pow(vector[#], 2)))
+                    + _het_stored_noise(
+                        (SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)), true),}
+                1e-10 * sqrt(any_value(leftover[-1])) + 1e-12 * sqrt(sum(w * pow(vector[-1], 2)))
+                    + _het_stored_noise(
+                        (SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true)] AS floors
+            FROM _het_panel JOIN (SELECT position, leftover FROM swept) USING (position) GROUP BY g)
         JOIN (SELECT g, bool_and(converged) AS converged FROM swept GROUP BY g) USING (g)
         JOIN _het_degrees('_het_panel', 'costly') USING (g)),
     $$;

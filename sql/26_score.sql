@@ -182,7 +182,9 @@ CREATE OR REPLACE MACRO _het_scoring() AS $$
     keyed AS MATERIALIZED (
         SELECT
             {key} AS g, format_version, model, seen, listed AS has, estimates, centre, slopes, squares, slack,
-            combinations, meat, blind, _het_df(df, {dist}) AS df, error_variance, known_scale, weighing
+            combinations, meat, blind, error_variance, known_scale, weighing,
+            -- JSON writes null for the infinite df of known errors.
+            _het_df(coalesce(df, CASE WHEN model.cov = 'known' THEN 'inf'::DOUBLE END), {dist}) AS df
         FROM (SELECT {stored_keys} * FROM _het_stored AS stored)),
     checked AS (FROM _het_checked_model('keyed')),
     listed AS (

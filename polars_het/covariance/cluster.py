@@ -1,5 +1,6 @@
 """Errors that may be correlated in any way within clusters."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Literal, NamedTuple
@@ -8,13 +9,16 @@ import numpy as np
 
 from polars_het.common import checks, linalg
 from polars_het.common.linalg import diagonal
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array, ManyColumns
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Meat
 from polars_het.engine.clusters import cluster_grams
+from polars_het.fitting.effects import Pooling, unpooled
 from polars_het.fitting.fit import Fit
+from polars_het.model.arguments import copied
 from polars_het.model.inputs import Inputs
 
 
@@ -43,7 +47,7 @@ class Cluster:
         checks.choice("kind", self.kind, ("CR0", "CR1", "CR2", "CR3"))
         if not columns:
             raise ValueError("het.Cluster needs a column, as in het.Cluster('firm')")
-        self.columns = columns
+        self.columns = tuple(copied(columns))
 
     def __repr__(self) -> str:
         kind = "" if self.kind == "CR1" else f", kind={self.kind!r}"
@@ -56,8 +60,6 @@ class Cluster:
         slots = tuple(dict.fromkeys(inputs.add("cluster", ref, "label").slot for ref in refs))
         if self.kind in ("CR0", "CR1"):
             return Clustered(slots, self.kind)
-        if len(slots) > 1:
-            raise ValueError(f"{self.kind} is defined for one clustering; CR0 and CR1 take several")
         return _Adjusted(slots, self.kind)
 
 
@@ -67,13 +69,8 @@ class ClusterSums(NamedTuple):
 
     @staticmethod
     def of(fit: Fit, slot: str) -> "ClusterSums":
-        if fit.errors.influence is not None:
-            raise ValueError("this needs an estimate that is linear in y; use CR1 errors")
-        whole = fit if fit.absorbed is None else fit.absorbed.spelled_out(fit, slot)
-        project = whole.solution.project
-        groups, _, grams = cluster_grams(
-            whole.engine, lambda rows: rows.stack(*project(rows)), slot, fit.sound
-        )
+        engine, kernel = fit.effects.hat_rows(fit, slot)
+        groups, _, grams = cluster_grams(engine, kernel, slot, fit.sound)
         return ClusterSums(Blocks(groups, grams[:, :-1, :-1], fit.n_groups), grams[:, :-1, -1])
 
 
@@ -86,10 +83,14 @@ class Clustered(Covariance):
     def label(self) -> str:
         return "cluster" if self.kind == "CR1" else self.kind
 
-    def parameters(self, fit: Fit) -> Array:
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.CLUSTER, self.kind, *[Trait.MULTIWAY] * (len(self.slots) > 1)]
+
+    def parameters(self, fit: Fit, pooled: Pooling = unpooled) -> Array:
         """The k of CR1's factor."""
-        absorbed = 0 if fit.absorbed is None else fit.absorbed.cluster_degrees(fit, self.slots)
-        result: Array = fit.solution.rank + absorbed
+        absorbed = fit.effects.cluster_degrees(fit, self.slots, pooled)
+        result: Array = pooled(fit.solution.rank, np.add) + absorbed
         return result
 
     def meat(self, fit: Fit) -> Meat:
@@ -119,10 +120,6 @@ class _Adjusted(Clustered):
 
     ordered = True
 
-    @property
-    def takes_counts(self) -> bool:
-        return True
-
     def meat(self, fit: Fit) -> Meat:
         (blocks, scores), k = ClusterSums.of(fit, self.slots[0]), len(fit.x)
         power = -0.5 if self.kind == "CR2" else -1.0
@@ -131,7 +128,7 @@ class _Adjusted(Clustered):
         count = blocks.total(np.ones(len(scores)))
         meat = Meat(matrix, count - 1, Status.TOO_FEW_CLUSTERS.where(count < 2), max_rank=count)
         if self.kind == "CR2":  # A prediction has no df of its own, and takes the least of these.
-            each = only(fit.solution.kept, blocks.satterthwaite(fit.solution.loadings))
+            each = only(fit.solution.kept, blocks.satterthwaite(fit.bread))
             return meat._replace(df=np.fmin(np.fmin.reduce(each, axis=1), count - 1), blocks=blocks)
         alone = blocks.total(blocks.function(np.zeros_like, at_one=1.0))[:, -k:, -k:]
         alone[np.trace(alone, axis1=1, axis2=2) < 1e-12] = 0.0

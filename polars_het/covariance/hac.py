@@ -1,5 +1,6 @@
 """Errors that are correlated over time: Newey-West, and Driscoll-Kraay for panels."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import timedelta
 
@@ -7,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array, OneColumn
 from polars_het.common.warning import warn
@@ -80,8 +82,8 @@ class _Bartlett(Covariance):
         return "driscoll_kraay" if self.panel else "newey_west"
 
     @property
-    def takes_counts(self) -> bool:
-        return self.panel
+    def traits(self) -> Collection[str]:
+        return [Trait.DRISCOLL_KRAAY if self.panel else Trait.NEWEY_WEST]
 
     def meat(self, fit: Fit) -> Meat:
         solution, n_groups = fit.solution, fit.n_groups
@@ -92,13 +94,13 @@ class _Bartlett(Covariance):
         if self.lags is not None:
             lags.fill(self.lags)
         matrix = _bartlett_sum(scores, self.position, lags + 1)
-        matrix *= (solution.n / solution.df_resid)[:, None, None]
+        matrix *= (solution.n / fit.df)[:, None, None]
         unusable = Status.UNUSABLE_LAGS.where(self._unusable(scores, periods, lags))
         if self.panel:
             failure = worst(Status.TOO_FEW_CLUSTERS.where(periods < 2), unusable)
             return Meat(matrix, periods - 1, failure, max_rank=periods - 1)
         failure = Status.DUPLICATE_TIME.where(repeated_times(scores, n_groups, self.time))
-        return Meat(matrix, solution.df_resid, worst(failure, unusable))
+        return Meat(matrix, fit.df, worst(failure, unusable))
 
     def _unusable(self, scores: pl.DataFrame, periods: Array, lags: Array) -> Array:
         """The groups whose lags connect no two periods, or are longer than the whole series.

@@ -1,20 +1,20 @@
 """The classical covariance, and the heteroskedasticity-consistent ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from typing import TypeAlias
 
 import numpy as np
 
+from polars_het.common.refusals import Trait
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Covariance, Meat
 from polars_het.engine.seam.rows import Column, Rows, Summands
+from polars_het.fitting.effects import Pooling, unpooled
 from polars_het.fitting.fit import Fit
 
 LEVERAGE_ONE = 1e-10
 """A row with 1 − h at or below this is fitted exactly, and shows nothing of its variance."""
 
-Pooling: TypeAlias = Callable[[Array, np.ufunc], Array]
 
 KINDS = ("HC0", "HC1", "HC2", "HC3", "HC4", "HC4m", "HC5")
 
@@ -35,10 +35,7 @@ class Classical(Covariance):
         return "classical"
 
     def meat(self, fit: Fit) -> Meat:
-        solution, matrix = fit.solution, fit.errors.inverse_information
-        if matrix is None:
-            matrix = solution.mse[:, None, None] * np.eye(len(fit.x))
-        return Meat(matrix, solution.df_resid)
+        return Meat(fit.classical_meat, fit.df)
 
 
 @dataclass(frozen=True)
@@ -51,28 +48,30 @@ class Heteroskedastic(Covariance):
     def label(self) -> str:
         return self.kind
 
-    def meat(self, fit: Fit, pooled: Pooling = lambda values, _: values) -> Meat:
-        """`pooled` combines values over the groups that are segments of one model."""
-        solution, influence, kind = fit.solution, fit.errors.influence, self.kind
-        engine, leverage = (fit.engine, None) if kind in ("HC0", "HC1") else fit.leverages()
+    @property
+    def traits(self) -> Collection[str]:
+        return () if self.kind in ("HC0", "HC1") else [Trait.LEVERAGE]
+
+    def meat(self, fit: Fit, pooled: Pooling = unpooled) -> Meat:
+        solution, kind = fit.solution, self.kind
+        engine, leverage = fit.leverages() if Trait.LEVERAGE in self.traits else (fit.engine, None)
         n, k = pooled(solution.n, np.add), pooled(solution.n_parameters, np.add)
         per_mean = cap = n / np.maximum(k, 1)
         if kind == "HC5":
             cap = np.maximum(4.0, 0.7 * per_mean * pooled(_max_leverage(fit), np.maximum))
 
         def kernel(rows: Rows) -> Summands:
-            q, e = solution.project(rows)
-            vector, weight = (q, e * e) if influence is None else (influence(rows, q, e), None)
+            vector, factor = fit.score_factors(rows)
             if leverage is None:
-                return Summands(vector, weight)
-            h = leverage(rows, q)
+                return Summands(vector, factor * factor)
+            h = leverage(rows)
             room = discount = 1 - h
             if kind == "HC3":
                 discount = room * room
             elif kind != "HC2":
                 r = h * rows.lookup(per_mean)
                 discount = room ** _EXPONENTS[kind](rows, r, rows.lookup(cap))
-            weight = (1.0 if weight is None else weight) / discount
+            weight = factor * factor / discount
             return Summands(
                 vector, rows.where(room <= LEVERAGE_ONE, 0.0, weight), peaks=rows.stack(h)
             )
@@ -81,26 +80,22 @@ class Heteroskedastic(Covariance):
         if kind == "HC1":
             matrix *= (n / (n - k))[:, None, None]
         if not peaks.shape[1]:
-            return Meat(matrix, solution.df_resid)
+            return Meat(matrix, fit.df)
         exact = 1 - peaks[:, 0] <= LEVERAGE_ONE
         blind = _exact_rows(fit, exact) if exact.any() else None
-        return Meat(matrix, solution.df_resid, blind=blind, max_leverage=peaks[:, 0])
+        return Meat(matrix, fit.df, blind=blind, max_leverage=peaks[:, 0])
 
 
 def _max_leverage(fit: Fit) -> Array:
-    solution, (engine, leverage) = fit.solution, fit.leverages()
-
-    def kernel(rows: Rows) -> Summands:
-        return Summands(peaks=rows.stack(leverage(rows, solution.project(rows)[0])))
-
-    return engine.sum(kernel, fit.sound).peaks[:, 0]
+    engine, leverage = fit.leverages()
+    sums = engine.sum(lambda rows: Summands(peaks=rows.stack(leverage(rows))), fit.sound)
+    return sums.peaks[:, 0]
 
 
 def _exact_rows(fit: Fit, active: Array) -> Array:
-    solution, (engine, leverage) = fit.solution, fit.leverages()
+    project, (engine, leverage) = fit.solution.project, fit.leverages()
 
     def kernel(rows: Rows) -> Summands:
-        q, _ = solution.project(rows)
-        return Summands(q, rows.indicator(1 - leverage(rows, q) <= LEVERAGE_ONE))
+        return Summands(rows.once(project)[0], rows.indicator(1 - leverage(rows) <= LEVERAGE_ONE))
 
     return engine.sum(kernel, active).gram

@@ -1,5 +1,6 @@
 """Errors whose covariance is known, at least up to a factor."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,12 +8,13 @@ import polars as pl
 from numpy.typing import ArrayLike
 
 from polars_het.common import checks, linalg
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array, OneColumn
 from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat
 from polars_het.engine.seam.rows import Rows, Summands, Vector
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.omega import NO_NEW_VARIANCE, covariance_matrix, stack_rows
+from polars_het.fitting.omega import covariance_matrix, stack_rows
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
 
@@ -51,12 +53,16 @@ class KnownCovariance(Covariance):
     def label(self) -> str:
         return "known"
 
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.KNOWN]
+
     def _scaled(
         self, fit: Fit, matrix: Array, trace: Array, invalid: Array, omega: Variable | None = None
     ) -> Meat:
         solution = fit.solution
         scale = solution.sse / (trace - linalg.diagonal(matrix).sum(axis=1))
-        df = solution.df_resid
+        df = fit.df
         if self.sigma2 is not None:
             scale, df = np.full(len(df), self.sigma2), np.full(len(df), np.inf)
         failure = worst(
@@ -93,8 +99,9 @@ class KnownMatrix(KnownCovariance):
     omega: Array
     ordered = True
 
-    def variance_variables(self) -> list[Variable]:
-        raise ValueError(NO_NEW_VARIANCE)
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.KNOWN, Trait.MATRIX]
 
     def meat(self, fit: Fit) -> Meat:
         solution, k = fit.solution, len(fit.x)

@@ -1,10 +1,11 @@
-"""Bread and meat. In the orthonormal coordinates of a fit the bread is the identity.
+"""Bread and meat. A covariance is only its meat, in the orthonormal coordinates of a fit.
 
 A linear function c′b of the coefficients has the *direction* d = c′L there, L being the fit's
-loadings, and so the variance d·meat·d′.
+`bread`, and so the variance d·meat·d′.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -53,9 +54,8 @@ class Covariance(ABC):
     """Whether it needs the rows of a group together and in order."""
 
     @property
-    def takes_counts(self) -> bool:
-        """Whether a row may stand for several."""
-        return not self.ordered
+    def traits(self) -> Collection[str]:
+        return ()
 
     @property
     @abstractmethod
@@ -153,7 +153,7 @@ class Sandwich:
 
     @cached_property
     def _of_coefficients(self) -> tuple[Array, Array]:
-        return self.variances(self.fit.solution.loadings)
+        return self.variances(self.fit.bread)
 
     @cached_property
     def status(self) -> Array:
@@ -166,7 +166,7 @@ class Sandwich:
         fit = self.fit
         return Estimates(
             fit.x.names, fit.coefficients, self._of_coefficients[0],
-            self.df_along(fit.solution.loadings), fit.n_obs, self.label, self.status,
+            self.df_along(fit.bread), fit.n_obs, self.label, self.status,
             fit.x.shown(fit.n_groups),
         )  # fmt: skip
 

@@ -17,7 +17,6 @@ from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.regression import regress
 
 
 def evidence(fit: Fit, alpha: float, cross: bool) -> Table:
@@ -31,13 +30,10 @@ def evidence(fit: Fit, alpha: float, cross: bool) -> Table:
     koenker, whites = score_test("koenker", fit, squares, "lm"), white(fit, cross)
     kurtosis = 1 + (squares.explained(skip=1) + squares.sse) / squares.n
 
-    robust = Heteroskedastic("HC3").sandwich(fit)
-    assert robust.meat.max_leverage is not None
-    ratios = robust.estimates().variances / Classical().sandwich(fit).estimates().variances
-
+    status, max_leverage, max_ratio = _robustness(fit)
     suspect = koenker.p_value < alpha
     ladder, transform = np.full(fit.n_groups, np.nan), np.zeros_like(suspect)
-    if not fit.errors.modelled:
+    if not fit.models_errors:
         profile = Profile.of(fit)
         ladder, _ = profile.ladder()
         powered = _transformed(profile, ladder, suspect & (np.abs(ladder - 1) > 0))
@@ -55,23 +51,31 @@ def evidence(fit: Fit, alpha: float, cross: bool) -> Table:
             "koenker_p_adjusted": koenker.p_value,
             "white_p_value": whites.p_value,
             "kurtosis": only(fit.sound & squares.finite, kurtosis),
-            "max_leverage": only(fit.sound, np.minimum(robust.meat.max_leverage, 1.0)),
-            "max_se_ratio": np.sqrt(np.fmax.reduce(ratios, axis=1)),
+            "max_leverage": only(fit.sound, np.minimum(max_leverage, 1.0)),
+            "max_se_ratio": max_ratio,
             "ladder_power": ladder,
             "variance_r_squared": only(weighted.sound, explained / (explained + equation.sse)),
             "advice": Labels(["transform", "wls", "robust_se", None], advice),
             "n_obs": fit.n_obs,
-            "status": worst(koenker.status, whites.status, robust.status),
+            "status": worst(koenker.status, whites.status, status),
         }
     )
 
 
-def _transformed(profile: Profile, power: Array, active: Array) -> Fit:
-    fit = profile.fit
+def _robustness(fit: Fit) -> tuple[Array, Array, Array]:
+    """HC3's status, the largest leverage, and the largest ratio of its errors to the classical."""
+    if not fit.effects.has_leverage:
+        unknown = np.full(fit.n_groups, np.nan)
+        return fit.status, unknown, unknown
+    robust = Heteroskedastic("HC3").sandwich(fit)
+    assert robust.meat.max_leverage is not None
+    ratios = robust.estimates().variances / Classical().sandwich(fit).estimates().variances
+    return robust.status, robust.meat.max_leverage, np.sqrt(np.fmax.reduce(ratios, axis=1))
 
-    problem = fit.x.explaining(lambda rows: profile.transformed(rows, power[:, None])[0])
-    problem = replace(problem, weight=fit.weight, included=fit.solution.kept)
-    refit = fit.refitted(regress(fit.engine, problem, active))
+
+def _transformed(profile: Profile, power: Array, active: Array) -> Fit:
+    refits = profile.fit.effects.refits(profile.fit)
+    refit = refits.explaining(lambda rows: profile.transformed(rows, power[:, None])[0], active)
     return replace(refit, estimated=refit.estimated & active)
 
 

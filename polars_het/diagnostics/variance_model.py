@@ -15,8 +15,8 @@ from polars_het.model.design import Term
 
 
 def variance_model(fit: Fit, terms: Sequence[Term] | None, degree: int) -> Estimates:
-    if terms is None and degree == 1 and fit.errors.equation is not None:
-        return fit.errors.equation()
+    if terms is None and degree == 1 and (own := fit.variance_equation()) is not None:
+        return own
 
     def squares(rows: Rows) -> Column:
         return fit.solution.residual(rows) ** 2

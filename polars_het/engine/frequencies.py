@@ -7,6 +7,7 @@ from typing import NoReturn
 import numpy as np
 import polars as pl
 
+from polars_het.common.refusals import NEEDS_ORDER
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine, Step
@@ -14,10 +15,10 @@ from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
 
-NEEDS_ORDER = (
-    "this needs each row on its own, and so takes no het.Frequency; repeat the rows, or use a "
-    "method that only sums, such as `bp`, `white`, HC errors or het.Cluster"
-)
+
+def whole_copies(counts: Array) -> Array:
+    """A row with no valid count is one row."""
+    return np.where((counts >= 0) & (counts < np.inf), np.floor(counts), 1.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,14 +29,13 @@ class FrequencyEngine(Engine):
 
     @staticmethod
     def over(engine: Engine, slot: str) -> "FrequencyEngine":
-        """A row with no valid count is dropped as one row."""
         tally = engine.tally(slot)
         group, f, used, rows = (tally[name].to_numpy() for name in (GROUP, slot, "count", "rows"))
 
         def total(values: Array) -> Array:
             return np.bincount(group, values, len(engine.groups))
 
-        copies = np.where((f >= 0) & (f < np.inf), np.floor(f), 1.0)
+        copies = whole_copies(f)
         faults = worst(
             Status.NON_FINITE.where(total(used * np.isinf(f)) > 0),
             Status.FRACTIONAL_COUNT.where(total(used * (f != np.floor(f))) > 0),

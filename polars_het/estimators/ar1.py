@@ -1,18 +1,20 @@
 """First-order autoregressive errors, by Prais-Winsten."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import OneColumn
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
-from polars_het.estimators.gls import Whitening, attach, deviations, read, whitened_fit
-from polars_het.fitting.fit import ErrorModel, Fit
+from polars_het.estimators.gls import Correlation, Whitening, attach, deviations, read, whitened_fit
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.sorted_rows import SAME_GROUP, in_order, of_group, per_group, repeated_times
 from polars_het.model.inputs import Inputs
 
@@ -53,6 +55,10 @@ class _PraisWinsten(Whitening):
     def label(self) -> str:
         return "GLS (AR1)"
 
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.GLS, Trait.AR1]
+
     def estimate(self, start: Fit) -> Fit:
         engine, n_groups, time = start.engine.hold(), start.n_groups, self.time
         variables, residual = deviations(start), start.solution.residual
@@ -84,9 +90,7 @@ class _PraisWinsten(Whitening):
         )
         table = table.with_columns(rho=of_group(table, rho)).filter(of_group(table, failure == 0))
         engine, slots = attach(engine, table.select(GROUP, time, whitened), time)
-        errors = ErrorModel(
-            parameters=int(self.rho is None),
-            log_determinant=-np.log1p(-rho * rho),
-            inflation=1 / (1 - rho * rho),
+        correlation = Correlation(
+            -np.log1p(-rho * rho), 1 / (1 - rho * rho), {"rho": rho}, int(self.rho is None)
         )
-        return whitened_fit(start, engine, read(slots), failure, errors, {"rho": rho})
+        return whitened_fit(start, engine, read(slots), failure, correlation)

@@ -1,12 +1,12 @@
 """Feasible GLS: the choice of a variance function and of a way to estimate it."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from polars_het.common import checks
 from polars_het.common.progress import check_progress, progress_bar
-from polars_het.covariance.known import KnownCovariance
-from polars_het.covariance.sandwich import Covariance
+from polars_het.common.refusals import Trait
 from polars_het.estimators import likelihood, proportional
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.reweighting import Limits, two_step
@@ -41,16 +41,8 @@ class Feasible(Estimator):
         return f"feasible GLS ({self.variance}, {self.method})"
 
     @property
-    def absorbs(self) -> bool:
-        on_columns = not any(variable.ref.uses_fitted for variable in self.variance_variables())
-        return self.method == "two_step" and self.variance != "mean" and on_columns
-
-    def check(self, cov: Covariance) -> None:
-        if isinstance(cov, KnownCovariance) and (self.variance, self.method) == ("mean", "ml"):
-            raise ValueError(
-                "het.Known has no meaning with variance='mean' and method='ml', whose estimate "
-                "is not linear in y; use method='iterated'"
-            )
+    def traits(self) -> Collection[str]:
+        return [Trait.FGLS, *[Trait.MEAN_BY_ML] * ((self.variance, self.method) == ("mean", "ml"))]
 
     def variance_variables(self) -> list[Variable]:
         return variables_of(self.z or ())

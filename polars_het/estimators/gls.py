@@ -1,45 +1,69 @@
 """Generalised least squares, as least squares on whitened rows."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.covariance.known import KnownCovariance
-from polars_het.covariance.sandwich import Covariance
 from polars_het.engine.seam.base import Engine, value_names
 from polars_het.engine.seam.groups import GROUP, join_groups
 from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.fit import ErrorModel, Fit
-from polars_het.fitting.omega import NO_NEW_VARIANCE, POSITION, stack_rows
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.omega import POSITION, stack_rows
 from polars_het.fitting.regression import regress
 from polars_het.fitting.rounding import Precision
 from polars_het.fitting.solution import Problem
 from polars_het.model.inputs import PREFIX
-from polars_het.model.variables import Variable
 
 
 class Whitening(Estimator):
     ordered = True
-    takes_counts = False
 
     @property
-    def absorbs(self) -> bool:
-        return False
+    def traits(self) -> Collection[str]:
+        return [Trait.GLS]
 
-    def check(self, cov: Covariance) -> None:
-        if isinstance(cov, KnownCovariance):
-            raise ValueError(
-                "het.Known has no meaning on a `gls` fit, whose `omega` already states the "
-                "errors' covariance; use cov='classical', or het.Known on an `ols` fit"
-            )
+
+class Correlation(NamedTuple):
+    """What a whitening took out of the errors."""
+
+    log_determinant: Array
+    inflation: Array | float = 1.0  # a raw error's variance over a whitened one's
+    parameters: Mapping[str, Array] = {}
+    n_estimated: int = 0  # of those, besides the variance of a whitened error
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Whitened(Fit):
+    correlation: Correlation
+
+    models_errors = True
+
+    @property
+    def error_variance(self) -> Array:
+        result: Array = super().error_variance * self.correlation.inflation
+        return result
+
+    @property
+    def n_parameters(self) -> Array:
+        return super().n_parameters + self.correlation.n_estimated
+
+    @property
+    def log_likelihood(self) -> Array:
+        result: Array = super().log_likelihood - self.correlation.log_determinant / 2
+        return result
+
+    def variance_equation(self) -> Estimates | None:
+        values = dict(self.correlation.parameters)
+        return Estimates.without_errors(values, self.n_obs, self.status) if values else None
 
 
 def origin_of(start: Fit) -> Array | None:
@@ -76,8 +100,7 @@ def whitened_fit(
     engine: Engine,
     whitened: VectorKernel,
     failure: Array,
-    errors: ErrorModel,
-    parameters: dict[str, Array],
+    correlation: Correlation,
 ) -> Fit:
     """Least squares on the whitened `deviations`, for the sound groups with no failure."""
     ols, failure = start.solution, start.sound * failure
@@ -92,12 +115,8 @@ def whitened_fit(
     # A group with an exact fit keeps it, whatever the correlation.
     solution = solution.where(start.sound, ols.shifted_to(problem.origin))
     fit = start.refitted(solution, engine=engine).failing(failure)
-    errors = replace(errors, modelled=True)
-    if not parameters:
-        return replace(fit, errors=errors)
-    values = {name: only(start.sound, value) for name, value in parameters.items()}
-    equation = partial(Estimates.without_errors, values, fit.n_obs, fit.status)
-    return replace(fit, errors=replace(errors, equation=equation))
+    values = {name: only(start.sound, value) for name, value in correlation.parameters.items()}
+    return Whitened.of(fit, correlation=correlation._replace(parameters=values))
 
 
 def read(slots: Sequence[str]) -> VectorKernel:
@@ -114,8 +133,9 @@ class KnownCorrelation(Whitening):
     def label(self) -> str:
         return "GLS (known covariance)"
 
-    def variance_variables(self) -> list[Variable]:
-        raise ValueError(NO_NEW_VARIANCE)
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.GLS, Trait.MATRIX]
 
     def estimate(self, start: Fit) -> Fit:
         from scipy.linalg import solve_triangular
@@ -139,5 +159,5 @@ class KnownCorrelation(Whitening):
             | {f"v{i}": values[member, position, i] for i in range(width)}
         )
         engine, slots = attach(stacked.engine, table, POSITION)
-        errors = ErrorModel(log_determinant=log_determinant)
-        return whitened_fit(start, engine, read(slots), np.zeros_like(start.status), errors, {})
+        failure = np.zeros_like(start.status)
+        return whitened_fit(start, engine, read(slots), failure, Correlation(log_determinant))

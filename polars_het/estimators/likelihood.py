@@ -5,7 +5,6 @@ in the orthonormal coordinates θ of z, where the information is well conditione
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,20 +16,34 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
 from polars_het.estimators.reweighting import (
     Limits,
+    Reweighted,
     collapsed,
     finish,
     invalid_weights,
-    reweight,
     variance_failure,
 )
 from polars_het.estimators.variance_functions import VarianceFunction, least_index, precision
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.fit import Fit, Weighing
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
+from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Term
 
 _MAX_HALVINGS = 30
 _ROUNDING = 1e-10  # of the log-likelihood, for each row
+
+
+class MostLikely(Reweighted):
+    """Its weights are the inverse variances themselves, and no df correct them."""
+
+    @property
+    def information(self) -> Array:
+        return np.broadcast_to(np.eye(len(self.x)), self.bread.shape)
+
+    @property
+    def error_variance(self) -> Array:
+        result: Array = self.solution.sse / self.solution.n
+        return result
 
 
 class Point(NamedTuple):
@@ -95,7 +108,7 @@ def maximum_likelihood(
     failure = start.sound * variance_failure(frame, start.solution)
     active = start.sound & (failure == Status.OK)
     variance = start.solution.sse / start.solution.n
-    solution, least = start.solution, least_index(function, variance)
+    refits, last, least = start.effects.refits(start), start, least_index(function, variance)
 
     def coordinates(rows: Rows) -> Vector:
         return frame.locate(rows, z.problem)
@@ -107,8 +120,9 @@ def maximum_likelihood(
         return lambda rows: precision(rows, function.kind, index(rows, theta), least)
 
     def evaluate(theta: Array, groups: Array) -> Point:
-        nonlocal solution
-        trial = reweight(start, engine, factor(theta), solution, groups)
+        nonlocal last
+        refit = refits.reweighted(engine, factor(theta), last, groups)
+        trial = refit.solution
         valid = (
             groups & ~invalid_weights(trial) & (trial.rank == start.solution.rank) & ~trial.perfect
         )
@@ -118,9 +132,9 @@ def maximum_likelihood(
             e = trial.residual(rows)
             return Summands(slope, totals=slope * (e * e - 1))
 
-        information, score, _ = engine.sum(kernel, valid)
+        information, score, _ = refit.engine.sum(kernel, valid)
         inverse = linalg.invert(information / 2, frame.kept)
-        solution = trial.where(valid, solution)
+        last = refits.better(refit, valid, last)
         value = only(valid & inverse.regular, (trial.log_weight - trial.sse) / 2)
         return Point(value, score / 2, inverse.matrix)
 
@@ -128,9 +142,9 @@ def maximum_likelihood(
     constant[:, 0] = function.index(variance) * np.sqrt(frame.n)
     top = climb(evaluate, constant, start.solution.n, active, limits)
     # The likelihood grows without bound as the variance of an exactly fitted row goes to zero.
-    solution = reweight(start, engine, factor(top.parameters), solution, active & ~top.stuck)
-    failure[top.stuck | collapsed(start, engine, solution, active & ~top.stuck)] = function.collapse
-    fit = finish(start, engine, solution, failure, top.pending)
+    last = refits.reweighted(engine, factor(top.parameters), last, active & ~top.stuck)
+    failure[top.stuck | collapsed(start, last, active & ~top.stuck)] = function.collapse
+    fit = finish(start, last, failure, top.pending)
 
     def equation() -> Estimates:
         known, loadings = fit.sound[:, None] & frame.kept, frame.loadings
@@ -147,13 +161,14 @@ def maximum_likelihood(
         )
 
     slopes = linalg.times(frame.orthonormal[:, :-1, :-1], top.parameters)
-    errors = replace(
-        fit.errors,
-        weighing=Weighing(function.kind, z, frame.centres, slopes, start.solution.slopes, least),
-        equation=equation,
-        iterations=top.iterations,
-        parameters=frame.rank - 1,
-        levels=z.levels,
-        inverse_information=np.broadcast_to(np.eye(len(fit.x)), solution.loadings.shape),
+    steps = engine.steps[len(start.engine.steps) :]
+    weighing = Weighing(
+        function.kind, z, frame.centres, slopes, start.solution.slopes, least, steps
     )
-    return replace(fit, errors=errors)
+    return MostLikely.of(
+        fit,
+        weighing=weighing,
+        iterations=top.iterations,
+        n_slopes=frame.rank - 1,
+        equation=equation,
+    )

@@ -40,7 +40,7 @@ class Profile:
         _, totals, peaks = fit.engine.sum(kernel, fit.sound)
         high, low, log_scale = peaks[:, 0], -peaks[:, 1], totals[:, 0] / fit.n_obs
         reach = np.maximum(np.log(high) - log_scale, log_scale - np.log(low))
-        if not fit.x.constant:
+        if not fit.spans_constant:
             reach = np.maximum(reach, np.abs(log_scale))
         status = worst(fit.status, Status.NONPOSITIVE_RESPONSE.where(fit.sound & (low <= 0)))
         return Profile(fit, status, fit.sound & (low > 0), np.exp(log_scale), reach)
@@ -56,18 +56,17 @@ class Profile:
         powers = np.where(powers == 0, 1e-100, powers)
         each = rows.lookup(powers)
         values = rows.apply("expm1", each * rows.once(self._logarithm))
-        if not self.fit.x.constant:
+        if not self.fit.spans_constant:
             values = values - rows.lookup(np.expm1(-powers * np.log(self.scale)[:, None]))
         return values / each
 
     def sse(self, powers: Array, active: Array) -> Array:
         """At (groups, p) powers: 0 for an exact fit, and NaN for groups that are not active."""
-        solution, engine = self.fit.solution, self.fit.engine
+        fit, solution = self.fit, self.fit.solution
+        engine, responses = fit.effects.swept(fit, lambda rows: self.transformed(rows, powers))
 
         def parts(rows: Rows) -> tuple[Vector, Vector]:
-            return solution.project(rows)[0], solution.weighted(
-                rows, self.transformed(rows, powers)
-            )
+            return solution.project(rows)[0], solution.weighted(rows, responses(rows))
 
         def directly(rows: Rows) -> Summands:
             q, y = parts(rows)

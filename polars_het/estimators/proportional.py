@@ -1,6 +1,8 @@
 """Errors whose standard deviation is proportional to the mean: σ² = σ₀²(x′β)² (Amemiya 1973)."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,19 +11,13 @@ from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows, Summands, Vector
-from polars_het.estimators.likelihood import Point, climb
-from polars_het.estimators.reweighting import (
-    Limits,
-    collapsed,
-    displacement,
-    finish,
-    iterate,
-    reweight,
-    with_coefficients,
-)
+from polars_het.estimators.likelihood import MostLikely, Point, climb
+from polars_het.estimators.reweighting import Limits, Reweighted, collapsed, finish, iterate
 from polars_het.estimators.variance_functions import NEARLY_ZERO, inverse_variance
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.fit import Fit, Weighing
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.refits import displacement, with_coefficients
+from polars_het.fitting.weighing import Weighing
 
 _COLLAPSE = Status.NONPOSITIVE_VARIANCE
 
@@ -37,28 +33,49 @@ def _by_mean(fit: Fit) -> Weighing:
     return Weighing("mean", None, nothing, nothing, solution.slopes, least)
 
 
-def _with_equation(
-    fit: Fit, weighing: Weighing, iterations: Array, sigma2: Array, variance: Array | None = None
-) -> Fit:
-    def equation() -> Estimates:
-        point = Estimates.without_errors({"sigma2": only(fit.sound, sigma2)}, fit.n_obs, fit.status)
-        if variance is None:
-            return point
-        return replace(point, variances=variance[:, None], df=fit.solution.n - 1)
-
-    return replace(
-        fit, errors=replace(fit.errors, equation=equation, iterations=iterations, weighing=weighing)
-    )
+def _equation(fit: Fit, sigma2: Array, variance: Array | None = None) -> Estimates:
+    point = Estimates.without_errors({"sigma2": only(fit.sound, sigma2)}, fit.n_obs, fit.status)
+    if variance is None:
+        return point
+    return replace(point, variances=variance[:, None], df=fit.solution.n - 1)
 
 
 def reweighted(start: Fit, limits: Limits) -> Fit:
     """WLS with the weights 1/ŷ², once or until the coefficients settle."""
-    few = Status.TOO_FEW_ROWS.where(limits.repeated & (start.solution.df_resid <= 1))
-    solution, failure, pending, iterations, weighing = iterate(
-        start, lambda now, _: (start.engine, _by_mean(now), few), limits, _COLLAPSE
+    few = Status.TOO_FEW_ROWS.where(limits.repeated & (start.df <= 1))
+    fit, iterations, weighing = iterate(
+        start, lambda now, _: (now.engine, _by_mean(now), few), limits, _COLLAPSE
     )
-    fit = finish(start, start.engine, solution, failure, pending)
-    return _with_equation(fit, weighing, iterations, solution.mse)
+    equation = partial(_equation, fit, fit.solution.mse)
+    return Reweighted.of(
+        fit, weighing=weighing, iterations=iterations, n_slopes=0, equation=equation
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Nonlinear(MostLikely):
+    """A weighted fit lends it its coordinates, but not its coefficients."""
+
+    inverse_information: Array
+    influence: Callable[[Rows, Vector, Column], Vector]  # of a row, from its q and e
+    departure: Array  # (groups, k) of the coefficients from those of that fit
+
+    @property
+    def information(self) -> Array:
+        return self.inverse_information
+
+    def score_factors(self, rows: Rows) -> tuple[Vector, Column]:
+        return self.influence(rows, *super().score_factors(rows)), 1.0
+
+    @property
+    def coordinates(self) -> Array:
+        result: Array = super().coordinates + self.departure
+        return result
+
+    @property
+    def explained(self) -> Array:
+        result: Array = super().explained - linalg.inner(self.departure, self.departure)
+        return result
 
 
 def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
@@ -98,10 +115,10 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     top = climb(evaluate, origin, n, first.sound, limits)
     found, active = at(top.parameters), first.sound & ~top.stuck
     weighing = _by_mean(found)
-    wls = reweight(start, start.engine, inverse_variance(weighing, found), frame, active)
-    failed = start.sound & (
-        ~first.estimated | top.stuck | collapsed(start, start.engine, wls, active)
-    )
+    factor = inverse_variance(weighing, found)
+    weighted = start.effects.refits(start).reweighted(start.engine, factor, first, active)
+    wls = weighted.solution
+    failed = start.sound & (~first.estimated | top.stuck | collapsed(start, weighted, active))
     failure = worst(
         _COLLAPSE.where(failed), Status.TOO_FEW_ROWS.where(start.sound & (ols.df_resid <= 1))
     )
@@ -112,7 +129,7 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     departure = np.where(active[:, None], displacement(wls, found.solution), 0.0)
     pivots[:, -1] += linalg.inner(departure, departure)
     solution = replace(wls, basis=basis, pivots=pivots)
-    fit = finish(start, start.engine, solution, failure, top.pending)
+    fit = finish(start, replace(weighted, solution=solution), failure, top.pending)
     sigma2 = solution.sse / n
 
     # From the search's coordinates to the fit's.
@@ -136,8 +153,14 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
             q * ratio + (scaled(rows, q) - rows.lookup(mean)) * (e * ratio - 1), inverse
         )
 
-    errors = replace(
-        fit.errors, inverse_information=inverse, influence=influence, departure=departure
-    )
     variance = sigma2**2 * (2 / n + 4 * linalg.inner(linalg.times(inverse, mean), mean))
-    return _with_equation(replace(fit, errors=errors), weighing, top.iterations, sigma2, variance)
+    return _Nonlinear.of(
+        fit,
+        weighing=weighing,
+        iterations=top.iterations,
+        n_slopes=0,
+        equation=partial(_equation, fit, sigma2, variance),
+        inverse_information=inverse,
+        influence=influence,
+        departure=departure,
+    )

@@ -12,9 +12,16 @@ from polars_het.engine.memory import over_table
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Rows, Summands, Vector, VectorKernel
-from polars_het.estimators.gls import Whitening, attach, deviations, origin_of, whitened_fit
+from polars_het.estimators.gls import (
+    Correlation,
+    Whitening,
+    attach,
+    deviations,
+    origin_of,
+    whitened_fit,
+)
 from polars_het.estimators.two_way import TwoWay
-from polars_het.fitting.fit import ErrorModel, Fit
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.rounding import stored_size
 from polars_het.fitting.solution import Problem
@@ -56,7 +63,6 @@ class RandomEffects:
 @dataclass(frozen=True, eq=False)
 class _SwamyArora(Whitening):
     unit: str
-    takes_counts = True
 
     @property
     def label(self) -> str:
@@ -108,9 +114,9 @@ class _SwamyArora(Whitening):
         (log_determinant,) = per_group(
             units, n_groups, (pl.col(size) * of_group(units, ratio)).log1p()
         )
-        errors = ErrorModel(parameters=1, log_determinant=log_determinant, inflation=1 + ratio)
         components = {"sigma2_idiosyncratic": idiosyncratic, "sigma2_unit": of_units}
-        return whitened_fit(start, engine, whitened, failure, errors, components)
+        correlation = Correlation(log_determinant, 1 + ratio, components, n_estimated=1)
+        return whitened_fit(start, engine, whitened, failure, correlation)
 
 
 def _component(start: Fit, variables: VectorKernel, weight: str | None = None) -> Problem:

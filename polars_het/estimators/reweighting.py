@@ -7,14 +7,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from polars_het.common import linalg
-from polars_het.common.linalg import inner
 from polars_het.common.status import Status, worst
-from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.hc import LEVERAGE_ONE, Classical
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands
+from polars_het.engine.seam.rows import Column, Rows, Summands
 from polars_het.estimators.variance_functions import (
     NEARLY_ZERO,
     VarianceFunction,
@@ -22,10 +19,12 @@ from polars_het.estimators.variance_functions import (
     least_index,
 )
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.fit import Fit, Weighing
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.refits import Refits
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors
 from polars_het.fitting.solution import Problem, Solution
+from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Term
 
 _ROUNDING = 1e-14
@@ -44,36 +43,36 @@ class Limits:
         return self.tol < np.inf
 
 
-def reweight(
-    start: Fit, engine: Engine, factor: ColumnKernel, last: Solution, active: Array
-) -> Solution:
-    """Refit with the first fit's weights times a factor."""
-    problem = start.solution.problem
-    given = problem.weight
-    weight = factor if given is None else lambda rows: given(rows) * factor(rows)
-    return regress(engine, replace(problem, weight=weight), active, start=last)
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reweighted(Fit):
+    """Least squares with estimated weights."""
+
+    weighing: Weighing
+    iterations: Array
+    n_slopes: Array | int  # of the variance function
+    equation: Callable[[], Estimates]
+
+    models_errors = True
+
+    @property
+    def variance_function(self) -> Weighing:
+        return self.weighing
+
+    @property
+    def n_parameters(self) -> Array:
+        result: Array = super().n_parameters + self.n_slopes
+        return result
+
+    def summary(self) -> dict[str, Array]:
+        return super().summary() | {"iterations": self.iterations}
+
+    def variance_equation(self) -> Estimates:
+        return self.equation()
 
 
 def invalid_weights(solution: Solution) -> Array:
     result: Array = solution.negative | ~solution.finite
     return result
-
-
-def displacement(base: Solution, other: Solution) -> Array:
-    """The other's coefficients less the base's, in the base's orthonormal coordinates."""
-    change = linalg.times(base.factor, base.basis[:, :, -1] - other.basis[:, :, -1])[:, :-1]
-    return np.where(base.kept, change * np.sqrt(base.pivots[:, :-1]), 0.0)
-
-
-def moved(new: Solution, old: Solution) -> Array:
-    """How far the coefficients went, in standard errors: ‖R(b − b_old)‖/σ."""
-    change = displacement(new, old)
-    return np.where(new.perfect, 0.0, np.sqrt(linalg.inner(change, change) / new.mse))
-
-
-def with_coefficients(start: Fit, basis: Array) -> Fit:
-    """The first fit, with residuals and fitted values from the last column of another basis."""
-    return replace(start, solution=replace(start.solution, basis=basis))
 
 
 def variance_failure(on_z: Solution, iterated: Solution | None = None) -> Array:
@@ -88,13 +87,16 @@ def variance_failure(on_z: Solution, iterated: Solution | None = None) -> Array:
     return worst(Status.TOO_FEW_ROWS.where(few), Status.NON_FINITE.where(~on_z.finite))
 
 
-def collapsed(start: Fit, engine: Engine, solution: Solution, active: Array) -> Array:
+def collapsed(start: Fit, weighted: Fit, active: Array) -> Array:
     """The groups whose weights make the fit pass through a row that least squares does not."""
-    ols = start.solution
-    broken = active & (invalid_weights(solution) | solution.perfect | (solution.rank < ols.rank))
+    solution = weighted.solution
+    lower = solution.rank < start.solution.rank
+    broken = active & (invalid_weights(solution) | solution.perfect | lower)
+    engine, old = replace(start, engine=weighted.engine).leverages(rough=True)
+    engine, new = replace(weighted, engine=engine).leverages(rough=True)
 
     def kernel(rows: Rows) -> Summands:
-        before, after = (1 - rows.dot(q, q) for q, _ in (ols.project(rows), solution.project(rows)))
+        before, after = 1 - old(rows), 1 - new(rows)
         lost = (before > LEVERAGE_ONE) & (after < _COLLAPSE * before)
         return Summands(totals=rows.stack(rows.indicator(lost)))
 
@@ -102,21 +104,19 @@ def collapsed(start: Fit, engine: Engine, solution: Solution, active: Array) -> 
     return result
 
 
-def _tipped(ols: Solution, weighted: Solution) -> Array:
+def _tipped(refits: Refits, weighted: Fit) -> Array:
     """The small groups whose weights favour one direction a millionfold.
 
     They are collapsing, and only rounding would decide whether they come back.
     """
-    gains = only(ols.kept, (weighted.pivots / ols.pivots)[:, :-1])
-    tilt = np.fmax.reduce(gains, axis=1) / np.fmin.reduce(gains, axis=1)
-    result: Array = (ols.df_resid <= 30) & ((tilt > 1e6) | (weighted.rank < ols.rank))
+    start = refits.start
+    lower = weighted.solution.rank < start.solution.rank
+    result: Array = (start.df <= 30) & ((refits.tilt(weighted) > 1e6) | lower)
     return result
 
 
 class Iterated(NamedTuple):
-    solution: Solution
-    failure: Array
-    pending: Array
+    fit: Fit
     iterations: Array
     weighing: Weighing
 
@@ -131,47 +131,48 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Itera
     Small residuals sway the weights, so the rounds may cycle around their fixed point. A group
     that is still moving after `_UNDAMPED` of them halves its stride whenever it turns back.
     """
-    ols, engine, active = start.solution, start.engine, start.sound.copy()
-    solution, source = ols, ols.basis  # each group's coefficients when it was last weighed
+    refits, active = start.effects.refits(start), start.sound.copy()
+    fit = source = start  # The source has each group's coefficients when it was last weighed.
     failure, iterations = np.zeros_like(start.status), np.zeros(start.n_groups, dtype=np.int64)
-    stride, last = np.ones(start.n_groups), np.zeros((start.n_groups, len(start.x)))
+    stride, last, inner = np.ones(start.n_groups), None, refits.inner
     for done in range(limits.max_iter):
-        current = with_coefficients(start, source)
-        engine, weighing, obstacle = weigh(current, active)
+        engine, weighing, obstacle = weigh(source, active)
+        weighing = weighing._replace(steps=engine.steps[len(source.engine.steps) :])
         failure[active] = obstacle[active]
         active &= failure == Status.OK
-        solution = reweight(start, engine, inverse_variance(weighing, current), solution, active)
-        failure[active & invalid_weights(solution)] = (
+        fit = refits.reweighted(engine, inverse_variance(weighing, source), fit, active)
+        failure[active & invalid_weights(fit.solution)] = (
             collapse if limits.repeated else Status.NONPOSITIVE_VARIANCE
         )
-        if limits.repeated:
-            failure[active & _tipped(ols, solution)] = collapse
         iterations += active
-        active &= (failure == Status.OK) & (moved(solution, current.solution) > limits.tol)
+        if limits.repeated:
+            failure[active & _tipped(refits, fit)] = collapse
+            step = refits.step(source, fit, measured_by=fit)
+            active &= np.sqrt(inner(step, step) / fit.solution.mse) > limits.tol
+        active &= limits.repeated & (failure == Status.OK) & ~fit.solution.perfect
         limits.report(active)
         if not active.any() or done + 1 == limits.max_iter:
             break
-        step = displacement(ols, solution) - displacement(ols, current.solution)
-        if done >= _UNDAMPED:
+        step = refits.step(source, fit, measured_by=start)
+        if done >= _UNDAMPED and last is not None:
             turned = (inner(step, last) < 0) & (4 * inner(step, step) > inner(last, last))
             stride = np.where(turned, stride / 2, np.minimum(1.2 * stride, 1.0))
-        last, source = step, source.copy()
-        source[active, :, -1] += (stride[:, None] * (solution.basis - source)[:, :, -1])[active]
+        last, source = step, refits.towards(source, fit, stride * active)
     if limits.repeated:
-        failure[collapsed(start, engine, solution, start.sound & (failure == 0))] = collapse
-    return Iterated(solution, failure, active, iterations, weighing)
+        failure[collapsed(start, fit, start.sound & (failure == Status.OK))] = collapse
+    return Iterated(finish(start, fit, failure, active), iterations, weighing)
 
 
 def two_step(
     start: Fit, function: VarianceFunction, terms: Sequence[Term] | None, limits: Limits
-) -> tuple[Fit, Solution]:
+) -> tuple[Reweighted, Solution]:
     """The weighted fit, and the regression that gave its weights."""
-    ols, engine = start.solution, start.engine
+    ols = start.solution
     z: Regressors | None = None
     auxiliary: Solution | None = None
 
     def weigh(current: Fit, active: Array) -> tuple[Engine, Weighing, Array]:
-        nonlocal engine, z, auxiliary
+        nonlocal z, auxiliary
         engine, z = current.variance_regressors(terms, known=() if z is None else z.levels)
         auxiliary = regress(engine, _variance_problem(current, function, z), active, auxiliary)
         failure = variance_failure(auxiliary, ols if limits.repeated else None)
@@ -180,46 +181,27 @@ def two_step(
         source, least = current.solution.slopes, least_index(function, ols.mse)
         return engine, Weighing(function.kind, z, centre, auxiliary.slopes, source, least), failure
 
-    if start.absorbed is None:
-        solution, failure, pending, iterations, weighing = iterate(
-            start, weigh, limits, function.collapse
-        )
-        fit = finish(start, engine, solution, failure, pending)
-    else:
-        _, weighing, failure = weigh(start, start.sound)
-        fit, iterations = _absorbing_anew(start, engine, weighing, failure), start.sound * 1
+    fit, iterations, weighing = iterate(start, weigh, limits, function.collapse)
     assert auxiliary is not None and z is not None
-    errors = replace(
-        fit.errors,
-        equation=partial(_equation, start, fit, z, auxiliary, function.bias),
-        iterations=iterations,
-        parameters=auxiliary.rank - 1,
-        levels=z.levels,
+    equation = partial(_equation, start, fit, z, auxiliary, function.bias)
+    reweighted = Reweighted.of(
+        fit,
         weighing=weighing,
+        iterations=iterations,
+        n_slopes=auxiliary.rank - 1,
+        equation=equation,
     )
-    return replace(fit, errors=errors), auxiliary
+    return reweighted, auxiliary
 
 
-def _absorbing_anew(start: Fit, engine: Engine, weighing: Weighing, failure: Array) -> Fit:
-    """New weights change the effects too. A group with no variance function keeps its own."""
-    assert start.absorbed is not None
-    factor, failure = inverse_variance(weighing, start), start.sound * failure
-    given, weighed = start.weight or (lambda _: 1.0), start.sound & (failure == Status.OK)
-
-    def weight(rows: Rows) -> Column:
-        return given(rows) * rows.where(rows.lookup(weighed), factor(rows), 1.0)
-
-    fit = start.absorbed.reweighted(start, engine, weight)
-    failure = worst(failure, Status.NONPOSITIVE_VARIANCE.where(weighed & ~fit.estimated))
-    return replace(fit.failing(failure), errors=replace(fit.errors, modelled=True))
-
-
-def finish(start: Fit, engine: Engine, solution: Solution, failure: Array, pending: Array) -> Fit:
-    """The fit after the last iteration."""
-    fit = start.refitted(solution, engine=engine, weight=solution.problem.weight).failing(failure)
-    steps = engine.steps[len(start.engine.steps) :]
-    status = worst(fit.status, Status.NOT_CONVERGED.where(pending & (failure == Status.OK)))
-    return replace(fit, status=status, errors=replace(fit.errors, modelled=True, steps=steps))
+def finish(start: Fit, last: Fit, failure: Array, pending: Array) -> Fit:
+    """The fit after the last trial, with its statuses."""
+    fit = start.refitted(
+        last.solution, engine=last.engine, weight=last.weight, effects=last.effects
+    )
+    fit = fit.failing(failure)
+    unfinished = Status.NOT_CONVERGED.where(pending & (failure == Status.OK))
+    return replace(fit, status=worst(fit.status, unfinished))
 
 
 def _variance_problem(fit: Fit, function: VarianceFunction, z: Regressors) -> Problem:

@@ -4,13 +4,14 @@ The components make the sums of squares of the within and both between regressio
 expectations (Baltagi and Chang 1994).
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -18,10 +19,10 @@ from polars_het.engine.clusters import group_sums
 from polars_het.engine.memory import over_table
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
-from polars_het.estimators.gls import Whitening, attach, deviations, read, whitened_fit
+from polars_het.estimators.gls import Correlation, Whitening, attach, deviations, read, whitened_fit
 from polars_het.fitting.absorbing.factors import Levelled, count_sets, crossing
 from polars_het.fitting.absorbing.projection import Projection
-from polars_het.fitting.fit import ErrorModel, Fit
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.solution import Problem, Solution
 
@@ -37,6 +38,10 @@ class TwoWay(Whitening):
     @property
     def label(self) -> str:
         return "GLS (two-way random effects)"
+
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.GLS, Trait.TWO_WAY]
 
     def estimate(self, start: Fit) -> Fit:
         engine, n_groups, n = start.engine.hold(), start.n_groups, start.solution.n
@@ -125,15 +130,13 @@ class TwoWay(Whitening):
             failure[groups] == Status.OK
         )
         engine, slots = attach(engine, whitened, self.unit, self.time)
-        errors = ErrorModel(
-            parameters=2, log_determinant=log_determinant, inflation=1 + ratios.sum(axis=1)
-        )
         shown = {
             "sigma2_idiosyncratic": idiosyncratic,
             "sigma2_unit": components[:, 0],
             "sigma2_time": components[:, 1],
         }
-        return whitened_fit(start, engine, read(slots), failure, errors, shown)
+        correlation = Correlation(log_determinant, 1 + ratios.sum(axis=1), shown, n_estimated=2)
+        return whitened_fit(start, engine, read(slots), failure, correlation)
 
 
 def _whiten(values: Array, codes: Sequence[Array], ratios: Array) -> float:

@@ -9,7 +9,8 @@ import numpy as np
 from polars_het.common.status import Status
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
-from polars_het.fitting.fit import Fit, Weighing
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.weighing import Weighing
 
 NEARLY_ZERO = 1e-10
 """A residual or an index that is this small a part of its usual size is rounding noise."""
@@ -79,7 +80,7 @@ def precision(rows: Rows, kind: str, index: Column, least: Array) -> Column:
 
 def inverse_variance(weighing: Weighing, fit: Fit) -> ColumnKernel:
     """Of a row, where `fit` has the coefficients of the `source`."""
-    kind, z, centre, slopes, _, least = weighing
+    kind, z, centre, slopes, _, least, _ = weighing
     fitted = fit.fitted_values()
     if z is None:
         return lambda rows: precision(rows, kind, fitted(rows), least)

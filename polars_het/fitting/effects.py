@@ -1,55 +1,120 @@
-"""The estimates of absorbed effects, and how a row finds its own."""
+"""What a fit leaves to its absorbed effects, and the answers of one that has none."""
 
-import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from typing import TYPE_CHECKING, TypeAlias
 
+import numpy as np
 import polars as pl
 
-from polars_het.common.caching import cached_property
-from polars_het.engine.seam.groups import GROUP, join_groups
-from polars_het.model.dtypes import is_text
-from polars_het.model.inputs import PREFIX
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Engine, Step
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
+from polars_het.fitting.refits import Refits
+from polars_het.fitting.rounding import resolutions
 from polars_het.model.variables import Variable
 
-EFFECT = f"{PREFIX}effect"
-"""The slot of the sum of a row's effects."""
+if TYPE_CHECKING:
+    from polars_het.fitting.fit import Fit
+
+Pooling: TypeAlias = Callable[[Array, np.ufunc], Array]
+"""Combines values over the groups that are segments of one model, and gives each the result."""
 
 
-@dataclass(frozen=True, eq=False)
+def unpooled(values: Array, _: np.ufunc) -> Array:
+    return values
+
+
 class Effects:
-    keys: pl.DataFrame
-    factors: Sequence[Variable]
-    build: Sequence[pl.DataFrame] | Callable[[], Sequence[pl.DataFrame]]
+    """No effects. `absorbing` has those that are estimated, and those that were stored."""
 
-    @cached_property
+    @property
+    def factors(self) -> Sequence[Variable]:
+        return ()
+
+    @property
     def tables(self) -> Sequence[pl.DataFrame]:
-        """For each factor: GROUP, its slot, estimate, n_obs, and `part`, the connected set."""
-        return self.build() if callable(self.build) else self.build
+        """For each factor, a row for each level of each group."""
+        return ()
 
-    def attach(self, frame: pl.LazyFrame) -> pl.LazyFrame:
-        """Add EFFECT. It is null for an unseen level, and for levels that no rows connect."""
-        names = [f"{EFFECT}{i}" for i in range(len(self.factors))]
-        for name, factor, table in zip(names, self.factors, self.tables, strict=True):
-            level, label = table[factor.slot], pl.col(factor.slot)
-            if is_text(level.dtype):
-                level, label = level.cast(pl.String), label.cast(pl.String)
-            side = pl.DataFrame(
-                [key.gather(table[GROUP]) for key in self.keys.get_columns()]
-                + [
-                    level.alias(f"{name}level"),
-                    table["estimate"].alias(name),
-                    table["part"].alias(f"{name}part"),
-                ]
-            )
-            frame = join_groups(
-                frame.with_columns(label.alias(f"{name}level")), side, side.columns[:-2]
-            )
-        connected = pl.all_horizontal(
-            pl.col(f"{n}part") == pl.col(f"{names[0]}part") for n in names
-        )
-        total = pl.when(connected).then(reduce(operator.add, map(pl.col, names)))
-        return frame.with_columns(total.alias(EFFECT)).drop(
-            n + end for n in names for end in ("", "level", "part")
-        )
+    def steps(self, fit: "Fit") -> Sequence[Step]:
+        """They add the slots that a prediction reads."""
+        return ()
+
+    def origin(self, fit: "Fit") -> Array | None:
+        """(groups, k) what a prediction subtracts from the regressors."""
+        offset = fit.solution.offset
+        return None if offset is None else offset[:, :-1]
+
+    def rise(self, fit: "Fit", rows: Rows) -> Column:
+        """A prediction, less a constant of its group."""
+        return fit.solution.rise(rows, fit.x.problem)
+
+    def predicted(self, fit: "Fit", rows: Rows) -> Column:
+        return fit.solution.predict(rows, fit.x.problem)
+
+    def fitted_values(self, fit: "Fit") -> ColumnKernel:
+        solution, x = fit.solution, fit.x.problem
+        return lambda rows: solution.predict(rows, x)
+
+    def deviation(self, fit: "Fit", rows: Rows) -> Column:
+        return fit.solution.deviation(rows, fit.x.explaining(fit.y))
+
+    def relations(self, fit: "Fit") -> Array:
+        """(groups, k, p) combinations of the regressors that made some terms collinear."""
+        dropped = np.flatnonzero(fit.collinear.any(axis=0))
+        result: Array = fit.solution.basis[:, :-1, dropped] * fit.collinear[:, None, dropped]
+        return result
+
+    def related(self, rows: Rows) -> Column:
+        """What those combinations would be for this row, if it were like the fit's own."""
+        return 0.0
+
+    def is_estimable(self, fit: "Fit", rows: Rows) -> Column:
+        """Whether a row keeps the relations, so that the dropped terms do not matter to it."""
+        assert fit.x.slack is not None
+        relations, x = self.relations(fit), fit.x.problem.less(rows, self.origin(fit))
+        rates = 1e-8 + 8 * resolutions([column.precision for column in fit.x.columns])
+        sizes = rows.stack(*(abs(x[i]) * rate for i, rate in enumerate(rates)))
+        allowed = rows.transform(sizes + rows.lookup(fit.x.slack), np.abs(relations))
+        gaps, kept = rows.transform(x, relations) - self.related(rows), True
+        for j in range(relations.shape[2]):
+            kept = (abs(gaps[j]) <= allowed[j]) & kept
+        return kept | rows.lookup(np.asarray(~fit.collinear.any(axis=1)))
+
+    def qualified(self, status: Array) -> Array:
+        """A fit's status, with what its effects have to add."""
+        return status
+
+    def summary(self, fit: "Fit") -> dict[str, Array]:
+        return {}
+
+    def cluster_degrees(self, fit: "Fit", slots: Sequence[str], pooled: Pooling) -> Array:
+        """Their df, when a factor that is nested in one of these clusterings costs none."""
+        return np.zeros(fit.n_groups)
+
+    @property
+    def has_leverage(self) -> bool:
+        return True
+
+    def leverage(self, fit: "Fit", own: ColumnKernel, rough: bool) -> tuple[Engine, ColumnKernel]:
+        """The regressors' `own` leverage plus theirs, and an engine that has its slots."""
+        return fit.engine, own
+
+    def hat_rows(self, fit: "Fit", cluster: str | None) -> tuple[Engine, VectorKernel]:
+        """A row's (q, e), where QQ′ is the whole hat matrix but for effects nested in the clusters.
+
+        The fit's own k coordinates come last in q.
+        """
+        project = fit.solution.project
+
+        def kernel(rows: Rows) -> Vector:
+            return rows.stack(*project(rows))
+
+        return fit.engine, kernel
+
+    def swept(self, fit: "Fit", kernel: VectorKernel) -> tuple[Engine, VectorKernel]:
+        """Further variables less their effects."""
+        return fit.engine, kernel
+
+    def refits(self, start: "Fit") -> Refits:
+        return Refits(start)

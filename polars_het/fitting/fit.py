@@ -1,10 +1,9 @@
 """A fitted model for all groups: what every estimator makes and every other verb reads."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import polars as pl
@@ -13,74 +12,26 @@ from polars_het.common.caching import cached_property
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.engine.frequencies import FrequencyEngine
-from polars_het.engine.seam.base import Engine, RowlessEngine, Step
+from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.engine.strategies.group_by import with_column
-from polars_het.fitting.effects import EFFECT, Effects
+from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.goodness import goodness
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.regression import regress
-from polars_het.fitting.regressors import Regressors, expand, model_columns
-from polars_het.fitting.rounding import resolutions, stored_size
+from polars_het.fitting.regressors import Regressors, expand
 from polars_het.fitting.solution import Solution
-from polars_het.model.design import Design, Term, variables_of
+from polars_het.fitting.weighing import Weighing
+from polars_het.model.design import Term, variables_of
 from polars_het.model.expression_trees import FITTED
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
 
 
-class Weighing(NamedTuple):
-    """An estimated variance function, as numbers that can be stored."""
-
-    kind: str
-    z: Regressors | None  # None if its index is the fitted value
-    centre: Array  # (groups, p + 1) subtracted from z; the last is added to the index
-    slopes: Array  # (groups, p)
-    source: Array  # (groups, k) the centred coefficients that give its fitted values
-    least: Array  # an index must be above this
-
-
-@dataclass(frozen=True, eq=False)
-class ErrorModel:
-    """What an estimator found out about the errors, beyond least squares."""
-
-    modelled: bool = False  # whether the rows were reweighted or whitened
-    equation: Callable[[], Estimates] | None = None  # for `variance_model`
-    iterations: Array | int = 0
-    parameters: Array | int = 0  # counted in AIC besides the coefficients
-    log_determinant: Array | float = 0.0  # of the whitened-away correlation
-    inflation: Array | float = 1.0  # a raw error's variance over a whitened one's
-    steps: tuple[Step, ...] = ()  # add the slots that the weight needs to new rows
-    levels: Sequence[Levels] = ()  # of the categoricals in the weight
-    weighing: Weighing | None = None
-    # Maximum likelihood, in the orthonormal coordinates:
-    inverse_information: Array | None = None
-    influence: Callable[[Rows, Vector, Column], Vector] | None = None  # if it is not q·e
-    departure: Array | None = None  # (groups, k) of the coefficients from those of least squares
-
-
-class Absorption(ABC):
-    """What statistics ask of the effects that a fit absorbed."""
-
-    @abstractmethod
-    def cluster_degrees(self, fit: "Fit", slots: Sequence[str]) -> Array:
-        """Their df, when a factor that is nested in one of these clusterings costs none."""
-
-    @abstractmethod
-    def leverage(self, fit: "Fit") -> tuple[Engine, ColumnKernel]:
-        """The part of a row's leverage that they account for, and an engine that has it."""
-
-    @abstractmethod
-    def reweighted(self, fit: "Fit", engine: Engine, weight: ColumnKernel) -> "Fit": ...
-
-    @abstractmethod
-    def spelled_out(self, fit: "Fit", cluster: str | None) -> "Fit":
-        """The same fit, with the factors that are not nested in the clusters as first terms."""
-
-
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """Least squares. Another estimator's fit is a subclass, which overrides what differs."""
+
     inputs: Inputs
     engine: Engine
     x: Regressors
@@ -89,12 +40,116 @@ class Fit:
     solution: Solution
     status: Array
     estimated: Array  # the groups that have coefficients
-    errors: ErrorModel = ErrorModel()
-    slack: Array | None = None  # (groups, k) each regressor's noise, if any term was dropped
-    summary: Mapping[str, Array] = field(default_factory=dict)  # columns of `glance`, if known
-    absorbed: Absorption | None = None
-    effects: Effects | None = None
+    effects: Effects = field(default_factory=Effects)
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
+
+    models_errors: ClassVar[bool] = False
+    """Whether its rows were reweighted or whitened by what it found out about the errors."""
+
+    @classmethod
+    def of(cls, fit: "Fit", **own: Any) -> Self:
+        """Another fit's numbers, with the fields that this kind adds."""
+        return cls(**{each.name: getattr(fit, each.name) for each in fields(Fit)}, **own)
+
+    # What covariances ask. Vectors are in the solution's orthonormal coordinates.
+
+    @property
+    def bread(self) -> Array:
+        """(groups, k, k) L, with which the coefficients' covariance is L·meat·L′."""
+        return self.solution.loadings
+
+    def score_factors(self, rows: Rows) -> tuple[Vector, Column]:
+        """A vector and a number, whose product is the `score`."""
+        factors: tuple[Vector, Column] = rows.once(self.solution.project)
+        return factors
+
+    def score(self, rows: Rows) -> Vector:
+        """A row's contribution to the error of the coefficients."""
+        vector, factor = self.score_factors(rows)
+        return vector * factor
+
+    def leverages(self, *, rough: bool = False) -> tuple[Engine, ColumnKernel]:
+        """A row's leverage, and the engine that has its slots. A `rough` one may be too low."""
+        project = self.solution.project
+
+        def own(rows: Rows) -> Column:
+            q, _ = rows.once(project)
+            return rows.dot(q, q)
+
+        return self.effects.leverage(self, own, rough)
+
+    @property
+    def df(self) -> Array:
+        """Of the residuals."""
+        return self.solution.df_resid
+
+    @property
+    def information(self) -> Array | None:
+        """(groups, k, k) the inverse information, if the fit maximises a likelihood."""
+        return None
+
+    @property
+    def classical_meat(self) -> Array:
+        """The variance of the scores' sum, if the fit's model of the errors is right."""
+        own = self.information
+        return self.solution.mse[:, None, None] * np.eye(len(self.x)) if own is None else own
+
+    # What predictions ask.
+
+    def predicted(self, rows: Rows) -> Column:
+        """Of any row, also one that the fit did not use, on the engine of `with_effects`."""
+        return self.effects.predicted(self, rows)
+
+    def fitted_values(self) -> ColumnKernel:
+        """Of the rows that were used."""
+        return self.effects.fitted_values(self)
+
+    def deviation(self, rows: Rows) -> Column:
+        """A raw row's response less its prediction."""
+        return self.effects.deviation(self, rows)
+
+    @property
+    def error_variance(self) -> Array:
+        """Of a raw row with weight 1."""
+        return self.solution.mse
+
+    @property
+    def variance_function(self) -> Weighing | None:
+        """What the `weight` follows, if it was estimated."""
+        return None
+
+    # What summaries ask.
+
+    @property
+    def n_parameters(self) -> Array:
+        """All that AIC counts."""
+        return self.solution.n_parameters
+
+    @property
+    def log_likelihood(self) -> Array:
+        n, solution = self.solution.n, self.solution
+        value: Array = (solution.log_weight - n * (np.log(2 * np.pi * solution.sse / n) + 1)) / 2
+        return value
+
+    @property
+    def coordinates(self) -> Array:
+        """(groups, k) the coefficients of the orthonormal regressors."""
+        return self.solution.coordinates
+
+    @property
+    def explained(self) -> Array:
+        """The sum of squares that the slopes account for."""
+        return self.solution.explained(skip=int(self.x.constant))
+
+    def summary(self) -> dict[str, Array]:
+        """The numbers of `glance` and `within` that no covariance changes."""
+        return goodness(self) | self.effects.summary(self)
+
+    def variance_equation(self) -> Estimates | None:
+        """What it estimated of the errors' variance or correlation."""
+        return None
+
+    # The rest is the same for every estimator.
 
     @property
     def n_groups(self) -> int:
@@ -107,7 +162,7 @@ class Fit:
     @cached_property
     def sound(self) -> Array:
         """The groups whose residuals say something about the errors."""
-        result: Array = self.estimated & ~self.solution.perfect & (self.solution.df_resid > 0)
+        result: Array = self.estimated & ~self.solution.perfect & (self.df > 0)
         return result
 
     @property
@@ -122,63 +177,31 @@ class Fit:
         return result
 
     @property
-    def error_variance(self) -> Array:
-        """Of a raw row with weight 1."""
-        solution, errors = self.solution, self.errors
-        scale = solution.mse if errors.inverse_information is None else solution.sse / solution.n
-        result: Array = scale * errors.inflation
-        return result
-
-    def repeating(self, times: int) -> "Fit":
-        """This fit, for a statistic that runs each of its kernels about so many times."""
-        return replace(self, engine=self.engine.repeating(times))
+    def spans_constant(self) -> bool:
+        return self.x.constant or bool(self.effects.factors)
 
     def response(self, rows: Rows) -> Column:
         return rows.column(self.y.slot)
 
-    def deviation(self, rows: Rows) -> Column:
-        """A raw row's y − x′b."""
-        deviation = self.solution.deviation(rows, self.x.explaining(self.y))
-        if self.effects is None:
-            return deviation
-        exact = self.solution.unweighted_residual(rows)  # on the rows that were used
-        return rows.where(exact == exact, exact, deviation - rows.column(EFFECT))
+    def repeating(self, times: int) -> Self:
+        """This fit, for a statistic that runs each of its kernels about so many times."""
+        return replace(self, engine=self.engine.repeating(times))
 
-    def leverages(self) -> tuple[Engine, Callable[[Rows, Vector], Column]]:
-        """A row's leverage from its q, and the engine on which that can be computed."""
-        if self.absorbed is None:
-            return self.engine, lambda rows, q: rows.dot(q, q)
-        engine, own = self.absorbed.leverage(self)
-        return engine, lambda rows, q: rows.dot(q, q) + own(rows)
+    def with_effects(self) -> Self:
+        """This fit on an engine whose rows can be `predicted`."""
+        engine = self.engine
+        for step in self.effects.steps(self):
+            engine = engine.extend(step)
+        return replace(self, engine=engine)
 
-    def with_effects(self) -> "Fit":
-        """This fit on an engine that has the slot EFFECT, if there are absorbed effects."""
-        return (
-            self
-            if self.effects is None
-            else replace(self, engine=self.engine.extend(self.effects.attach))
-        )
-
-    def predicted(self, rows: Rows) -> Column:
-        """Of any row, also one that the fit did not use. It reads EFFECT."""
-        value = self.solution.predict(rows, self.x.problem)
-        return value if self.effects is None else value + rows.column(EFFECT)
-
-    def score(self, rows: Rows) -> Vector:
-        """A row's contribution to the error of the coefficients, in orthonormal coordinates."""
-        q, e = self.solution.project(rows)
-        return q * e if self.errors.influence is None else self.errors.influence(rows, q, e)
-
-    def refitted(self, solution: Solution, **changes: Any) -> "Fit":
+    def refitted(self, solution: Solution, **changes: Any) -> Self:
         """This fit with another solution for its sound groups."""
+        fit = replace(self, solution=solution, sandwiches={}, **changes)
         status, estimated = assess(solution, self.x.included)
         return replace(
-            self,
-            solution=solution,
-            status=np.where(self.sound, status, self.status),
+            fit,
+            status=np.where(self.sound, fit.effects.qualified(status), self.status),
             estimated=np.where(self.sound, estimated, self.estimated),
-            sandwiches={},
-            **changes,
         )
 
     def auxiliary(self, z: Regressors, solution: Solution) -> "Fit":
@@ -188,19 +211,12 @@ class Fit:
         estimated &= self.sound
         return Fit(self.inputs, self.engine, z, self.y, None, solution, status, estimated)
 
-    def failing(self, status: Array) -> "Fit":
+    def failing(self, status: Array) -> Self:
         """This fit without estimates for the groups whose `status` is not OK."""
         failed = status != Status.OK
         return replace(
             self, status=np.where(failed, status, self.status), estimated=self.estimated & ~failed
         )
-
-    def fitted_values(self) -> ColumnKernel:
-        """Of the rows that were used."""
-        solution, x, y = self.solution, self.x.problem, self.y.slot
-        if self.effects is not None:
-            return lambda rows: rows.column(y) - solution.unweighted_residual(rows)
-        return lambda rows: solution.predict(rows, x)
 
     def _fitted_remainder(self) -> ColumnKernel | None:
         """What the fitted values lose when an exact response's offset is added back."""
@@ -222,11 +238,10 @@ class Fit:
         late = [variable for variable in variables if variable.ref.uses_fitted]
         if not late:
             return self.engine
-        keys, inputs, fitted = self.engine.groups.keys, self.inputs, self.fitted_values()
-        if self.effects is not None:  # Equal rows must get equal values.
-            fitted = self.predicted
-        elif ranked and all(variable.ref.is_fitted for variable in late):
-            fitted = partial(self.solution.rise, x=self.x.problem)
+        keys, inputs = self.engine.groups.keys, self.inputs
+        fitted: ColumnKernel = self.predicted
+        if ranked and all(variable.ref.is_fitted for variable in late):
+            fitted = partial(self.effects.rise, self)
 
         def step(frame: pl.LazyFrame) -> pl.LazyFrame:
             return inputs.after_fit(with_column(frame, keys, fitted, FITTED), late).drop(FITTED)
@@ -261,36 +276,3 @@ def assess(solution: Solution, included: Array | None) -> tuple[Array, Array]:
         Status.NEGATIVE_WEIGHT.where(solution.negative),
     )
     return status, valid & enough
-
-
-def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
-    """Ordinary or weighted least squares, from which every estimator starts."""
-    if design.counts is not None and not isinstance(engine, RowlessEngine):
-        engine = FrequencyEngine.over(engine, design.counts.slot)
-    engine, x = model_columns(engine, inputs, design.terms)
-    weight = None if design.weights is None else _reader(design.weights.slot)
-    solution = regress(engine, replace(x.explaining(design.response), weight=weight))
-    status, estimated = assess(solution, x.included)
-    slack = None if solution.kept.all() else _slack(solution)
-    fit = Fit(inputs, engine, x, design.response, weight, solution, status, estimated, slack=slack)
-    return fit if engine.groups.faults is None else fit.failing(engine.groups.faults)
-
-
-def _slack(solution: Solution) -> Array:
-    """How far a row's regressors may be off, by rounding alone, from a relation among them."""
-    problem, m = solution.problem, solution.pivots.shape[1]
-    precisions = problem.precisions_of(m)
-    total = (
-        solution.pivots[:, 0]
-        if problem.constant
-        else solution.n * np.exp(solution.log_weight / solution.n)
-    )
-    spread = np.sqrt(solution.spread / total[:, None])
-    size = spread + (stored_size(precisions, solution.means) if problem.constant else 0.0)
-    size = size if problem.magnitude is None else size + problem.magnitude
-    slack: Array = 1e-8 * spread + (1e-14 + 8 * resolutions(precisions)) * size
-    return slack[:, :-1]
-
-
-def _reader(slot: str) -> ColumnKernel:
-    return lambda rows: rows.column(slot)

@@ -12,6 +12,7 @@ from polars_het.engine.seam.base import Engine, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.shape import Shape
 from polars_het.model.dtypes import is_text
+from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.numeric_text import judge_levels
 from polars_het.model.variables import Variable
@@ -24,9 +25,10 @@ class Levels:
     present: Array  # (groups, levels)
 
     @staticmethod
-    def of(engine: Engine, variable: Variable, known: pl.Series | None) -> "Levels":
+    def of(engine: Engine, variable: Variable, inputs: Inputs) -> "Levels":
         counts = engine.tally(variable.slot).filter(pl.col("count") > 0)
-        values = sorted_levels(variable, counts) if known is None else known
+        if (values := inputs.levels.get(variable.slot)) is None:
+            values = sorted_levels(variable, counts, inputs.whole)
         n_groups = len(engine.groups)
         check_size(n_groups, Shape(len(values), len(values), 0, 0))
         levels = Levels(variable, values, np.zeros((n_groups, len(values)), dtype=bool))
@@ -53,6 +55,24 @@ class Levels:
             return False
         return self.values[int(self.present[group].argmax())] if self.present[group].any() else None
 
+    def warn_of_other_bases(self, groups: Array) -> None:
+        """Of those of these groups that lack the first level, and so compare with another."""
+        if self.variable.ref.base is not None or self.values.dtype == pl.Boolean:
+            return
+        if len(
+            others := np.flatnonzero(
+                groups & ~self.present[:, :1].any(axis=1) & self.present.any(axis=1)
+            )
+        ):
+            name, first = self.variable.ref.name, self.values[0]
+            column = name.removeprefix("C(").removesuffix(")") if name.startswith("C(") else name
+            warn(
+                f"some groups lack the level {first!r} of {name!r}, and take another as their "
+                f"base, such as {self.base(others[0])!r}. So one term's name means different "
+                f"things in different groups. For one base in all, write C({column}, "
+                f"Treatment({first!r})) in a formula; a group that lacks it is then `collinear`."
+            )
+
     def dummies(self, all_levels: bool) -> list[tuple[str, int, Array]]:
         """The name and code of each dummy, and the groups that have it."""
         name, included = self.variable.ref.name, self.present
@@ -73,18 +93,22 @@ def code_slot(slot: str) -> str:
     return f"{slot}_code"
 
 
-def base_first(variable: Variable, levels: pl.Series) -> pl.Series:
+def base_first(variable: Variable, levels: pl.Series, whole: bool = True) -> pl.Series:
+    """Rows that are not the `whole` data may lack a chosen base. It is a level all the same."""
     base, listed = variable.ref.base, levels.to_list()
     if base is None or not listed:
         return levels
     if base not in listed:
+        own = pl.Series(levels.name, [base]).cast(levels.dtype, strict=False)
+        if not whole and own.item() == base:
+            return pl.concat([own, levels])
         raise ValueError(
             f"no usable row has the base level of {variable.ref.name!r}, but only {listed[:20]}"
         )
     return levels.gather(sorted(range(len(listed)), key=lambda i: listed[i] != base))
 
 
-def sorted_levels(variable: Variable, counts: pl.DataFrame) -> pl.Series:
+def sorted_levels(variable: Variable, counts: pl.DataFrame, whole: bool) -> pl.Series:
     """The distinct values of a tally, if they can be meant as levels."""
     values, name = counts.get_column(variable.slot), variable.ref.name
     if values.dtype == pl.Boolean:
@@ -92,7 +116,7 @@ def sorted_levels(variable: Variable, counts: pl.DataFrame) -> pl.Series:
     doubt = None
     if variable.ref.dtype == pl.String:
         doubt = judge_levels(name, values, counts.get_column("count"))
-    levels = base_first(variable, values.unique().sort())
+    levels = base_first(variable, values.unique().sort(), whole)
     way_out = "merge rare levels, or move the column to `by`" + (
         f". Also, {doubt}" if doubt else ""
     )

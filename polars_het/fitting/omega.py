@@ -12,10 +12,6 @@ from polars_het.engine.seam.rows import VectorKernel
 from polars_het.model.inputs import PREFIX, USABLE
 
 POSITION = f"{PREFIX}position"
-NO_NEW_VARIANCE = (
-    "a prediction interval needs the variance of a new row, which an n×n `omega` does not give; "
-    "use interval='confidence'"
-)
 
 
 def covariance_matrix(omega: object, *, definite: bool) -> Array:

@@ -21,7 +21,7 @@ from polars_het.fitting.solution import Problem
 from polars_het.fitting.transforms.learning import Learned, learn
 from polars_het.model.design import INTERCEPT, Factor, Term, term_name, variables_of
 from polars_het.model.dtypes import REST
-from polars_het.model.inputs import Inputs
+from polars_het.model.inputs import USABLE, Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.variables import Variable
 
@@ -46,6 +46,7 @@ class Regressor(NamedTuple):
     name: str
     pieces: tuple[Piece, ...]  # none for the constant
     term: str  # the name that all dummies of a term share
+    parts: tuple[str, ...] = ()  # of its name, one for each factor
 
     @property
     def rest(self) -> str | None:
@@ -63,6 +64,11 @@ class Regressor(NamedTuple):
         )
 
 
+_CONSTANT = Regressor(INTERCEPT, (), INTERCEPT)
+_BLANK = Regressor(INTERCEPT, (Piece(USABLE, -1),), INTERCEPT)
+"""The one column of a model of effects alone, so that no array is empty. It is 0 and unlisted."""
+
+
 @dataclass(frozen=True, eq=False)
 class Regressors:
     columns: Sequence[Regressor]
@@ -72,6 +78,11 @@ class Regressors:
     listed: Array | None = None  # the rows of a table, if it also has columns known to be dropped
     learned: Learned = field(default_factory=Learned)  # by the model's terms and its response
     variables: Sequence[Variable] = ()
+    slack: Array | None = None  # (groups, k) that of the first solution, if it dropped a term
+
+    @staticmethod
+    def constant_alone() -> "Regressors":
+        return Regressors([_CONSTANT])
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -89,6 +100,14 @@ class Regressors:
         """They add the slots that these columns read to newly prepared rows."""
         return [*self.learned.steps(self.variables), *(each.encode for each in self.levels)]
 
+    @property
+    def contrasts(self) -> list[Levels]:
+        """The categoricals that have a column which compares a level with the base."""
+        names = {part for column in self.columns for part in column.parts}
+        return [
+            each for each in self.levels if any(name in names for name, *_ in each.dummies(False))
+        ]
+
     def places(self, terms: Sequence[str]) -> list[int]:
         """The columns with these names, or of these categoricals. No names stand for all."""
         found: list[int] = []
@@ -102,7 +121,9 @@ class Regressors:
         return list(dict.fromkeys(found)) or list(range(len(self)))
 
     def shown(self, n_groups: int) -> Array:
-        """(groups, k) the rows of a coefficient table. Every group has at least one."""
+        """(groups, k) the rows of a coefficient table. If there are terms, a group has one."""
+        if self.columns[0] is _BLANK:
+            return np.zeros((n_groups, 1), dtype=bool)
         listed = self.included if self.listed is None else self.listed
         if listed is None:
             return np.ones((n_groups, len(self)), dtype=bool)
@@ -113,7 +134,8 @@ class Regressors:
     def _slots(self) -> list[str | None] | None:
         """The columns' slots, if they can be read as they are."""
         pieces = [column.pieces for column in self.columns]
-        if self.levels or self.computed or any(len(factors) > 1 for factors in pieces):
+        coded = any(piece.code is not None for factors in pieces for piece in factors)
+        if coded or self.computed or any(len(factors) > 1 for factors in pieces):
             return None
         return [factors[0].slot if factors else None for factors in pieces]
 
@@ -195,15 +217,17 @@ class Regressors:
 
     def beside_constant(self, kept: Array) -> "Regressors":
         """The columns that a fit kept, after a constant, as an auxiliary regression needs them."""
-        listed = self.shown(len(kept))
-        if self.constant:
-            return replace(self, included=kept, listed=listed)
-        return replace(
-            self,
-            columns=[Regressor(INTERCEPT, (), INTERCEPT), *self.columns],
-            included=np.insert(kept, 0, True, axis=1),
-            listed=np.insert(listed, 0, True, axis=1),
+        if self.columns[0] is _BLANK:
+            return Regressors.constant_alone()
+        own = replace(self, included=kept, listed=self.shown(len(kept)))
+        return own if self.constant else own.after_constant()
+
+    def after_constant(self) -> "Regressors":
+        included, listed = (
+            None if mask is None else np.insert(mask, 0, True, axis=1)
+            for mask in (self.included, self.listed)
         )
+        return replace(self, columns=[_CONSTANT, *self.columns], included=included, listed=listed)
 
 
 def model_columns(
@@ -222,11 +246,13 @@ def expand(
 
     Each categorical whose levels are not `known` costs a pass.
     """
+    if not terms:
+        return engine, Regressors([_BLANK], np.zeros((len(engine.groups), 1), dtype=bool))
     levels: dict[str, Levels] = {}
     for variable in (factor.variable for term in terms for factor in term):
         if variable.role == "level" and variable.slot not in levels:
             found = next((each for each in known if each.variable is variable), None)
-            found = found or Levels.of(engine, variable, inputs.levels.get(variable.slot))
+            found = found or Levels.of(engine, variable, inputs)
             levels[variable.slot], engine = found, engine.extend(found.encode)
     everywhere = np.ones(len(engine.groups) if levels else 1, dtype=bool)
 
@@ -247,8 +273,10 @@ def expand(
         check_term_count(count, "the model", "merge rare levels, or move a categorical to `by`")
         for backwards in product(*reversed(options)):  # The first factor varies fastest, as in R.
             parts = backwards[::-1]
-            name = ":".join(part[0] for part in parts) if parts else INTERCEPT
-            columns.append(Regressor(name, tuple(part[1] for part in parts), term_name(term)))
+            names, pieces = tuple(part[0] for part in parts), tuple(part[1] for part in parts)
+            columns.append(
+                Regressor(":".join(names) or term_name(term), pieces, term_name(term), names)
+            )
             included.append(reduce(np.logical_and, (part[2] for part in parts), everywhere))
     if not columns:  # No usable row has shown a level, but each group still needs a row.
         name, slot = term_name(terms[0]), next(iter(levels.values())).slot

@@ -9,7 +9,7 @@ from polars_het.common import linalg
 from polars_het.common.types import Array
 
 # A variable's rounding noise: from arithmetic on its deviations, and from storing its size.
-_SPREAD_NOISE = 1e-12
+SPREAD_NOISE = 1e-12
 SIZE_NOISE = 2e-15
 # Where digits were lost to Float64 for good, what is left must stand well clear of them.
 _TRUNCATED = 1e3
@@ -38,7 +38,7 @@ def noise_length(
     truncated = np.array(
         [precision.wide and not (centred and precision.exact) for precision in precisions]
     )
-    noise: Array = _SPREAD_NOISE * spread + SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
+    noise: Array = SPREAD_NOISE * spread + SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
     return noise
 
 

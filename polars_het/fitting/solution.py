@@ -15,7 +15,7 @@ from polars_het.engine.seam.rows import (
     Vector,
     VectorKernel,
 )
-from polars_het.fitting.rounding import Precision
+from polars_het.fitting.rounding import Precision, resolutions, stored_size
 
 TOTALS = ("n", "finite", "negative", "log_weight")
 UPDATED = ("basis", "factor", "pivots", "dependent", "unrounded", *TOTALS)
@@ -98,14 +98,14 @@ class Solution:
         return result
 
     @property
-    def effects(self) -> Array:
+    def coordinates(self) -> Array:
         """The coefficients on the orthonormal regressors, Q′y."""
         return np.where(self.kept, self.factor[:, :-1, -1] * np.sqrt(self.pivots[:, :-1]), 0.0)
 
     def explained(self, skip: int) -> Array:
         """The sum of squares that the regressors after the first `skip` account for."""
-        effects = self.effects[:, skip:]
-        return linalg.inner(effects, effects)
+        coordinates = self.coordinates[:, skip:]
+        return linalg.inner(coordinates, coordinates)
 
     @cached_property
     def orthonormal(self) -> Array:
@@ -164,6 +164,17 @@ class Solution:
         parts = self.factor**2 * np.maximum(self.pivots, 0.0)[:, :, None]
         result: Array = parts[:, int(self.problem.constant) :].sum(axis=1)
         return result
+
+    def slack(self) -> Array:
+        """(groups, k) how far rounding may put a row's regressors off a relation among them."""
+        problem, n = self.problem, self.n
+        precisions = problem.precisions_of(self.pivots.shape[1])
+        total = self.pivots[:, 0] if problem.constant else n * np.exp(self.log_weight / n)
+        spread = np.sqrt(self.spread / total[:, None])
+        size = spread + (stored_size(precisions, self.means) if problem.constant else 0.0)
+        size = size if problem.magnitude is None else size + problem.magnitude
+        slack: Array = 1e-8 * spread + (1e-14 + 8 * resolutions(precisions)) * size
+        return slack[:, :-1]
 
     def where(self, chosen: Array, other: "Solution") -> "Solution":
         """This solution for the chosen groups, and for the rest another in the same variables."""

@@ -106,12 +106,10 @@ def _test(wild: Wild, axis: Array, scores: Array, pulls: Array, gap: float) -> t
 
 def _rows(fit: Fit) -> tuple[Array, Array, Callable[[slice, Array], Array]]:
     """Each row as a cluster, in an order that follows from its values."""
-    whole = fit if fit.absorbed is None else fit.absorbed.spelled_out(fit, None)
-    raw, k = fit.x.explaining(fit.y).variables, len(whole.x)
-    table = whole.engine.table(
-        lambda rows: rows.stack(*whole.solution.project(rows), raw(rows)), [], fit.sound
-    )
+    (engine, kernel), raw = fit.effects.hat_rows(fit, None), fit.x.explaining(fit.y).variables
+    table = engine.table(lambda rows: rows.stack(kernel(rows), raw(rows)), [], fit.sound)
     names = value_names(table)
+    k = len(names) - len(fit.x) - 2
     table = table.sort(GROUP, *names[:k:-1], names[k])
     q, e = table[names[:k]].to_numpy(), table[names[k]].to_numpy()
     return table[GROUP].to_numpy(), q * e[:, None], lambda at, axis: q[at] * (q[at] @ axis)[:, None]
@@ -133,7 +131,7 @@ def wild_bootstrap(fit: Fit, cluster: str | None, terms: Sequence[str], wild: Wi
 
     def run(cell: Array) -> None:
         group, term = cell
-        direction, at = fit.solution.loadings[group, places[term]], slice(*ends[group : group + 2])
+        direction, at = fit.bread[group, places[term]], slice(*ends[group : group + 2])
         length = float(np.linalg.norm(direction))
         axis = np.pad(direction / length, (scores.shape[1] - len(direction), 0))
         gap = (values[group, term] - wild.value) / length

@@ -41,15 +41,6 @@ class _Segments:
         return result
 
 
-def check_covariance(cov: Covariance) -> None:
-    one_way = isinstance(cov, Clustered) and len(cov.slots) == 1 and cov.kind != "CR2"
-    if not (one_way or isinstance(cov, Classical | Heteroskedastic)):
-        raise ValueError(
-            f"`chow` takes classical and HC errors, and one clustering by CR0, CR1 or CR3; "
-            f"got {cov.label}"
-        )
-
-
 def _comparable(fit: Fit, segments: _Segments) -> Array:
     """The segments that have every term, and every level that their group has."""
     used = fit.estimated & ~fit.collinear.any(axis=1)
@@ -80,7 +71,7 @@ def _contrasts(fit: Fit, segments: _Segments, places: list[int]) -> tuple[Array,
 def _meat(fit: Fit, cov: Covariance, segments: _Segments) -> tuple[Meat, Array]:
     """Each segment's block of the meat in the joint model, and that model's df."""
     solution, pooled = fit.solution, segments.pooled
-    df = pooled(solution.df_resid, np.add)
+    df = pooled(fit.df, np.add)
     if isinstance(cov, Heteroskedastic):
         return cov.meat(fit, pooled), df
     if not isinstance(cov, Clustered):
@@ -89,7 +80,7 @@ def _meat(fit: Fit, cov: Covariance, segments: _Segments) -> tuple[Meat, Array]:
     meat = (replace(cov, kind="CR0") if cov.kind == "CR1" else cov).meat(fit)
     count, n = pooled(meat.df + 1, np.add), pooled(solution.n, np.add)
     if cov.kind == "CR1":
-        factor = count / (count - 1) * (n - 1) / (n - pooled(cov.parameters(fit), np.add))
+        factor = count / (count - 1) * (n - 1) / (n - cov.parameters(fit, pooled))
         meat = meat._replace(matrix=meat.matrix * factor[:, None, None])
     return meat, count - 1
 
@@ -143,7 +134,7 @@ def chow(fit: Fit, cov: Covariance, terms: Sequence[str], inference: Inference) 
         Status.NO_VARIATION.where(m < 1),
         Status.NONPOSITIVE_VARIANCE.where((m >= 1) & ~common.regular),
         Status.PERFECT_FIT.where((m >= 1) & (segments.total(fit.solution.sse) == 0)),
-        Status.TOO_FEW_ROWS.where(segments.total(fit.solution.df_resid) <= 0),
+        Status.TOO_FEW_ROWS.where(segments.total(fit.df) <= 0),
     )
     chi2 = only(status <= Status.NOT_CONVERGED, chi2)
     p_value = distributions.f_tail(chi2 / m, m, df)

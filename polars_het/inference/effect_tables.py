@@ -6,15 +6,15 @@ import polars as pl
 from polars_het.common.tables import Table
 from polars_het.engine.seam.groups import GROUP
 from polars_het.fitting.fit import Fit
+from polars_het.model.dtypes import as_text
 
 
 def effects(fit: Fit) -> Table:
     """A group with no estimates keeps a row for each factor."""
-    assert fit.effects is not None
     lacking, pieces = pl.Series(GROUP, np.flatnonzero(~fit.estimated)), []
     for factor, table in zip(fit.effects.factors, fit.effects.tables, strict=True):
-        level = table[factor.slot]
-        text = level_text(level).alias("level")
+        table = table.filter(fit.estimated[table[GROUP].to_numpy()])
+        text = as_text(pl.col(factor.slot), table.schema[factor.slot]).alias("level")
         rows = table.select(pl.col(GROUP).cast(pl.Int64), text, "estimate", "n_obs")
         blank = lacking.to_frame().with_columns(n_obs=pl.lit(0, pl.Int64))
         pieces.append(
@@ -30,19 +30,14 @@ def effects(fit: Fit) -> Table:
     )
 
 
-def level_text(values: pl.Series) -> pl.Series:
-    if values.dtype == pl.Binary:
-        return values.bin.encode("hex")
-    return values.dt.to_string() if values.dtype == pl.Duration else values.cast(pl.String)
-
-
 def within_summary(fit: Fit) -> Table:
+    summary = fit.summary()
     return Table(
         {
-            "r_squared_within": fit.summary["r_squared_within"],
+            "r_squared_within": summary["r_squared_within"],
             "n_absorbed": np.broadcast_to(fit.solution.absorbed, fit.n_groups),
-            "n_singletons": fit.summary["n_singletons"],
-            "iterations": fit.summary["sweeps"],
+            "n_singletons": summary["n_singletons"],
+            "iterations": summary["sweeps"],
             "status": fit.status,
         }
     )

@@ -14,60 +14,37 @@ from polars_het.fitting.fit import Fit
 
 
 def glance(sandwich: Sandwich, inference: Inference) -> Table:
-    fit = sandwich.fit
-    solution, errors, constant = fit.solution, fit.errors, int(fit.x.constant)
-    n, sse = solution.n, only(fit.estimated, solution.sse)
-    df_model = only(fit.estimated, solution.rank - constant)
-    df_resid = only(fit.estimated, solution.df_resid)
-    explained, coordinates = solution.explained(skip=constant), solution.effects
-    if errors.departure is not None:
-        explained = explained - linalg.inner(errors.departure, errors.departure)
-        coordinates = coordinates + errors.departure
-    # A response that does not vary has no R².
-    size = solution.explained(skip=0)
-    if solution.offset is not None:
-        size = size + solution.offset[:, -1] ** 2 * solution.pivots[:, 0]
-    r_squared = only(fit.sound | (explained > 1e-28 * size), explained / (explained + sse))
-
+    fit, summary = sandwich.fit, sandwich.fit.summary()
+    solution, constant = fit.solution, int(fit.x.constant)
+    df_model, df_total = (
+        only(fit.estimated, solution.rank - constant),
+        solution.n - fit.spans_constant,
+    )
     # Each slope's orthonormal coordinate is free of the intercept, so the F test is on those.
     slopes = solution.kept & (np.arange(len(fit.x)) >= constant)
-    axes = np.broadcast_to(np.eye(len(fit.x)), solution.loadings.shape)
-    joint = sandwich.joint(axes, coordinates, slopes)
-    f, df_denom = joint.as_f(df_model, inference)
-
-    log_likelihood = -n / 2 * (np.log(2 * np.pi * sse / n) + 1)
-    log_likelihood += (solution.log_weight - errors.log_determinant) / 2
-    log_likelihood, parameters = (
-        only(fit.sound, log_likelihood),
-        solution.n_parameters + errors.parameters,
+    joint = sandwich.joint(
+        np.broadcast_to(np.eye(len(fit.x)), fit.bread.shape), fit.coordinates, slopes
     )
+    f, df_denom = joint.as_f(df_model, inference)
     return Table(
         {
             "n_obs": fit.n_obs,
             "n_dropped": fit.engine.groups.n_rows - fit.n_obs,
             "df_model": df_model,
-            "df_resid": df_resid,
-            "r_squared": only(df_resid > 0, r_squared),
-            "adj_r_squared": only(df_resid > 0, 1 - (1 - r_squared) * (n - constant) / df_resid),
-            "sigma": np.sqrt(sse / df_resid),
-            "sse": sse,
+            "adj_r_squared": 1 - (1 - summary["r_squared"]) * df_total / summary["df_resid"],
+            "sigma": np.sqrt(summary["sse"] / summary["df_resid"]),
             "f_statistic": f,
             "f_p_value": distributions.f_tail(f, df_model, df_denom),
-            "log_likelihood": log_likelihood,
-            "aic": -2 * log_likelihood + 2 * parameters,
-            "bic": -2 * log_likelihood + np.log(n) * parameters,
-            "iterations": np.broadcast_to(errors.iterations, n.shape),
             "cov": sandwich.label,
             "status": worst(sandwich.status, joint.status),
-            **fit.summary,
+            **summary,
         }
     )
 
 
 def vcov(sandwich: Sandwich) -> Table:
     fit, estimates = sandwich.fit, sandwich.estimates()
-    loadings, k = fit.solution.loadings, len(fit.x)
-    matrix = loadings @ sandwich.meat.matrix @ linalg.transpose(loadings)
+    matrix, k = fit.bread @ sandwich.meat.matrix @ linalg.transpose(fit.bread), len(fit.x)
     matrix = (matrix + linalg.transpose(matrix)) / 2
     term, other = np.indices((k, k)).reshape(2, 1, -1)
     return Table(
@@ -97,7 +74,7 @@ def moments(fit: Fit) -> Table:
         return Summands(variables, other=rows.stack(variables, variables[:-1] * (e * e)))
 
     # Sums exist for a group with too few rows, and the meat only where there are residuals.
-    summed = fit.sound if fit.errors.modelled else solution.finite & ~solution.negative
+    summed = fit.sound if fit.models_errors else solution.finite & ~solution.negative
     gram = fit.engine.sum(kernel, summed).gram
     summed = summed & np.isfinite(gram[:, :, : k + 1]).all(axis=(1, 2))
     meat = gram[:, :k, k + 1 :]

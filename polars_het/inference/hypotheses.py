@@ -38,7 +38,7 @@ def parse(verb: str, given: Iterable[object], design: Design) -> list[OneColumn]
     for item in items:
         names = [item] if isinstance(item, str) else item.meta.root_names()
         for name in names:
-            if not any(_may_name(term, name, isinstance(item, str)) for term in design.terms):
+            if not any(_may_name(term, name) for term in design.terms):
                 raise unknown_term(name, [term_name(term) for term in design.terms])
         if isinstance(item, pl.Expr) and not _several(item):
             _check_expression(item, names)
@@ -67,7 +67,7 @@ def _typed(verb: str, item: OneColumn, design: Design) -> list[OneColumn]:
     try:
         parts = hypothesis_text.read(item, design, equations=verb == "wald")
     except (hypothesis_text.UnknownNameError, ValueError) as error:
-        if any(_may_name(term, item, True) for term in design.terms):
+        if any(_may_name(term, item) for term in design.terms):
             return [item]
         if isinstance(error, ValueError):
             raise
@@ -91,8 +91,8 @@ def _several(expr: pl.Expr) -> bool:
     )
 
 
-def _may_name(term: Term, name: str, whole: bool) -> bool:
-    """Whether this can be the name of one of the term's columns, or if `whole`, of them all."""
+def _may_name(term: Term, name: str) -> bool:
+    """Whether this can be the name of one of the term's columns, or of them all."""
 
     def ending(factor: Factor) -> str:
         if factor.variable.role == "level":
@@ -100,7 +100,7 @@ def _may_name(term: Term, name: str, whole: bool) -> bool:
         return r"\[\d+\]" if factor.variable.basis else ""
 
     if term_name(term) == name:
-        return whole or not any(map(ending, term))
+        return True
     pattern = ":".join(re.escape(factor.variable.ref.name) + ending(factor) for factor in term)
     return bool(term) and re.fullmatch(pattern, name, re.DOTALL) is not None
 
@@ -110,7 +110,7 @@ def _columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]
     if name in known or (name := hypothesis_text.respelled(name, design)) in known:
         return [name]
     terms = [term for term in design.terms if term_name(term) == name]
-    return [each for each in known if any(_may_name(term, each, False) for term in terms)]
+    return [each for each in known if any(_may_name(term, each) for term in terms)]
 
 
 def chosen_terms(
@@ -191,10 +191,14 @@ class Coefficients:
                 yield self._function(name, expr, read)
 
     def _places(self, names: Iterable[str]) -> list[int]:
+        """A categorical or a basis with one column goes by its own name too."""
+        places = []
         for name in names:
-            if name not in self.x.names:
-                raise unknown_term(name, self.x.names)
-        return [self.x.names.index(name) for name in names]
+            own = [i for i, column in enumerate(self.x.columns) if column.term == name]
+            if name not in self.x.names and len(own) != 1:
+                raise unknown_term(name, [*self.x.names, *[name] * bool(own)])
+            places.append(self.x.names.index(name) if name in self.x.names else own[0])
+        return places
 
     def _terms(self, names: list[str], optional: bool) -> Linearised:
         places = self._places(names)
@@ -205,11 +209,12 @@ class Coefficients:
         )
 
     def _function(self, name: str, expr: pl.Expr, read: Sequence[str]) -> Linearised:
-        places = self._places(list(dict.fromkeys(read)))
-        names = [self.x.names[place] for place in places]
+        named = dict(zip(read, self._places(read), strict=True))
+        places = list(dict.fromkeys(named.values()))
 
         def evaluate(point: Array) -> Array:
-            return pl.DataFrame(dict(zip(names, point.T, strict=True))).select(expr).to_numpy()
+            columns = {term: point[:, places.index(place)] for term, place in named.items()}
+            return pl.DataFrame(columns).select(expr).to_numpy()
 
         point = self.values[:, places]
         slopes = np.zeros((len(point), 1, len(self.x)))

@@ -1,9 +1,7 @@
 """The verbs that give a row for each row: `augment` and `predict`."""
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import polars as pl
@@ -12,7 +10,6 @@ from polars_het.common import distributions
 from polars_het.common.caching import cached_property
 from polars_het.common.queries import collect
 from polars_het.common.tables import floats, only
-from polars_het.common.types import Array
 from polars_het.common.warning import warn
 from polars_het.covariance.hc import LEVERAGE_ONE
 from polars_het.covariance.sandwich import RELIANCE, Sandwich
@@ -24,7 +21,6 @@ from polars_het.engine.seam.rows import Column, Rows, Vector, VectorKernel
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.rounding import resolutions
 from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import STRANGER
 
@@ -86,18 +82,6 @@ def _if_seen(rows: Rows, levels: Sequence[Levels], value: Column) -> Column:
     return value
 
 
-def _outside_span(rows: Rows, fit: Fit, slack: Array) -> Column:
-    """Whether a row breaks a relation that made a term collinear in the fit's rows."""
-    solution = fit.solution
-    dropped = np.flatnonzero(fit.collinear.any(axis=0))
-    relations = solution.basis[:, :-1, dropped] * fit.collinear[:, None, dropped]
-    x = solution.shifted(rows, fit.x.problem)
-    rates = 1e-8 + 8 * resolutions([column.precision for column in fit.x.columns])
-    sizes = rows.stack(*(abs(x[i]) * rate for i, rate in enumerate(rates))) + rows.lookup(slack)
-    gaps, allowed = rows.transform(x, relations), rows.transform(sizes, np.abs(relations))
-    return reduce(operator.or_, (abs(gaps[j]) > allowed[j] for j in range(len(dropped))))
-
-
 def _fitted(rows: Rows, fit: Fit) -> Column:
     value = _if_seen(rows, fit.x.levels, fit.predicted(rows))
     return _blank_unless(rows, rows.lookup(fit.estimated) & (abs(value) < np.inf), value)
@@ -116,19 +100,16 @@ def residuals(fit: Fit) -> RowPlan:
 
 def augment(fit: Fit) -> RowPlan:
     fit, solution = fit.with_effects(), fit.solution
-    try:
-        engine, leverage = fit.leverages()
-    except ValueError:  # Absorbed effects may give none, and the other columns do not need it.
-        engine, leverage = fit.engine, lambda rows, q: q[0] * np.nan
+    engine, leverage = fit.leverages() if fit.effects.has_leverage else (fit.engine, None)
     sigma = only(fit.sound, np.sqrt(solution.mse))
-    weighted = fit.sound if fit.errors.modelled else fit.estimated
+    weighted = fit.sound if fit.models_errors else fit.estimated
     given = [variable.slot for variable in fit.inputs.variables if variable.role == "weight"]
 
     def kernel(rows: Rows) -> Vector:
         deviation, fitted = fit.deviation(rows), _fitted(rows, fit)
         used = (rows.column(USABLE) > 0) & rows.lookup(weighted)
-        q, e = solution.project(rows)
-        h = _blank_unless(rows, used, leverage(rows, q))
+        _, e = rows.once(solution.project)
+        h = _blank_unless(rows, used, leverage(rows) if leverage else np.nan)
         room = _blank_unless(rows, 1 - h > LEVERAGE_ONE, 1 - h)
         standardised = e / (rows.lookup(sigma) * rows.apply("sqrt", room))
         weight = 1.0 if fit.weight is None else rows.once(fit.weight)
@@ -155,69 +136,53 @@ NON_ESTIMABLE = (
 def predict(
     sandwich: Sandwich, interval: str | None, inference: Inference, non_estimable: str
 ) -> RowPlan:
-    fit, blind = sandwich.fit, sandwich.meat.blind
-    solution, errors = fit.solution, fit.errors
-    meat = only(sandwich.valid, sandwich.meat.matrix)
+    fit, effects = sandwich.fit, sandwich.fit.effects
+    doubtful = bool(fit.collinear.any()) and non_estimable != "keep"
+    # Absorbed effects have no errors, so neither has a prediction.
+    with_errors = _errors(sandwich, interval, inference) if not effects.factors else None
+
+    def kernel(rows: Rows) -> Vector:
+        fitted, flags = _fitted(rows, fit), []
+        if doubtful and non_estimable == "null":
+            fitted = _blank_unless(rows, effects.is_estimable(fit, rows), fitted)
+        elif doubtful:
+            flags = [rows.indicator(~effects.is_estimable(fit, rows) & (fitted == fitted))]
+        return rows.stack(fitted, *(with_errors(rows, fitted) if with_errors else ()), *flags)
+
+    weighing = fit.variance_function if interval == "prediction" else None
+    steps = [*fit.x.steps, *effects.steps(fit), *(weighing.steps if weighing else ())]
+    doubt = NON_ESTIMABLE if doubtful and non_estimable == "warn" else None
+    return RowPlan(fit.engine.groups.keys, steps, kernel, doubt)
+
+
+def _errors(
+    sandwich: Sandwich, interval: str | None, inference: Inference
+) -> Callable[[Rows, Column], list[Column]]:
+    """From a row's prediction to its standard error, and the ends of its interval."""
+    fit, blind, known = sandwich.fit, sandwich.meat.blind, sandwich.meat.known
+    meat, scale = only(sandwich.valid, sandwich.meat.matrix), fit.error_variance
     critical = distributions.critical_value(inference.level, inference.df(sandwich.df))
-    scale, known = fit.error_variance, sandwich.meat.known
 
     def error_variance(rows: Rows) -> Column:
         if known is not None:
             return rows.lookup(known.scale) * rows.column(known.omega.slot)
         weight = 1.0 if fit.weight is None else fit.weight(rows)
-        return _if_seen(rows, errors.levels, rows.lookup(scale) / weight)
+        levels = fit.variance_function.levels if fit.variance_function else ()
+        return _if_seen(rows, levels, rows.lookup(scale) / weight)
 
-    slack = fit.slack if fit.collinear.any() and non_estimable != "keep" else None
-    steps = fit.x.steps
-    if fit.effects is not None:
-        return _with_effects(fit, [*steps, fit.effects.attach], non_estimable)
-
-    def kernel(rows: Rows) -> Vector:
-        fitted = _fitted(rows, fit)
-        if slack is None:
-            return with_errors(rows, fitted)
-        outside = _outside_span(rows, fit, slack) & (fitted == fitted)
-        if non_estimable == "null":
-            return with_errors(rows, rows.where(outside, np.nan, fitted))
-        return rows.stack(with_errors(rows, fitted), rows.indicator(outside))
-
-    def with_errors(rows: Rows, fitted: Column) -> Vector:
-        q = solution.locate(rows, fit.x.problem)
+    def columns(rows: Rows, fitted: Column) -> list[Column]:
+        q = fit.solution.locate(rows, fit.x.problem)
         variance = _blank_unless(rows, fitted == fitted, rows.dot(rows.transform(q, meat), q))
         if blind is not None:
             reliance = rows.dot(rows.transform(q, blind), q)
             variance = _blank_unless(rows, reliance <= RELIANCE * rows.dot(q, q), variance)
-        std_error = rows.apply("sqrt", variance)
+        std_error = spread = rows.apply("sqrt", variance)
         if interval is None:
-            return rows.stack(fitted, std_error)
-        spread = std_error
+            return [std_error]
         if interval == "prediction":
             noise = error_variance(rows)
             spread = rows.apply("sqrt", std_error**2 + _blank_unless(rows, noise > 0, noise))
         margin = rows.lookup(critical) * spread
-        return rows.stack(fitted, std_error, fitted - margin, fitted + margin)
+        return [std_error, fitted - margin, fitted + margin]
 
-    doubt = NON_ESTIMABLE if slack is not None and non_estimable == "warn" else None
-    more = errors.steps if interval == "prediction" else ()
-    return RowPlan(fit.engine.groups.keys, [*steps, *more], kernel, doubt)
-
-
-def _with_effects(fit: Fit, steps: Sequence[Step], non_estimable: str) -> RowPlan:
-    """The effects have no errors, so neither has a prediction.
-
-    The relation that made a term collinear involves them too, so no row is known to keep it.
-    """
-    doubtful = np.asarray(fit.collinear.any(axis=1))
-
-    def kernel(rows: Rows) -> Vector:
-        fitted = _fitted(rows, fit)
-        outside = rows.lookup(doubtful) & (fitted == fitted)
-        if non_estimable == "warn":
-            return rows.stack(fitted, rows.indicator(outside))
-        return rows.stack(
-            fitted if non_estimable == "keep" else rows.where(outside, np.nan, fitted)
-        )
-
-    return RowPlan(
-        fit.engine.groups.keys, steps, kernel, NON_ESTIMABLE if non_estimable == "warn" else None
-    )
+    return columns

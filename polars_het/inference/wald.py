@@ -17,8 +17,7 @@ from polars_het.inference.hypotheses import Coefficients, Linearised, require_di
 
 def _linearise(fit: Fit, items: Sequence[OneColumn]) -> tuple[Linearised, Array, Array]:
     """Also gives the (groups, m) functions that lack a level, and those that have all they need."""
-    solution = fit.solution
-    scale = np.sqrt(solution.mse[:, None] * linalg.inner(solution.loadings, solution.loadings))
+    scale = np.sqrt(fit.solution.mse[:, None] * linalg.inner(fit.bread, fit.bread))
     functions = Coefficients(fit.x, fit.coefficients, scale).linearise(items)
     absent = ~fit.x.shown(fit.n_groups) @ functions.needs.T
     return functions, absent, ~(np.isnan(fit.coefficients) @ functions.needs.T)
@@ -37,7 +36,7 @@ def wald(sandwich: Sandwich, hypotheses: Sequence[OneColumn], inference: Inferen
     finite = _is_finite(functions)
     ready = used & computable & finite
     directions, values, redundant = linalg.orthonormalise_rows(
-        np.where(ready[:, :, None], functions.jacobian, 0.0) @ fit.solution.loadings,
+        np.where(ready[:, :, None], functions.jacobian, 0.0) @ fit.bread,
         np.where(ready, functions.values, 0.0),
     )
     nothing = ~used.any(axis=1) | (used & absent).any(axis=1) | (ready & redundant).any(axis=1)
@@ -62,7 +61,7 @@ def delta(sandwich: Sandwich, expressions: Sequence[OneColumn]) -> Estimates:
     if not functions.names:
         raise ValueError("the expressions match no term of the model")
     ready = computable & _is_finite(functions)
-    directions = np.where(ready[:, :, None], functions.jacobian, 0.0) @ fit.solution.loadings
+    directions = np.where(ready[:, :, None], functions.jacobian, 0.0) @ fit.bread
     variances, status = sandwich.variances(directions)
     shown = ~(absent & functions.optional)
     shown |= ~shown.any(axis=1, keepdims=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.model.arguments import copied
 from polars_het.model.dtypes import is_text
 from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import Inputs
@@ -46,7 +47,7 @@ class Design:
 
     @property
     def intercept(self) -> bool:
-        return not self.terms[0]
+        return () in self.terms
 
 
 def make_design(
@@ -59,7 +60,7 @@ def make_design(
     absorb: object = None,
 ) -> tuple[Inputs, Design]:
     checks.flag("intercept", intercept)
-    by, window = split_window(by)
+    by, window = split_window(copied(by))
     inputs = Inputs(schema, window=window)
     keys = inputs.find("by", () if by is None else by)
     if by is not None and not keys and isinstance(by, pl.Expr):
@@ -107,9 +108,7 @@ def make_design(
                 "regressors; take it out of `x`"
             )
     absorbed = tuple(variable for variable in inputs.variables if variable.role == "label")
-    if absorbed and not products:
-        raise ValueError("a model with absorbed effects needs a regressor")
-    if not products and not intercept:
+    if not (products or intercept or absorbed):
         raise ValueError("the model has no terms: give `x`, or keep the intercept")
     check_term_count(len(products) + intercept, "the model", "use fewer regressors")
     # Absorbed effects span the constant, so a categorical beside them loses its base level.

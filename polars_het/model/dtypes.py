@@ -91,3 +91,37 @@ def converted(value: pl.Expr, own: pl.DataType, dtype: pl.DataType) -> pl.Expr:
         return value.cast(pl.String).cast(dtype, strict=False)
     same = value.cast(dtype, strict=False)
     return pl.when(same.cast(own, strict=False).eq_missing(value)).then(same)
+
+
+def is_label(dtype: pl.DataType) -> bool:
+    return is_quantity(dtype) or is_text(dtype) or dtype == pl.Binary
+
+
+def fields_of(dtype: pl.DataType) -> list[pl.DataType]:
+    """The dtypes of a struct's fields, or else the dtype itself."""
+    return list(pl.Schema(dtype.to_schema()).values()) if isinstance(dtype, pl.Struct) else [dtype]
+
+
+def as_text(value: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    if dtype == pl.Binary:
+        return value.bin.encode("hex")
+    return value.dt.to_string() if dtype == pl.Duration else value.cast(pl.String)
+
+
+def as_label(value: pl.Expr, dtype: pl.DataType) -> tuple[pl.Expr, pl.DataType]:
+    """A struct as text such as "7:2020", which only equal structs share, whatever their widths."""
+    if not isinstance(dtype, pl.Struct):
+        return value, dtype
+
+    def text(field: pl.Expr, own: pl.DataType) -> pl.Expr:
+        if is_text(own):
+            return field.cast(pl.String).str.replace_all(r"[\\:]", r"\$0")
+        if not (own.is_float() or own.is_decimal()):
+            return as_text(field, own)
+        whole = pl.when(field % 1 == 0).then(field.cast(pl.Int128, strict=False).cast(pl.String))
+        if own.is_decimal():
+            return whole.otherwise(field.cast(pl.String).str.strip_chars_end("0"))
+        return whole.fill_null(field.cast(pl.Float64).fill_nan(None).cast(pl.String))
+
+    parts = (text(value.struct[i], own) for i, own in enumerate(fields_of(dtype)))
+    return pl.concat_str(parts, separator=":"), pl.String()

@@ -1,7 +1,7 @@
 """What can be learned about a Polars expression without data."""
 
 import io
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -74,7 +74,7 @@ def root_names(expr: pl.Expr) -> list[str]:
 def columns_read(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> list[str]:
     """Those that it names, and those that its selectors match in this schema."""
     names, empty = root_names(expr), pl.LazyFrame(schema=schema)
-    for selector in _selectors(tree(expr)):
+    for selector in selectors_of(tree(expr)):
         with suppress(pl.exceptions.PolarsError):  # It selects fields, and not columns.
             names += empty.select(from_tree(selector)).collect_schema().names()
     return list(dict.fromkeys(names))
@@ -161,29 +161,33 @@ def separate(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> dict[str, pl.E
     empty = pl.LazyFrame(schema=schema)
     names = empty.select(expr).collect_schema().names()
     whole = tree(expr)
-    selectors = _selectors(whole)
+    selectors = selectors_of(whole)
     if selectors and all(selector == selectors[0] for selector in selectors):
         # Putting each selected column in the selector's place shows which output reads which.
         with suppress(pl.exceptions.PolarsError):
             columns = empty.select(from_tree(selectors[0])).collect_schema()
-            parts = [from_tree(_selecting(whole, name)) for name in columns]
+            parts = [
+                from_tree(with_selectors(whole, [(selectors[0], {"Column": name})]))
+                for name in columns
+            ]
             if len(parts) == len(names) and empty.select(parts).collect_schema().names() == names:
                 return dict(zip(names, parts, strict=True))
     return {name: pl.struct(expr).struct.field(name) for name in names}
 
 
-def _selectors(node: object) -> list[object]:
+def selectors_of(node: object) -> list[object]:
     return [each for each in nodes(node) if "Selector" in each]
 
 
-def _selecting(node: object, name: str) -> object:
+def with_selectors(node: object, replacements: Sequence[tuple[object, object]]) -> object:
+    """The tree with other nodes in place of its selectors."""
     if isinstance(node, list):
-        return [_selecting(child, name) for child in node]
+        return [with_selectors(child, replacements) for child in node]
     if not isinstance(node, dict):
         return node
     if "Selector" in node:
-        return {"Column": name}
-    return {key: _selecting(child, name) for key, child in node.items()}
+        return next(new for old, new in replacements if old == node)
+    return {key: with_selectors(child, replacements) for key, child in node.items()}
 
 
 def operands(expr: pl.Expr, *operators: str) -> list[pl.Expr]:

@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -11,16 +11,18 @@ from typing import Any, TypeGuard
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.model.dtypes import is_text
+from polars_het.model.dtypes import is_label, is_text
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.transforms import TRANSFORMS, labels_of, read_transform
 from polars_het.model.translator import Translator, function_name
-from polars_het.model.variables import Recipe, Ref, Variable, require_columns
+from polars_het.model.variables import Recipe, Ref, Variable, exactly, require_columns
 
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 
-_NAMES = re.compile(r"""`([^`]*)`|Q\((?:'([^']*)'|"([^"]*)")|'.*?'|".*?"|([\w.]++)(?!\s*[(=])""")
+_NAMES = re.compile(
+    r"""`([^`]*)`|Q\((?:'([^']*)'|"([^"]*)")|'.*?'|".*?"|\d[\w.]*|([\w.]++)(?!\s*[(=])"""
+)
 
 
 def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
@@ -34,13 +36,14 @@ def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Varia
         ) from None
 
 
-def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
+def _split(text: str, inputs: Inputs) -> tuple[Any, Any, Any]:
+    """formulaic's terms of the response, the regressors and the absorbed effects."""
     formulaic = checks.optional_module("formulaic", extra="formula", purpose="a formula")
-    from polars_het.model.formula_terms import BoundedParser
+    from polars_het.model.formula_terms import NAME, BoundedParser
 
     # For `.`, formulaic overlooks a column of the response in `scale(y)` or with a dot in its name.
     taken = {"".join(names) for names in _NAMES.findall(text.partition("~")[0])}
-    available = [name for name in inputs.schema if name not in inputs.reserved | taken]
+    available = [NAME + name for name in inputs.schema if name not in inputs.reserved | taken]
     context = {"__formulaic_variables_available__": available}
     try:
         formula = formulaic.Formula(text, _parser=BoundedParser(), _context=context)
@@ -53,27 +56,24 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
     if left is None:
         raise ValueError(f"the formula {text!r} has no response; write it as 'y ~ terms'")
     parts: list[Any] = list(right) if isinstance(right, tuple) else [right]
-    right, after = parts[0], parts[1:]
-    if len(after) > 1 or not all(
-        isinstance(p, formulaic.SimpleFormula) for p in (left, right, *after)
-    ):
+    if len(parts) > 2 or not all(isinstance(p, formulaic.SimpleFormula) for p in (left, *parts)):
         raise ValueError(
             f"the formula {text!r} must be 'response ~ terms', or 'response ~ terms | effects'; "
             "further parts after `|` are not supported"
         )
-    assert right is not None
-    for term in (term for part in after for term in part if str(term) != "1"):
-        if len(term.factors) > 1:
-            raise ValueError(
-                f"the absorbed effect {str(term)!r} must be one column; combine its columns "
-                "first, as with `pl.format`"
-            )
-        if (effect := _factor(term.factors[0], inputs.schema)[0]).recipe:
-            raise ValueError(f"the absorbed effect {effect.name!r} must be a column of labels")
-        inputs.add("absorb", effect, "label")
     if len(left) != 1 or len(left[0].factors) != 1:
         raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
-    response = inputs.add("y", _factor(left[0].factors[0], inputs.schema)[0], "number")
+    return left[0], parts[0], [term for part in parts[1:] for term in part if str(term) != "1"]
+
+
+def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
+    left, right, effects = _split(text, inputs)
+    for term in effects:
+        parts = [_factor(factor, inputs.schema)[0] for factor in term.factors]
+        if odd := [part.name for part in parts if part.recipe or not is_label(part.dtype)]:
+            raise ValueError(f"the absorbed effect {odd[0]!r} must be a column of labels")
+        inputs.add("absorb", interaction(parts) if len(parts) > 1 else parts[0], "label")
+    response = inputs.add("y", _factor(left.factors[0], inputs.schema)[0], "number")
     if response.basis:
         raise ValueError(f"the formula {text!r} needs one response, and not a basis")
 
@@ -84,12 +84,22 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
         is_level = categorical or is_text(ref.dtype) or ref.dtype == pl.Boolean
         return inputs.add("x", ref, "level" if is_level else "number")
 
-    effects = {str(term) for part in after for term in part}  # which `.` would bring in again
-    terms = [term for term in right if str(term) != "1"]
-    constant, terms = len(terms) < len(right), [t for t in terms if str(t) not in effects]
     check_term_count(len(right), "the formula", "use fewer regressors or interactions")
-    products = [tuple(map(variable, term.factors)) for term in terms]
-    return response, products, constant
+    terms = [term for term in right if str(term) != "1"]
+    # An effect's columns, which `.` brings in again, are no regressors.
+    products = [
+        tuple(map(variable, term.factors))
+        for term in terms
+        if not any(set(term.factors) <= set(effect.factors) for effect in effects)
+    ]
+    return response, products, len(terms) < len(right)
+
+
+def interaction(parts: Sequence[Ref]) -> Ref:
+    """An effect with a level for each combination of the parts' levels."""
+    fields = [(exactly(p.name) if p.expr is None else p.expr).alias(p.name) for p in parts]
+    dtype = pl.Struct({part.name: part.dtype for part in parts})
+    return Ref(":".join(part.name for part in parts), dtype, pl.struct(fields), "formula")
 
 
 def _advice(text: str, columns: Iterable[str]) -> str:
@@ -99,8 +109,6 @@ def _advice(text: str, columns: Iterable[str]) -> str:
         return f"put such a name in backticks, as in `{max(odd, key=len)}`. "
     if bare.count("~") > 1:
         return "there are no instruments. "
-    if "^" in bare.partition("|")[2]:
-        return "combine the columns of an absorbed effect first, as with `pl.format`. "
     return ""
 
 
@@ -108,6 +116,7 @@ def _factor(factor: Any, schema: Mapping[str, pl.DataType]) -> tuple[Ref, bool]:
     """The factor's column, and whether C() declares it categorical."""
     name, kind = factor.expr, factor.eval_method.value
     if kind == "lookup":
+        name = name[1:]  # after its mark
         require_columns("formula", [name], schema)
         return Ref(name, schema[name]), False
     if kind != "python":

@@ -4,12 +4,15 @@ import math
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import ASTNode, OrderedSet
+from formulaic.parser.types import ASTNode, OrderedSet, Token
 
 from polars_het.common.warning import warn
 from polars_het.model.limits import MAX_TERMS
 
 _MOST = 20 * MAX_TERMS  # on the way to a model, since later terms may be subtracted
+
+NAME = "`"
+"""Starts the text of a factor that is a column, so that one named 1 is not the constant."""
 
 
 def _require_few(count: int) -> None:
@@ -30,8 +33,8 @@ def _power(terms: Any, exponent: int) -> Any:
 
 
 class _Bounded:
-    def __init__(self, operator: Any) -> None:
-        self._operator = operator
+    def __init__(self, operator: Any, among_effects: bool) -> None:
+        self._operator, self._among_effects = operator, among_effects
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._operator, name)
@@ -40,10 +43,12 @@ class _Bounded:
         symbol = self._operator.symbol
         if symbol in ("**", "^") and (text := str(next(iter(operands[1]), ""))).isdecimal():
             if int(text) > 1 and len(terms := list(operands[0])) == 1:
-                term = terms[0]
+                term = str(terms[0]).replace(NAME, "")
                 warn(f"in a formula {term}{symbol}{text} is just {term}; write I({term}**{text})")
             if int(text):
                 return _power(operands[0], int(text))
+        elif symbol == "^" and self._among_effects:  # fixest's spelling of an interaction
+            return OrderedSet(left * right for left in operands[0] for right in operands[1])
         elif symbol in (":", "*"):
             _require_few(math.prod(map(len, operands)))
         return self._operator.to_terms(*operands, context=context)
@@ -51,10 +56,16 @@ class _Bounded:
 
 class BoundedParser(DefaultFormulaParser):  # type: ignore[misc]
     def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
-        found = [ast] if isinstance(ast, ASTNode) else []
-        for node in found:
-            node.operator = _Bounded(node.operator)
-            found += [child for child in node.args if isinstance(child, ASTNode)]
+        found = [(ast, False)] if isinstance(ast, ASTNode) else []
+        for node, among_effects in found:
+            for place, child in enumerate(node.args):
+                if isinstance(child, ASTNode):
+                    found.append(
+                        (child, among_effects or (node.operator.symbol == "|" and place > 0))
+                    )
+                elif child.kind == Token.Kind.NAME:
+                    child.token = NAME + child.token
+            node.operator = _Bounded(node.operator, among_effects)
             if len(found) > 2 * MAX_TERMS:
                 raise ValueError(
                     f"the formula has over {2 * MAX_TERMS:,} parts, and the limit is "

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import polars as pl
 
-from polars_het.model.dtypes import as_number, is_quantity, is_text
+from polars_het.model.dtypes import as_number, fields_of, is_label, is_quantity
 from polars_het.model.expression_trees import FITTED, operations
 from polars_het.model.variables import Ref, Role, Variable, column, resolve, with_sources
 from polars_het.model.window import Window
@@ -43,6 +43,7 @@ class Inputs:
     reserved: set[str] = field(default_factory=set)  # columns that selectors leave out
     levels: Mapping[str, pl.Series] = field(default_factory=dict)  # by slot, if known beforehand
     window: Window | None = None  # whose end is the last key
+    whole: bool = True  # whether the rows are all of the data, and so must have a chosen base level
 
     def fork(self) -> "Inputs":
         """A copy for a chained verb to add its own columns to."""
@@ -71,7 +72,9 @@ class Inputs:
                     f"`{argument}` needs a value for every row, but {ref.name!r} is filtered; "
                     "filter the frame, or use `pl.when(...).then(...)`"
                 )
-            if not (is_quantity(ref.dtype) or is_text(ref.dtype) or ref.dtype == pl.Binary):
+            if not all(
+                map(is_label, fields_of(ref.dtype) if argument == "absorb" else [ref.dtype])
+            ):
                 raise TypeError(
                     f"`{argument}` needs one value a row, but {ref.name!r} is {ref.dtype}; "
                     "take an element or a field of it"

@@ -1,12 +1,13 @@
 """A model's variables on another frame, where they must mean what they meant in the fit."""
 
+import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
 
-from polars_het.model.dtypes import converted, is_text, unit_of
+from polars_het.model.dtypes import converted, fields_of, is_text, unit_of
 from polars_het.model.expression_trees import (
     FITTED,
     columns_read,
@@ -76,7 +77,8 @@ def _move(was: Variable, schema: Mapping[str, pl.DataType]) -> Variable:
         )
     dtype = resolve("predict(new)", ref.name if ref.expr is None else ref.expr, schema)[0].dtype
     _require_replayable(was, schema)
-    if dtype != pl.Null and unit_of(dtype) != was.unit:
+    units = ([unit_of(each) for each in fields_of(both)] for both in (dtype, ref.dtype))
+    if pl.Null not in fields_of(dtype) and operator.ne(*units):
         raise TypeError(
             f"{ref.name!r} is {dtype} in `new`, but was {ref.dtype} in the fit; cast it"
         )

@@ -5,9 +5,22 @@ import polars as pl
 _DIGITS = r"[.,]?\d[\d.,_'’\s]*([eE][-+−]?\d+)?"
 _NUMBER = rf"^\s*[-+−–(]?\s*\p{{Sc}}?\s*[-+−–]?{_DIGITS}\s*[%\p{{Sc}}]?[-)]?\s*$"
 _MEASURE = rf"^\s*([A-Z]{{3}}\s|[<>≤≥~]\s*)?[-+−]?{_DIGITS}\s*[\p{{L}}°%/²³*$]{{0,8}}\.?\s*$"
+_MONTH = (
+    "(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|"
+    r"oct(ober)?|nov(ember)?|dec(ember)?)\.?"
+)
+_DAY, _YEAR, _GAP = r"\d\d?(st|nd|rd|th|\.)?", r"'?\d\d(\d\d)?", r"[-/.,\s]*"
+_CLOCK = r"\d\d?:\d\d(:\d\d([.,]\d+)?)?(\s*[ap]\.?m\.?)?|\d\d?\s*[ap]m"
+_DAYS = [
+    r"\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\s?\d\d?[-/.]\s?\d{2,4}|\d\d?[-/]\d{4}|\d{8}T\d{4,6}Z?",
+    f"{_DAY}{_GAP}(of )?{_MONTH}({_GAP}{_YEAR})?",
+    f"{_MONTH}{_GAP}({_DAY}{_GAP})?({_YEAR}|{_DAY})",
+    rf"\d{{4}}{_GAP}{_MONTH}({_GAP}{_DAY})?",
+    r"\d{4}[-\s]?([qh]\d|[mw]\d\d?)|q\d[-/\s]?\d{4}|\d{4}年\d\d?月(\d\d?日)?",
+]
 _DATE = (
-    r"^\s*(\d{4}[-/.]\d\d?([-/.]\d\d?)?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?:\d\d(:\d\d)?)"
-    r"([T ]\d\d?:\d\d.*)?\s*$"
+    r"(?i)^\s*((mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+)?"
+    rf"({'|'.join(_DAYS)}|{_CLOCK})((T|[,:\s]+(at )?)({_CLOCK}).*)?\s*$"
 )
 _MARKER = r"(?i)^\s*([-–—.?*]*|#?n[./]?a\.?|<na>|nan|null|none|nil|missing|\\n|#[a-z/0]+[!?])\s*$"
 _INFINITE = r"(?i)^\s*[-+]?inf(inity)?\s*$"

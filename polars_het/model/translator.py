@@ -12,7 +12,7 @@ import polars as pl
 from polars_het.model.dtypes import as_number, is_quantity
 from polars_het.model.expression_trees import dtypes_of
 from polars_het.model.transforms import TRANSFORMS
-from polars_het.model.variables import is_pattern, require_columns
+from polars_het.model.variables import exactly, require_columns
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul,
@@ -53,9 +53,7 @@ class Translator:
     def column(self, name: str) -> pl.Expr:
         require_columns("formula", [name], self.schema)
         self.read.add(name)
-        if is_pattern(name):
-            return pl.col("^" + "".join(f"\\x{{{ord(letter):x}}}" for letter in name) + "$")
-        return pl.col(name)
+        return exactly(name)
 
     def number(self, node: ast.expr) -> pl.Expr:
         expr = self.value(node)

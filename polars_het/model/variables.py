@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
-import numpy as np
 import polars as pl
 
 from polars_het.common.checks import suggestion
-from polars_het.model.dtypes import REST, exceeds_float, resolution_of, unit_of
+from polars_het.model.arguments import is_list
+from polars_het.model.dtypes import REST, as_label, exceeds_float, resolution_of, unit_of
 from polars_het.model.expression_trees import FITTED, columns_read, dtypes_of, root_names, separate
 from polars_het.model.transforms import Transform, labels_of, learns
 from polars_het.model.widening import Purpose, coarsest, widen
@@ -83,8 +83,10 @@ class Variable:
     @staticmethod
     def of(slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType]) -> "Variable":
         if ref.expr is None:
-            value, dtype = column(ref.name, schema), ref.dtype
-            return Variable(slot, ref, role, value, dtype, {ref.name: dtype}, resolution_of(dtype))
+            value, dtype = as_label(column(ref.name, schema), ref.dtype)
+            return Variable(
+                slot, ref, role, value, dtype, {ref.name: ref.dtype}, resolution_of(dtype)
+            )
         schema = {**schema, FITTED: pl.Float64()} if ref.uses_fitted else schema
         value = widen(ref.expr, schema, _PURPOSES[role])
         if role == "key" and value is not ref.expr:
@@ -92,7 +94,7 @@ class Variable:
         reads = {name: schema[name] for name in columns_read(ref.expr, schema)}
         resolution = coarsest(ref.expr, schema) if ref.dtype.is_float() else 0.0
         dtype = ref.dtype if value is ref.expr else dtypes_of(value, schema)[0]
-        return Variable(slot, ref, role, value, dtype, reads, resolution)
+        return Variable(slot, ref, role, *as_label(value, dtype), reads, resolution)
 
     @staticmethod
     def derived(slot: str, ref: Ref, sources: tuple["Variable", ...]) -> "Variable":
@@ -158,9 +160,7 @@ def resolve(
         return [Ref(spec, schema[spec])]
     if isinstance(spec, pl.Expr):
         return _expand(argument, spec, schema, skip)
-    numbers = isinstance(spec, np.ndarray) and spec.dtype.kind not in "UO"
-    data = numbers or isinstance(spec, pl.Series | pl.DataFrame | Mapping | bytes)
-    if isinstance(spec, Iterable) and not data and not isinstance(spec, set | frozenset):
+    if is_list(spec) and isinstance(spec, Iterable):
         return [ref for item in spec for ref in resolve(argument, item, schema, skip)]
     raise TypeError(
         f"`{argument}` takes column names, expressions or selectors, alone or in a list; "
@@ -180,6 +180,8 @@ def require_columns(argument: str, names: Iterable[str], schema: Collection[str]
                 hint += " (For the fitted values, write het.fitted().)"
             elif argument == "formula" and name.startswith("i.") and name[2:] in schema:
                 hint = f"for its dummies write C({name[2:]})"
+            elif argument == "absorb" and re.search(r"[:^]", name):
+                hint += " (Interacted effects are pl.struct('a', 'b'), or in a formula `| a^b`.)"
             elif argument != "y" and re.search(r"[*/^(]", name):
                 hint += " (Arithmetic is an expression here, as in 1 / pl.col('x') ** 2.)"
             elif "+" in name or "=" in name:
@@ -210,6 +212,12 @@ def _expand(
 def column(name: str, schema: Collection[str]) -> pl.Expr:
     """The column of exactly this name, which `pl.col` might read as a pattern."""
     return pl.nth(list(schema).index(name)) if is_pattern(name) else pl.col(name)
+
+
+def exactly(name: str) -> pl.Expr:
+    """The same, in any frame."""
+    escaped = "".join(f"\\x{{{ord(letter):x}}}" for letter in name)
+    return pl.col(f"^{escaped}$" if is_pattern(name) else name)
 
 
 def is_pattern(name: str) -> bool:

@@ -2,7 +2,8 @@
 
 Casting the columns that it reads would not be enough: `dt.day() ** 2` wraps in Int8, and an id in
 a comparison or in `.over` must stay exact. So each operation is found in the expression's tree,
-and built again through Polars' public operators. What cannot be widened raises.
+and built again through Polars' public operators. Only a function that is known to be safe keeps its
+inputs as they are, and what cannot be widened raises.
 """
 
 import operator
@@ -12,7 +13,6 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, Literal, TypeAlias
 
-import msgpack
 import polars as pl
 
 from polars_het.model import arithmetic
@@ -27,6 +27,19 @@ from polars_het.model.expression_trees import (
     root_names,
     tree,
 )
+from polars_het.model.functions import (
+    KEEPING,
+    ONE_OPERAND,
+    PASSING,
+    ROUNDING,
+    TOTALLING,
+    has_integers,
+    innermost,
+    name_of,
+    variant,
+    with_integers_as,
+)
+from polars_het.model.python_functions import PythonFunction
 
 Purpose: TypeAlias = Literal["quantity", "label", "name"]
 """A name is a label that results show, so only its whole numbers are widened."""
@@ -42,16 +55,6 @@ _QUOTIENTS = {
 _COMPARISONS = {"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq", "EqValidity", "NotEqValidity"}
 _WHOLE_OPERATORS = _COMPARISONS | {"FloorDivide", "Modulus", "And", "Or", "Xor"}
 _LABELLING = {"partition_by", "order_by", "by", "predicate"}
-
-# Functions by what they make of whole numbers: no larger ones, totals, or floats.
-_KEEPING = {"Abs", "Negate", "Diff"}
-_TOTALLING = {"Sum", "CumSum", "SumHorizontal"}
-_ROUNDING = {
-    *["Pow", "Log", "Log1p", "Exp", "Trigonometry", "Atan2", "Product", "CumProd", "PctChange"],
-    *["Mean", "Median", "Std", "Var", "MeanHorizontal", "RollingExpr", "EwmMean", "EwmStd"],
-    *["EwmVar", "Interpolate", "Ufunc"],
-}
-_SERIES_ONLY = {"RollingExprBy", "EwmMeanBy", "InterpolateBy"}  # The other input is a time.
 
 
 def widen(expr: pl.Expr, schema: Mapping[str, pl.DataType], purpose: Purpose) -> pl.Expr:
@@ -90,18 +93,15 @@ def _widen(
 @cache
 def _require_known_form() -> None:
     n = pl.col("n")
-    expr = (n * n + n**2 + n.cum_sum() + n.sum()).alias("total")
+    square = n.map_batches(lambda values: values * values, pl.Int8)
+    expr = (n * n + n**2 + n.cum_sum() + n.sum() + square).alias("total")
     frame = pl.DataFrame({"n": [100, 100]}, schema={"n": pl.Int8})
     totals = frame.select(_widen(expr, tree(expr), frame.schema, "quantity")).to_series()
-    if totals.to_list() != [20_300, 20_400]:
+    if totals.to_list() != [30_300, 30_400]:
         raise RuntimeError(
             f"polars_het cannot read the expressions of Polars {pl.__version__}, so their "
             "arithmetic could overflow unseen. Upgrade polars_het, or pass column names."
         )
-
-
-def _name(node: Any) -> str:
-    return str(node if isinstance(node, str) else next(iter(node)))
 
 
 @dataclass
@@ -124,15 +124,20 @@ class _Rewriter:
                 inner = "exact" if need == "exact" else "rounded"
                 return self.binary("Pow", *self.visit(inputs, inner), need=need)  # type: ignore[misc]
             case {"Function": {"function": function} as body}:
-                return {"Function": self.call(_name(function), body, need)}
+                name = name_of(function)
+                if name.endswith(("FoldHorizontal", "ReduceHorizontal")):
+                    return self.folded(body, need)
+                return self.guarded(
+                    name,
+                    {"Function": {**body, "input": self.call(name, node, body["input"], need)}},
+                )
             case {"AnonymousFunction": body}:
-                is_ufunc = b"__array_ufunc__" in msgpack.packb(body["function"])
-                return {"AnonymousFunction": self.call("Ufunc" if is_ufunc else "", body, need)}
-            case {"Agg": body} if _name(body) in _TOTALLING | _ROUNDING:
-                name = _name(body)
-                values = body[name] if isinstance(body[name], list) else [body[name]]
-                first = self.call(name, {"input": values[:1]}, need)["input"]
-                return {"Agg": {name: first + values[1:] if values is body[name] else first[0]}}
+                return self.python(body, need)
+            case {"Agg": body} if (name := variant(body)) not in PASSING:
+                several = isinstance(body[name], list)
+                first, *rest = body[name] if several else [body[name]]
+                (first,) = self.call(name, node, [first], need)
+                return self.guarded(name, {"Agg": {name: [first, *rest] if several else first}})
             case {"Cast": body}:
                 return {"Cast": self.cast(body, need)}
             case {"Eval": body}:
@@ -154,7 +159,7 @@ class _Rewriter:
             if all(each.is_integer() for each in dtypes):
                 return Operand.of(expr.cast(pl.Int128), pl.Int128())
             return Operand.of(expr, pl.Float32())  # like any number that is not Float64 yet
-        scalar = "Literal" in node and _name(node["Literal"]) in ("Dyn", "Scalar")
+        scalar = "Literal" in node and variant(node["Literal"]) in ("Dyn", "Scalar")
         return Operand.of(expr, dtypes[0], pl.select(expr).item() if scalar else None)
 
     def changed(self, expr: pl.Expr, known: Operand | None = None) -> object:
@@ -162,13 +167,25 @@ class _Rewriter:
         return node
 
     def binary(self, op: str, left: Any, right: Any, need: Need) -> object:
-        same: object = {"BinaryExpr": {"left": left, "op": op, "right": right}}
-        if op == "Pow":
-            same = {"Function": {"input": [left, right], "function": {"Pow": "Generic"}}}
-        elif op not in (*_SUMS, *_QUOTIENTS, "Multiply"):
+        def node(left: Any, right: Any) -> dict[str, Any]:
+            if op == "Pow":
+                return {"Function": {"input": [left, right], "function": {"Pow": "Generic"}}}
+            return {"BinaryExpr": {"left": left, "op": op, "right": right}}
+
+        same = node(left, right)
+        if op not in (*_SUMS, *_QUOTIENTS, "Multiply", "Pow"):
             return same
         a, b = self.operand(left), self.operand(right)
-        if a is None or b is None or a.dtype == b.dtype == pl.Boolean:
+        if a is None or b is None:
+            if not any(dtype.is_nested() for dtype in self.dtypes(same)):
+                return self.guarded(op, same)
+            wider = pl.Int128 if need == "exact" else pl.Float64
+            return (
+                same
+                if op in _QUOTIENTS
+                else node(self.recast(left, wider), self.recast(right, wider))
+            )
+        if a.dtype == b.dtype == pl.Boolean:
             return same
         varying = [each.dtype for each in (a, b) if each.constant is None]
         whole = a.bits is not None and b.bits is not None and op != "TrueDivide"
@@ -185,27 +202,99 @@ class _Rewriter:
             return same
         return self.changed(result.expr, result)
 
-    def call(self, name: str, body: dict[str, Any], need: Need) -> dict[str, Any]:
-        """A function's body, with its inputs in a type that holds its results."""
-        rounds = name in _ROUNDING | _SERIES_ONLY
-        keeps = name in _KEEPING | _TOTALLING or (need == "exact" and not rounds)
-        inner: Need = need if keeps else "exact" if name == "Boolean" else "rounded"
-        inputs = self.visit(body["input"], inner)
-        if rounds or name in _KEEPING | _TOTALLING:
-            count = 1 if name in _SERIES_ONLY | {"Diff", "PctChange"} else len(inputs)
-            inputs[:count] = [self.input(name, each, need) for each in inputs[:count]]
-        return {**body, "input": inputs}
+    def call(self, name: str, node: Any, given: list[Any], need: Need) -> list[Any]:
+        """A function's inputs, in a type that holds its results."""
+        keeps = name in KEEPING | TOTALLING or (need == "exact" and name not in ROUNDING)
+        inputs: list[Any] = self.visit(
+            given, need if keeps else "exact" if name == "Boolean" else "rounded"
+        )
+        if name in KEEPING | TOTALLING | ROUNDING:
+            count = 1 if name in ONE_OPERAND else len(inputs)
+            return [*(self.input(name, each, need) for each in inputs[:count]), *inputs[count:]]
+        if name in PASSING or not self.gives_numbers(node):
+            return inputs
+        whole = need == "exact" and any(map(has_integers, self.dtypes(node)))
+        return [self.recast(each, pl.Int128 if whole else pl.Float64) for each in inputs]
+
+    def gives_numbers(self, node: Any) -> bool:
+        return any(each.is_numeric() for dtype in self.dtypes(node) for each in innermost(dtype))
+
+    def recast(self, node: Any, wider: Any) -> object:
+        """With another type for its integers, also those in lists and structs."""
+        dtypes = self.dtypes(node)
+        if not any(map(has_integers, dtypes)):
+            return node
+        several = len(set(dtypes)) > 1 and not all(dtype.is_integer() for dtype in dtypes)
+        return self.changed(
+            from_tree(node).cast(pl.Float64 if several else with_integers_as(dtypes[0], wider))
+        )
+
+    def guarded(self, name: str, node: dict[str, Any]) -> object:
+        """A Duration has no wider type, so its sums and multiples raise if they overflow."""
+        if name not in (*TOTALLING, "Multiply") or not isinstance(
+            dtype := self.dtypes(node)[0], pl.Duration
+        ):
+            return node
+
+        def ticks(operand: Any) -> object:
+            own = self.dtypes(operand)[0]
+            physical = from_tree(operand).to_physical()
+            return tree(physical.cast(pl.List(pl.Float64) if own.is_nested() else pl.Float64))
+
+        ((kind, body),) = node.items()
+        operands = {
+            key: list(map(ticks, value)) if key == "input" else ticks(value)
+            for key, value in body.items()
+            if key in ("input", "left", "right", name)
+        }
+        estimate = from_tree({kind: body | operands}).fill_nan(0.0).cast(pl.Int64, strict=True)
+        return self.changed(from_tree(node) + (estimate * 0).cast(dtype))
+
+    def folded(self, body: dict[str, Any], need: Need) -> object:
+        """A fold's Python function gets floats if it takes them, and else the widest integers."""
+        inputs, ((name, options),) = self.visit(body["input"], need), body["function"].items()
+        if not any(has_integers(dtype) for each in inputs for dtype in self.dtypes(each)):
+            return {"Function": {**body, "input": inputs}}
+        free = {**body, "function": {name: options | {"return_dtype": None}}}
+        wider: pl.DataType = pl.Int128()
+        if need != "exact":
+            with suppress(Exception):
+                pl.select(from_tree({"Function": {**free, "input": [tree(pl.lit(1.0))] * 2}}))
+                wider = pl.Float64()
+        return {"Function": {**free, "input": [self.recast(each, wider) for each in inputs]}}
+
+    def python(self, body: dict[str, Any], need: Need) -> object:
+        function = PythonFunction.of(body)
+        inputs = self.visit(body["input"], "exact" if need == "exact" else "rounded")
+        node = function.on(inputs, declared=function.is_safe or inputs == body["input"])
+        integers = any(has_integers(dtype) for each in inputs for dtype in self.dtypes(each))
+        if function.is_safe or not integers:
+            return node
+        if function.is_ufunc and need != "exact":
+            with suppress(Exception):  # Polars finds its dtype by running it, which may fail.
+                rounded = function.on(
+                    [self.recast(each, pl.Float64) for each in inputs], declared=False
+                )
+                self.dtypes(rounded)
+                return rounded
+        dtypes = self.dtypes(node)
+        if len(set(dtypes)) > 1 or not (dtypes[0].is_numeric() or dtypes[0] == pl.Boolean):
+            return node
+        return self.changed(PythonFunction.of(node["AnonymousFunction"]).checked(dtypes[0]))
 
     def input(self, name: str, node: Any, need: Need) -> object:
         value = self.operand(node)
-        if value is None or value.dtype == pl.Boolean:
+        if value is None:  # Polars totals no lists of Int128.
+            exact = need == "exact" or (need == "offset" and name in KEEPING)
+            return self.recast(node, pl.Int64 if exact and name not in ROUNDING else pl.Float64)
+        if value.dtype == pl.Boolean:
             return node
         wider = value.rounded
-        if value.bits is not None and name in _KEEPING:
+        if value.bits is not None and name in KEEPING:
             wider = value.whole(value.bits)
-        elif value.bits is not None and name in _TOTALLING and need != "rounded":
+        elif value.bits is not None and name in TOTALLING and need != "rounded":
             wider = value.whole(value.bits + 32)
-        elif self.whole_only or (value.dtype.is_decimal() and name in _KEEPING):
+        elif self.whole_only or (value.dtype.is_decimal() and name in KEEPING):
             return node
         return node if tree(wider) == node else self.changed(wider)
 
@@ -237,7 +326,7 @@ def coarsest(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> float:
         if not isinstance(node, dict) or "Literal" in node:
             return 0.0
         own = 0.0
-        if _name(node or "") in ("Column", "Selector", "Cast", "BinaryExpr", "Function"):
+        if variant(node or "") in ("Column", "Selector", "Cast", "BinaryExpr", "Function"):
             with suppress(pl.exceptions.PolarsError):
                 dtypes = dtypes_of(from_tree(node), schema)
                 if all(d.is_integer() or d == pl.Boolean or is_text(d) for d in dtypes):

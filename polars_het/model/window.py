@@ -101,6 +101,13 @@ def seconds(span: str) -> float:
     return sum(int(count) * _SECONDS[unit] for count, unit in re.findall(_PART, span))
 
 
+def calendar_part(span: str) -> str:
+    """The days, weeks and months of a duration."""
+    return "".join(
+        count + unit for count, unit in re.findall(_PART, span) if _SECONDS[unit] >= _DAY
+    )
+
+
 def _normal(name: str, span: object) -> str | float:
     """A duration as Polars spells it, or a number, which is an int if it is whole."""
     if isinstance(span, timedelta) and span > timedelta(0):

@@ -28,8 +28,6 @@ Weights: TypeAlias = OneColumn | Frequency | None
 
 Keys: TypeAlias = OneColumn | Window | Sequence[OneColumn | Window] | None
 
-_WITHOUT_ROWS = {"plot.residuals", "plot.scale_location", "plot.boxcox", "plot.qq", "augment"}
-
 
 class ModelArguments(NamedTuple):
     y: OneColumn | None
@@ -73,11 +71,9 @@ class Namespace(Generic[FrameT]):
                 inputs, design = make_design(source.schema, *given)
             except NotNumericError as error:
                 raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
-            if inputs.window is not None:
-                if not isinstance(source, EagerSource | LazySource):
-                    raise ValueError("het.Window needs a Polars frame, and is not there on Spark")
+            if inputs.window is not None and isinstance(source, EagerSource | LazySource):
                 source = WindowedSource(source.frame)
-            return Call(source, Model(inputs, design, Estimator(), Classical()))
+            return Call(source, Model(inputs, design, Estimator(), Classical()), verb)
         defaults = ModelArguments._field_defaults
         for name, value in list(given._asdict().items())[1:]:
             if value is not defaults[name] and not (isinstance(value, list | tuple) and not value):
@@ -97,21 +93,22 @@ class Namespace(Generic[FrameT]):
                 "into a plain frame. To keep the model, use `fit.het.filter(...)` and "
                 "`fit.het.collect()`, or beyond this process `fit.het.store()` and `het.restore`."
             )
-        if memory.source.refusal and verb in _WITHOUT_ROWS:
-            raise ValueError(f"`{verb}`: {memory.source.refusal}")
         source = memory.source if self._given is None else memory.source.configured(self._given)
-        return Call(source, replace(memory.model, inputs=memory.inputs.fork()), memory.inference)
+        return Call(
+            source, replace(memory.model, inputs=memory.inputs.fork()), verb, memory.inference
+        )
 
     def _table(self, call: Call, query: Query) -> FrameT:
-        call.model.require_countable(query)
-        frame = call.source.table(call.model, query)
+        frame = call.checked().source.table(call.model, query)
         if (source := call.source.around(frame)) is not None:
             frame.het = type(self)(frame, source)
         return cast(FrameT, frame)
 
     def _coefficients(self, call: Call, inference: Inference) -> FrameT:
         cov = call.model.cov
-        call = Call(call.source.remembering(call.model), call.model, inference)
+        call = replace(
+            call.checked(), source=call.source.remembering(call.model), inference=inference
+        )
         frame = self._table(call, Query.coefficients(cov, inference))
         setattr(frame, MEMORY, call)
         return frame

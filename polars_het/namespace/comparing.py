@@ -37,18 +37,19 @@ def compare(
     ('educ', '0.060***', '0.060***')
     """
     from polars_het.report.comparison import BRACKETS, Style, side_by_side
-    from polars_het.report.comparison_data import columns_of
+    from polars_het.report.comparison_data import Terms, columns_of
     from polars_het.report.labels import relabelled
 
     checks.count("digits", digits, 0)
     checks.count("max_groups", max_groups, 1)
     checks.choice("brackets", brackets, (*BRACKETS, None))
-    limits = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else stars or ()
+    limits = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else tuple(stars or ())
     for limit in limits:
         checks.number("stars", limit, 0, 1)
     calls = [(title, _call_of(title, fit)) for title, fit in _titled(fits, named_fits)]
+    rows = Terms()
     columns = [
-        each for title, call in calls for each in columns_of(title, call, digits, max_groups)
+        each for title, call in calls for each in columns_of(title, call, digits, max_groups, rows)
     ]
     if not columns:
         raise ValueError("`compare` needs a fit with a group, as in het.compare(ols, robust)")

@@ -24,10 +24,9 @@ from polars_het.sources.query import Query
 
 
 class DiagnosticVerbs(Namespace[FrameT]):
-    def _test(self, call: Call, test: Callable[[Fit], Outcome], *, ordered: str = "") -> FrameT:
-        """`ordered` is the name of a test that needs a group's rows together."""
-        query = Query(TEST, lambda fit: test(fit).table(fit.n_obs), bool(ordered), name=ordered)
-        return self._table(call, query)
+    def _test(self, call: Call, test: Callable[[Fit], Outcome], *, ordered: bool = False) -> FrameT:
+        """A test is `ordered` if it needs a group's rows together."""
+        return self._table(call, Query(TEST, lambda fit: test(fit).table(fit.n_obs), ordered))
 
     def bp(
         self,
@@ -118,12 +117,9 @@ class DiagnosticVerbs(Namespace[FrameT]):
         checks.number("drop", drop, 0, 1, closed=True)
         checks.choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
         call = self._call("goldfeld_quandt", y, x, by, weights, intercept, absorb)
-        call.model.require_unabsorbed("`goldfeld_quandt`")
         order = call.inputs.ordering("order_by", fitted() if order_by is None else order_by)
         return self._test(
-            call,
-            lambda fit: goldfeld_quandt(fit, order, drop, alternative),
-            ordered="goldfeld_quandt",
+            call, lambda fit: goldfeld_quandt(fit, order, drop, alternative), ordered=True
         )
 
     def brown_forsythe(
@@ -151,7 +147,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         call = self._call("brown_forsythe", y, x, by, weights, intercept, absorb)
         split = call.inputs.label("split_by", fitted() if split_by is None else split_by)
-        return self._test(call, lambda fit: brown_forsythe(fit, split), ordered="brown_forsythe")
+        return self._test(call, lambda fit: brown_forsythe(fit, split), ordered=True)
 
     def durbin_watson(
         self,
@@ -176,7 +172,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         call = self._call("durbin_watson", y, x, by, weights, intercept, absorb)
         slot = None if time is None else call.inputs.ordering("time", time).slot
-        return self._test(call, lambda fit: durbin_watson(fit, slot), ordered="durbin_watson")
+        return self._test(call, lambda fit: durbin_watson(fit, slot), ordered=True)
 
     def boxcox(
         self,
@@ -203,8 +199,6 @@ class DiagnosticVerbs(Namespace[FrameT]):
         checks.number("level", level, 0, 1)
         check_progress(progress)
         call = self._call("boxcox", y, x, by, weights, intercept, absorb)
-        call.model.estimator.require_transformable()
-        call.model.require_unabsorbed("`boxcox`")
         return self._table(call, Query(BOXCOX, lambda fit: boxcox(fit, level, progress)))
 
     def diagnose(
@@ -236,7 +230,6 @@ class DiagnosticVerbs(Namespace[FrameT]):
         checks.number("alpha", alpha, 0, 1)
         checks.flag("cross", cross)
         call = self._call("diagnose", y, x, by, weights, intercept, absorb)
-        call.model.require_unabsorbed("`diagnose`")
         check_expansion(call.model.design.terms, cross=False)
         query = Query(DIAGNOSIS, lambda fit: evidence(fit, alpha, cross), alpha=alpha)
         return self._table(call, query)

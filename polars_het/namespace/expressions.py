@@ -1,18 +1,18 @@
 """Regressions as column expressions: `pl.col("y").het.residual(x)`."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 
 import polars as pl
-import polars.selectors as cs
 
 from polars_het.common.queries import collect
+from polars_het.common.refusals import Trait, refuse
 from polars_het.common.types import ManyColumns
 from polars_het.engine.seam.groups import locate
 from polars_het.inference import rowwise
+from polars_het.model.arguments import copied, leaves
+from polars_het.model.context import Context
 from polars_het.model.design import INTERCEPT
-from polars_het.model.expression_trees import root_names
-from polars_het.model.frequency import Frequency
-from polars_het.model.window import Window, split_window
+from polars_het.model.window import split_window
 from polars_het.namespace.base import Keys, Namespace, Weights
 from polars_het.sources.call import Call
 
@@ -29,32 +29,27 @@ class Expressions:
 
     def _apply(
         self,
+        verb: str,
         read: Callable[[Call, pl.DataFrame], pl.Series],
         dtype: pl.DataType,
-        x: ManyColumns,
-        by: Keys,
-        weights: Weights,
+        model: tuple[ManyColumns, Keys, Weights, ManyColumns | None],
         intercept: bool,
-        absorb: ManyColumns | None,
         *,
         scalar: bool = False,
     ) -> pl.Expr:
         """The model gets the columns and not its expressions' values, so that it can widen them."""
-        if self._y.meta.has_multiple_outputs():
+        if (name := _name(self._y)) is None:
             raise ValueError("`.het` on an expression takes one response at a time")
-        counted = weights.column if isinstance(weights, Frequency) else weights
-        given = list(_leaves([self._y, x, split_window(by)[0], counted, absorb]))
-        several = any(isinstance(e, pl.Expr) and e.meta.has_multiple_outputs() for e in given)
-        names = [n for e in given for n in ([e] if isinstance(e, str) else root_names(e))]
-        columns = pl.all() if several else cs.by_name(*dict.fromkeys(names))
+        context = Context.of([self._y, *model])
 
         def run(rows: pl.Series) -> pl.Series:
-            frame = rows.struct.unnest()
-            call = Namespace(frame)._call("het", self._y, x, by, weights, intercept, absorb)
-            return read(call, frame)
+            frame, (y, x, by, weights, absorb) = context.unpacked(rows)
+            call = Namespace(frame)._call(verb, y, x, by, weights, intercept, absorb)
+            return read(call.checked(), frame)
 
-        result = pl.struct(columns).map_batches(run, dtype, returns_scalar=scalar)
-        return result.alias(self._y.meta.output_name())
+        if (window := split_window(context.arguments[2])[1]) is not None:
+            refuse({verb, Trait.WINDOW, *[Trait.GRID] * (window.every is not None)})
+        return context.packed().map_batches(run, dtype, returns_scalar=scalar).alias(name)
 
     def residual(
         self,
@@ -73,7 +68,9 @@ class Expressions:
         >>> workers.select(premium.round(3))["lwage"][0]
         -0.11...
         """
-        return self._apply(_column(1), pl.Float64(), x, by, weights, intercept, absorb)
+        return self._apply(
+            "residual", _column(1), pl.Float64(), (x, by, weights, absorb), intercept
+        )
 
     def fitted(
         self,
@@ -85,7 +82,7 @@ class Expressions:
         absorb: ManyColumns | None = None,
     ) -> pl.Expr:
         """Each row's fitted value, and null where `augment` has null."""
-        return self._apply(_column(0), pl.Float64(), x, by, weights, intercept, absorb)
+        return self._apply("fitted", _column(0), pl.Float64(), (x, by, weights, absorb), intercept)
 
     def coefficients(
         self,
@@ -105,23 +102,19 @@ class Expressions:
         >>> workers.select(pl.col("lwage").het.coefficients("educ")).item()
         {'Intercept': 5.97..., 'educ': 0.0598...}
         """
-        regressors = list(_leaves(x))
-        if any(isinstance(e, pl.Expr) and e.meta.has_multiple_outputs() for e in regressors):
+        x, by, absorb = copied([x, by, absorb])
+        names = [_name(each) for each in leaves(x)]
+        if None in names:
             raise ValueError("`coefficients` must know its fields beforehand; name each regressor")
-        window: Window | None = split_window(by)[1]
-        if window is not None and window.every is not None:
-            raise ValueError("`coefficients` needs a window at each row's time; leave `every` out")
-        terms = [INTERCEPT] * (intercept and not list(_leaves(absorb)))
-        terms += [e if isinstance(e, str) else e.meta.output_name() for e in regressors]
-        keyed = bool(list(_leaves(split_window(by)[0])))
+        if leaves(absorb) and not names:
+            refuse({"coefficients", Trait.NO_TERMS})
+        terms = [INTERCEPT] * (intercept and not leaves(absorb)) + list(map(str, names))
+        keyed = bool(leaves(by))
 
         def read(call: Call, frame: pl.DataFrame) -> pl.Series:
             inputs = call.inputs
-            if text := [v.ref.name for v in inputs.variables if v.role == "level"]:
-                raise TypeError(
-                    f"`coefficients` must know its fields beforehand, and {text[0]!r} has dummies; "
-                    "make them columns, or use `df.het.ols`"
-                )
+            if len(call.model.design.terms) != len(terms):
+                raise ValueError(f"`coefficients` needs one regressor for each of {terms}")
             table, k = Namespace(frame)._coefficients(call, call.inference), len(terms)
             estimates = table.to_series(len(inputs.keys) + 1)
             fields = pl.DataFrame({t: estimates.gather_every(k, j) for j, t in enumerate(terms)})
@@ -132,7 +125,9 @@ class Expressions:
             return fields.to_struct().gather(pl.Series(groups).replace(-1, None))
 
         dtype = pl.Struct(dict.fromkeys(terms, pl.Float64))
-        return self._apply(read, dtype, x, by, weights, intercept, absorb, scalar=not keyed)
+        return self._apply(
+            "coefficients", read, dtype, (x, by, weights, absorb), intercept, scalar=not keyed
+        )
 
 
 def _column(place: int) -> Callable[[Call, pl.DataFrame], pl.Series]:
@@ -144,11 +139,8 @@ def _column(place: int) -> Callable[[Call, pl.DataFrame], pl.Series]:
     return read
 
 
-def _leaves(spec: object) -> Iterator[str | pl.Expr]:
-    if isinstance(spec, str | pl.Expr):
-        yield spec
-    elif isinstance(spec, Iterable) and not isinstance(spec, pl.Series):
-        for item in spec:
-            yield from _leaves(item)
-    elif spec is not None:
-        raise TypeError(f"expected column names or expressions; got {type(spec).__name__}")
+def _name(column: object) -> str | None:
+    """None if only a frame can tell, as for a selector."""
+    if isinstance(column, pl.Expr):
+        return column.meta.output_name(raise_if_undetermined=False)
+    return str(column)

@@ -5,11 +5,11 @@ from typing import Literal
 
 import polars as pl
 
+from polars_het.common.refusals import Trait
 from polars_het.common.tables import BOOTSTRAP, EFFECTS, TEST, WITHIN, Table
 from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
 from polars_het.covariance.cluster import Clustered
-from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference import bootstrap, chow, effect_tables
@@ -20,12 +20,6 @@ from polars_het.sources.query import Query
 
 
 class PanelVerbs(Namespace[FrameT]):
-    def _absorbed(self, verb: str) -> Call:
-        call = self._fit(verb)
-        if not call.model.design.absorbed:
-            raise ValueError(f"`{verb}` needs a fit with absorbed effects, as in absorb='firm'")
-        return call
-
     def effects(self) -> FrameT:
         """The absorbed effects, with a row for each group, factor and level.
 
@@ -38,7 +32,7 @@ class PanelVerbs(Namespace[FrameT]):
         >>> fit.het.effects().select("factor", "level", "n_obs").rows()
         [('south', '0', 616), ('south', '1', 319)]
         """
-        return self._table(self._absorbed("effects"), Query(EFFECTS, effect_tables.effects))
+        return self._table(self._fit("effects"), Query(EFFECTS, effect_tables.effects))
 
     def within(self) -> FrameT:
         """One row for each group: R² after the effects, their df, and the singletons dropped.
@@ -48,7 +42,7 @@ class PanelVerbs(Namespace[FrameT]):
         >>> workers.het.ols("lwage ~ educ | age + south").het.within()["n_absorbed"].item()
         12
         """
-        return self._table(self._absorbed("within"), Query(WITHIN, effect_tables.within_summary))
+        return self._table(self._fit("within"), Query(WITHIN, effect_tables.within_summary))
 
     def wild_bootstrap(
         self,
@@ -72,22 +66,15 @@ class PanelVerbs(Namespace[FrameT]):
         (0.0, 2048)
         """
         call, wild = self._fit("wild_bootstrap"), bootstrap.Wild(value, reps, draws, seed, level)
-        cov, names = call.model.cov, _term_names("wild_bootstrap", terms, call)
-        slots = cov.slots if isinstance(cov, Clustered) else ()
-        if call.source.refusal:
-            raise ValueError(call.source.refusal)
-        if len(slots) > 1 or not (slots or isinstance(cov, Classical | Heteroskedastic)):
-            raise ValueError(
-                f"`wild_bootstrap` draws for each row, or for each cluster of one clustering; the "
-                f"fit's covariance is {cov.label}{' in several ways' * bool(slots)}"
-            )
-        cluster = slots[0] if slots else None
+        cov = call.model.cov
+        cluster = cov.slots[0] if isinstance(cov, Clustered) else None
+        call.checked(*[Trait.ROW_BOOTSTRAP] * (cluster is None))
+        names = _term_names("wild_bootstrap", terms, call)
 
         def table(fit: Fit) -> Table:
             return bootstrap.wild_bootstrap(fit, cluster, names, wild)
 
-        name = "" if slots else "wild_bootstrap"
-        return self._table(call, Query(BOOTSTRAP, table, True, names_terms=True, name=name))
+        return self._table(call, Query(BOOTSTRAP, table, True, names_terms=True))
 
     def chow(
         self,
@@ -118,11 +105,8 @@ class PanelVerbs(Namespace[FrameT]):
             raise ValueError("`across` must name the columns whose values are the segments")
         for ref in segments:
             call.inputs.add("across", ref, "segment")
-        call, inference = call.using(cov), Inference(dist=dist)
-        if not call.model.estimator.is_least_squares:
-            raise ValueError(f"`chow` compares least squares, and not {call.model.estimator.label}")
+        call, inference = call.using(cov).checked(), Inference(dist=dist)
         bound, names = call.model.cov, _term_names("chow", [terms or ()], call)
-        chow.check_covariance(bound)
         query = Query(
             TEST, lambda fit: chow.chow(fit, bound, names, inference), bound.ordered, True
         )

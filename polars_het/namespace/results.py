@@ -1,13 +1,13 @@
 """The verbs that read a fit."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.common.refusals import Trait
 from polars_het.common.tables import (
     AUGMENTED,
     COEFFICIENTS,
@@ -38,6 +38,12 @@ from polars_het.sources.query import Query
 if TYPE_CHECKING:
     from polars_het.report.plots import Plots
     from polars_het.report.summary import Summary
+
+_INTERVALS: dict[str | None, list[Trait]] = {
+    None: [],
+    "confidence": [Trait.INTERVAL],
+    "prediction": [Trait.INTERVAL, Trait.PREDICTION_INTERVAL],
+}
 
 
 class ResultVerbs(Namespace[FrameT]):
@@ -103,7 +109,7 @@ class ResultVerbs(Namespace[FrameT]):
         >>> fit.het.wald(pl.col("educ") == 4 * pl.col("exper"))["p_value"].round(2).item()
         0.91
         """
-        call, inference = self._fit("wald").using(cov), Inference(dist=dist)
+        call, inference = self._fit("wald").using(cov).checked(), Inference(dist=dist)
         items = parsing.parse("wald", hypotheses, call.model.design)
 
         def read(sandwich: Sandwich) -> Table:
@@ -130,7 +136,7 @@ class ResultVerbs(Namespace[FrameT]):
         >>> fit.het.delta(ratio).select("term", pl.col("estimate").round(2)).row(0)
         ('years', 3.93)
         """
-        call, inference = self._fit("delta").using(cov), Inference(level, dist)
+        call, inference = self._fit("delta").using(cov).checked(), Inference(level, dist)
         items = parsing.parse("delta", expressions, call.model.design)
 
         def read(sandwich: Sandwich) -> Table:
@@ -176,7 +182,7 @@ class ResultVerbs(Namespace[FrameT]):
         >>> round(rows["leverage"].sum(), 9)
         2.0
         """
-        call = self._fit("augment")
+        call = self._fit("augment").checked()
         names = _new_columns("augment", AUGMENTED, prefix, call.source.schema)
         return cast(FrameT, call.source.augment(call.model, rowwise.augment, names))
 
@@ -231,18 +237,14 @@ class ResultVerbs(Namespace[FrameT]):
         >>> fit.het.predict(pl.DataFrame({"educ": [12]}), "confidence").row(0)
         (12, 6.69..., 0.01..., 6.66..., 6.72...)
         """
-        checks.choice("interval", interval, (None, "confidence", "prediction"))
+        checks.choice("interval", interval, tuple(_INTERVALS))
         checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
         call, inference = self._fit("predict").using(cov), Inference(level, dist)
+        call.checked(*_INTERVALS[interval])
         model, schema = call.model, call.source.schema_of(new)
         names = _new_columns("predict", PREDICTED, prefix, schema)
         needed = variables_of(model.design.terms)
         needed += model.design.absorbed
-        if interval is not None and model.design.absorbed:
-            raise ValueError(
-                "absorbed effects have no standard errors, so a prediction has no interval; make "
-                "them dummies, as with C(...)"
-            )
         if interval == "prediction":
             needed += model.estimator.variance_variables() + model.cov.variance_variables()
             needed += [] if model.design.weights is None else [model.design.weights]
@@ -294,12 +296,12 @@ class ResultVerbs(Namespace[FrameT]):
         return _plots()(self._picked)
 
     def _picked(self, verb: str, group: Mapping[str, object] | None) -> Call:
-        call = self._fit(verb)
+        call = self._fit(verb).checked()
         if group is None:
             return call
         if not isinstance(group, Mapping) or not group:
             raise TypeError(f"`group` takes keys by name, as in {{'state': 'Ohio'}}; got {group!r}")
-        return replace(call, source=call.source.among(call.model, key_filter(call, (), group)))
+        return call.among(key_filter(call, (), group))
 
 
 @cache

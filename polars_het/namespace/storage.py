@@ -12,6 +12,7 @@ from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
+from polars_het.model.arguments import copied
 from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.pushdown import KeyFilter
@@ -63,12 +64,9 @@ class StorageVerbs(Namespace[FrameT]):
         [0.0823, 0.0061]
         """
         call = self._call("partial", y, x, by, weights, intercept, absorb)
-        model = call.model
-        if not model.estimator.is_least_squares:
-            raise ValueError(
-                f"`partial` sums the rows of least squares, and not of {model.estimator.label}"
-            )
+        model = call.checked().model
         partials.check_mergeable(model.inputs, model.design)
+        call = replace(call, model=model.of_some_rows())
         query = Query(partials.PARTIAL, lambda fit: partials.partial_sums(fit, model.design))
         return self._table(call, query)
 
@@ -101,8 +99,7 @@ class StorageVerbs(Namespace[FrameT]):
         """
         call = self._fit("filter")
         wanted = key_filter(call, predicates, keys)
-        source = call.source.among(call.model, wanted) if wanted.conditions else call.source
-        return self._coefficients(replace(call, source=source), call.inference)
+        return self._coefficients(call.among(wanted) if wanted.conditions else call, call.inference)
 
 
 def key_filter(call: Call, predicates: Iterable[Any], keys: Mapping[str, object]) -> KeyFilter:
@@ -162,5 +159,7 @@ def combine(
     filled = [each for each in tables if not (isinstance(each, pl.DataFrame) and each.is_empty())]
     if not tables:
         raise ValueError("`partials` is an empty list")
-    call = combined(filled or tables, [by] if isinstance(by, str) else by, expressions).using(cov)
+    call = combined(
+        filled or tables, [by] if isinstance(by, str) else copied(by), expressions
+    ).using(cov)
     return fit_of(replace(call, inference=Inference(level, dist)))

@@ -1,10 +1,13 @@
 """What a comparison says of each group of a fit."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import polars as pl
 
 from polars_het.common.tables import GLANCE
+from polars_het.common.warning import warn
+from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
 from polars_het.report.comparison import Column
 from polars_het.report.labels import clustering, group_labels
@@ -12,7 +15,34 @@ from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
 
-def columns_of(title: str, call: Call, digits: int, max_groups: int) -> Iterator[Column]:
+@dataclass
+class Terms:
+    """The rows of a comparison so far. One term has one row, and one row one meaning."""
+
+    names: dict[frozenset[str], str] = field(default_factory=dict)  # by their factors
+    bases: dict[str, tuple[str, object]] = field(default_factory=dict)  # of the first fit with each
+
+    def of(self, title: str, fit: Fit) -> dict[str, str]:
+        """The row of each of a fit's terms, whatever the order of an interaction's factors."""
+        for levels in fit.x.contrasts:
+            name, base = levels.variable.ref.name, levels.values[0]
+            first, known = self.bases.setdefault(name, (title, base))
+            if str(known) != str(base):
+                warn(
+                    f"the base level of {name!r} is {known!r} in {first!r} and {base!r} in "
+                    f"{title!r}, so its rows mix contrasts. Choose one with C(..., Treatment(...))."
+                )
+        return {
+            column.name: self.names.setdefault(
+                frozenset(column.parts or [column.name]), column.name
+            )
+            for column in fit.x.columns
+        }
+
+
+def columns_of(
+    title: str, call: Call, digits: int, max_groups: int, terms: Terms
+) -> Iterator[Column]:
     model, inference, n_keys = call.model, call.inference, len(call.inputs.keys)
     cov, design, fit = model.cov, model.design, call.source.solve(model)
     if fit.n_groups > max_groups:
@@ -22,6 +52,7 @@ def columns_of(title: str, call: Call, digits: int, max_groups: int) -> Iterator
         )
     summaries = Query(GLANCE, lambda _: glance(cov.sandwich(fit), inference)).frame(model, fit)
     table = Query.coefficients(cov, inference).frame(model, fit)
+    spellings = terms.of(title, fit)
     keys = {str(i): table.to_series(i) for i in range(n_keys)}
     keys["all"] = pl.Series([0] * table.height)  # for a fit with none
     numbers, weights = pl.DataFrame(keys).to_struct().rle_id(), design.weights or design.counts
@@ -40,7 +71,7 @@ def columns_of(title: str, call: Call, digits: int, max_groups: int) -> Iterator
             "Absorbed": ", ".join(factor.ref.name for factor in design.absorbed),
             "Status": "" if status == "ok" else status,
         }
-        lines = {line["term"]: line for line in own}
+        lines = {spellings[line["term"]]: line for line in own}
         yield Column(f"{title}, {label}" if label else title, lines, facts, inference.level)
 
 

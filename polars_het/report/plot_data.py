@@ -82,9 +82,9 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
     chosen, notes = first_groups(fit, fit.sound, max_groups)
     fit = replace(fit, estimated=chosen, engine=fit.providing([against])).with_effects()
     modelled = fit
-    if with_scale and fit.weight is None and not fit.errors.modelled and fit.absorbed is None:
+    if with_scale and fit.weight is None and not fit.models_errors:
         modelled, _ = two_step(fit, FUNCTIONS["exp"], None, Limits(1, math.inf))
-    variance = np.where(modelled.sound, modelled.solution.mse * modelled.errors.inflation, np.nan)
+    variance = np.where(modelled.sound, modelled.error_variance, np.nan)
 
     def kernel(rows: Rows) -> Vector:
         residual = fit.deviation(rows)
@@ -97,7 +97,7 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
     shares = np.where(
         chosen, 1.0 if n_rows <= MAX_POINTS else MAX_POINTS / chosen.sum() / fit.n_obs, 0.0
     )
-    table = fit.engine.sample(kernel, [against.slot], shares).head(5_000)
+    table = modelled.engine.sample(kernel, [against.slot], shares).head(5_000)
     if table.height < n_rows:
         notes.append(f"A random sample of {table.height:,} of {counted(n_rows, 'row')}.")
     if dropped := int((fit.engine.groups.n_rows - fit.n_obs)[chosen].sum()):

@@ -156,7 +156,7 @@ class Plots:
         ['HC3', 'classical']
         """
         checks.count("max_groups", max_groups, 2)
-        call = self._fit("plot.coefficients", group).using(cov)
+        call = self._fit("plot.coefficients", group).using(cov).checked()
         if call.model.cov.label == "classical" and not call.source.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
         with np.errstate(all="ignore"):
@@ -180,7 +180,7 @@ class Plots:
         >>> workers.het.ols("lwage", "educ", by="age").het.plot.precision().data["groups"].sum()
         11
         """
-        call = self._fit("plot.precision", group).using(cov)
+        call = self._fit("plot.precision", group).using(cov).checked()
         drawn = estimate_data.precision(call, _listed(terms))
         drawn.notes.insert(0, f"Errors: {call.model.cov.label}.")
         chart = estimate_charts.precision(drawn.data)
@@ -203,7 +203,7 @@ class Plots:
         11
         """
         checks.count("max_groups", max_groups, 1)
-        call = self._fit("plot.rolling", group).using(cov)
+        call = self._fit("plot.rolling", group).using(cov).checked()
         if call.inputs.window is None:
             raise ValueError("`plot.rolling` needs windows, as in by=het.Window('day', '90d')")
         drawn = estimate_data.rolling(call, _listed(terms), level, max_groups)
@@ -223,8 +223,6 @@ class Plots:
         checks.number("level", level, 0, 1)
         checks.count("max_groups", max_groups, 1)
         call = self._fit("plot.boxcox", group)
-        call.model.estimator.require_transformable()
-        call.model.require_unabsorbed("`plot.boxcox`")
         with np.errstate(all="ignore"):
             drawn = plot_data.profile(call.source.solve(call.model), level, max_groups)
         once = alt.Chart().transform_aggregate(

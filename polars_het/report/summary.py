@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import tables
+from polars_het.common.refusals import NO_ROWS
 from polars_het.common.status import MEANINGS, Status
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
 from polars_het.diagnostics.white import has_room, white
@@ -17,7 +18,6 @@ from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
 from polars_het.report.labels import clustering, counted, equation, group_labels, printable
 from polars_het.sources.query import Model
-from polars_het.storage.restoring import NO_ROWS
 
 
 class Block(NamedTuple):

@@ -1,7 +1,7 @@
 """What every kind of frame must offer to the verbs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,9 @@ class Source(ABC):
     @abstractmethod
     def solve(self, model: Model) -> Fit:
         """Fit now."""
+
+    def traits(self, model: Model) -> Collection[str]:
+        return ()
 
     def remembering(self, model: Model) -> "Source":
         """The source for this model and the verbs chained on it."""
@@ -70,9 +73,9 @@ class Source(ABC):
     @abstractmethod
     def table(self, model: Model, query: Query) -> Any: ...
 
-    @abstractmethod
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
         """The source's rows with new columns."""
+        raise AssertionError("`REFUSALS` must keep `augment` from a source that has none")
 
     def schema_of(self, new: object) -> Schema:
         if not isinstance(new, pl.DataFrame | pl.LazyFrame):

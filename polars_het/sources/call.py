@@ -2,11 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 
+from polars_het.common.refusals import refuse
 from polars_het.covariance import Cov, bind_covariance
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.model.inputs import Inputs
 from polars_het.sources.base import Source
+from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model
 
 
@@ -16,6 +18,7 @@ class Call:
 
     source: Source
     model: Model
+    verb: str
     inference: Inference = field(default_factory=Inference)  # of the table that remembers it
 
     @property
@@ -26,8 +29,17 @@ class Call:
         if self.source.refusal and not isinstance(cov, str | None):
             raise ValueError(self.source.refusal)
         bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
-        estimator = estimator or self.model.estimator
-        estimator.check(bound)
-        model = replace(self.model, cov=bound, estimator=estimator)
-        model.require_supported()
+        model = replace(self.model, cov=bound, estimator=estimator or self.model.estimator)
         return replace(self, model=model)
+
+    def among(self, wanted: KeyFilter) -> "Call":
+        model = self.model.of_some_rows()
+        return replace(self, source=self.source.among(model, wanted), model=model)
+
+    def checked(self, *options: str) -> "Call":
+        """Raise if any of its traits, with these further ones, do not work together."""
+        model = self.model
+        refuse(
+            {self.verb, *options, *model.traits, *self.source.traits(model)}, model.terms_by_trait
+        )
+        return self

@@ -11,7 +11,7 @@ from polars_het.common.tables import Schema
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine
-from polars_het.fitting.absorbing.within import in_memory
+from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.dtypes import is_text

@@ -14,7 +14,7 @@ from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.streaming import StreamingEngine, read_batches
-from polars_het.fitting.absorbing.within import in_memory
+from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.inputs import PREFIX
@@ -51,6 +51,7 @@ class LazySource(Source):
         return StreamingEngine(frame=prepared, by=model.inputs.by, audit=model.audit)
 
     def solve(self, model: Model, wanted: KeyFilter = EVERY_GROUP) -> Fit:
+        model = model.of_some_rows() if wanted.conditions else model
         return model.finish(model.start(self._engine(model, wanted)))
 
     def table(self, model: Model, query: Query) -> pl.LazyFrame:
@@ -72,16 +73,17 @@ class LazySource(Source):
             predicate: pl.Expr | None, carry: Mapping[str, str]
         ) -> tuple[RowPlan, Batches]:
             wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
+            own = model.of_some_rows() if wanted.conditions else model
             if model.design.absorbed:  # The rows are held anyway, and what they hold is by row.
                 held = MemoryEngine.over(
                     collect(self._prepare(model, wanted, carry)), model.inputs.by
                 )
-                fit = model.finish(model.start(held))
+                fit = own.finish(own.start(held))
                 plan, held = plan_of(fit, verb), in_memory(fit.engine)
                 rest = replace(plan, steps=plan.steps[len(held.steps) :])
                 return plan, [collect(rest.extend(held.frame.lazy()))]
             engine = self._engine(model, wanted)
-            plan = plan_of(model.finish(model.start(engine)), verb)
+            plan = plan_of(own.finish(own.start(engine)), verb)
             rows = plan.extend(self._prepare(model, wanted, carry))
             return plan, (batch.frame for batch in engine.verified(read_batches(rows)))
 

@@ -1,24 +1,22 @@
 """A verb's call as a description: the model to fit, and what to read off the fit."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
-from polars_het.covariance.hc import KINDS
-from polars_het.covariance.known import KnownCovariance
 from polars_het.covariance.sandwich import Covariance
-from polars_het.engine.frequencies import NEEDS_ORDER
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import count_groups
 from polars_het.estimators.base import Estimator
-from polars_het.fitting.absorbing.within import NO_LEVERAGE, absorbed_least_squares
 from polars_het.fitting.estimates import Inference
-from polars_het.fitting.fit import Fit, least_squares
-from polars_het.model.design import Design
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.least_squares import least_squares
+from polars_het.model.design import Design, variables_of
 from polars_het.model.inputs import Audit, Inputs
 from polars_het.storage.columns import stored_key
 
@@ -34,36 +32,38 @@ class Model:
 
     def start(self, engine: Engine) -> Fit:
         with np.errstate(all="ignore"):  # Bad groups make NaN on purpose, and get a status for it.
-            fit = absorbed_least_squares if self.design.absorbed else least_squares
-            return fit(engine, self.inputs, self.design)
+            return least_squares(engine, self.inputs, self.design)
 
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
             return self.estimator.estimate(start)
 
-    def require_unabsorbed(self, what: str) -> None:
-        if self.design.absorbed:
-            raise ValueError(
-                f"{what} takes no absorbed effects; make them dummies, as with C(...). They work "
-                "with HC, cluster and HAC errors, `bp`, `white`, `brown_forsythe`, "
-                "`durbin_watson`, and two-step `fgls` on columns."
-            )
+    def of_some_rows(self) -> "Model":
+        return replace(self, inputs=replace(self.inputs, whole=False))
 
-    def require_supported(self) -> None:
-        """Raise if the estimator or the covariance cannot be had with the absorbed effects."""
-        if not self.estimator.absorbs or isinstance(self.cov, KnownCovariance):
-            self.require_unabsorbed("het.Known" if self.estimator.absorbs else self.estimator.label)
-        if len(self.design.absorbed) > 2 and self.cov.label in KINDS[2:]:
-            raise ValueError(NO_LEVERAGE)
+    @property
+    def terms_by_trait(self) -> dict[str, str]:
+        levels = (v for v in variables_of(self.design.terms) if v.role == "level")
+        found: dict[str, str] = {Trait.CATEGORICAL: v.ref.name for v in levels}
+        return found | {Trait.LEARNED: v.ref.name for v in self.inputs.variables if v.learns}
 
-    def require_countable(self, query: "Query") -> None:
-        cov, estimator = self.cov, self.estimator
-        if self.design.counts is None:
-            return
-        if not estimator.takes_counts:
-            raise ValueError(f"{estimator.label}: {NEEDS_ORDER}")
-        if query.ordered and (query.name or not cov.takes_counts):
-            raise ValueError(f"`{query.name or cov.label}`: {NEEDS_ORDER}")
+    @property
+    def traits(self) -> set[str]:
+        design, window = self.design, self.inputs.window
+        has = {
+            Trait.ABSORB: bool(design.absorbed),
+            Trait.UNABSORBED: not design.absorbed,
+            Trait.THIRD_FACTOR: len(design.absorbed) > 2,
+            Trait.NO_TERMS: not design.terms,
+            Trait.WINDOW: window is not None,
+            Trait.FREQUENCY: design.counts is not None,
+        }
+        return {
+            *filter(has.get, has),
+            *self.terms_by_trait,
+            *self.estimator.traits,
+            *self.cov.traits,
+        }
 
     @property
     def audit(self) -> Audit:
@@ -78,7 +78,6 @@ class Query:
     compute: Callable[[Fit], Table]
     ordered: bool = False  # whether it needs a group's rows together and in order
     names_terms: bool = False  # whether it must see all groups, to know which terms there are
-    name: str = ""  # of a test that is `ordered` on its own account
     alpha: float | None = None  # of `diagnose`, which adjusts across groups afterwards
 
     @staticmethod
@@ -116,6 +115,11 @@ class Query:
             return pl.DataFrame(
                 {name: rows.get(name, [None]) for name in self.columns}, self.columns
             )
+        if "term" in self.columns or (
+            self.names_terms and not model.inputs.by[len(model.inputs.keys) :]
+        ):
+            for levels in fit.x.contrasts:
+                levels.warn_of_other_bases(fit.estimated)
         with np.errstate(all="ignore"):
             table = self.compute(fit)
             keys = fit.engine.groups.keys if table.keys is None else table.keys

@@ -1,12 +1,13 @@
 """Fits that are at hand though their rows are not: collected, restored or combined ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
 
 from polars_het.common.queries import collect
+from polars_het.common.refusals import Trait
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
@@ -51,9 +52,6 @@ class SolvedSource(Source):
 
     def table(self, model: Model, query: Query) -> pl.DataFrame:
         return self.collect(model, query)
-
-    def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
-        raise ValueError(self.refusal)
 
     def schema_of(self, new: object) -> Schema:
         if hasattr(new, "mapInArrow"):
@@ -101,6 +99,11 @@ class RowlessSource(SolvedSource):
     """`subset` makes the fit again, for the groups in a mask."""
 
     subset: Callable[[Array], Fit]
+    kind: Trait
+
+    def traits(self, model: Model) -> Collection[str]:
+        known = model.cov in (self.model.cov, Classical())
+        return [self.kind] if known else [self.kind, Trait.NEW_COV]
 
     @property
     def refusal(self) -> str:  # type: ignore[override]
@@ -115,15 +118,15 @@ class RowlessSource(SolvedSource):
             both[mask] = chosen
             return self.subset(both)
 
-        return RowlessSource(self.model, self.subset(mask), subset)
+        return RowlessSource(self.model, self.subset(mask), subset, self.kind)
 
 
 def restored(table: object, expressions: Sequence[pl.Expr]) -> Call:
     stored = Stored.read(table, expressions)
     fit = stored.fit()
     model = Model(fit.inputs, stored.design, stored.estimator, stored.cov)
-    source = RowlessSource(model, fit, stored.fit)
-    return Call(source, replace(model, inputs=model.inputs.fork()), stored.inference)
+    source = RowlessSource(model, fit, stored.fit, Trait.RESTORED)
+    return Call(source, replace(model, inputs=model.inputs.fork()), "restore", stored.inference)
 
 
 def combined(
@@ -131,5 +134,7 @@ def combined(
 ) -> Call:
     engine, inputs, design = partials.combine(tables, by, expressions)
     model = Model(inputs, design, Estimator(), Classical())
-    source = RowlessSource(model, model.start(engine), lambda mask: model.start(engine.among(mask)))
-    return Call(source, replace(model, inputs=inputs.fork()))
+    source = RowlessSource(
+        model, model.start(engine), lambda mask: model.start(engine.among(mask)), Trait.COMBINED
+    )
+    return Call(source, replace(model, inputs=inputs.fork()), "combine")

@@ -1,15 +1,12 @@
-"""Arrays as columns of lists, and the checks of a table that is read back."""
+"""Arrays as the columns of a stored table, and back."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_het.common.queries import collect
 from polars_het.common.status import Status
-from polars_het.common.tables import Schema, key_names
+from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.model.dtypes import is_text
 
@@ -80,55 +77,16 @@ def stored_key(dtype: pl.DataType) -> pl.DataType:
     return pl.Float32() if str(dtype) == "Float16" else dtype
 
 
-def _same_kind(found: Any, wanted: Any) -> bool:
-    """Whether a copy through another engine could have made this of that."""
-    if isinstance(wanted, pl.Struct) and isinstance(found, pl.Struct):
-        fields = found.to_schema()
-        return all(f.name in fields and _same_kind(fields[f.name], f.dtype) for f in wanted.fields)
-    if isinstance(wanted, pl.List) and isinstance(found, pl.List | pl.Array):
-        return _same_kind(found.inner, wanted.inner)
-    wider = (found.is_integer() and wanted.is_integer()) or (is_text(found) and is_text(wanted))
-    return bool(wider or found in (wanted, pl.Null))
+def ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
+    """A list for each group, of values that are in the order of their groups."""
+    import pyarrow as pa
+
+    ends = np.searchsorted(groups, np.arange(n_groups + 1))
+    return pl.Series(pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow()))
 
 
-def opened(table: object, columns: Schema, what: str) -> pl.DataFrame:
-    """The table in memory, with these columns in their types, if its version can be read."""
-    if isinstance(table, pl.LazyFrame):
-        table = collect(table)
-    elif hasattr(table, "toArrow"):
-        table = pl.DataFrame(table.toArrow())
-    if not isinstance(table, pl.DataFrame):
-        raise TypeError(
-            f"{what} must be a Polars or Spark frame, as from `pl.read_parquet`; got {type(table)}"
-        )
-    if "format_version" not in table.columns:
-        raise ValueError(f"this is not {what}: it has no column 'format_version'")
-    if table.is_empty():
-        raise ValueError(f"the table has no rows, and so no model; it must be {what}")
-    versions = table["format_version"].unique()
-    if not versions.dtype.is_integer() or versions.has_nulls() or min(versions) < 1:
-        raise damaged(f"its format_version is {versions.to_list()}")
-    if max(versions) > FORMAT_VERSION:
-        raise ValueError(
-            f"the table has the format version {max(versions)}, which is newer than the "
-            f"{FORMAT_VERSION} that this polars_het reads; upgrade it"
-        )
-    if absent := [name for name in columns if name not in table.columns]:
-        raise ValueError(f"the table is damaged, or is not {what}: it lacks the columns {absent}")
-    schema = table.schema
-    other = {name: dtype for name, dtype in columns.items() if schema[name] != dtype}
-    for name, dtype in other.items():
-        if not _same_kind(schema[name], dtype):
-            raise damaged(f"{name!r} is {schema[name]}, and not {dtype}")
-    table = table.cast(other) if other else table  # type: ignore[arg-type]
-    for name in (*HEAD, "model"):
-        if table[name].has_nulls():
-            raise damaged(f"{name!r} has a null")
-    return table
-
-
-def keys_of(table: pl.DataFrame, names: Sequence[str], columns: Schema) -> list[pl.Series]:
-    stored = key_names(names, columns, fold=True)
-    if absent := [name for name in stored if name not in table.columns]:
-        raise damaged(f"it lacks the key {absent[0]!r}")
-    return [table.get_column(name) for name in stored]
+def unragged(column: pl.Series) -> tuple[pl.Series, Array]:
+    """The entries of all lists, and the row of each."""
+    lengths = column.list.len().fill_null(0).to_numpy()
+    entries = pl.Series(column.name, column.rechunk().to_arrow().flatten())
+    return entries, np.repeat(np.arange(len(column)), lengths)

@@ -4,19 +4,20 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import Labels, Schema, Table, floats, only
 from polars_het.common.types import Array
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Sandwich
-from polars_het.engine.seam.groups import GROUP
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
-from polars_het.fitting.fit import Fit, Weighing
+from polars_het.fitting.weighing import Weighing
 from polars_het.inference.glance import glance
 from polars_het.model.design import Design
-from polars_het.storage.columns import FORMAT_VERSION, HEAD, MATRIX, NUMBERS, lists
-from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter, level_texts
+from polars_het.storage import effects
+from polars_het.storage.columns import FORMAT_VERSION, HEAD, MATRIX, NUMBERS, lists, ragged
+from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 
 _SUMMARY = [
     "n_dropped",
@@ -32,15 +33,6 @@ _SUMMARY = [
     "sweeps",
 ]
 _WEIGHING = {"centre": NUMBERS, "slopes": NUMBERS, "source": NUMBERS, "least": pl.Float64()}
-_EFFECT = pl.Struct(
-    {
-        "input": pl.Int64,
-        "level": pl.String,
-        "estimate": pl.Float64,
-        "n_obs": pl.Int64,
-        "part": pl.Int64,
-    }
-)
 STORED: Schema = {
     **HEAD,
     "model": MODEL,
@@ -53,7 +45,7 @@ STORED: Schema = {
     **dict.fromkeys(["df", "max_rank", "error_variance", "known_scale"], pl.Float64()),
     "weighing": pl.Struct(_WEIGHING),
     "summary": pl.Struct(dict.fromkeys(_SUMMARY, pl.Float64)),
-    "effects": pl.List(_EFFECT),
+    "effects": pl.List(effects.EFFECT),
     "clusters": MATRIX,
 }
 
@@ -62,20 +54,15 @@ def store(
     sandwich: Sandwich, design: Design, estimator: Estimator, cov: Covariance, inference: Inference
 ) -> Table:
     fit, meat, valid = sandwich.fit, sandwich.meat, sandwich.valid
-    solution, errors, estimated, weighing = (
-        fit.solution,
-        fit.errors,
-        fit.estimated,
-        fit.errors.weighing,
+    solution, estimated, weighing = fit.solution, fit.estimated, fit.variance_function
+    writer = ModelWriter(fit, design, weighing.levels if weighing else ())
+    for variable in estimator.variance_variables():
+        writer.add(variable, "variance")
+    for variable in cov.variance_variables():
+        writer.add(variable, "omega")
+    kind = (
+        "matrix" if Trait.MATRIX in (*estimator.traits, *cov.traits) else weighing and weighing.kind
     )
-    writer, kind = ModelWriter(fit, design, errors.levels), weighing and weighing.kind
-    try:
-        for variable in estimator.variance_variables():
-            writer.add(variable, "variance")
-        for variable in cov.variance_variables():
-            writer.add(variable, "omega")
-    except ValueError:  # An n×n matrix says nothing of a new row.
-        kind = "matrix"
     z = None if weighing is None or weighing.z is None else writer.factors(weighing.z)
 
     def nulls(name: str) -> pl.Series:
@@ -113,11 +100,11 @@ def store(
         "centre": lists(solution.centres, estimated),
         "slopes": lists(solution.slopes, estimated),
         "squares": lists(np.where(solution.kept, solution.pivots[:, :-1], 0.0), estimated),
-        "slack": matrices("slack", fit.slack, np.asarray(fit.collinear.any(axis=1))),
+        "slack": matrices("slack", fit.x.slack, np.asarray(fit.collinear.any(axis=1))),
         "combinations": lists(linalg.transpose(solution.basis[:, :-1, :-1]), estimated),
         "meat": lists(meat.matrix, valid),
         "blind": matrices("blind", meat.blind, blind),
-        "inverse_information": matrices("meat", errors.inverse_information, fit.sound),
+        "inverse_information": matrices("meat", fit.information, fit.sound),
         "rounding": lists(sandwich.noise, valid),
         "df": pl.Series(sandwich.df, nan_to_null=True),
         "max_rank": nulls("df") if meat.max_rank is None else only(valid, meat.max_rank),
@@ -125,7 +112,7 @@ def store(
         "known_scale": nulls("df") if meat.known is None else only(valid, meat.known.scale),
         "weighing": nulls("weighing") if weighing is None else _weighing(weighing, fit.sound),
         "summary": pl.DataFrame([floats(n, np.asarray(summary[n])) for n in _SUMMARY]).to_struct(),
-        "effects": nulls("effects") if fit.effects is None else _effects(fit, writer),
+        "effects": effects.written(fit, writer) if design.absorbed else nulls("effects"),
         "clusters": nulls("meat") if meat.blocks is None else _clusters(meat.blocks, fit.n_groups),
     }
     return Table(columns)  # type: ignore[arg-type]
@@ -136,30 +123,6 @@ def _weighing(weighing: Weighing, sound: Array) -> pl.Series:
     return pl.DataFrame(fields).to_struct()
 
 
-def _ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
-    """A list for each group, of values that are in the order of their groups."""
-    import pyarrow as pa
-
-    ends = np.searchsorted(groups, np.arange(n_groups + 1))
-    return pl.Series(pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow()))
-
-
-def _effects(fit: Fit, writer: ModelWriter) -> pl.Series:
-    assert fit.effects is not None
-    rows = pl.concat(
-        table.select(
-            GROUP,
-            pl.lit(writer.place(factor, "absorbed"), pl.Int64).alias("input"),
-            level_texts(table[factor.slot]).alias("level"),
-            "estimate",
-            "n_obs",
-            "part",
-        )
-        for factor, table in zip(fit.effects.factors, fit.effects.tables, strict=True)
-    ).sort(GROUP, maintain_order=True)
-    return _ragged(rows.drop(GROUP).to_struct(), rows[GROUP].to_numpy(), fit.n_groups)
-
-
 def _clusters(blocks: Blocks, n_groups: int) -> pl.Series:
     cells = blocks.grams.reshape(len(blocks.groups), blocks.grams.shape[1] ** 2)
-    return _ragged(lists(cells), blocks.groups, n_groups)
+    return ragged(lists(cells), blocks.groups, n_groups)

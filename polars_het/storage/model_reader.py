@@ -16,7 +16,7 @@ from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, Factor, Term
 from polars_het.model.dtypes import resolution_of
 from polars_het.model.expression_trees import FITTED, fitted
-from polars_het.model.formula import translate
+from polars_het.model.formula import interaction, translate
 from polars_het.model.inputs import PREFIX, Inputs
 from polars_het.model.variables import Ref, Role, Variable, column, resolve
 from polars_het.model.window import Window
@@ -88,6 +88,11 @@ class ModelReader:
             return Ref(name, dtype, None if root == name else column(root, schema).alias(name))
         if entry["origin"] == "fitted":
             return Ref(name, dtype, fitted())
+        if entry["origin"] == "formula" and isinstance(dtype, pl.Struct):
+            names = dtype.to_schema()
+            return interaction(
+                [Ref(n, schema[n]) if n in schema else translate(n, schema)[0] for n in names]
+            )
         if entry["origin"] == "formula":
             return translate(name, schema)[0]
         candidates = [Ref(name, dtype, expr) for given, expr in self._given if given == name]
@@ -197,7 +202,7 @@ def level_values(texts: pl.Series, dtype: pl.DataType) -> pl.Series:
         return texts.str.decode("hex")
     if dtype.is_temporal():
         return texts.cast(pl.Int64).cast(dtype)
-    return texts if isinstance(dtype, pl.Categorical) else texts.cast(dtype)
+    return texts if isinstance(dtype, pl.Categorical | pl.Struct) else texts.cast(dtype)
 
 
 def is_one_model(models: pl.Series) -> bool:

@@ -15,6 +15,7 @@ from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, variables_of
 from polars_het.model.dtypes import as_number, is_quantity
 from polars_het.model.expression_trees import FITTED
+from polars_het.model.inputs import USABLE
 from polars_het.model.variables import Ref, Variable
 from polars_het.storage.columns import NUMBERS, lists
 from polars_het.storage.dtype_text import dtype_text
@@ -82,7 +83,7 @@ class ModelWriter:
             place, column = places[piece.slot]
             return {"input": place, "level": column if piece.code is None else piece.code + 1}
 
-        return [list(map(pair, column.pieces)) for column in x.columns]
+        return [[pair(p) for p in column.pieces if p.slot != USABLE] for column in x.columns]
 
     def model(self, x: Regressors, **fields: object) -> pl.Series:
         import pyarrow as pa

@@ -15,6 +15,7 @@ import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.checks import suggestion
+from polars_het.common.refusals import ONLY_SUMS
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import Schema, Table, only
 from polars_het.common.types import Array
@@ -38,14 +39,13 @@ from polars_het.storage.columns import (
     NUMBERS,
     array,
     damaged,
-    keys_of,
     lists,
-    opened,
     statuses,
 )
 from polars_het.storage.dtype_text import parse_dtype
 from polars_het.storage.model_reader import ModelReader, key_inputs, level_values, reading
 from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
+from polars_het.storage.transit import keys_of, opened
 
 MAX_COLUMNS = 24  # of v. A part has about m⁴/24 numbers.
 
@@ -59,24 +59,10 @@ PARTIAL: Schema = {
     "moments": MATRIX,
     "log_weight": pl.Float64(),
 }
-ONLY_SUMS = (
-    "this needs the rows, and a combined fit has only their sums. Those give classical, HC0 and "
-    "HC1 errors, `bp` and `white` on the model's own terms, and all that a restored fit has."
-)
 
 
 def check_mergeable(inputs: Inputs, design: Design) -> None:
-    if inputs.window is not None:
-        raise ValueError("`partial` takes no het.Window, as windows share rows; key it by the day")
-    if design.absorbed:
-        raise ValueError("`partial` takes no absorbed effects; make them dummies, as with C(...)")
     for variable in inputs.variables:
-        if variable.learns:
-            raise ValueError(
-                f"{variable.ref.name!r} learns from its rows, so it would mean something else in "
-                "each part. Fix its numbers, as in I(x - 10), poly(x, 2, raw=True) or "
-                "bs(x, knots=[5], lower_bound=0, upper_bound=10)."
-            )
         expr = variable.ref.expr
         if expr is not None and (
             not is_elementwise(expr, inputs.schema) or holds_rows(expr, inputs.schema)
@@ -199,7 +185,7 @@ def _merge(
     by: list[str],
     expressions: Sequence[pl.Expr],
 ) -> Combined:
-    key_rows = _key_rows([keys_of(rows, names, PARTIAL) for _, rows in layouts], names, by)
+    key_rows = _key_rows([keys_of(rows, model, PARTIAL) for model, rows in layouts], names, by)
     dtypes = dict(zip(by, key_rows.dtypes, strict=True))
     reader = ModelReader(_widest([model for model, _ in layouts]), dtypes, expressions)
     inputs = reader.inputs
@@ -240,8 +226,12 @@ def _merge(
 def _key_rows(keys: Sequence[Sequence[pl.Series]], names: list[str], by: list[str]) -> pl.DataFrame:
     columns = {}
     for i, name in enumerate(by):
-        pieces = [each[names.index(name)].alias("key").to_frame() for each in keys]
-        columns[str(i)] = pl.concat(pieces, how="vertical_relaxed").to_series()
+        pieces = [each[names.index(name)].alias("key") for each in keys]
+        if zone := getattr(pieces[0].dtype, "time_zone", None):
+            pieces = [piece.dt.convert_time_zone(zone) for piece in pieces]
+        columns[str(i)] = pl.concat(
+            map(pl.Series.to_frame, pieces), how="vertical_relaxed"
+        ).to_series()
     return pl.DataFrame(columns)
 
 

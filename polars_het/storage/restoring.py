@@ -1,7 +1,7 @@
 """From a stored table to a fit that has no rows."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,55 +9,80 @@ import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
+from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.types import Array
 from polars_het.covariance import bind_covariance
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.hc import KINDS
 from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat, Sandwich
 from polars_het.engine.seam.base import RowlessEngine
-from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
+from polars_het.engine.seam.groups import Groups, count_groups, factorise
+from polars_het.engine.seam.rows import slot_reader
 from polars_het.estimators.base import Estimator
-from polars_het.estimators.reweighting import with_coefficients
 from polars_het.estimators.variance_functions import FUNCTIONS, inverse_variance
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
-from polars_het.fitting.fit import ErrorModel, Fit, Weighing
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.omega import NO_NEW_VARIANCE
+from polars_het.fitting.refits import with_coefficients
 from polars_het.fitting.regressors import expand
 from polars_het.fitting.solution import Problem, Solution
 from polars_het.fitting.transforms.learning import Learned
+from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
-from polars_het.storage.columns import array, damaged, keys_of, opened, statuses
+from polars_het.storage import effects
+from polars_het.storage.columns import array, damaged, statuses, unragged
 from polars_het.storage.fits import STORED
 from polars_het.storage.model_reader import (
     ModelReader,
     is_one_model,
     key_inputs,
-    level_values,
     reading,
 )
+from polars_het.storage.transit import keys_of, opened
 
-NO_ROWS = (
-    "this needs the rows, which a restored fit does not have. It has `predict`, `glance`, `vcov`, "
-    "`wald`, `delta`, `summary` and `plot.coefficients`, with its stored covariance or the "
-    "classical one."
-)
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Restored(Fit):
+    """Whatever its estimator was, what that would answer is stored."""
+
+    numbers: dict[str, Array]
+    inverse_information: Array | None
+    variance: Array
+    weighing: Weighing | None = None
+
+    @property
+    def information(self) -> Array | None:
+        return self.inverse_information
+
+    @property
+    def error_variance(self) -> Array:
+        return self.variance
+
+    @property
+    def variance_function(self) -> Weighing | None:
+        return self.weighing
+
+    def summary(self) -> dict[str, Array]:
+        return self.numbers
 
 
 @dataclass(frozen=True, eq=False)
 class _StoredEstimator(Estimator):
     name: str
-    needs: Sequence[Variable] | None  # for a new row's variance; None if nothing gives it
+    needs: Sequence[Variable]  # for a new row's variance
+    matrix: bool  # whether nothing gives that
 
     @property
     def label(self) -> str:
         return self.name
 
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.MATRIX] * self.matrix
+
     def variance_variables(self) -> list[Variable]:
-        if self.needs is None:
-            raise ValueError(NO_NEW_VARIANCE)
         return list(self.needs)
 
 
@@ -92,7 +117,7 @@ class Stored:
             raise ValueError("the table has rows of different models; filter it to those of one")
         with reading():
             names = key_inputs(model := table["model"][0])
-            columns = keys_of(table, names, STORED)
+            columns = keys_of(table, model, STORED)
             dtypes = {name: key.dtype for name, key in zip(names, columns, strict=True)}
             reader = ModelReader(model, dtypes, expressions)
         keys = pl.DataFrame(dict(zip(reader.inputs.by, columns, strict=True)))
@@ -100,7 +125,7 @@ class Stored:
         if count_groups(keys) < table.height:
             twice = keys.row(int(np.bincount(places).argmax())) if names else "with no key"
             raise ValueError(f"the table has a duplicated group, {twice}; keep one of its rows")
-        return Stored(table[np.argsort(places)], keys, reader)
+        return Stored(_with_df(table, model["cov"])[np.argsort(places)], keys, reader)
 
     @cached_property
     def design(self) -> Design:
@@ -115,8 +140,9 @@ class Stored:
     @cached_property
     def estimator(self) -> Estimator:
         model = self.reader.model
-        needs = None if model["variance"] == "matrix" else variables_of(self.z)
-        return _StoredEstimator(model["estimator"], needs)
+        return _StoredEstimator(
+            model["estimator"], variables_of(self.z), model["variance"] == "matrix"
+        )
 
     @cached_property
     def cov(self) -> Covariance:
@@ -141,21 +167,9 @@ class Stored:
             _verify(self.cov.sandwich(fit), table)
         return fit
 
-    def _effects(self, table: pl.DataFrame, keys: pl.DataFrame) -> Effects:
-        rows, groups = unragged(table["effects"])
-        every = rows.struct.unnest().with_columns(pl.Series(GROUP, groups))
-        if not every["estimate"].is_finite().all(ignore_nulls=False):
-            raise damaged("'effects' has an estimate that is missing")
-        tables = []
-        for place, factor in self.reader.variables.items():
-            if factor in self.design.absorbed:
-                own = every.filter(input=place)
-                tables.append(
-                    own.with_columns(level_values(own["level"], factor.dtype).alias(factor.slot))
-                )
-        return Effects(keys, self.design.absorbed, tables)
-
-    def _plain(self, table: pl.DataFrame, keys: pl.DataFrame, levels: Sequence[Levels]) -> Fit:
+    def _plain(
+        self, table: pl.DataFrame, keys: pl.DataFrame, levels: Sequence[Levels]
+    ) -> _Restored:
         inputs, design, terms = self.reader.inputs, self.design, self.reader.model["terms"]
         summary = {each.name: each.to_numpy() for each in table["summary"].struct.unnest()}
         n_obs = table["n_obs"].to_numpy()
@@ -164,44 +178,33 @@ class Stored:
         if x.names != terms:
             raise damaged(f"its terms are {terms}, but its inputs give {x.names}")
         numbers = self.reader.learned(table["model"], array(table["slopes"], len(x)))
-        x = replace(x, learned=Learned(keys, numbers))
+        x = replace(x, learned=Learned(keys, numbers), slack=array(table["slack"], len(x)))
         k, weights, information = len(x), design.weights, table["inverse_information"]
         solution = _solution(table, x.explaining(design.response), k, summary)
         absorbed = np.nan_to_num(solution.df_resid - summary["df_resid"])
-        solution, centred = (
-            replace(solution, absorbed=absorbed),
-            design.intercept or bool(design.absorbed),
-        )
-        fit = Fit(
+        factors = {i: v for i, v in self.reader.variables.items() if v in design.absorbed}
+        return _Restored(
             inputs,
             engine,
             x,
             design.response,
-            None if weights is None else lambda rows: rows.column(weights.slot),
-            solution,
+            None if weights is None else slot_reader(weights.slot),
+            replace(solution, absorbed=absorbed),
             statuses(table["fit_status"]),
             solution.finite,
-            ErrorModel(
-                inverse_information=array(information, k, k) if information.count() else None
-            ),
-            slack=np.nan_to_num(array(table["slack"], k)),
-            summary={**summary, "adj_r_squared": _adjusted(summary, n_obs - centred)},
-            effects=self._effects(table, keys) if design.absorbed else None,
+            effects.read(table["effects"], factors, k) if factors else Effects(),
+            numbers=summary,
+            inverse_information=array(information, k, k) if information.count() else None,
+            variance=table["error_variance"].to_numpy(),
         )
-        inflation = table["error_variance"].to_numpy() / fit.error_variance
-        return replace(fit, errors=replace(fit.errors, inflation=inflation))
 
 
-def unragged(column: pl.Series) -> tuple[pl.Series, Array]:
-    """The entries of all lists, and the row of each."""
-    lengths = column.list.len().fill_null(0).to_numpy()
-    entries = pl.Series(column.name, column.rechunk().to_arrow().flatten())
-    return entries, np.repeat(np.arange(len(column)), lengths)
-
-
-def _adjusted(summary: Mapping[str, Array], df_total: Array) -> Array:
-    result: Array = 1 - (1 - summary["r_squared"]) * df_total / summary["df_resid"]
-    return result
+def _with_df(table: pl.DataFrame, cov: str) -> pl.DataFrame:
+    """JSON writes null for the infinite df of known errors. No other covariance lacks its df."""
+    lost = pl.col("meat").is_not_null() & pl.col("df").fill_nan(None).is_null()
+    if cov != "known" and table.select(lost.any()).item():
+        raise damaged("'df' is missing in a group that has a covariance")
+    return table.with_columns(df=pl.when(lost).then(math.inf).otherwise("df"))
 
 
 def _with_slopes(basis: Array, slopes: Array) -> Array:
@@ -246,8 +249,8 @@ def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
 
 
 def _reweighted(
-    fit: Fit, kind: str, stored: pl.DataFrame, terms: Sequence[Term], levels: Sequence[Levels]
-) -> Fit:
+    fit: _Restored, kind: str, stored: pl.DataFrame, terms: Sequence[Term], levels: Sequence[Levels]
+) -> _Restored:
     """The fit with its variance function."""
     if kind not in (*FUNCTIONS, "mean"):
         raise damaged(f"it has the unknown variance function {kind!r}")
@@ -261,17 +264,11 @@ def _reweighted(
             np.nan_to_num(array(stored["centre"], len(z) + 1)),
             array(stored["slopes"], len(z)),
         )
-    weighing = Weighing(kind, z, centre, gamma, slopes, stored["least"].to_numpy())
+    steps = engine.steps[len(fit.engine.steps) :]
+    weighing = Weighing(kind, z, centre, gamma, slopes, stored["least"].to_numpy(), steps)
     factor, given = inverse_variance(weighing, source), fit.weight
-    errors = replace(
-        fit.errors,
-        modelled=True,
-        weighing=weighing,
-        steps=engine.steps[len(fit.engine.steps) :],
-        levels=() if z is None else z.levels,
-    )
     weight = factor if given is None else lambda rows: given(rows) * factor(rows)
-    return replace(fit, weight=weight, errors=errors)
+    return replace(fit, weight=weight, weighing=weighing)
 
 
 def _verify(sandwich: Sandwich, table: pl.DataFrame) -> None:

@@ -202,7 +202,7 @@ def test_a_chain_of_firms_is_solved_as_exactly_as_its_dummies():
         (lambda h: h.gls("y ~ x1 | firm", omega=het.AR1("year")), "absorb"),
         (lambda h: h.partial("y ~ x1 | firm"), "absorb"),
         (lambda h: h.ols("y", X).het.effects(), "absorbed effects"),
-        (lambda h: h.ols("y ~ x1 | firm:year"), "one column"),
+        (lambda h: h.ols("y ~ x1 | firm:scale(year)"), "column of labels"),
         (lambda h: h.ols("y", X, cov=het.Cluster("firm", "year", kind="CR2")), "one clustering"),
         (lambda h: het.Cluster("firm", kind="CR4"), "kind"),
     ],

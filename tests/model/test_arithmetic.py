@@ -1,6 +1,7 @@
 """Arithmetic in expressions and formulas neither overflows nor rounds what must stay exact."""
 
 import threading
+from contextlib import suppress
 
 import numpy as np
 import polars as pl
@@ -104,7 +105,6 @@ def test_an_expression_that_cannot_be_inspected_is_refused():
 
 
 def test_an_unknown_form_of_expressions_is_refused(monkeypatch):
-    monkeypatch.setattr(widening, "_TOTALLING", set())
     monkeypatch.setattr(widening._Rewriter, "visit", lambda self, node, need: node)
     with pytest.raises(RuntimeError, match="cannot read the expressions"):
         widening._require_known_form.__wrapped__()
@@ -143,3 +143,129 @@ def test_a_formula_that_is_too_large_is_refused(formula, width):
 def test_a_long_formula_within_the_limit_is_fitted():
     x = [f"x{i}" for i in range(600)]
     assert_same(WIDE.het.ols("y ~ " + " + ".join(x)), WIDE.het.ols("y", x))
+
+
+# Large enough to overflow its own type, and by another amount in each row.
+SIZES = {
+    pl.Int8: (60, 127),
+    pl.UInt16: (40_000, 65_000),
+    pl.Int32: (10**9, 2 * 10**9),
+    pl.Int64: (5 * 10**18, 9 * 10**18),
+}
+a, b = pl.col("a"), pl.col("b")
+both = pl.concat_list(a, b)
+
+
+def large(dtype):
+    values = np.random.default_rng(2).integers(*SIZES[dtype], (2, 40))
+    return DATA.head(40).select("y", a=values[0], b=values[1]).cast({"a": dtype, "b": dtype})
+
+
+@pytest.mark.parametrize("dtype", SIZES, ids=str)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: np.square(a),
+        lambda: np.multiply(a, b),
+        lambda: np.add(a, b),
+        lambda: np.subtract(a, b),
+        lambda: np.power(a, 3),
+        lambda: np.sqrt(np.square(a) + b),
+        lambda: both.list.sum(),
+        lambda: both.list.diff().list.last(),
+        lambda: (both * both).list.max(),
+        lambda: (both + a).list.first(),
+        lambda: both.list.eval(pl.element().cum_sum()).list.last(),
+        lambda: pl.concat_arr(a, b).arr.sum(),
+        lambda: (pl.struct(a) * pl.struct(b.alias("a"))).struct.field("a"),
+        lambda: pl.cum_sum_horizontal(a, b).struct.field("b"),
+        lambda: pl.fold(1, lambda total, each: total * each, [a, b]),
+        lambda: pl.reduce(lambda total, each: total + each, [a, b]),
+        lambda: pl.cum_reduce(lambda total, each: total * each, [a, b]).struct.field("b"),
+        lambda: a.dot(b).over(pl.int_range(pl.len()) // 2),
+        lambda: a.cumulative_eval(pl.element().sum()),
+        lambda: a.rolling_map(lambda values: (values * values).sum(), 2, min_samples=1),
+        lambda: pl.max_horizontal(a, b) * 2,
+    ],
+)
+def test_no_function_of_integers_wraps(make, dtype):
+    data = large(dtype)
+    expected = data.cast(pl.Float64).with_columns(x=make()).het.ols("y", "x")
+    term = make().alias("x")
+    data.select(term)  # Polars remembers the dtype that a Python function gave.
+    assert_same(data.het.ols("y", term), expected)
+
+
+@pytest.mark.parametrize("declared", [None, pl.Int32])
+def test_a_python_function_is_checked_against_wider_numbers(declared):
+    data = large(pl.Int32)
+    square = a.map_batches(lambda values: values * values, declared)
+    assert_same(data.het.ols("y", square), data.het.ols("y", a**2))
+    cube = a.map_batches(lambda values: values * values * values, declared)
+    with pytest.raises((ValueError, pl.exceptions.ComputeError), match="may be overflowing"):
+        data.het.ols("y", cube)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: np.bitwise_and(a, 255),
+        lambda: np.gcd(a, 12),
+        lambda: a.map_batches(lambda values: values.hash(1) % 100, pl.UInt64),
+        lambda: a.map_batches(lambda values: values % 7, pl.Int32),
+        lambda: a.map_batches(lambda values: values.rank(), pl.Float64).over(b % 2),
+        lambda: pl.map_batches([a, b], lambda pair: pair[0] > pair[1], pl.Boolean),
+        lambda: a.map_elements(
+            lambda value: len(hex(value).strip("f")) + [3, 1][value % 2], pl.Int64
+        ),
+        lambda: pl.reduce(lambda total, each: total ^ each, [a, b]),
+        lambda: b.gather(a.arg_sort()),
+    ],
+)
+def test_a_function_that_needs_integers_keeps_them(make):
+    data = large(pl.Int32)
+    assert_same(data.het.ols("y", make().alias("x")), data.with_columns(x=make()).het.ols("y", "x"))
+
+
+def test_durations_that_overflow_raise():
+    data = large(pl.Int64).with_columns(a.cast(pl.Duration("ns")))
+    for term in (a * 3, a.cum_sum(), a - a.sum()):
+        with pytest.raises(pl.exceptions.InvalidOperationError, match="conversion"):
+            data.het.ols("y", term)
+    small = data.with_columns(a / 1000)
+    for term in (a * 3, a.cum_sum(), a - a.sum()):
+        assert_same(small.het.ols("y", term), small.with_columns(term).het.ols("y", "a"))
+
+
+def polars_methods():
+    """Each method of an expression, with the first simple arguments that give a number a row."""
+    small = pl.DataFrame({"a": [3, 1, 2, 5], "b": [1, 0, 1, 2]}, dict.fromkeys("ab", pl.Int32))
+    spaces = {"": a, "list.": both.list, "arr.": pl.concat_arr(a, b).arr}
+    odd = {"inspect", "deserialize", "from_json", "pipe", "sample", "shuffle", "mode", "unique"}
+    for prefix, space in spaces.items():
+        for name in (name for name in dir(space) if name[0] != "_" and name not in odd):
+            for arguments in [(), (1,), (b,), (b, 1)]:
+                with suppress(Exception, pl.exceptions.PanicException):
+                    expr = getattr(space, name)(*arguments)
+                    if small.with_columns(x=expr)["x"].dtype.is_numeric():
+                        yield prefix + name, expr, small
+                        break
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_method_of_polars_keeps_its_meaning_and_does_not_wrap():
+    on_bits = ("hash", "bitwise", "reinterpret", "lower_bound", "upper_bound", "not_")
+    count, big = 0, large(pl.Int32).select("a", "b")
+    for name, expr, small in polars_methods():
+        wide = widening.widen(expr, small.schema, "quantity")
+        found, expected = (small.select(each).to_series().cast(pl.Float64) for each in (wide, expr))
+        assert np.allclose(found, expected, rtol=1e-9, equal_nan=True), name
+        try:
+            expected = big.cast(pl.Float64).select(expr).to_series().cast(pl.Float64)
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException):
+            continue
+        if not name.startswith(on_bits):
+            found = big.select(wide).to_series().cast(pl.Float64)
+            assert np.allclose(found, expected, rtol=1e-9, equal_nan=True), name
+            count += 1
+    assert count > 100

@@ -103,3 +103,7 @@ def add_into(totals: Sums, part: Sums) -> None:
 Kernel: TypeAlias = Callable[[Rows], Summands]
 VectorKernel: TypeAlias = Callable[[Rows], Vector]
 ColumnKernel: TypeAlias = Callable[[Rows], Column]
+
+
+def slot_reader(slot: str) -> ColumnKernel:
+    return lambda rows: rows.column(slot)

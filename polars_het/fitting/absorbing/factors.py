@@ -1,6 +1,6 @@
-"""The levels of the absorbed factors, numbered over all groups, and the df that they cost."""
+"""The levels of the absorbed factors, numbered over all groups, and how rows connect them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -89,6 +89,8 @@ def connected_sets(pairs: Any) -> tuple[Array, Array]:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
+    if not pairs.nnz:
+        return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp)
     # Each line links its columns to its first, so the graph has only the columns.
     firsts = pairs.indices[pairs.indptr[:-1]]
     links = sparse.coo_array(
@@ -105,17 +107,3 @@ def connected_sets(pairs: Any) -> tuple[Array, Array]:
 def count_sets(sets: Array, factor: Levelled, n_groups: int) -> Array:
     _, firsts = np.unique(sets, return_index=True)
     return np.bincount(factor.groups[firsts], minlength=n_groups)
-
-
-def degrees(
-    sizes: Sequence[Array], sets: Mapping[tuple[int, int], Array], used: Sequence[Array]
-) -> Array:
-    """The df of the `used` factors: exact for two, and for more an upper bound.
-
-    A factor loses as many df as it has connected sets with the earlier one that gives the most.
-    """
-    total = np.zeros_like(sizes[0])
-    for j, size in enumerate(sizes):
-        shared = np.max([np.zeros_like(size), *(sets[i, j] * used[i] for i in range(j))], axis=0)
-        total += used[j] * (size - shared)
-    return total

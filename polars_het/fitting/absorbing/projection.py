@@ -21,7 +21,6 @@ _TOLERANCE = 1e-13  # of the normal equations' residual, relative to the variabl
 _ACCEPTED = 1e-10  # the same, when it is computed anew at the end
 _PLAIN_ROUNDS = 150  # after which the panel is weakly connected, and S is factorised
 _MAX_ROUNDS = 10_000
-MAX_LEVERAGE_LEVELS = 10_000
 
 
 class Projected(NamedTuple):
@@ -39,6 +38,11 @@ class Projection:
     @cached_property
     def order(self) -> list[int]:
         return sorted(range(len(self.factors)), key=lambda i: -self.factors[i].size)
+
+    @cached_property
+    def level_weights(self) -> Array:
+        """Of the factor that is swept."""
+        return self.factors[self.order[0]].totals(self.weights)
 
     @cached_property
     def _crossings(self) -> dict[tuple[int, int], Any]:
@@ -67,7 +71,7 @@ class Projection:
         blocks = [pairs[first, j] for j in rest]
         cross = sparse.hstack(blocks, format="csr") if len(blocks) > 1 else blocks[0]
         inner = sparse.csr_array(sparse.bmat([[block(i, j) for j in rest] for i in rest]))
-        return self.factors[first].totals(self.weights), sparse.csr_array(cross), inner
+        return self.level_weights, sparse.csr_array(cross), inner
 
     def _formed(self) -> Any:
         total, cross, inner = self._system
@@ -82,50 +86,60 @@ class Projection:
 
         by_variable = parallel_map(sums, list(variables), unlocked=True)
         swept, *others = (np.column_stack(each) for each in zip(*by_variable, strict=True))
-        if not others:
+        if not others or not len(swept):
             none = np.zeros(self.n_groups, dtype=np.int64)
-            return Projected(
-                [swept / self.factors[0].totals(self.weights)[:, None]], none, none == 0
-            )
+            return Projected([swept / self.level_weights[:, None], *others], none, none == 0)
         total, cross, _ = self._system
         swept /= total[:, None]
-        target = np.vstack(others) - cross.T @ swept
-        shares = np.array_split(np.arange(len(variables)), min(available_threads(), len(variables)))
+        return self._completed(swept, np.vstack(others) - cross.T @ swept, lengths)
+
+    def _completed(self, swept: Array, target: Array, lengths: Array) -> Projected:
+        """From the means of the swept levels, and the right side of S."""
+        n_lines = target.shape[1]
+        shares = np.array_split(np.arange(n_lines), min(available_threads(), n_lines))
         parts = list(
             parallel_map(
                 lambda at: self._gradients(target[:, at], lengths[:, at]), shares, unlocked=True
             )
         )
-        rest = np.hstack([part.effects[0] for part in parts])
-        cuts = np.cumsum([self.factors[i].size for i in self.order[1:-1]], dtype=np.intp)
-        effects = dict(
-            zip(
-                self.order,
-                [swept - cross @ rest / total[:, None], *np.split(rest, cuts)],
-                strict=True,
-            )
-        )
         return Projected(
-            [effects[i] for i in range(len(effects))],
+            self._by_factor(swept, np.hstack([part.effects[0] for part in parts])),
             np.max([part.iterations for part in parts], axis=0),
             np.all([part.converged for part in parts], axis=0),
         )
+
+    def _by_factor(self, swept: Array, rest: Array) -> list[Array]:
+        total, cross, _ = self._system
+        cuts = np.cumsum([self.factors[i].size for i in self.order[1:-1]], dtype=np.intp)
+        effects = [swept - cross @ rest / total[:, None], *np.split(rest, cuts)]
+        return [effects[self.order.index(i)] for i in range(len(effects))]
+
+    def _times(self, values: Array) -> Array:
+        """S times the effects of the factors that are not swept."""
+        total, cross, inner = self._system
+        result: Array = inner @ values - cross.T @ (cross @ values / total[:, None])
+        return result
+
+    def random_relations(self, count: int) -> list[Array]:
+        """For each factor, (levels, count) effects that add up to 0 on every row."""
+        total, cross, _ = self._system
+        rest = np.random.default_rng(0).normal(size=(cross.shape[1], count))
+        zeros, first = np.zeros((len(total), count)), self.factors[self.order[0]]
+        lengths = np.bincount(first.groups, total, self.n_groups)[:, None].repeat(count, axis=1)
+        fitted = self._completed(zeros, self._times(rest), lengths).effects
+        return [a - b for a, b in zip(self._by_factor(zeros, rest), fitted, strict=True)]
 
     def _gradients(self, target: Array, lengths: Array) -> Projected:
         """Each group and variable has its own steps, so that none waits for or disturbs another."""
         from scipy import sparse
 
-        total, cross, inner = self._system
+        inner = self._system[2]
         groups = np.concatenate([self.factors[i].groups for i in self.order[1:]])
         by_group = sparse.csr_array(
             (np.ones(len(groups)), (groups, np.arange(len(groups)))),
             shape=(self.n_groups, len(groups)),
         )
         scale = 1 / inner.diagonal()[:, None]
-
-        def times(values: Array) -> Array:
-            result: Array = inner @ values - cross.T @ (cross @ values / total[:, None])
-            return result
 
         def is_above(residual: Array, tolerance: float) -> Array:
             result: Array = by_group @ (residual * residual * scale) > tolerance**2 * lengths
@@ -143,7 +157,7 @@ class Projection:
             better = residual * scale if factorised is None else factorised.solve(residual)
             turn = np.where(moving, by_group @ (better * (residual - last)) / level, 0.0)
             direction, level = better + turn[groups] * direction, by_group @ (better * residual)
-            image = times(direction)
+            image = self._times(direction)
             step = np.nan_to_num(
                 np.where(moving, level / (by_group @ (direction * image)), 0.0), posinf=0.0
             )[groups]
@@ -152,7 +166,9 @@ class Projection:
                 residual,
                 residual - step * image,
             )
-        failed = is_above(target - times(solution), _ACCEPTED) | ~np.isfinite(by_group @ solution)
+        failed = is_above(target - self._times(solution), _ACCEPTED) | ~np.isfinite(
+            by_group @ solution
+        )
         return Projected([solution], iterations, np.logical_not(failed.any(axis=1)))
 
     @cached_property
@@ -169,24 +185,37 @@ class Projection:
             return spilu(shifted, drop_tol=1e-12, fill_factor=30, diag_pivot_thresh=0.0)
         return None
 
+    @cached_property
+    def _places(self) -> Array:
+        """Of each level of the second factor within its connected set."""
+        sets = self.sets[self.order[0], self.order[1]][1]
+        order, places = np.argsort(sets, kind="stable"), np.empty(len(sets), dtype=np.intp)
+        places[order] = np.arange(len(sets)) - np.searchsorted(sets[order], sets[order])
+        return places
+
+    @property
+    def leverage_levels(self) -> float:
+        """The size of the systems that `variances` must solve, which is infinite if it cannot."""
+        if len(self.factors) != 2:
+            return 0 if len(self.factors) == 1 else np.inf
+        return int(self._places.max(initial=0)) + 1
+
+    @property
+    def swept_variances(self) -> Array:
+        """The part of `variances` that the swept factor alone would give."""
+        result: Array = (1 / self.level_weights)[self.factors[self.order[0]].codes]
+        return result
+
+    @cached_property
     def variances(self) -> Array:
         """Each row's d′(D′WD)⁺d, for one or two factors. Times its weight, that is a leverage."""
         from scipy.sparse.linalg import splu
 
-        first = self.factors[self.order[0]]
-        plain: Array = (1 / first.totals(self.weights))[first.codes]
+        first, plain = self.factors[self.order[0]], self.swept_variances
         if len(self.factors) == 1 or not len(plain):
             return plain
         second, (total, cross, _) = self.factors[self.order[1]], self._system
-        sets = self.sets[self.order[0], self.order[1]][1]
-        order = np.argsort(sets, kind="stable")
-        place = np.empty(second.size, dtype=np.intp)  # of a level within its set
-        place[order] = np.arange(second.size) - np.searchsorted(sets[order], sets[order])
-        if place.max() >= MAX_LEVERAGE_LEVELS:
-            raise ValueError(
-                f"both absorbed factors have over {MAX_LEVERAGE_LEVELS:,} connected levels, which "
-                "is too many for leverages; use cov='HC1' or het.Cluster"
-            )
+        place = self._places
         free = np.flatnonzero(place > 0)  # The first level of each set has the effect 0.
         own, mixed = np.zeros(second.size), np.zeros(len(plain))
         if not len(free):

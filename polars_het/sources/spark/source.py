@@ -1,6 +1,6 @@
 """A Spark DataFrame: the choice between summing partitions and shuffling groups."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from polars_het.common import checks
 from polars_het.common.caching import cached_property
+from polars_het.common.refusals import Trait
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import count_values
 from polars_het.engine.seam.base import Step
@@ -64,6 +65,9 @@ class SparkSource(Source):
     @cached_property
     def schema(self) -> Schema:
         return polars_schema(self.frame)
+
+    def traits(self, model: Model) -> Collection[str]:
+        return [Trait.SPARK]
 
     def configured(self, other: Source) -> "SparkSource":
         assert isinstance(other, SparkSource)
@@ -133,7 +137,9 @@ class SparkSource(Source):
         return replace(model, inputs=replace(model.inputs, levels=levels))
 
     def _levels(self, model: Model, variable: Variable) -> pl.Series:
-        if (key := ("levels", variable, *model.inputs.variables)) not in self._known:
+        if (
+            key := ("levels", variable, model.inputs.whole, *model.inputs.variables)
+        ) not in self._known:
             reader, slot = self._reader(model), variable.slot
             frames = prepared_frames(reader, [model.inputs.prepare])
 
@@ -147,7 +153,7 @@ class SparkSource(Source):
                 )
 
             self._known[key] = sorted_levels(
-                variable, gather(self._read(reader), task, total, large=False)
+                variable, gather(self._read(reader), task, total, large=False), model.inputs.whole
             )
         levels: pl.Series = self._known[key]
         return levels

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, NoReturn, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,7 @@ from polars_het.common.status import Status, worst
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.diagnostics.diagnose import adjust
+from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.moments import MomentEngine
 from polars_het.engine.seam.base import Engine
@@ -21,6 +22,7 @@ from polars_het.engine.seam.groups import Groups, locate
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import RowPlan, RowVerb
+from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import NewRows
 from polars_het.sources.base import Source, plan_of
 from polars_het.sources.lazy import deferred
@@ -51,6 +53,14 @@ class _Job:
         if ordered:
             members = members[np.lexsort((self.order[members], owners))]
         rows, inputs = self.rows[members].with_columns(spans.keys[owners, -1:]), self.model.inputs
+        if (counts := self.model.design.counts) and inputs.window and inputs.window.rows:
+            # The first row may be in a window with only some of its copies.
+            own = rows[counts.slot].to_numpy()
+            copies = np.where(rows[USABLE].to_numpy(), whole_copies(own), 0.0)
+            excess = (np.bincount(owners, copies, len(spans)) - spans.n_obs)[owners]
+            rows = rows.with_columns(
+                pl.Series(counts.slot, own - excess * (members == spans.low[owners]))
+            )
         if len(inputs.by) == len(inputs.keys):
             engine, faults = MemoryEngine.located(rows, spans.keys, owners), spans.faults
         else:  # Segments divide each window further.
@@ -127,13 +137,13 @@ class WindowedSource(Source):
 
     def _job(self, model: Model) -> _Job:
         inputs, rows = model.inputs, collect(model.inputs.prepare(self.frame.lazy()))
-        order, spans = find(rows, inputs, len(model.design.terms))
+        order, spans = find(rows, inputs, model.design)
         for wanted in self.filters:
             if wanted.conditions and len(spans):
                 spans = spans.take(np.flatnonzero(wanted.mask(spans.keys).to_numpy()))
         whole = MemoryEngine.over(rows, [])  # so that all windows name the same terms
         categoricals = [variable for variable in inputs.variables if variable.role == "level"]
-        levels = {each.slot: Levels.of(whole, each, None).values for each in categoricals}
+        levels = {each.slot: Levels.of(whole, each, inputs).values for each in categoricals}
         return _Job(
             replace(model, inputs=replace(inputs, levels=levels)), rows[order], order, spans
         )
@@ -173,12 +183,6 @@ class WindowedSource(Source):
 
         return deferred(run, query.schema(model))
 
-    def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> NoReturn:
-        raise ValueError(
-            "a row is in many windows, and so has no one fitted value. `predict` gives each row "
-            "that of the last window before it."
-        )
-
     def predict(
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
     ) -> Any:
@@ -210,7 +214,8 @@ def _whole(
     if isinstance(new, pl.DataFrame) and not lazy:
         return scored(new)
     schema = {**new.collect_schema(), **dict.fromkeys(names, pl.Float64())}
-    return deferred(lambda *_: [scored(collect(new.lazy()))], schema)
+    rows = new.lazy()  # as they are now
+    return deferred(lambda *_: [scored(collect(rows))], schema)
 
 
 def stored_predictions(

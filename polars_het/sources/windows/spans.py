@@ -1,6 +1,5 @@
 """Which rows each window has."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,9 +7,12 @@ import polars as pl
 
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
+from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.seam.groups import factorise, locate
+from polars_het.model.design import Design
 from polars_het.model.inputs import USABLE, Inputs
-from polars_het.model.window import Window, seconds
+from polars_het.model.window import Window
+from polars_het.sources.windows import grid
 
 MAX_CELLS = 10**8  # windows × terms, each of which is a row of a coefficient table
 
@@ -68,7 +70,7 @@ class _Timeline:
         return np.asarray(np.searchsorted(self._codes, groups * (len(self._distinct) + 1) + ranks))
 
 
-def find(rows: pl.DataFrame, inputs: Inputs, n_terms: int) -> tuple[Array, Spans]:
+def find(rows: pl.DataFrame, inputs: Inputs, design: Design) -> tuple[Array, Spans]:
     """The order of the prepared rows that have a time, and their windows."""
     assert inputs.window is not None
     window, (*slots, slot) = inputs.window, [key.slot for key in inputs.keys]
@@ -78,26 +80,26 @@ def find(rows: pl.DataFrame, inputs: Inputs, n_terms: int) -> tuple[Array, Spans
     placed = placed.sort("group", "time", maintain_order=True)
     order, groups = placed["index"].to_numpy(), placed["group"].to_numpy()
 
-    ends = _ends(placed, window, n_terms)
+    ends = _ends(placed, window, len(design.terms))
     owners, end, timeline = (
         ends["group"].to_numpy(),
         ends["time"],
         _Timeline(groups, placed["time"]),
     )
     high, low = timeline.count(owners, end), np.searchsorted(groups, owners)
-    usable = rows[USABLE].to_numpy()[order]
-    so_far, repeated = np.append(0, np.cumsum(usable)), np.zeros(len(high), dtype=bool)
+    copies = _copies(rows, design)[order]
+    so_far, repeated = np.append(0, np.cumsum(copies)), np.zeros(len(high), dtype=bool)
+    most = so_far[-1] if window.rows is None else min(window.rows, so_far[-1])
     if window.period is not None:
-        low = timeline.count(owners, _earlier(end, window.period))
+        low = timeline.count(owners, grid.earlier(end, window.period))
     elif window.rows is not None:
-        rows_kept = min(window.rows, len(order))
-        low = np.maximum(low, np.searchsorted(so_far, so_far[high] - rows_kept, "right") - 1)
-        used, ties = np.flatnonzero(usable), np.zeros(len(order), dtype=np.int64)
+        low = np.maximum(low, np.searchsorted(so_far, so_far[high] - most, "right") - 1)
+        used, ties = np.flatnonzero(copies), copies > 1
         ticks = placed["time"].to_physical().to_numpy()[used]
-        ties[used[1:]] = (ticks[1:] == ticks[:-1]) & (np.diff(groups[used]) == 0)
-        ties = np.append(0, np.cumsum(ties))
-        repeated = ties[high] > ties[low]
-    n_obs = so_far[high] - so_far[low]
+        ties[used[1:]] |= (ticks[1:] == ticks[:-1]) & (np.diff(groups[used]) == 0)
+        ties_so_far = np.append(0, np.cumsum(ties))
+        repeated = ties_so_far[high] > ties_so_far[low]
+    n_obs = np.minimum(so_far[high] - so_far[low], most)
     faults = worst(
         Status.DUPLICATE_TIME.where(repeated),
         Status.TOO_FEW_ROWS.where(n_obs < (window.min_rows or 0)),
@@ -107,14 +109,13 @@ def find(rows: pl.DataFrame, inputs: Inputs, n_terms: int) -> tuple[Array, Spans
     return order, Spans(keys, low, high, n_obs, faults)
 
 
-def _earlier(times: pl.Series, span: object) -> pl.Series:
-    if isinstance(span, str):
-        return times.dt.offset_by(f"-{span}")
-    assert isinstance(span, int | float)
-    if times.dtype.is_float():
-        return times - float(span)
-    span = min(math.ceil(span), 2**62)
-    return times.clip(span - 2**63) - span
+def _copies(rows: pl.DataFrame, design: Design) -> Array:
+    """How many usable rows each stands for."""
+    usable = rows[USABLE].to_numpy().astype(np.int64)
+    if design.counts is None:
+        return usable
+    result: Array = usable * whole_copies(rows[design.counts.slot].to_numpy()).astype(np.int64)
+    return result
 
 
 def _require_room(n_windows: float, n_terms: int) -> None:
@@ -126,34 +127,14 @@ def _require_room(n_windows: float, n_terms: int) -> None:
 
 
 def _ends(placed: pl.DataFrame, window: Window, n_terms: int) -> pl.DataFrame:
-    """A grid runs from its first point at or after a group's first time, to that for its last."""
     every, time = window.every, pl.col("time")
     if every is None or placed.is_empty():
         ends = placed.select("group", "time").unique(maintain_order=True)
         _require_room(ends.height, n_terms)
         return ends
     bounds = placed.group_by("group", maintain_order=True).agg(first=time.min(), last=time.max())
-    first, last = pl.col("first"), pl.col("last")
-    if isinstance(every, str):
-        length = (last - first).dt.total_milliseconds() / 1000 / seconds(every)
-        points = pl.datetime_ranges(
-            first.dt.truncate(every), last.dt.truncate(every).dt.offset_by(every), every
-        )
-        value = time.cast(placed["time"].dtype)
-    else:
-        length = (last.cast(pl.Float64) - first.cast(pl.Float64)) / every
-        steps = [(bound // every).cast(pl.Int64) for bound in (first, last)]
-        points, value = (
-            pl.int_ranges(steps[0], steps[1] + 3),
-            time.cast(placed["time"].dtype) * every,
-        )
-    _require_room(bounds.select((length + 1).sum()).item(), n_terms)
-    grid = bounds.with_columns(time=points)
-    grid = grid[np.repeat(np.arange(grid.height), grid["time"].list.len()), :-1].with_columns(
-        pl.Series("time", grid["time"].to_arrow().flatten())
-    )
-    needed = (time >= first) & (time.shift(1).over("group") < last).fill_null(True)
-    return grid.with_columns(value).filter(needed).select("group", "time")
+    _require_room(grid.count_points(bounds, every), n_terms)
+    return grid.points(bounds, every)
 
 
 def latest_before(keys: pl.DataFrame, rows: pl.DataFrame) -> Array:

@@ -1,0 +1,116 @@
+"""Estimates of absorbed effects, and how a row finds its own."""
+
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial, reduce
+
+import numpy as np
+import polars as pl
+
+from polars_het.common import linalg
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Step
+from polars_het.engine.seam.groups import GROUP, join_groups
+from polars_het.engine.seam.rows import Column, Rows
+from polars_het.fitting.absorbing.identification import ON_RELATION, PROBES
+from polars_het.fitting.effects import Effects
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.solution import Solution
+from polars_het.model.dtypes import is_text
+from polars_het.model.inputs import PREFIX
+from polars_het.model.variables import Variable
+
+RELATIONS = [f"relation{i}" for i in range(PROBES)]
+ADDENDS = ["at_origin", "related", *RELATIONS]
+"""The columns of a level's numbers that a row adds up over its factors.
+
+`at_origin` is the effect when the regressors are measured from their `origin`, `related` that in
+the relation of the dropped terms, and the others those in random relations among the levels.
+"""
+
+_EFFECT, _RELATED, _LEVEL = (PREFIX + name for name in ("effect", "related", "level"))
+
+
+def dropped_relation(solution: Solution, collinear: Array, slack: Array) -> Array:
+    """(groups, k) one combination of the relations of all dropped terms, in which none is lost.
+
+    Each is scaled to its slack, and then by a number that no data could cancel.
+    """
+    relations = solution.basis[:, :-1, :-1]
+    noise = linalg.times(linalg.transpose(np.abs(relations)), slack)
+    irregular = 1 + np.sqrt(np.pi * np.arange(1, slack.shape[1] + 1)) % 1
+    shares = irregular * np.where(noise > 0, 1e-8 / noise, 1.0)
+    return linalg.times(relations, np.where(collinear, shares, 0.0))
+
+
+class Estimated(Effects):
+    """A table has GROUP, the factor's slot, estimate, n_obs, the connected `part` and ADDENDS."""
+
+    def steps(self, fit: Fit) -> Sequence[Step]:
+        return [partial(_attach, fit.engine.groups.keys, self.factors, self.tables)]
+
+    def predicted(self, fit: Fit, rows: Rows) -> Column:
+        x = fit.x.problem.less(rows, self.origin(fit))
+        return rows.dot(x, rows.lookup(fit.solution.slopes)) + rows.column(_EFFECT)
+
+    def rise(self, fit: Fit, rows: Rows) -> Column:
+        return self.predicted(fit, rows)
+
+    def relations(self, fit: Fit) -> Array:
+        assert fit.x.slack is not None
+        return dropped_relation(fit.solution, fit.collinear, fit.x.slack)[:, :, None]
+
+    def related(self, rows: Rows) -> Column:
+        return rows.column(_RELATED)
+
+
+@dataclass(frozen=True, eq=False)
+class Given(Estimated):
+    """As a stored table has them."""
+
+    variables: Sequence[Variable]
+    levels: Sequence[pl.DataFrame]
+    centre: Array
+
+    @property
+    def factors(self) -> Sequence[Variable]:
+        return self.variables
+
+    @property
+    def tables(self) -> Sequence[pl.DataFrame]:
+        return self.levels
+
+    def origin(self, fit: Fit) -> Array:
+        return self.centre
+
+
+def _attach(
+    keys: pl.DataFrame,
+    factors: Sequence[Variable],
+    tables: Sequence[pl.DataFrame],
+    frame: pl.LazyFrame,
+) -> pl.LazyFrame:
+    """A row's effect is null for an unseen level, and for levels that the fit's rows do not tie."""
+    kept = [name for name in frame.collect_schema() if name not in (_EFFECT, _RELATED)]
+    names = ["part", "at_origin"]
+    names += [name for name in ADDENDS[1:] if any((table[name] != 0).any() for table in tables)]
+    for i, (factor, table) in enumerate(zip(factors, tables, strict=True)):
+        level, label = table[factor.slot], pl.col(factor.slot)
+        if is_text(level.dtype):
+            level, label = level.cast(pl.String), label.cast(pl.String)
+        on = [*(key.gather(table[GROUP]) for key in keys.get_columns()), level.alias(_LEVEL)]
+        side = pl.DataFrame([*on, *(table[name].alias(f"{PREFIX}{name}{i}") for name in names)])
+        frame = join_groups(frame.with_columns(label.alias(_LEVEL)), side, side.columns[: len(on)])
+    parts, *addends = (
+        [pl.col(f"{PREFIX}{name}{i}") for i in range(len(factors))] for name in names
+    )
+    totals = {
+        name: reduce(operator.add, each) for name, each in zip(names[1:], addends, strict=True)
+    }
+    tied = [part == parts[0] for part in parts]
+    tied += [totals[name].abs() <= ON_RELATION for name in RELATIONS if name in totals]
+    effect = pl.when(pl.all_horizontal(tied)).then(totals["at_origin"])
+    return frame.select(
+        *kept, effect.alias(_EFFECT), totals.get("related", pl.lit(0.0)).alias(_RELATED)
+    )

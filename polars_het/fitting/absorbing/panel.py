@@ -1,0 +1,113 @@
+"""The rows of a fit that absorbs effects: their levels, and their values as arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.caching import cached_property
+from polars_het.common.parallel import parallel_map
+from polars_het.common.types import Array
+from polars_het.engine.frequencies import FrequencyEngine
+from polars_het.engine.layout import Pass
+from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.groups import locate
+from polars_het.engine.seam.rows import VectorKernel
+from polars_het.fitting.absorbing.factors import Levelled, without_singletons
+from polars_het.fitting.absorbing.identification import Identification
+from polars_het.fitting.absorbing.projection import Projection
+from polars_het.model.design import Design
+from polars_het.model.inputs import PREFIX, USABLE
+from polars_het.model.variables import Variable
+
+
+def in_memory(engine: Engine) -> MemoryEngine:
+    engine = engine.inner if isinstance(engine, FrequencyEngine) else engine
+    assert isinstance(engine, MemoryEngine)
+    return engine
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The rows that are left after the singletons."""
+
+    variables: Sequence[Variable]
+    factors: Sequence[Levelled]
+    rows: Array | slice  # among those of the frame
+    groups: Array  # of those rows
+    copies: Array | None  # their frequencies
+    n_singletons: Array
+
+    @staticmethod
+    def of(held: MemoryEngine, design: Design) -> tuple[Engine, "Panel"]:
+        frame, n_groups, ids = held.frame, len(held.groups), held.ids()
+        rows: Array | slice = slice(None) if ids.min(initial=0) >= 0 else np.flatnonzero(ids >= 0)
+        groups, counts = ids[rows], design.counts
+
+        def levelled(variable: Variable) -> Levelled:
+            return Levelled.of(frame[variable.slot][rows], groups, n_groups)
+
+        factors = list(parallel_map(levelled, design.absorbed, unlocked=True))
+        copies = None if counts is None else frame[counts.slot].to_numpy()[rows]
+        kept = without_singletons(factors, None if copies is None else 2.0 - (copies == 1))
+        n_singletons = np.bincount(groups[~kept], minlength=n_groups)
+        if not kept.all():
+            rows, groups = np.arange(frame.height)[rows][kept], groups[kept]
+            factors = [factor.among(kept) for factor in factors]
+            copies, usable = None if copies is None else copies[kept], np.zeros(frame.height, bool)
+            usable[rows] = True
+            frame = frame.with_columns(pl.Series(USABLE, usable))
+            held = MemoryEngine.located(frame, held.keys, locate(frame, held.keys))
+        engine = held if counts is None else FrequencyEngine.over(held, counts.slot)
+        return engine, Panel(design.absorbed, factors, rows, groups, copies, n_singletons)
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.n_singletons)
+
+    @cached_property
+    def identification(self) -> Identification:
+        return Identification(Projection(self.factors, None, self.n_groups))
+
+    def projection(self, weights: Array | None) -> Projection:
+        """A weight that is not positive counts as 1, and its group gets a status elsewhere."""
+        if self.copies is not None:
+            weights = self.copies if weights is None else weights * self.copies
+        if weights is None:
+            return self.identification.projection
+        valid = (weights > 0) & (weights < np.inf)
+        return Projection(self.factors, np.where(valid, weights, 1.0), self.n_groups)
+
+    def total(self, values: Array) -> Array:
+        """Each group's sum."""
+        return np.bincount(self.groups, values, self.n_groups)
+
+    def read(self, engine: Engine, kernel: VectorKernel) -> Array:
+        """(m, rows) a kernel's values."""
+        pieces = [values for _, values in in_memory(engine).rows.evaluate(Pass(kernel))]
+        return (pieces[0] if len(pieces) == 1 else np.hstack(pieces))[:, self.rows]
+
+    def write(self, engine: Engine, values: Array) -> tuple[Engine, list[str]]:
+        """The engine with a new slot for each line, which is NaN outside these rows."""
+        series, height = [], in_memory(engine).frame.height
+        for j, line in enumerate(values):
+            if not isinstance(self.rows, slice):
+                line, own = np.full(height, np.nan), line
+                line[self.rows] = own
+            series.append(pl.Series(f"{PREFIX}panel{len(engine.steps)}_{j}", line))
+        return engine.extend(lambda frame: frame.with_columns(series)), [s.name for s in series]
+
+    def nested_in(self, engine: Engine, slots: Sequence[str]) -> list[Array]:
+        """For each factor and group, whether it is nested in one of these clusterings."""
+        frame, n_groups = in_memory(engine).frame, self.n_groups
+        known = {v.slot: factor for v, factor in zip(self.variables, self.factors, strict=True)}
+        clusters = [
+            known.get(s) or Levelled.of(frame[s][self.rows], self.groups, n_groups) for s in slots
+        ]
+        never = np.zeros(n_groups, dtype=bool)
+        return [
+            np.any([never, *(f.is_nested_in(c, n_groups) for c in clusters)], axis=0)
+            for f in self.factors
+        ]

@@ -1,0 +1,82 @@
+"""Variables less their effects, and how much of what is left is the solver's noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polars_het.common import linalg
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.rows import ColumnKernel
+from polars_het.fitting.absorbing.panel import Panel
+from polars_het.fitting.absorbing.projection import Projection
+from polars_het.fitting.regression import regress
+from polars_het.fitting.solution import Problem, Solution
+
+
+@dataclass(frozen=True, eq=False)
+class Swept:
+    """The variables as they were given are `values` plus `effects`."""
+
+    panel: Panel
+    projection: Projection
+    values: Array  # (m, rows)
+    effects: Sequence[Array]  # for each factor, (levels, m)
+    iterations: Array
+    converged: Array
+    lengths: Array  # (groups, m) the weighted sums of squares that went into the last sweep
+
+    @staticmethod
+    def of(
+        panel: Panel, projection: Projection, values: Array, lengths: Array | None = None
+    ) -> "Swept":
+        """It overwrites the values. A variable whose length is not finite is left NaN."""
+        lengths = _squares(panel, projection, values) if lengths is None else lengths
+        spoiled = ~np.isfinite(lengths)
+        if spoiled.any():  # They must not disturb the sparse algebra that all groups share.
+            values[spoiled[panel.groups].T], lengths = 0.0, np.where(spoiled, 0.0, lengths)
+        found = projection.solve(values, lengths)
+        projection.residuals(values, found.effects)
+        if spoiled.any():
+            values[spoiled[panel.groups].T] = np.nan
+        return Swept(panel, projection, values, *found, lengths)
+
+    def again(self, projection: Projection, correction: Array | float = 0.0) -> "Swept":
+        """Under other weights, or under the same to remove what rounding left of the effects."""
+        more = Swept.of(self.panel, projection, self.values + correction)
+        effects = [a + b for a, b in zip(self.effects, more.effects, strict=True)]
+        return replace(more, effects=effects)
+
+    def regress(
+        self, engine: Engine, weight: ColumnKernel | None, included: Array | None, floor: Array
+    ) -> tuple[Engine, Solution]:
+        """Of the last variable on the others. What is left of one below its `floor` is noise."""
+        engine, slots = self.panel.write(engine, self.values)
+        problem = Problem(
+            lambda rows: rows.columns(slots), weight, constant=False, included=included, floor=floor
+        )
+        return engine, replace(regress(engine, problem), absorbed=self.panel.identification.degrees)
+
+    def with_last(self, values: Array, effects: Sequence[Array]) -> "Swept":
+        """With another response."""
+        both = zip(self.effects, effects, strict=True)
+        return replace(
+            self,
+            values=np.vstack([self.values[:-1], values]),
+            effects=[np.column_stack([own[:, :-1], new]) for own, new in both],
+        )
+
+    def values_of(self, shares: Array) -> Array:
+        """Of a (groups, m) combination of the variables."""
+        result: Array = np.einsum("mr,rm->r", self.values, shares[self.panel.groups])
+        return result
+
+    def effects_of(self, shares: Array) -> list[Array]:
+        both = zip(self.effects, self.projection.factors, strict=True)
+        return [linalg.inner(effects, shares[factor.groups]) for effects, factor in both]
+
+
+def _squares(panel: Panel, projection: Projection, values: Array) -> Array:
+    weights = 1.0 if projection.weights is None else projection.weights
+    return np.column_stack([panel.total(line * line * weights) for line in values])

@@ -1,0 +1,30 @@
+"""Ordinary or weighted least squares, from which every estimator starts."""
+
+from dataclasses import replace
+
+from polars_het.engine.frequencies import FrequencyEngine
+from polars_het.engine.seam.base import Engine, RowlessEngine
+from polars_het.engine.seam.rows import slot_reader
+from polars_het.fitting.absorbing.within import within
+from polars_het.fitting.fit import Fit, assess
+from polars_het.fitting.regression import regress
+from polars_het.fitting.regressors import model_columns
+from polars_het.model.design import Design
+from polars_het.model.inputs import Inputs
+
+
+def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
+    fit = (within if design.absorbed else _plain)(engine, inputs, design)
+    faults = fit.engine.groups.faults
+    return fit if faults is None else fit.failing(faults)
+
+
+def _plain(engine: Engine, inputs: Inputs, design: Design) -> Fit:
+    if design.counts is not None and not isinstance(engine, RowlessEngine):
+        engine = FrequencyEngine.over(engine, design.counts.slot)
+    engine, x = model_columns(engine, inputs, design.terms)
+    weight = None if design.weights is None else slot_reader(design.weights.slot)
+    solution = regress(engine, replace(x.explaining(design.response), weight=weight))
+    if not solution.kept.all():
+        x = replace(x, slack=solution.slack())
+    return Fit(inputs, engine, x, design.response, weight, solution, *assess(solution, x.included))

@@ -1,0 +1,37 @@
+"""A call's column arguments, copied so that nothing can change or use them up afterwards."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_het.model.frequency import Frequency
+from polars_het.model.window import Window
+
+
+def is_list(spec: object) -> bool:
+    """Whether it is several arguments in a set order, and not one, or values."""
+    if isinstance(spec, np.ndarray):
+        return spec.dtype.kind in "UO"
+    other = (str, bytes, pl.Expr, pl.Series, pl.DataFrame, Mapping, set, frozenset)
+    return isinstance(spec, Iterable) and not isinstance(spec, other)
+
+
+def copied(spec: Any, change: Callable[[Any], Any] = lambda column: column) -> Any:
+    """With lists for all that iterates, and a `change` to each name or expression in it."""
+    if isinstance(spec, Window):
+        return replace(spec, time=copied(spec.time, change))
+    if isinstance(spec, Frequency):
+        return Frequency(copied(spec.column, change))
+    if is_list(spec):
+        return [copied(item, change) for item in spec]
+    return None if spec is None else change(spec)
+
+
+def leaves(spec: object) -> list[Any]:
+    """The names and expressions in it."""
+    found: list[Any] = []
+    copied(spec, found.append)
+    return found

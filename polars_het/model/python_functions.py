@@ -1,0 +1,114 @@
+"""A user's Python function of whole numbers, whose arithmetic cannot be seen.
+
+It runs as it was written, and again on floats. If those differ, and wider integers side with the
+floats, it overflowed.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import msgpack
+import numpy as np
+import polars as pl
+
+from polars_het.model.expression_trees import from_tree
+from polars_het.model.functions import with_integers_as
+
+WIDENS_ITSELF = "__het_columns"
+"""The name of the input of a function of ours."""
+
+_MAGIC = b"PLPYFN"
+
+
+@dataclass(frozen=True, eq=False)
+class PythonFunction:
+    body: dict[str, Any]  # of its node
+    header: list[Any]  # its declared dtype, the one last found, and whether elementwise and scalar
+    code: bytes
+
+    @staticmethod
+    def of(body: dict[str, Any]) -> "PythonFunction":
+        unpacker, rest = msgpack.Unpacker(strict_map_key=False), body["function"][len(_MAGIC) :]
+        unpacker.feed(rest)
+        return PythonFunction(body, unpacker.unpack(), rest[unpacker.tell() :])
+
+    @property
+    def is_safe(self) -> bool:
+        """`map_elements` works on Python's integers, which have no limit."""
+        own = (
+            from_tree(self.body["input"][0]).meta.output_name(raise_if_undetermined=False)
+            == WIDENS_ITSELF
+        )
+        return own or b"Expr.map_elements" in self.code
+
+    @property
+    def is_ufunc(self) -> bool:
+        declared, _, elementwise, _ = self.header
+        made = any(name in self.code for name in (b"__array_ufunc__", b"numpy", b"scipy"))
+        return made and elementwise and declared is None
+
+    def on(self, inputs: list[Any], *, declared: bool) -> dict[str, Any]:
+        """Its node with other inputs. Unless its dtype stays `declared`, Polars finds it anew."""
+        header = msgpack.packb([self.header[0] if declared else None, None, *self.header[2:]])
+        return {
+            "AnonymousFunction": {
+                **self.body,
+                "input": inputs,
+                "function": _MAGIC + header + self.code,
+            }
+        }
+
+    def _run(self, inputs: Sequence[pl.Series], *, declared: bool) -> pl.Series:
+        named = [{"Alias": [{"Column": str(i)}, each.name]} for i, each in enumerate(inputs)]
+        node = self.on(named, declared=declared)
+        height = max(map(len, inputs))
+        columns = (s if len(s) == height else s.new_from_index(0, height) for s in inputs)
+        return (
+            pl.DataFrame({str(i): s for i, s in enumerate(columns)})
+            .select(from_tree(node))
+            .to_series()
+        )
+
+    def _tried_as(self, inputs: Sequence[pl.Series], dtype: Any) -> pl.Series | None:
+        with suppress(Exception, pl.exceptions.PanicException), np.errstate(all="ignore"):
+            return self._run(
+                [each.cast(with_integers_as(each.dtype, dtype)) for each in inputs], None
+            )
+        return None
+
+    def checked(self, dtype: pl.DataType) -> pl.Expr:
+        """With the value that wider integers give, if it overflows and a 64-bit one holds that."""
+        wide = dtype if str(dtype) in ("UInt64", "Int128") else with_integers_as(dtype, pl.Int64)
+
+        def run(inputs: Sequence[pl.Series]) -> pl.Series:
+            given = self._run(inputs, declared=True)
+            rounded = self._tried_as(inputs, pl.Float64)
+            rounded = self._tried_as(inputs, pl.Int128) if rounded is None else rounded
+            if rounded is None or _agree(given, rounded):
+                return given.cast(wide)
+            exact = self._tried_as(inputs, pl.Int64)
+            if exact is not None and _agree(exact, rounded):
+                return exact.cast(wide)
+            exact = self._tried_as(inputs, pl.Int128)
+            if exact is not None and not _agree(exact, rounded):  # It tells types apart.
+                return given.cast(wide)
+            raise ValueError(
+                f"a Python function of {inputs[0].name!r} gives other numbers on floats, so its "
+                "integers may be overflowing. Cast its input to Float64, or make it a column first."
+            )
+
+        *_, elementwise, scalar = self.header
+        inputs = [from_tree(each) for each in self.body["input"]]
+        return pl.map_batches(inputs, run, wide, is_elementwise=elementwise, returns_scalar=scalar)
+
+
+def _agree(one: pl.Series, other: pl.Series) -> bool:
+    """Within rounding, where both are finite."""
+    a, b = (each.cast(pl.Float64, strict=False).to_numpy() for each in (one, other))
+    if len(a) != len(b):
+        return False
+    finite = np.isfinite(a) & np.isfinite(b)
+    size = np.abs(b[finite]).max(initial=0.0)
+    return bool(np.allclose(a[finite], b[finite], rtol=1e-5, atol=1e-12 * size))
