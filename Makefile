@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs bench test-spark
+.PHONY: demo test laws lint docs bench test-spark
 
 demo: .venv/.has-test
 	$(BIN)/python examples/demo.py
@@ -10,6 +10,13 @@ demo: .venv/.has-test
 
 test: .venv/.has-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+# CASES more cases of the laws, drawn at random from SEED: on Polars, and a tenth as many in SQL.
+CASES ?= 3000
+SEED ?= 1
+laws: .venv/.has-test
+	HET_LAWS=$(CASES):$(SEED) $(BIN)/python -m pytest -q -n auto tests/laws/test_on_polars.py
+	HET_LAWS=$$(($(CASES) / 10)):$(SEED) $(BIN)/python -m pytest -q -n auto tests/laws/test_in_sql.py
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .

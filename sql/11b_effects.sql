@@ -176,8 +176,12 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
             FROM (SELECT *, unnest(nodes) AS node, unnest([{factors: #,}]) AS j FROM _het_panel)
             GROUP BY g, j, node)
         GROUP BY g, j),
+    _het_free AS MATERIALIZED (FROM costly WHERE NOT nested),
+    _het_sets AS MATERIALIZED (FROM _het_connected_sets('_het_panel')),
     absorbed AS MATERIALIZED (
-        SELECT key AS g, degrees, free_degrees, converged, _het_scale(floors, 1 / 2e-15) AS sizes
+        SELECT
+            key AS g, degrees, coalesce(free_degrees, 1) AS free_degrees,
+            converged, _het_scale(floors, 1 / 2e-15) AS sizes
         FROM (
             SELECT g, any_value(key) AS key, [
                 {k: 1e-8 * sqrt(any_value(leftover[#])) + 1e-12 * sqrt(sum(w * pow(vector[#], 2)))
@@ -188,26 +192,67 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
                         (SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true)] AS floors
             FROM _het_panel JOIN (SELECT position, leftover FROM swept) USING (position) GROUP BY g)
         JOIN (SELECT g, bool_and(converged) AS converged FROM swept GROUP BY g) USING (g)
-        JOIN _het_degrees('_het_panel', 'costly') USING (g)),
+        JOIN _het_effect_degrees('_het_panel', 'costly', '_het_sets') USING (g)
+        LEFT JOIN _het_effect_degrees('_het_panel', '_het_free', '_het_sets') AS _(g, free_degrees)
+            USING (g)),
     $$;
 
--- Each group's df of the effects, and `free_degrees` without the factors that are nested in
--- clusters. A factor costs its levels, less the most connected sets that it has with an earlier one.
-CREATE OR REPLACE MACRO _het_degrees(rows_in, factors) AS TABLE
-    WITH _het_factors AS MATERIALIZED (FROM query_table(factors))
-    SELECT
-        g,
-        sum(levels - shared) AS degrees,
-        coalesce(sum(levels - shared_free) FILTER (NOT nested), 1) AS free_degrees
-    FROM (
+-- The rank of the dummies of three or more `factors`, in the groups where all but the largest have
+-- at most 200 levels. That one is swept out, and each round then eliminates one of the others' nodes.
+CREATE OR REPLACE MACRO _het_dummy_rank(rows_in, factors) AS TABLE
+    WITH RECURSIVE _het_small AS MATERIALIZED (
+        SELECT g, list(j ORDER BY levels DESC, j ASC) AS places, max(levels) AS swept_levels
+        FROM query_table(factors) GROUP BY g
+        HAVING count(*) > 2 AND sum(levels) - max(levels) <= 200),
+    _het_sides AS MATERIALIZED (
         SELECT
-            own.g, own.j, own.levels, own.nested,
-            coalesce(max(sets), 0) AS shared,
-            coalesce(max(sets) FILTER (NOT earlier.nested), 0) AS shared_free
-        FROM _het_factors AS own
-        LEFT JOIN _het_connected_sets(rows_in) AS pair USING (g, j)
-        LEFT JOIN _het_factors AS earlier ON earlier.g = own.g AND earlier.j = pair.i
+            g, position, nodes[places[1]] AS swept,
+            count(*) OVER (PARTITION BY nodes[places[1]]) AS size,
+            unnest(list_select(nodes, places[2:])) AS node
+        FROM query_table(rows_in) JOIN _het_small USING (g)),
+    _het_links AS MATERIALIZED (
+        SELECT g, swept, node, count(*) / sqrt(any_value(size)) AS link FROM _het_sides GROUP BY ALL),
+    _het_nodes_left AS MATERIALIZED (SELECT g, node, count(*) AS size FROM _het_sides GROUP BY ALL),
+    _het_rounds AS (
+        SELECT g, a, b, sum(entry) AS entry, max(size) AS size
+        FROM (
+            SELECT g, one.node AS a, other.node AS b, 0e0 AS entry, one.size
+            FROM _het_nodes_left AS one JOIN _het_nodes_left AS other USING (g)
+            UNION ALL
+            SELECT one.g, one.node, other.node, 1, 0
+            FROM _het_sides AS one JOIN _het_sides AS other USING (position)
+            UNION ALL
+            SELECT one.g, one.node, other.node, -one.link * other.link, 0
+            FROM _het_links AS one JOIN _het_links AS other USING (swept))
+        GROUP BY g, a, b
+        UNION ALL
+        SELECT g, a, b, entry - coalesce(across * down / corner, 0), size
+        FROM (
+            SELECT
+                *,
+                max(entry) FILTER (b = next) OVER (PARTITION BY a) AS across,
+                max(entry) FILTER (a = next) OVER (PARTITION BY b) AS down,
+                max(entry) FILTER (a = next AND b = next AND entry > 1e-9 * size)
+                    OVER (PARTITION BY g) AS corner
+            FROM (SELECT *, min(a) OVER (PARTITION BY g) AS next FROM _het_rounds))
+        WHERE a > next AND b > next)
+    -- A node's entry only falls, and is its pivot in the last round that has it.
+    SELECT g, any_value(swept_levels) + count(*) FILTER (independent) AS exact
+    FROM (SELECT g, a, bool_and(entry > 1e-9 * size) AS independent FROM _het_rounds WHERE a = b GROUP BY ALL)
+    JOIN _het_small USING (g)
+    GROUP BY g;
+
+-- Each group's df of the effects of some `factors`. Unless their rank is known, a factor costs its
+-- levels, less the most connected sets that it has with an earlier one.
+CREATE OR REPLACE MACRO _het_effect_degrees(rows_in, factors, pairs) AS TABLE
+    SELECT g, coalesce(any_value(exact), sum(levels - shared)) AS degrees
+    FROM (
+        SELECT own.g, own.j, own.levels, coalesce(max(pair.sets) FILTER (earlier.j > 0), 0) AS shared
+        FROM query_table(factors) AS own
+        LEFT JOIN query_table(pairs) AS pair USING (g, j)
+        LEFT JOIN query_table(factors) AS earlier ON earlier.g = own.g AND earlier.j = pair.i
         GROUP BY ALL)
+    LEFT JOIN _het_dummy_rank(rows_in, factors) USING (g)
     GROUP BY g;
 
 -- Regressions on the swept rows, with the effects counted in their rank. CR1 counts fewer.
@@ -215,8 +260,10 @@ CREATE OR REPLACE MACRO _het_with_effects(regressions, absorbed, clustered) AS T
     SELECT fit.* REPLACE (
         rank + CASE WHEN clustered THEN free_degrees ELSE degrees END AS rank,
         sound AND n > rank + degrees AS sound,
+        estimated AND ((fit.sound AND n > rank + degrees) OR n >= len(sizes) - 1 + degrees) AS estimated,
         CASE
-            WHEN solved AND n <= rank + degrees THEN 'too_few_rows'
+            WHEN solved AND (n <= rank + degrees OR (NOT fit.sound AND n < len(sizes) - 1 + degrees))
+                THEN 'too_few_rows'
             ELSE _het_worst(status, CASE WHEN solved AND NOT converged THEN 'not_converged' END)
         END AS status)
     FROM query_table(regressions) AS fit

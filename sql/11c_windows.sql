@@ -37,7 +37,33 @@ CREATE OR REPLACE MACRO _het_span(span) AS
         ELSE _het_string(_het_interval(span)) || '::INTERVAL'
     END;
 
--- The slots of _het_windows. A grid starts from 1970, and one of whole weeks on a Monday.
+-- The instants, of the type of `like`, at which the wall clock shows a time. One that it skips is
+-- read as if it had not yet changed. One that it shows twice is both, or with `once` the first.
+CREATE OR REPLACE MACRO _het_instants_of(shown, "like", once) AS
+    list_transform([{
+        'usual': cast_to_type(shown, "like"),
+        'unchanged': cast_to_type(shown - INTERVAL 1 DAY, "like") + INTERVAL 24 HOUR
+    }], lambda _at: CASE
+        WHEN _at.unchanged::TIMESTAMP <> shown THEN [_at.usual]
+        WHEN once THEN [_at.unchanged]
+        ELSE [_at.unchanged, _at.usual]
+    END)[1];
+
+-- The points of a grid on the wall clock around two times. It starts from 1970, and one of whole
+-- weeks on a Monday. The clock may have been put back within three hours of either end.
+CREATE OR REPLACE MACRO _het_calendar_grid(earliest, latest, every) AS
+    list_distinct(flatten(list_transform(
+        generate_series(
+            time_bucket(
+                every,
+                least(earliest::TIMESTAMP, (earliest + INTERVAL 3 HOUR)::TIMESTAMP - INTERVAL 3 HOUR),
+                CASE WHEN _het_months(every) = 0 AND epoch(every) % 604800 = 0
+                    THEN TIMESTAMP '1970-01-05' ELSE TIMESTAMP '1970-01-01' END),
+            greatest(latest::TIMESTAMP, (latest - INTERVAL 3 HOUR)::TIMESTAMP + INTERVAL 3 HOUR) + every,
+            every),
+        lambda _shown: _het_instants_of(_shown, earliest, epoch(every) >= 86400))));
+
+-- The slots of _het_windows.
 CREATE OR REPLACE MACRO _het_window_slots(options) AS
     list_transform([len(options['by'])], lambda _n: MAP {
         'periodic': _het_count(_het_given(options, 'window.period')),
@@ -76,12 +102,9 @@ CREATE OR REPLACE MACRO _het_windows() AS $$
         SELECT line, any_value(parent) AS parent, min(t) AS earliest, max(t) AS latest
         FROM _het_instants GROUP BY line),
     _het_points AS (  -- if gridded
-        SELECT *, unnest(generate_series(  -- if gridded
-            time_bucket({every}, earliest + INTERVAL 0 DAY, cast_to_type(  -- if calendar
-                CASE WHEN _het_months({every}) = 0 AND epoch({every}) % 604800 = 0  -- if calendar
-                    THEN '1970-01-05' ELSE '1970-01-01' END,  -- if calendar
-                earliest + INTERVAL 0 DAY)),  -- if calendar
-            latest + {every}, {every})) AS point  -- if calendar
+        SELECT *, unnest(_het_calendar_grid(  -- if calendar
+            earliest + INTERVAL 0 DAY, latest + INTERVAL 0 DAY, {every})) AS point  -- if calendar
+        SELECT *, unnest(generate_series(  -- if numeric_grid
             floor(earliest // {every})::BIGINT - 1,  -- if numeric_grid
             floor(latest // {every})::BIGINT + 2)) * {every} AS point  -- if numeric_grid
         FROM _het_extents WHERE _het_unless(true, CASE WHEN  -- if gridded

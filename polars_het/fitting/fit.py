@@ -267,7 +267,9 @@ def assess(solution: Solution, included: Array | None) -> tuple[Array, Array]:
     """Each group's status, and whether it has coefficients."""
     n_terms = solution.kept.shape[1] if included is None else included.sum(axis=1)
     valid = solution.finite & ~solution.negative
-    enough = solution.n >= np.maximum(n_terms, 1)
+    # Effects may absorb some terms, so they count against n only if no residuals are left.
+    exact = (solution.df_resid <= 0) | solution.perfect
+    enough = solution.n >= np.maximum(n_terms + solution.absorbed * exact, 1)
     status = worst(
         Status.COLLINEAR.where(solution.rank < n_terms),
         Status.PERFECT_FIT.where(solution.perfect),

@@ -75,7 +75,9 @@ def _replicate(wild: Wild, axis: Array, scores: Array, pulls: Array) -> Array:
             + linalg.inner(theta[i] @ spread, theta[j])
             for i, j in [(0, 0), (0, 1), (1, 1)]
         ]
-        pieces.append(np.stack([theta[0] @ axis, theta[1] @ axis, *forms]))
+        # Equal weights give the sample's own t, which rounding must not put above itself.
+        varied = (v != v[:, :1]).any(axis=1)
+        pieces.append(np.stack([theta[0] @ axis, theta[1] @ axis, *forms]) * varied)
     return np.hstack(pieces)
 
 

@@ -46,7 +46,9 @@ def _split(text: str, inputs: Inputs) -> tuple[Any, Any, Any]:
     available = [NAME + name for name in inputs.schema if name not in inputs.reserved | taken]
     context = {"__formulaic_variables_available__": available}
     try:
-        formula = formulaic.Formula(text, _parser=BoundedParser(), _context=context)
+        formula = formulaic.Formula(
+            text, _parser=BoundedParser(), _ordering="none", _context=context
+        )
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
         raise ValueError(
@@ -63,7 +65,8 @@ def _split(text: str, inputs: Inputs) -> tuple[Any, Any, Any]:
         )
     if len(left) != 1 or len(left[0].factors) != 1:
         raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
-    return left[0], parts[0], [term for part in parts[1:] for term in part if str(term) != "1"]
+    regressors = sorted(parts[0], key=lambda term: term.degree)
+    return left[0], regressors, [term for part in parts[1:] for term in part if str(term) != "1"]
 
 
 def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:

@@ -74,7 +74,7 @@ class PythonFunction:
     def _tried_as(self, inputs: Sequence[pl.Series], dtype: Any) -> pl.Series | None:
         with suppress(Exception, pl.exceptions.PanicException), np.errstate(all="ignore"):
             return self._run(
-                [each.cast(with_integers_as(each.dtype, dtype)) for each in inputs], None
+                [each.cast(with_integers_as(each.dtype, dtype)) for each in inputs], declared=False
             )
         return None
 

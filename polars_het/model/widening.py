@@ -309,8 +309,14 @@ class _Rewriter:
         """`pl.element()` has a type only inside its `eval`."""
         outer = {**body, "expr": self.visit(body["expr"], "rounded")}
 
+        lists = outer
+        if (
+            variant(body["variant"]) == "Cumulative"
+        ):  # That takes only an evaluation that is scalar.
+            lists = {**outer, "expr": tree(from_tree(outer["expr"]).implode()), "variant": "List"}
+
         def dtypes(node: Any) -> list[pl.DataType]:
-            found = self.dtypes({"Eval": {**outer, "evaluation": node}})
+            found = self.dtypes({"Eval": {**lists, "evaluation": node}})
             return [getattr(dtype, "inner", dtype) for dtype in found]
 
         inside = replace(self, dtypes=dtypes)

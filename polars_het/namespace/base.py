@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import polars as pl
 
+from polars_het.common.refusals import refuse
 from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.covariance.hc import Classical
 from polars_het.estimators.base import Estimator
@@ -93,6 +94,7 @@ class Namespace(Generic[FrameT]):
                 "into a plain frame. To keep the model, use `fit.het.filter(...)` and "
                 "`fit.het.collect()`, or beyond this process `fit.het.store()` and `het.restore`."
             )
+        refuse({verb, *memory.source.traits(memory.model)})  # before it looks for other columns
         source = memory.source if self._given is None else memory.source.configured(self._given)
         return Call(
             source, replace(memory.model, inputs=memory.inputs.fork()), verb, memory.inference

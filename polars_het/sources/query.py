@@ -43,9 +43,12 @@ class Model:
 
     @property
     def terms_by_trait(self) -> dict[str, str]:
-        levels = (v for v in variables_of(self.design.terms) if v.role == "level")
-        found: dict[str, str] = {Trait.CATEGORICAL: v.ref.name for v in levels}
-        return found | {Trait.LEARNED: v.ref.name for v in self.inputs.variables if v.learns}
+        levels = [v for v in variables_of(self.design.terms) if v.role == "level"]
+        having = {
+            Trait.CATEGORICAL: levels,
+            Trait.LEARNED: [v for v in self.inputs.variables if v.learns],
+        }
+        return {trait: found[0].ref.name for trait, found in having.items() if found}
 
     @property
     def traits(self) -> set[str]:

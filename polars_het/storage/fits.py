@@ -75,6 +75,8 @@ def store(
         return lists(values).list.eval(pl.element().fill_nan(None))
 
     estimates, summary = sandwich.estimates(), dict(glance(sandwich, inference).columns)
+    if design.absorbed:  # So that a group with no estimates keeps the df of its effects.
+        summary["df_resid"] = solution.n - solution.absorbed - solution.rank * estimated
     nothing = np.full(fit.n_groups, np.nan)
     for name in ("r_squared_within", "n_singletons", "sweeps"):
         summary.setdefault(name, nothing)

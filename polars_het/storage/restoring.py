@@ -10,6 +10,7 @@ import polars as pl
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
 from polars_het.common.refusals import NO_ROWS, Trait
+from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance import bind_covariance
 from polars_het.covariance.hat_blocks import Blocks
@@ -193,7 +194,7 @@ class Stored:
             statuses(table["fit_status"]),
             solution.finite,
             effects.read(table["effects"], factors, k) if factors else Effects(),
-            numbers=summary,
+            numbers=summary | {"df_resid": only(solution.finite, summary["df_resid"])},
             inverse_information=array(information, k, k) if information.count() else None,
             variance=table["error_variance"].to_numpy(),
         )

@@ -1,25 +1,15 @@
 """One suite, run on every engine. HET_SPARK=1 runs it on Spark instead."""
 
 import os
-from importlib import import_module
 
 import pytest
 
 from tests.conformance import contract
+from tests.support.engines import ENGINES
 from tests.support.engines.chain import Chain
 
-ENGINES = {
-    "eager": lambda: import_module("tests.support.engines.frames").eager,
-    "expressions": lambda: import_module("tests.support.engines.frames").lazy("expressions"),
-    "dense": lambda: import_module("tests.support.engines.frames").lazy("dense"),
-    "compiled": lambda: import_module("tests.support.engines.frames").compiled,
-    "sql": lambda: import_module("tests.support.engines.sql").run,
-}
-SPARK_ENGINES = {
-    "spark_sums": lambda: import_module("tests.support.engines.spark").sums,
-    "spark_groups": lambda: import_module("tests.support.engines.spark").groups,
-}
-CHOSEN = SPARK_ENGINES if os.environ.get("HET_SPARK") == "1" else ENGINES
+ON_SPARK = os.environ.get("HET_SPARK") == "1"
+CHOSEN = {name: run for name, run in ENGINES.items() if name.startswith("spark") == ON_SPARK}
 
 
 @pytest.fixture(scope="session", params=CHOSEN)

@@ -170,7 +170,7 @@ def large(dtype):
         lambda: np.add(a, b),
         lambda: np.subtract(a, b),
         lambda: np.power(a, 3),
-        lambda: np.sqrt(np.square(a) + b),
+        lambda: np.abs(np.square(a) + b),
         lambda: both.list.sum(),
         lambda: both.list.diff().list.last(),
         lambda: (both * both).list.max(),
@@ -179,7 +179,7 @@ def large(dtype):
         lambda: pl.concat_arr(a, b).arr.sum(),
         lambda: (pl.struct(a) * pl.struct(b.alias("a"))).struct.field("a"),
         lambda: pl.cum_sum_horizontal(a, b).struct.field("b"),
-        lambda: pl.fold(1, lambda total, each: total * each, [a, b]),
+        lambda: pl.fold(a, lambda total, each: total * each, [a, b]),
         lambda: pl.reduce(lambda total, each: total + each, [a, b]),
         lambda: pl.cum_reduce(lambda total, each: total * each, [a, b]).struct.field("b"),
         lambda: a.dot(b).over(pl.int_range(pl.len()) // 2),
@@ -192,7 +192,7 @@ def test_no_function_of_integers_wraps(make, dtype):
     data = large(dtype)
     expected = data.cast(pl.Float64).with_columns(x=make()).het.ols("y", "x")
     term = make().alias("x")
-    data.select(term)  # Polars remembers the dtype that a Python function gave.
+    data.lazy().select(term).collect_schema()  # Polars remembers a Python function's dtype.
     assert_same(data.het.ols("y", term), expected)
 
 
@@ -254,7 +254,7 @@ def polars_methods():
 
 @pytest.mark.filterwarnings("ignore")
 def test_every_method_of_polars_keeps_its_meaning_and_does_not_wrap():
-    on_bits = ("hash", "bitwise", "reinterpret", "lower_bound", "upper_bound", "not_")
+    on_bits = ("hash", "bitwise", "reinterpret", "lower_bound", "upper_bound", "not_", "approx")
     count, big = 0, large(pl.Int32).select("a", "b")
     for name, expr, small in polars_methods():
         wide = widening.widen(expr, small.schema, "quantity")

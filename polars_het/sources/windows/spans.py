@@ -1,5 +1,6 @@
 """Which rows each window has."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -89,7 +90,7 @@ def find(rows: pl.DataFrame, inputs: Inputs, design: Design) -> tuple[Array, Spa
     high, low = timeline.count(owners, end), np.searchsorted(groups, owners)
     copies = _copies(rows, design)[order]
     so_far, repeated = np.append(0, np.cumsum(copies)), np.zeros(len(high), dtype=bool)
-    most = so_far[-1] if window.rows is None else min(window.rows, so_far[-1])
+    most = min(window.rows or math.inf, so_far[-1] + 1)
     if window.period is not None:
         low = timeline.count(owners, grid.earlier(end, window.period))
     elif window.rows is not None:

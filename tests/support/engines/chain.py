@@ -2,12 +2,19 @@
 
 from typing import NamedTuple
 
-_POSITIONAL = {"wald": (), "delta": (), "predict": ("new",), "variance_model": ("z",)}
+_POSITIONAL = {
+    "wald": (),
+    "delta": (),
+    "filter": (),
+    "wild_bootstrap": (),
+    "predict": ("new",),
+    "variance_model": ("z",),
+}
 
 
 class Call(NamedTuple):
     verb: str
-    args: tuple  # only the hypotheses of `wald` and the expressions of `delta`
+    args: tuple  # only of the verbs that take any number, such as the hypotheses of `wald`
     options: dict  # every other argument, by name
 
 

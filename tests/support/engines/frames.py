@@ -39,3 +39,14 @@ def lazy(strategy):
         return result
 
     return run
+
+
+def selected(engine, data, columns):
+    """Column expressions, with a value for each row."""
+    if engine in ("eager", "compiled"):
+        with mock.patch.dict(
+            os.environ, {"POLARS_HET_COMPILE": "always"} if engine == "compiled" else {}
+        ):
+            return data.with_columns(**columns)[list(columns)]
+    query = data.lazy().with_columns(**columns).select(*columns)
+    return query.collect(engine="streaming" if engine == "dense" else "in-memory")

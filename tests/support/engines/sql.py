@@ -22,11 +22,13 @@ COLUMN_OPTIONS = (
     "unit",
     "cluster",
     "frequency",
+    "absorb",
+    "across",
 )
-MODEL_OPTIONS = ("y", "x", "by", "weights", "intercept")
+MODEL_OPTIONS = ("y", "x", "by", "weights", "intercept", "absorb")
 FGLS_OPTIONS = ("z", "variance", "method", "max_iter", "tol")
 ESTIMATORS = ("ols", "wls", "gls", "fgls")
-USE_COVARIANCE = (*ESTIMATORS, "robust_se", "glance", "vcov", "wald", "predict", "store")
+USE_COVARIANCE = (*ESTIMATORS, "robust_se", "glance", "vcov", "wald", "predict", "store", "chow")
 FITTED = het.fitted().meta.root_names()[0]
 
 
@@ -115,6 +117,9 @@ class Columns:
     def resolve(self, options):
         if isinstance(counts := options.get("weights"), het.Frequency):
             options = options | {"weights": None, "frequency": counts.column}
+        if isinstance(by := options.get("by"), list) and by and isinstance(by[-1], het.Window):
+            window = Sql(f"het_window({', '.join(arguments(vars(by[-1])))})")
+            options = options | {"by": by[:-1], "window": window}
         named = [*COLUMN_OPTIONS, *["omega"] * (options.get("cov") == "known")]
         return {k: self.names(k, v) if k in named else v for k, v in options.items()}
 
@@ -143,7 +148,7 @@ def gls_options(omega):
     if isinstance(omega, het.AR1):
         return {"omega": "ar1", "time": omega.time, "rho": omega.rho}
     if isinstance(omega, het.RandomEffects):
-        return {"omega": "random_effects", "unit": omega.unit}
+        return {"omega": "random_effects", "unit": omega.unit, "time": omega.time}
     return pytest.skip("an n by n matrix needs Polars")
 
 
@@ -217,6 +222,8 @@ def run(data, calls):
             pl.when(present, *floats).then(pl.col(y)).alias("y (required)")
         )
         options["y"] = "y (required)"
+    zones = [dtype.time_zone for dtype in data.dtypes if getattr(dtype, "time_zone", None)]
+    connection().execute(f"SET TimeZone = {literal((zones or ['UTC'])[0])}")
     store("data", source)
     if verb == "predict":
         store("new_data", columns.extend(given))
@@ -230,7 +237,13 @@ def run(data, calls):
         result = result[[name for name in result.columns if name not in helpers]]
         types = given.dtypes
     else:
-        types = [source.schema[name] for name in options.get("by", [])]
+        by = calls[0].options.get("by")
+        ends = (
+            [each.time for each in by if isinstance(each, het.Window)]
+            if "window" in options
+            else []
+        )
+        types = [source.schema[name] for name in (*options.get("by", []), *ends)]
     restored = (pl.Enum, pl.Categorical, pl.Int128, pl.Datetime, pl.Duration)
     return result.with_columns(
         column.cast(dtype)

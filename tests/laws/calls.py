@@ -1,0 +1,281 @@
+"""All that a call can be made of. A new verb, estimator or covariance is one line of a table."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import polars as pl
+
+import polars_het as het
+from polars_het.common.refusals import Trait as T
+from polars_het.common.refusals import refuse
+from tests.laws.rows import new_rows, rows_for
+from tests.support.engines.chain import Chain
+
+
+class Verb(NamedTuple):
+    ask: object  # from the fit and the `Call`
+    traits: tuple = ()
+    unlike_dummies: tuple | None = ()  # columns that describe the slopes alone; None for all
+
+
+_SLOPES = ("df_model", "f_statistic", "f_p_value", "status")
+_ADVICE = ("koenker_p_value", "koenker_p_adjusted", "white_p_value", "max_se_ratio")
+
+VERBS = {
+    "fit": Verb(lambda fit, c: fit),
+    "bp": Verb(lambda fit, c: fit.bp(z=["x1", "z"])),
+    "bp on fitted": Verb(lambda fit, c: fit.bp(z=het.fitted(), studentize=False)),
+    "white": Verb(lambda fit, c: fit.white(form="f"), unlike_dummies=None),
+    "goldfeld_quandt": Verb(lambda fit, c: fit.goldfeld_quandt(order_by="z")),
+    "brown_forsythe": Verb(lambda fit, c: fit.brown_forsythe(split_by="z")),
+    "durbin_watson": Verb(lambda fit, c: fit.durbin_watson(time="t")),
+    "chow": Verb(lambda fit, c: fit.chow(across="segment", cov=c.covariance), unlike_dummies=None),
+    "boxcox": Verb(lambda fit, c: fit.boxcox()),
+    "diagnose": Verb(
+        lambda fit, c: fit.diagnose(), (), (*_ADVICE, "variance_r_squared", "advice", "status")
+    ),
+    "glance": Verb(lambda fit, c: fit.glance(), unlike_dummies=_SLOPES),
+    "moments": Verb(lambda fit, c: fit.moments(), unlike_dummies=None),
+    "vcov": Verb(lambda fit, c: fit.vcov()),
+    "wald": Verb(lambda fit, c: fit.wald(*c.names[:2] or ["x1"])),
+    "delta": Verb(
+        lambda fit, c: fit.delta((pl.col(c.names[0] if c.names else "x1") ** 2).alias("square"))
+    ),
+    "variance_model": Verb(
+        lambda fit, c: fit.variance_model(z=["z"] if c.estimator == "ols" else None)
+    ),
+    "augment": Verb(lambda fit, c: fit.augment()),
+    "predict": Verb(lambda fit, c: fit.predict(c.new, non_estimable="null"), (), ("std_error",)),
+    "predict an interval": Verb(
+        lambda fit, c: fit.predict(c.new, interval="prediction", non_estimable="null"),
+        (T.INTERVAL, T.PREDICTION_INTERVAL),
+    ),
+    "effects": Verb(lambda fit, c: fit.effects(), unlike_dummies=None),
+    "within": Verb(lambda fit, c: fit.within(), unlike_dummies=None),
+    "wild_bootstrap": Verb(
+        lambda fit, c: fit.wild_bootstrap(*c.names[:1], value=0.9, reps=99, level=0.8),
+        (),
+        ("statistic",),
+    ),
+}
+
+ESTIMATORS = {
+    "ols": ("ols", {}, ()),
+    "fgls": ("fgls", {"z": ["x1", "z"]}, (T.FGLS,)),
+    "fgls on fitted": ("fgls", {"z": het.fitted(), "variance": "sd"}, (T.FGLS,)),
+    "iterated": (
+        "fgls",
+        {"z": "z", "variance": "sd", "method": "iterated", "max_iter": 35},
+        (T.FGLS,),
+    ),
+    "iterated mean": (
+        "fgls",
+        {"variance": "mean", "method": "iterated", "max_iter": 35},
+        (T.FGLS,),
+    ),
+    "ml": ("fgls", {"z": "z", "method": "ml", "max_iter": 35}, (T.FGLS,)),
+    "ml mean": (
+        "fgls",
+        {"variance": "mean", "method": "ml", "max_iter": 35},
+        (T.FGLS, T.MEAN_BY_ML),
+    ),
+    "ar1": ("gls", {"omega": het.AR1("t")}, (T.GLS, T.AR1)),
+    "random": ("gls", {"omega": het.RandomEffects("unit")}, (T.GLS,)),
+    "two-way": ("gls", {"omega": het.RandomEffects("unit", "period")}, (T.GLS, T.TWO_WAY)),
+}
+
+COVARIANCES = {
+    **{name: (name, ()) for name in ("classical", "HC0", "HC1")},
+    **{name: (name, (T.LEVERAGE,)) for name in ("HC2", "HC3", "HC4", "HC4m", "HC5")},
+    "CR0": (het.Cluster("state", kind="CR0"), (T.CLUSTER,)),
+    "CR1": (het.Cluster("state"), (T.CLUSTER,)),
+    "CR1 across units": (het.Cluster("zone"), (T.CLUSTER,)),
+    "CR2": (het.Cluster("state", kind="CR2"), (T.CLUSTER, T.CR2)),
+    "CR3": (het.Cluster("state", kind="CR3"), (T.CLUSTER, T.CR3)),
+    "CR3 across units": (het.Cluster("zone", kind="CR3"), (T.CLUSTER, T.CR3)),
+    "two clusterings": (het.Cluster("state", "zone"), (T.CLUSTER, T.MULTIWAY)),
+    "newey_west": (het.NeweyWest("t", lags=2), (T.NEWEY_WEST,)),
+    "driscoll_kraay": (het.DriscollKraay("period"), (T.DRISCOLL_KRAAY,)),
+    "known": (het.Known("omega"), (T.KNOWN,)),
+    "known scale": (het.Known("omega", 2.0), (T.KNOWN,)),
+}
+
+KEYS = {"none": (), "one": ("g",), "two": ("h", "g")}
+
+WINDOWS = {
+    "none": None,
+    "rolling": het.Window("t", 60),
+    "rows": het.Window("t", rows=50, every=20),
+    "expanding": het.Window("t", every=30, min_rows=45),
+    "wall clock": het.Window("at", "2d", every="12h"),
+}
+
+WEIGHTS = {"none": None, "analytic": "w", "frequency": het.Frequency("f")}
+
+ABSORBED = {
+    "none": (),
+    "unit": ("unit",),
+    "period": ("period",),
+    "two": ("period", "unit"),
+    "three": ("shift", "unit", "period"),
+    "age, period, cohort": ("age", "period", "cohort"),
+    "interacted": (("state", "half"), "shift"),
+}
+
+
+class Terms(NamedTuple):
+    names: tuple
+    x: object = (
+        None  # the regressors, if they are not those columns: a list, or a formula's right side
+    )
+    traits: tuple = ()
+    intercept: bool = True
+
+
+TERMS = {
+    "columns": Terms(("x1", "x2")),
+    "no intercept": Terms(("x1", "x2"), intercept=False),
+    "expressions": Terms(
+        ("square", "x2"), [(pl.col("n") ** 2 / 1e9).alias("square"), pl.col("x2") + 0]
+    ),
+    "formula": Terms(("log(x1)", "x2", "log(x1):n"), "log(x1) + x2 + log(x1):n"),
+    "categorical": Terms(("x1", "x2", "kind"), traits=(T.CATEGORICAL,)),
+    "learned": Terms(
+        ("scale(x2)", "I(center(x1) ** 2)"), "scale(x2) + I(center(x1)**2)", (T.LEARNED,)
+    ),
+    "effects alone": Terms((), traits=(T.NO_TERMS,)),
+}
+
+STORED = ["parquet", "duckdb", "pandas", "ndjson"]
+COLUMNS = ["expression", "over"]
+ROUTES = ["live", "filtered", *STORED, "combined", *COLUMNS]
+
+
+@dataclass(frozen=True)
+class Case:
+    """A choice from each table."""
+
+    verb: str = "fit"
+    estimator: str = "ols"
+    cov: str = "classical"
+    keys: str = "none"
+    window: str = "none"
+    weights: str = "none"
+    absorbed: str = "none"
+    terms: str = "columns"
+    route: str = "live"
+    engine: str = "eager"
+    awkward: str = "clean"
+    seed: int = 0
+
+    def __str__(self):
+        plain = vars(Case())
+        return "-".join(f"{k}={v}" for k, v in vars(self).items() if v != plain[k]) or "plain"
+
+    @property
+    def can_be_written(self):
+        """Whether there is such a call, be it refused or not."""
+        if self.terms == "effects alone" and self.absorbed == "none":
+            return False
+        if self.route in COLUMNS:
+            plain = (self.estimator, self.cov) == ("ols", "classical")
+            return (
+                plain
+                and self.verb in ("fit", "augment")
+                and not isinstance(TERMS[self.terms].x, str)
+            )
+        if self.route == "combined":
+            # A combined fit is least squares, and has no columns but the model's.
+            return self.estimator == "ols" and self.verb not in ("bp", "variance_model")
+        return self.route != "filtered" or self.keys != "none"
+
+    def steps(self):
+        """The traits of each call that it makes, in turn."""
+        factors, window = ABSORBED[self.absorbed], WINDOWS[self.window]
+        estimator, _, of_estimator = ESTIMATORS[self.estimator]
+        model = {*TERMS[self.terms].traits, T.ABSORB if factors else T.UNABSORBED, *of_estimator}
+        model |= {T.THIRD_FACTOR} if len(factors) > 2 else set()
+        model |= {T.WINDOW, *[T.GRID] * bool(window.every)} if window else set()
+        model |= {T.FREQUENCY} if self.weights == "frequency" else set()
+        if self.route in COLUMNS:
+            return [{*model, "coefficients" if self.verb == "fit" else "fitted"}]
+        on_spark = {T.SPARK} if self.engine.startswith("spark") else set()
+        fit = model | set(COVARIANCES[self.cov][1])
+        steps = [{estimator, *fit, *on_spark}]
+        if self.route == "combined":
+            steps, on_spark = [{"partial", *model, *on_spark}, {T.COMBINED, *fit}], {T.COMBINED}
+        elif self.route in STORED:
+            on_spark = {T.RESTORED}
+        last = {self.verb.split()[0], *VERBS[self.verb].traits, *fit, *on_spark}
+        if self.verb == "wild_bootstrap" and T.CLUSTER not in fit:
+            last.add(T.ROW_BOOTSTRAP)
+        return [*steps, last]
+
+    def refusal(self):
+        try:
+            for traits in self.steps():
+                refuse(traits)
+        except (ValueError, TypeError) as error:
+            return error
+        return None
+
+    def call(self):
+        rows = rows_for(self.awkward, self.keys != "none", self.seed)
+        return Call(
+            rows,
+            new_rows(rows, self.seed),
+            self.verb,
+            self.estimator,
+            COVARIANCES[self.cov][0],
+            KEYS[self.keys],
+            WINDOWS[self.window],
+            WEIGHTS[self.weights],
+            ABSORBED[self.absorbed],
+            TERMS[self.terms],
+            self.route,
+            self.engine,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A case with its rows. Each law takes one feature out of it."""
+
+    rows: pl.DataFrame
+    new: pl.DataFrame
+    verb: str
+    estimator: str
+    covariance: object
+    keys: tuple
+    window: het.Window | None
+    weights: object
+    absorbed: tuple
+    terms: Terms
+    route: str
+    engine: str
+    dummies: tuple = ()  # columns that come before the terms
+
+    def but(self, **changes):
+        return replace(self, **changes)
+
+    @property
+    def names(self):
+        return self.terms.names
+
+    @property
+    def model(self):
+        by = [*self.keys, *filter(None, [self.window])]
+        model = {"by": by or None, "weights": self.weights, "intercept": self.terms.intercept}
+        if isinstance(self.terms.x, str):
+            effects = " + ".join(f if isinstance(f, str) else "^".join(f) for f in self.absorbed)
+            return {"y": f"y ~ {self.terms.x}{' | ' * bool(effects)}{effects}", **model}
+        if self.absorbed:
+            model["absorb"] = [f if isinstance(f, str) else pl.struct(f) for f in self.absorbed]
+        return {"y": "y", "x": [*self.dummies, *(self.terms.x or self.names)], **model}
+
+    def fit(self, run):
+        verb, options, _ = ESTIMATORS[self.estimator]
+        return getattr(Chain(run, self.rows), verb)(**self.model, **options, cov=self.covariance)
+
+    def ask(self, fit):
+        return VERBS[self.verb].ask(fit, self).collect()

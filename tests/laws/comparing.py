@@ -1,0 +1,43 @@
+"""Whether two tables are the same: in their columns, nulls and labels, and in their numbers."""
+
+import numpy as np
+import polars as pl
+
+from tests.laws.calls import ESTIMATORS
+from tests.support import ITERATED, flat
+
+CLOSED_FORM = 1e-7  # relative, on designs with a handful of residual df
+_NEGLIGIBLE = 1e-2  # A value below this share of its column's median is judged at that size.
+_PURE = {
+    "statistic",
+    "power",
+    "r_squared",
+    "adj_r_squared",
+    "r_squared_within",
+    "std_residual",
+}  # or of 1
+
+
+def assert_equal(actual, expected, call, law):
+    iterated = "method" in ESTIMATORS[call.estimator][1] or call.verb == "boxcox"
+    tolerance = ITERATED if iterated else CLOSED_FORM
+    assert actual.schema == expected.schema, f"{law}: {actual.schema} != {expected.schema}"
+    assert actual.height == expected.height, f"{law}: {actual}\nhas not the rows of\n{expected}"
+    for name in sorted(expected.columns, key=lambda name: name != "status"):
+        got, want = flat(actual[name]), flat(expected[name])
+        wrong = got.ne_missing(want).to_numpy()
+        if wrong.any() and want.dtype.is_float():
+            size = np.maximum(
+                want.abs().to_numpy(), _NEGLIGIBLE * (name in _PURE or want.abs().median() or 0.0)
+            )
+            wrong = wrong & ~(np.abs(got.to_numpy() - want.to_numpy()) <= tolerance * size)
+        if wrong.any():
+            with pl.Config(tbl_cols=20, tbl_width_chars=200):
+                rows = [
+                    t.filter(wrong).head(3) if len(wrong) == t.height else t
+                    for t in (actual, expected)
+                ]
+                values = got.filter(wrong)[:3].to_list(), want.filter(wrong)[:3].to_list()
+                raise AssertionError(
+                    f"{law}: {name} is {values[0]}, not {values[1]}\n{rows[0]}\n{rows[1]}"
+                )

@@ -1,0 +1,80 @@
+"""The macros give the eager call in every pair of features, or raise where they lack one."""
+
+import pytest
+
+from tests.laws.calls import ESTIMATORS
+from tests.laws.cases import covering, further, is_accepted
+from tests.laws.comparing import assert_equal
+from tests.laws.routes import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
+
+LEVERAGE = ("HC2", "HC3", "HC4", "HC4m", "HC5")
+ARRANGED = ("fit", "bp", "white", "vcov", "wald")  # the macros that take `absorb` and a window
+
+
+def has_a_macro(case):
+    return (
+        is_accepted(case)
+        and case.route == "live"
+        and case.terms in ("columns", "no intercept", "effects alone")
+        and case.absorbed != "interacted"
+        and case.verb not in ("delta", "effects", "within", "wild_bootstrap")
+        # A macro has no earlier call whose covariance could have left rows out.
+        and (case.verb, case.awkward) != ("augment", "holes")
+    )
+
+
+def is_lacking(case):
+    """As the parity table of docs/sql.md has it."""
+    absorbs, windowed, counted = (
+        case.absorbed != "none",
+        case.window != "none",
+        case.weights == "frequency",
+    )
+    verb, estimator = case.verb.split()[0], ESTIMATORS[case.estimator]
+    return any(
+        [
+            case.cov == "CR2" and verb in ("fit", "glance", "vcov", "wald", "predict"),
+            case.terms == "effects alone",
+            (absorbs or windowed) and (verb not in ARRANGED or case.estimator != "ols"),
+            windowed and (absorbs or counted),
+            absorbs and counted,
+            absorbs and verb not in ("bp", "white") and case.cov.startswith("CR3"),
+            absorbs
+            and verb not in ("bp", "white")
+            and case.cov in LEVERAGE
+            and case.absorbed == "two",
+            absorbs and case.verb == "bp on fitted",
+            counted
+            and (
+                estimator[0] == "gls" or "method" in estimator[1] or verb in ("boxcox", "diagnose")
+            ),
+            case.estimator == "two-way" and (verb, case.cov) not in [("fit", "classical")],
+            verb == "chow" and case.cov in LEVERAGE[2:],
+        ]
+    )
+
+
+def works(case):
+    return has_a_macro(case) and not is_lacking(case)
+
+
+def lacks(case):
+    return has_a_macro(case) and is_lacking(case)
+
+
+WORKING, _ = covering(["sql"], works, only_with_engine=True)
+LACKING, _ = covering(["sql"], lacks, only_with_engine=True)
+
+
+@pytest.mark.parametrize("case", WORKING + further(("sql",), works), ids=str)
+def test_a_macro_gives_the_eager_call(case):
+    call = case.call()
+    assert_equal(run(call), run(call.but(engine="eager")), call, "engine")
+
+
+@pytest.mark.parametrize("case", LACKING + further(("sql",), lacks), ids=str)
+def test_what_a_macro_lacks_raises(case):
+    with pytest.raises(duckdb.Error):
+        run(case.call())

@@ -1,0 +1,29 @@
+"""Every law holds in every pair of features, and what is refused is what `REFUSALS` says."""
+
+import re
+
+import polars as pl
+import pytest
+
+from tests.laws.cases import covering, further
+from tests.laws.laws import hold
+from tests.laws.routes import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
+
+ENGINES = ("eager", "expressions", "dense", "compiled")
+WORKING, REFUSED = covering(ENGINES)
+
+
+@pytest.mark.parametrize("case", WORKING + further(ENGINES), ids=str)
+def test_the_laws_hold(case):
+    call = case.call()
+    hold(call, run(call))
+
+
+@pytest.mark.parametrize("case", REFUSED, ids=str)
+def test_a_refused_call_says_why(case):
+    error = case.refusal()
+    reason = re.escape(str(error).partition(": ")[2][-40:])
+    with pytest.raises((type(error), pl.exceptions.ComputeError), match=reason):
+        run(case.call())

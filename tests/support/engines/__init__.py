@@ -1,0 +1,18 @@
+"""The ways to run a chain of verbs. Each is imported when it is first used."""
+
+from importlib import import_module
+
+
+def _module(name):
+    return import_module(f"{__name__}.{name}")
+
+
+ENGINES = {
+    "eager": lambda: _module("frames").eager,
+    "expressions": lambda: _module("frames").lazy("expressions"),
+    "dense": lambda: _module("frames").lazy("dense"),
+    "compiled": lambda: _module("frames").compiled,
+    "sql": lambda: _module("sql").run,
+    "spark_sums": lambda: _module("spark").sums,
+    "spark_groups": lambda: _module("spark").groups,
+}
