@@ -23,6 +23,7 @@ nav:
   - Guide: guide.md
   - Manual:
       - verbs.md
+      - combinations.md
       - formulas.md
       - statuses.md
       - storage.md

@@ -16,6 +16,8 @@ from polars_het.model.design import Term
 
 def variance_model(fit: Fit, terms: Sequence[Term] | None, degree: int) -> Estimates:
     if terms is None and degree == 1 and (own := fit.variance_equation()) is not None:
+        if (weighing := fit.variance_function) and weighing.z:
+            weighing.z.warn_of_other_bases(fit.sound)
         return own
 
     def squares(rows: Rows) -> Column:
@@ -37,4 +39,5 @@ def variance_model(fit: Fit, terms: Sequence[Term] | None, degree: int) -> Estim
             values=only(known, linalg.times(to_raw, solution.coefficients)),
             variances=sandwich.variances(to_raw @ solution.loadings)[0],
         )
+    auxiliary.x.warn_of_other_bases(fit.sound)
     return estimates

@@ -100,7 +100,7 @@ class Quadratic:
             while name in (column.name for column in columns):
                 name += "'"
             columns.append(Regressor(name, a.pieces + b.pieces, name))
-        return Regressors(columns, self.both(self.z.shown(len(self.linear.n))))
+        return Regressors(columns, self.both(self.z.shown(len(self.linear.n))), self.z.levels)
 
     def uncentring(self) -> Array:
         """(groups, p, p), which takes coefficients of the scaled columns to those of raw ones."""

@@ -108,6 +108,10 @@ class Regressors:
             each for each in self.levels if any(name in names for name, *_ in each.dummies(False))
         ]
 
+    def warn_of_other_bases(self, groups: Array) -> None:
+        for levels in self.contrasts:
+            levels.warn_of_other_bases(groups)
+
     def places(self, terms: Sequence[str]) -> list[int]:
         """The columns with these names, or of these categoricals. No names stand for all."""
         found: list[int] = []

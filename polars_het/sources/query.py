@@ -118,11 +118,9 @@ class Query:
             return pl.DataFrame(
                 {name: rows.get(name, [None]) for name in self.columns}, self.columns
             )
-        if "term" in self.columns or (
-            self.names_terms and not model.inputs.by[len(model.inputs.keys) :]
-        ):
-            for levels in fit.x.contrasts:
-                levels.warn_of_other_bases(fit.estimated)
+        segmented = len(model.inputs.by) > len(model.inputs.keys)
+        if {"term", "estimates"} & set(self.columns) or (self.names_terms and not segmented):
+            fit.x.warn_of_other_bases(fit.estimated)
         with np.errstate(all="ignore"):
             table = self.compute(fit)
             keys = fit.engine.groups.keys if table.keys is None else table.keys

@@ -114,6 +114,8 @@ def _key(key: pl.Series, entry: Mapping[str, Any]) -> pl.Series:
     with suppress(pl.exceptions.PolarsError):
         if key.dtype == pl.String and isinstance(wanted, pl.Datetime):
             return key.str.to_datetime(time_unit=wanted.time_unit, time_zone=wanted.time_zone)
+        if key.dtype == pl.String and wanted == pl.Date:
+            return key.str.to_date()
         same = key.cast(wanted)
         narrowed = unit_of(key.dtype) == entry["unit"] or key.dtype.is_temporal()
         if wanted == pl.Float32 or not narrowed or same.cast(key.dtype).equals(key):

@@ -210,3 +210,11 @@ def test_a_chain_of_firms_is_solved_as_exactly_as_its_dummies():
 def test_what_is_not_supported_raises(call, message):
     with pytest.raises(ValueError, match=message):
         call(PANELS.het)
+
+
+def test_two_way_random_effects_never_write_to_the_frames_memory():
+    """Polars lends its buffers only if they happen to lie side by side."""
+    i = np.arange(40)
+    rows = pl.DataFrame({"u": i // 4, "t": i % 4, "x": np.sin(i**2), "y": np.cos(i**2) + i // 4})
+    fits = [rows.het.gls("y", "x", omega=het.RandomEffects("u", "t")) for _ in range(40)]
+    assert all(fit.equals(fits[0]) for fit in fits)

@@ -119,3 +119,8 @@ def test_a_formula_can_choose_the_base_level():
     assert set(lacking.filter(g="q")["status"]) == {"collinear"}
     with pytest.raises(ValueError, match="base level"):
         ROWS.het.ols("y ~ C(k, Treatment('z'))")
+
+
+def test_importing_the_package_leaves_polars_own_attributes_alone():
+    for kind in (pl.DataFrame, pl.LazyFrame):
+        assert "polars_het" not in getattr(getattr(kind, "__getattr__", None), "__module__", "")

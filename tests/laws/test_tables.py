@@ -1,0 +1,30 @@
+"""The suite and the manual leave out no verb and no refusal."""
+
+import polars_het as het
+from polars_het.common.refusals import REFUSALS, Trait
+from polars_het.namespace.expressions import Expressions
+from polars_het.report.plots import Plots
+from tests.laws import page
+from tests.laws.calls import ESTIMATORS, VERBS
+
+
+def public(kind, prefix=""):
+    return {prefix + name for name in dir(kind) if not name.startswith("_")}
+
+
+def test_the_manual_has_the_refusals_as_they_are():
+    assert page.PAGE.read_text(encoding="utf-8") == page.current(), "run python -m tests.laws.page"
+
+
+def test_every_verb_is_in_the_suite():
+    drawn = {name.split()[0] for name in VERBS} | {verb for verb, *_ in ESTIMATORS.values()}
+    routes, reports = {"store", "partial", "filter", "collect"}, {"summary", "plot"}
+    assert public(het.Het) - drawn == routes | reports | {
+        "wls",
+        "robust_se",
+    }  # `ols` by other names
+
+
+def test_a_refusal_names_only_verbs_that_exist():
+    named = {each for refusal in REFUSALS for each in refusal.these if not isinstance(each, Trait)}
+    assert named <= public(het.Het) | public(Expressions) | public(Plots, "plot.")
