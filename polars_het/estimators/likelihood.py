@@ -127,6 +127,8 @@ def maximum_likelihood(
             groups & ~invalid_weights(trial) & (trial.rank == start.solution.rank) & ~trial.perfect
         )
 
+        valid &= refit.effects.qualified(np.zeros_like(start.status)) == Status.OK
+
         def kernel(rows: Rows) -> Summands:
             slope = rows.once(coordinates) * function.log_slope(index(rows, theta))
             e = trial.residual(rows)

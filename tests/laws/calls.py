@@ -135,6 +135,7 @@ class Terms(NamedTuple):
 TERMS = {
     "columns": Terms(("x1", "x2")),
     "no intercept": Terms(("x1", "x2"), intercept=False),
+    "timestamp": Terms(("x1", "x2", "at")),
     "expressions": Terms(
         ("square", "x2"), [(pl.col("n") ** 2 / 1e9).alias("square"), pl.col("x2") + 0]
     ),

@@ -8,6 +8,7 @@ from tests.support import ITERATED, flat
 
 CLOSED_FORM = 1e-7  # relative, on designs with a handful of residual df
 _NEGLIGIBLE = 1e-2  # A value below this share of its column's median is judged at that size.
+_NOISE = 1e-12  # of its largest
 _PURE = {
     "statistic",
     "power",
@@ -18,18 +19,27 @@ _PURE = {
 }  # or of 1
 
 
+def _size(table, name):
+    """What each value's error is relative to."""
+    size = flat(table[name]).abs()
+    if name in ("conf_low", "conf_high", "lower", "upper"):  # A bound is a difference.
+        size = table.select(pl.max_horizontal(pl.col("^(conf_.*|lower|upper)$").abs())).to_series()
+    typical = 1.0 if name in _PURE else max(size.median() or 0.0, _NOISE * (size.max() or 0.0))
+    return np.maximum(size.to_numpy(), _NEGLIGIBLE * typical)
+
+
 def assert_equal(actual, expected, call, law):
     iterated = "method" in ESTIMATORS[call.estimator][1] or call.verb == "boxcox"
     tolerance = ITERATED if iterated else CLOSED_FORM
     assert actual.schema == expected.schema, f"{law}: {actual.schema} != {expected.schema}"
     assert actual.height == expected.height, f"{law}: {actual}\nhas not the rows of\n{expected}"
-    for name in sorted(expected.columns, key=lambda name: name != "status"):
+    # The solver's rounds depend on rounding, and on which factor is the largest over all groups.
+    names = [name for name in expected.columns if (call.verb, name) != ("within", "iterations")]
+    for name in sorted(names, key=lambda name: name != "status"):
         got, want = flat(actual[name]), flat(expected[name])
         wrong = got.ne_missing(want).to_numpy()
         if wrong.any() and want.dtype.is_float():
-            size = np.maximum(
-                want.abs().to_numpy(), _NEGLIGIBLE * (name in _PURE or want.abs().median() or 0.0)
-            )
+            size = _size(expected, name)
             wrong = wrong & ~(np.abs(got.to_numpy() - want.to_numpy()) <= tolerance * size)
         if wrong.any():
             with pl.Config(tbl_cols=20, tbl_width_chars=200):

@@ -4,6 +4,7 @@ A law takes a call and its result. It yields plainer calls, each with what its r
 a function that puts that result in the same form. `hold` applies them until no feature is left.
 """
 
+import re
 from datetime import datetime, timedelta
 from functools import reduce
 
@@ -79,12 +80,7 @@ def expressions(call, result):
 def _reads(call):
     """The columns in which a row must be complete."""
     ((_, calls),) = [call.ask(call.fit(lambda *both: both))]
-    names = {"x1", "x2", "n"} & set(
-        str([call.names, call.terms.x])
-        .replace("'", " ")
-        .translate(str.maketrans('()":,', "     "))
-        .split()
-    )
+    names = set(re.findall(r"\b(?:x1|x2|n)\b", str(call.terms.x))) | set(call.names)
     pending = [
         value for each in calls for name, value in each.options.items() if name not in ("by", "new")
     ]

@@ -45,7 +45,7 @@ def tables():
     ]
     return (
         f"\n## Verbs and features\n\n{_table(['Verb', *FEATURES], grid)}"
-        f"\n## Every refusal\n\n{_table(['None of these', 'takes any', 'Why, and what to do'], reasons)}"
+        f"\n## Every refusal\n\n{_table(['None of these', 'takes any', 'Because'], reasons)}"
     )
 
 

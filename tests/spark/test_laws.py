@@ -22,6 +22,7 @@ def works(case):
     return (
         is_accepted(case)
         and case.route not in COLUMNS
+        and case.terms != "timestamp"
         and not (ordered and case.engine == "spark_sums")
     )
 

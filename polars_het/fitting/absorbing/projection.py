@@ -21,6 +21,7 @@ _TOLERANCE = 1e-13  # of the normal equations' residual, relative to the variabl
 _ACCEPTED = 1e-10  # the same, when it is computed anew at the end
 _PLAIN_ROUNDS = 150  # after which the panel is weakly connected, and S is factorised
 _MAX_ROUNDS = 10_000
+_ROUNDS_PER_LEVEL = 10  # One would do in exact arithmetic, so a group that needs more has stalled.
 
 
 class Projected(NamedTuple):
@@ -148,8 +149,9 @@ class Projection:
         solution, residual = np.zeros_like(target), np.ascontiguousarray(target).copy()
         direction, last, level = np.zeros_like(residual), residual, np.full(lengths.shape, np.inf)
         iterations, factorised = np.zeros(self.n_groups, dtype=np.int64), None
+        patience = _ROUNDS_PER_LEVEL * (np.bincount(groups, minlength=self.n_groups)[:, None] + 3)
         for done in range(_MAX_ROUNDS):
-            if not (moving := is_above(residual, _TOLERANCE)).any():
+            if not (moving := is_above(residual, _TOLERANCE) & (done < patience)).any():
                 break
             if done == _PLAIN_ROUNDS and (factorised := self._incomplete) is not None:
                 level = np.full(lengths.shape, np.inf)
