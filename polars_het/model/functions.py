@@ -41,6 +41,9 @@ ROUNDING = {
 ONE_OPERAND = {"RollingExprBy", "EwmMeanBy", "InterpolateBy", "Diff", "PctChange"}
 """Their other inputs are times or lags."""
 
+LABELLING = {"partition_by", "order_by", "by", "predicate"}
+"""The inputs of a node that choose or order its rows, and do not enter its value."""
+
 
 def variant(node: Any) -> str:
     return str(node if isinstance(node, str) else next(iter(node)))

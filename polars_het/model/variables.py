@@ -11,8 +11,9 @@ from polars_het.common.checks import suggestion
 from polars_het.model.arguments import is_list
 from polars_het.model.dtypes import REST, as_label, exceeds_float, resolution_of, unit_of
 from polars_het.model.expression_trees import FITTED, columns_read, dtypes_of, root_names, separate
+from polars_het.model.resolution import coarsest
 from polars_het.model.transforms import Transform, labels_of, learns
-from polars_het.model.widening import Purpose, coarsest, widen
+from polars_het.model.widening import Purpose, widen
 
 Role: TypeAlias = Literal["key", "segment", "number", "weight", "level", "label", "beside"]
 

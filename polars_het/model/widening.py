@@ -17,18 +17,16 @@ import polars as pl
 
 from polars_het.model import arithmetic
 from polars_het.model.arithmetic import Need, Operand
-from polars_het.model.dtypes import is_text, resolution_of
 from polars_het.model.expression_trees import (
     OPAQUE,
-    columns_read,
     dtypes_of,
     from_tree,
-    operations,
     root_names,
     tree,
 )
 from polars_het.model.functions import (
     KEEPING,
+    LABELLING,
     ONE_OPERAND,
     PASSING,
     ROUNDING,
@@ -54,7 +52,6 @@ _QUOTIENTS = {
 }
 _COMPARISONS = {"Eq", "NotEq", "Lt", "LtEq", "Gt", "GtEq", "EqValidity", "NotEqValidity"}
 _WHOLE_OPERATORS = _COMPARISONS | {"FloorDivide", "Modulus", "And", "Or", "Xor"}
-_LABELLING = {"partition_by", "order_by", "by", "predicate"}
 
 
 def widen(expr: pl.Expr, schema: Mapping[str, pl.DataType], purpose: Purpose) -> pl.Expr:
@@ -127,10 +124,8 @@ class _Rewriter:
                 name = name_of(function)
                 if name.endswith(("FoldHorizontal", "ReduceHorizontal")):
                     return self.folded(body, need)
-                return self.guarded(
-                    name,
-                    {"Function": {**body, "input": self.call(name, node, body["input"], need)}},
-                )
+                inputs = self.call(name, node, body["input"], need)
+                return self.guarded(name, {"Function": {**body, "input": inputs}})
             case {"AnonymousFunction": body}:
                 return self.python(body, need)
             case {"Agg": body} if (name := variant(body)) not in PASSING:
@@ -143,7 +138,7 @@ class _Rewriter:
             case {"Eval": body}:
                 return {"Eval": self.within_lists(body)}
         return {
-            key: self.visit(child, "exact" if key in _LABELLING else need)
+            key: self.visit(child, "exact" if key in LABELLING else need)
             for key, child in node.items()
         }
 
@@ -180,11 +175,8 @@ class _Rewriter:
             if not any(dtype.is_nested() for dtype in self.dtypes(same)):
                 return self.guarded(op, same)
             wider = pl.Int128 if need == "exact" else pl.Float64
-            return (
-                same
-                if op in _QUOTIENTS
-                else node(self.recast(left, wider), self.recast(right, wider))
-            )
+            widened = (self.recast(side, wider) for side in (left, right))
+            return same if op in _QUOTIENTS else node(*widened)
         if a.dtype == b.dtype == pl.Boolean:
             return same
         varying = [each.dtype for each in (a, b) if each.constant is None]
@@ -205,9 +197,8 @@ class _Rewriter:
     def call(self, name: str, node: Any, given: list[Any], need: Need) -> list[Any]:
         """A function's inputs, in a type that holds its results."""
         keeps = name in KEEPING | TOTALLING or (need == "exact" and name not in ROUNDING)
-        inputs: list[Any] = self.visit(
-            given, need if keeps else "exact" if name == "Boolean" else "rounded"
-        )
+        inner: Need = need if keeps else "exact" if name == "Boolean" else "rounded"
+        inputs: list[Any] = self.visit(given, inner)
         if name in KEEPING | TOTALLING | ROUNDING:
             count = 1 if name in ONE_OPERAND else len(inputs)
             return [*(self.input(name, each, need) for each in inputs[:count]), *inputs[count:]]
@@ -225,21 +216,20 @@ class _Rewriter:
         if not any(map(has_integers, dtypes)):
             return node
         several = len(set(dtypes)) > 1 and not all(dtype.is_integer() for dtype in dtypes)
-        return self.changed(
-            from_tree(node).cast(pl.Float64 if several else with_integers_as(dtypes[0], wider))
-        )
+        dtype = pl.Float64 if several else with_integers_as(dtypes[0], wider)
+        return self.changed(from_tree(node).cast(dtype))
 
     def guarded(self, name: str, node: dict[str, Any]) -> object:
-        """A Duration has no wider type, so its sums and multiples raise if they overflow."""
-        if name not in (*TOTALLING, "Multiply") or not isinstance(
-            dtype := self.dtypes(node)[0], pl.Duration
-        ):
+        """Durations and the totals of lists have no wider type, so they raise if they overflow."""
+        if name not in (*TOTALLING, "Multiply", "Plus"):
+            return node
+        (dtype, *_), of_lists = self.dtypes(node), name == "Sum" and "Function" in node
+        if not (isinstance(dtype, pl.Duration) or (of_lists and dtype == pl.Int64)):
             return node
 
         def ticks(operand: Any) -> object:
-            own = self.dtypes(operand)[0]
             physical = from_tree(operand).to_physical()
-            return tree(physical.cast(pl.List(pl.Float64) if own.is_nested() else pl.Float64))
+            return tree(physical.cast(with_integers_as(self.dtypes(tree(physical))[0], pl.Float64)))
 
         ((kind, body),) = node.items()
         operands = {
@@ -267,16 +257,15 @@ class _Rewriter:
         function = PythonFunction.of(body)
         inputs = self.visit(body["input"], "exact" if need == "exact" else "rounded")
         node = function.on(inputs, declared=function.is_safe or inputs == body["input"])
-        integers = any(has_integers(dtype) for each in inputs for dtype in self.dtypes(each))
-        if function.is_safe or not integers:
+        if function.is_safe:
             return node
         if function.is_ufunc and need != "exact":
             with suppress(Exception):  # Polars finds its dtype by running it, which may fail.
-                rounded = function.on(
-                    [self.recast(each, pl.Float64) for each in inputs], declared=False
-                )
-                self.dtypes(rounded)
+                floats = [self.input("Pow", each, need) for each in inputs]
+                self.dtypes(rounded := function.on(floats, declared=False))
                 return rounded
+        if not any(has_integers(dtype) for each in inputs for dtype in self.dtypes(each)):
+            return node
         dtypes = self.dtypes(node)
         if len(set(dtypes)) > 1 or not (dtypes[0].is_numeric() or dtypes[0] == pl.Boolean):
             return node
@@ -308,11 +297,8 @@ class _Rewriter:
     def within_lists(self, body: dict[str, Any]) -> dict[str, Any]:
         """`pl.element()` has a type only inside its `eval`."""
         outer = {**body, "expr": self.visit(body["expr"], "rounded")}
-
         lists = outer
-        if (
-            variant(body["variant"]) == "Cumulative"
-        ):  # That takes only an evaluation that is scalar.
+        if variant(body["variant"]) == "Cumulative":  # That takes only a scalar evaluation.
             lists = {**outer, "expr": tree(from_tree(outer["expr"]).implode()), "variant": "List"}
 
         def dtypes(node: Any) -> list[pl.DataType]:
@@ -321,27 +307,3 @@ class _Rewriter:
 
         inside = replace(self, dtypes=dtypes)
         return {**outer, "evaluation": inside.visit(body["evaluation"], "rounded")}
-
-
-def coarsest(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> float:
-    """The resolution of the narrowest float that the value is computed from, not only chosen by."""
-
-    def search(node: Any) -> float:
-        if isinstance(node, list):
-            return max(map(search, node), default=0.0)
-        if not isinstance(node, dict) or "Literal" in node:
-            return 0.0
-        own = 0.0
-        if variant(node or "") in ("Column", "Selector", "Cast", "BinaryExpr", "Function"):
-            with suppress(pl.exceptions.PolarsError):
-                dtypes = dtypes_of(from_tree(node), schema)
-                if all(d.is_integer() or d == pl.Boolean or is_text(d) for d in dtypes):
-                    return 0.0
-                own = max(map(resolution_of, dtypes))
-        return max(own, search([child for key, child in node.items() if key not in _LABELLING]))
-
-    narrow = any(resolution_of(schema[name]) for name in columns_read(expr, schema))
-    return search(tree(expr)) if narrow or operations(expr) & _RESOLVED else 0.0
-
-
-_RESOLVED = {"Cast", "StructExpr", "ListExpr", "ArrayExpr"}  # may give a narrow float

@@ -32,3 +32,8 @@ def test_commands_and_links_name_what_exists(page):
         assert (ROOT / path).exists(), path
     for link in re.findall(r"\]\(([^)#:]+)(?:#[^)]*)?\)", text):
         assert (page.parent / link).exists(), link
+
+
+def test_the_new_verb_of_the_architecture_also_runs_compiled(monkeypatch):
+    monkeypatch.setenv("POLARS_HET_COMPILE", "always")
+    assert run_page(ROOT / "docs" / "architecture.md") == 2

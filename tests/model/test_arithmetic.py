@@ -229,11 +229,11 @@ def test_a_function_that_needs_integers_keeps_them(make):
 
 def test_durations_that_overflow_raise():
     data = large(pl.Int64).with_columns(a.cast(pl.Duration("ns")))
-    for term in (a * 3, a.cum_sum(), a - a.sum()):
+    for term in (a * 3, a + a, a.cum_sum(), a - a.sum()):
         with pytest.raises(pl.exceptions.InvalidOperationError, match="conversion"):
             data.het.ols("y", term)
     small = data.with_columns(a / 1000)
-    for term in (a * 3, a.cum_sum(), a - a.sum()):
+    for term in (a * 3, a + a, a.cum_sum(), a - a.sum()):
         assert_same(small.het.ols("y", term), small.with_columns(term).het.ols("y", "a"))
 
 
@@ -269,3 +269,11 @@ def test_every_method_of_polars_keeps_its_meaning_and_does_not_wrap():
             assert np.allclose(found, expected, rtol=1e-9, equal_nan=True), name
             count += 1
     assert count > 100
+
+
+def test_a_label_from_a_list_stays_exact_or_raises():
+    cell = both.list.sum() % 5
+    data = large(pl.Int32).with_columns(cell=(a.cast(pl.Int64) + b) % 5)
+    assert_same(*(data.het.ols("y", cov=het.Cluster(each)) for each in (cell, "cell")))
+    with pytest.raises(pl.exceptions.InvalidOperationError, match="conversion"):
+        large(pl.Int64).het.ols("y", cov=het.Cluster(cell))

@@ -53,3 +53,7 @@ MODELS = {
         z="z",
     ),
 }
+
+
+def absorbed(on):
+    return on.ols("y ~ x1 + x2 | firm + year", by="g", cov=het.Cluster("firm"))

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import polars_het as het
-from tests.storage.models import DATA, MODELS, NEW, X
+from tests.storage.models import DATA, MODELS, NEW, X, absorbed
 from tests.support import ROOT, assert_same
 from tests.support.engines import sql
 from tests.support.engines.chain import Chain
@@ -203,3 +203,21 @@ def test_collect_and_filter_keep_the_model(lazy):
         fit.het.filter(term="x1")
     with pytest.raises(ValueError, match=r"het\.filter.*het\.collect.*het\.store"):
         whole.clone().het.glance()
+
+
+def test_a_file_of_format_1_with_absorbed_effects_still_opens():
+    restored = het.restore(
+        pl.read_parquet(ROOT / "tests" / "storage" / "format_1" / "absorbed.parquet")
+    )
+    live = absorbed(DATA.het)
+    for verb in (het.Het.glance, het.Het.effects, het.Het.vcov):
+        assert_same(
+            *(verb(fit.het).filter(pl.col("g").ne_missing("exact")) for fit in (restored, live))
+        )
+    kept = [fit.het.predict(NEW, non_estimable="keep") for fit in (restored, live)]
+    assert_same(*kept)
+    # It does not have the relation that made a term collinear.
+    found = restored.het.predict(DATA, non_estimable="null")
+    assert (
+        found.filter(g="flat")["fitted"].is_null().all() and found.filter(g="a")["fitted"].count()
+    )
