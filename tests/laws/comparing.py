@@ -9,14 +9,9 @@ from tests.support import ITERATED, flat
 CLOSED_FORM = 1e-7  # relative, on designs with a handful of residual df
 _NEGLIGIBLE = 1e-2  # A value below this share of its column's median is judged at that size.
 _NOISE = 1e-12  # of its largest
-_PURE = {
-    "statistic",
-    "power",
-    "r_squared",
-    "adj_r_squared",
-    "r_squared_within",
-    "std_residual",
-}  # or of 1
+_ROUNDING = 1e-14
+# These have no unit, and are judged against 1.
+_PURE = {"statistic", "power", "r_squared", "adj_r_squared", "r_squared_within", "std_residual"}
 
 
 def _size(table, name):
@@ -24,6 +19,8 @@ def _size(table, name):
     size = flat(table[name]).abs()
     if name in ("conf_low", "conf_high", "lower", "upper"):  # A bound is a difference.
         size = table.select(pl.max_horizontal(pl.col("^(conf_.*|lower|upper)$").abs())).to_series()
+    if name == "residual":  # So is a residual, which in a perfect fit is only rounding.
+        size += _ROUNDING / CLOSED_FORM * table["fitted"].abs().fill_null(0.0)
     typical = 1.0 if name in _PURE else max(size.median() or 0.0, _NOISE * (size.max() or 0.0))
     return np.maximum(size.to_numpy(), _NEGLIGIBLE * typical)
 

@@ -82,7 +82,10 @@ def _reads(call):
     ((_, calls),) = [call.ask(call.fit(lambda *both: both))]
     names = set(re.findall(r"\b(?:x1|x2|n)\b", str(call.terms.x))) | set(call.names)
     pending = [
-        value for each in calls for name, value in each.options.items() if name not in ("by", "new")
+        value
+        for each in calls
+        for name, value in each.options.items()
+        if name not in ("by", "new", "form")
     ]
     for value in pending:
         if isinstance(value, str):
