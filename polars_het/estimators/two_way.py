@@ -48,9 +48,7 @@ class TwoWay(Whitening):
         table = engine.table(deviations(start), [self.unit, self.time], start.sound)
         table = table.sort(GROUP, maintain_order=True)
         groups, names = table[GROUP].to_numpy(), value_names(table)
-        values = np.array(
-            table[names].to_numpy().T, order="C"
-        )  # A copy, as it is whitened in place.
+        values = np.array(table[names].to_numpy().T, order="C")  # A copy, to whiten in place.
         factors = [Levelled.of(table[slot], groups, n_groups) for slot in (self.unit, self.time)]
         twice = table[GROUP, self.unit, self.time].is_duplicated().to_numpy()
         lengths = group_sums(values.T**2, groups, n_groups)

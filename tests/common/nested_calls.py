@@ -10,8 +10,6 @@ from polars.testing import assert_frame_equal
 
 import polars_het as het
 
-faulthandler.dump_traceback_later(float(sys.argv[1]), exit=True)
-
 random, n = np.random.default_rng(0), 480
 ROWS = pl.DataFrame(
     {
@@ -47,26 +45,37 @@ def check(name, query, expected):
         assert_frame_equal(query.collect(engine=engine), expected, check_row_order=False)
 
 
-expected = pl.DataFrame(
-    {name: ROWS.select(make("g")).to_series() for name, make in EXPRESSIONS.items()}
-)
-for name, columns in {
-    "side by side": {name: make("g") for name, make in EXPRESSIONS.items()},
-    "over": {name: make().over("g") for name, make in EXPRESSIONS.items()},
-}.items():
-    check(name, ROWS.lazy().select(**columns), expected)
-    assert_frame_equal(ROWS.select(**columns), expected)
-means = (
-    ROWS.lazy().group_by("g").agg(make().max().alias(name) for name, make in EXPRESSIONS.items())
-)
-check("agg", means, expected.group_by(ROWS["g"]).max())
+def check_expressions():
+    expected = pl.DataFrame(
+        {name: ROWS.select(make("g")).to_series() for name, make in EXPRESSIONS.items()}
+    )
+    for name, columns in {
+        "side by side": {name: make("g") for name, make in EXPRESSIONS.items()},
+        "over": {name: make().over("g") for name, make in EXPRESSIONS.items()},
+    }.items():
+        check(name, ROWS.lazy().select(**columns), expected)
+        assert_frame_equal(ROWS.select(**columns), expected)
+    means = (
+        ROWS.lazy()
+        .group_by("g")
+        .agg(make().max().alias(name) for name, make in EXPRESSIONS.items())
+    )
+    check("agg", means, expected.group_by(ROWS["g"]).max())
 
-for name, verb in VERBS.items():
-    lazy, eager = verb(ROWS.lazy()), verb(ROWS)
-    check(f"concat of {name}", pl.concat(lazy.filter(g=g) for g in range(8)), eager)
-    left, right = lazy.filter(pl.col("g") < 5), lazy.filter(pl.col("g") > 2)
-    both = eager.filter(pl.col("g").is_in([3, 4]))
-    check(f"join of {name}", left.join(right, on="g", how="semi"), both)
-    for found in pl.collect_all([verb(ROWS.lazy()) for _ in range(4)]):
-        assert_frame_equal(found, eager)
-print("done")
+
+def check_verbs():
+    for name, verb in VERBS.items():
+        lazy, eager = verb(ROWS.lazy()), verb(ROWS)
+        check(f"concat of {name}", pl.concat(lazy.filter(g=g) for g in range(8)), eager)
+        left, right = lazy.filter(pl.col("g") < 5), lazy.filter(pl.col("g") > 2)
+        both = eager.filter(pl.col("g").is_in([3, 4]))
+        check(f"join of {name}", left.join(right, on="g", how="semi"), both)
+        for found in pl.collect_all([verb(ROWS.lazy()) for _ in range(4)]):
+            assert_frame_equal(found, eager)
+
+
+if __name__ == "__main__":
+    faulthandler.dump_traceback_later(float(sys.argv[1]), exit=True)
+    check_expressions()
+    check_verbs()
+    print("done")

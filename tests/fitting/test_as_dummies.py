@@ -172,7 +172,7 @@ def test_the_effects_of_one_factor_alone_are_its_means():
         {"y": "lwage ~ union | educ:year + nr"},
         {"y": "lwage", "x": "union", "absorb": [pl.struct("educ", "year"), "nr"]},
     ],
-    ids=str,
+    ids=["caret", "colon", "struct"],
 )
 def test_an_interacted_effect_is_that_of_the_combined_column(model):
     rows = MEN.with_columns(cell=pl.col("educ") * 10_000 + pl.col("year"))

@@ -115,10 +115,9 @@ def _ends(times, every):
     if isinstance(every, int):
         points = range(0, 1000, every)
     else:
-        noon = datetime(2023, 3, 1, tzinfo=times[0].tzinfo)
-        points = [
-            noon + timedelta(hours=12 * i) for i in range(60)
-        ]  # Python's sums follow the wall clock.
+        # Python's sums follow the wall clock.
+        midnight = datetime(2023, 3, 1, tzinfo=times[0].tzinfo)
+        points = [midnight + timedelta(hours=12 * i) for i in range(60)]
     last = min(point for point in points if point >= max(times))
     return [point for point in points if min(times) <= point <= last]
 

@@ -19,10 +19,8 @@ def test_the_manual_has_the_refusals_as_they_are():
 def test_every_verb_is_in_the_suite():
     drawn = {name.split()[0] for name in VERBS} | {verb for verb, *_ in ESTIMATORS.values()}
     routes, reports = {"store", "partial", "filter", "collect"}, {"summary", "plot"}
-    assert public(het.Het) - drawn == routes | reports | {
-        "wls",
-        "robust_se",
-    }  # `ols` by other names
+    synonyms = {"wls", "robust_se"}  # of `ols`
+    assert public(het.Het) - drawn == routes | reports | synonyms
 
 
 def test_a_refusal_names_only_verbs_that_exist():
