@@ -2,7 +2,9 @@
 
 import faulthandler
 import sys
+import tempfile
 from datetime import date
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -74,8 +76,32 @@ def check_verbs():
             assert_frame_equal(found, eager)
 
 
+def check_scans(folder):
+    ROWS.write_parquet(f"{folder}/rows.parquet")
+    ROWS.write_csv(f"{folder}/rows.csv")
+    scans = {
+        "Parquet": pl.scan_parquet(f"{folder}/rows.parquet").sort("g", "t").sort("t", "g"),
+        "CSV": pl.scan_csv(f"{folder}/rows.csv", schema=ROWS.schema),
+    }
+    for (name, verb), (kind, scan) in product(VERBS.items(), scans.items()):
+        many = pl.concat(verb(scan) for _ in range(4))
+        check(f"{name} on {kind}", many, pl.concat([verb(ROWS)] * 4))
+    scan = scans["CSV"]
+    joined = scan.join(scan.het.ols("y", "x", by="g").filter(term="x"), on="g")
+    try:
+        check(
+            "mixed",
+            pl.concat([joined.het.ols("y", "x")] * 4),
+            pl.concat([ROWS.het.ols("y", "x")] * 4),
+        )
+    except (RuntimeError, pl.exceptions.ComputeError) as error:
+        assert "1.38 or later" in str(error)
+
+
 if __name__ == "__main__":
     faulthandler.dump_traceback_later(float(sys.argv[1]), exit=True)
     check_expressions()
     check_verbs()
+    with tempfile.TemporaryDirectory() as folder:
+        check_scans(folder)
     print("done")

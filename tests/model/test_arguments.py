@@ -55,7 +55,6 @@ def test_so_does_every_other_call():
         (["a", cs.string()], "a"),
         (pl.sum_horizontal(pl.nth(2, 3)), pl.col("a") + pl.col("b")),
     ],
-    ids=str,
 )
 def test_a_selector_means_what_it_does_in_its_context(selected, named):
     for context in (
