@@ -93,3 +93,13 @@ def divide(operation: Operator, a: Operand, b: Operand, *, whole: bool) -> Opera
         return _float(operation(a.rounded, b.rounded))
     bits = max(a.bits, b.bits)
     return Operand(operation(a.whole(bits), b.whole(bits)), *_whole(a.expr, bits, a.expr)[1:])
+
+
+def unless_wrapped(whole: pl.Expr, estimate: pl.Expr, need: Need) -> pl.Expr:
+    """A result in 64 bits, or where that overflowed its `estimate` on floats, if that will do."""
+    fits = ((whole.cast(pl.Float64) - estimate).abs() < 2.0**62).fill_null(estimate.is_null())
+    rough = pl.when(fits | ~estimate.is_finite() & whole.is_null()).then(0.0).otherwise(estimate)
+    if need == "exact":  # The cast raises.
+        return whole * (pl.when(rough == 0).then(1.0).otherwise(rough * 2.0**64)).cast(pl.Int8)
+    dtype = pl.Float64 if need == "rounded" else pl.Int128
+    return pl.when(rough == 0).then(whole.cast(dtype)).otherwise(rough.cast(dtype))

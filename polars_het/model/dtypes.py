@@ -105,6 +105,8 @@ def fields_of(dtype: pl.DataType) -> list[pl.DataType]:
 def as_text(value: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     if dtype == pl.Binary:
         return value.bin.encode("hex")
+    if dtype == pl.Time:  # A cast would drop the fraction of a second.
+        return value.dt.to_string("%T%.f")
     return value.dt.to_string() if dtype == pl.Duration else value.cast(pl.String)
 
 

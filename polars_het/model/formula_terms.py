@@ -1,6 +1,7 @@
 """formulaic's algebra of terms, stopped before it makes far more than a model may have."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 from formulaic.parser import DefaultFormulaParser
@@ -55,6 +56,12 @@ class _Bounded:
 
 
 class BoundedParser(DefaultFormulaParser):  # type: ignore[misc]
+    def get_tokens_from_formula(self, formula: str, *, context: Any) -> Iterator[Any]:
+        for token in super().get_tokens_from_formula(formula, context=context):
+            if token.token == "." and formula[token.source_start] == "`":  # not "all the others"
+                token.kind = Token.Kind.NAME
+            yield token
+
     def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
         found = [(ast, False)] if isinstance(ast, ASTNode) else []
         for node, among_effects in found:

@@ -1,7 +1,7 @@
 """A user's Python function of whole numbers, whose arithmetic cannot be seen.
 
-It runs as it was written, and again on floats. If those differ, and wider integers side with the
-floats, it overflowed.
+It runs as it was written, and again on floats. If those differ, wider integers decide whether it
+overflowed or the floats were rounded.
 """
 
 from collections.abc import Sequence
@@ -13,6 +13,8 @@ import msgpack
 import numpy as np
 import polars as pl
 
+from polars_het.common.types import Array
+from polars_het.model.dtypes import exceeds_float
 from polars_het.model.expression_trees import from_tree
 from polars_het.model.functions import with_integers_as
 
@@ -78,37 +80,80 @@ class PythonFunction:
             )
         return None
 
+    def _verified(self, inputs: Sequence[pl.Series]) -> pl.Series:
+        given, rounded = self._run(inputs, declared=True), self._tried_as(inputs, pl.Float64)
+        if _agree(given, rounded):
+            return given
+        wider = given if all(exceeds_float(each.dtype) for each in inputs) else None
+        wider = self._tried_as(inputs, pl.Int64) if wider is None else wider
+        if wider is not None and _agree(wider, rounded):
+            return wider
+        same = wider is None or _agree(given, wider)
+        if same and rounded is None and wider is not given:
+            return given
+        widest = self._tried_as(inputs, pl.Int128) if self._takes_int128 else None
+        if widest is None:
+            sound = same and (
+                rounded is None or _agree(given, rounded, self._noise(inputs, rounded))
+            )
+        elif wider is not None and _agree(wider, widest):
+            return wider
+        else:  # One that tells types apart, as a hash does, has no value but its own.
+            sound = rounded is not None and not _agree(widest, rounded)
+        if not sound:
+            raise ValueError(
+                f"a Python function of {inputs[0].name!r} gives other numbers on wider types, so "
+                "its integers may be overflowing. Cast its input to the type that it needs, and "
+                "make it a column first."
+            )
+        return given
+
+    @property
+    def _takes_int128(self) -> bool:
+        """NumPy has no such type, and asking for it makes Polars panic aloud."""
+        return not any(name in self.code for name in (b"numpy", b"__array_ufunc__"))
+
+    def _noise(self, inputs: Sequence[pl.Series], rounded: pl.Series) -> float:
+        """How far its result on floats moves with their last digits."""
+        random = np.random.default_rng(0)
+        nudged = [
+            each.cast(pl.Float64) * (1 + 2.0**-51 * random.uniform(-1, 1, len(each)))
+            if each.dtype.is_integer()
+            else each
+            for each in inputs
+        ]
+        moved = self._tried_as(nudged, pl.Float64)
+        if moved is None or len(moved) != len(rounded):
+            return 0.0
+        return 4 * float(np.nanmax(np.abs(_floats(moved) - _floats(rounded)), initial=0.0))
+
     def checked(self, dtype: pl.DataType) -> pl.Expr:
         """With the value that wider integers give, if it overflows and a 64-bit one holds that."""
         wide = dtype if str(dtype) in ("UInt64", "Int128") else with_integers_as(dtype, pl.Int64)
 
         def run(inputs: Sequence[pl.Series]) -> pl.Series:
-            given = self._run(inputs, declared=True)
-            rounded = self._tried_as(inputs, pl.Float64)
-            rounded = self._tried_as(inputs, pl.Int128) if rounded is None else rounded
-            if rounded is None or _agree(given, rounded):
-                return given.cast(wide)
-            exact = self._tried_as(inputs, pl.Int64)
-            if exact is not None and _agree(exact, rounded):
-                return exact.cast(wide)
-            exact = self._tried_as(inputs, pl.Int128)
-            if exact is not None and not _agree(exact, rounded):  # It tells types apart.
-                return given.cast(wide)
-            raise ValueError(
-                f"a Python function of {inputs[0].name!r} gives other numbers on floats, so its "
-                "integers may be overflowing. Cast its input to Float64, or make it a column first."
-            )
+            return self._verified([_narrowed(each) for each in inputs]).cast(wide)
 
         *_, elementwise, scalar = self.header
         inputs = [from_tree(each) for each in self.body["input"]]
         return pl.map_batches(inputs, run, wide, is_elementwise=elementwise, returns_scalar=scalar)
 
 
-def _agree(one: pl.Series, other: pl.Series) -> bool:
+def _narrowed(values: pl.Series) -> pl.Series:
+    """Our own arithmetic may have made it Int128, which few functions take."""
+    narrow = values.cast(pl.Int64, strict=False) if values.dtype == pl.Int128 else values
+    return narrow if narrow.null_count() == values.null_count() else values
+
+
+def _floats(values: pl.Series) -> Array:
+    return values.cast(pl.Float64, strict=False).to_numpy()
+
+
+def _agree(one: pl.Series, other: pl.Series | None, noise: float = 0.0) -> bool:
     """Within rounding, where both are finite."""
-    a, b = (each.cast(pl.Float64, strict=False).to_numpy() for each in (one, other))
-    if len(a) != len(b):
+    if other is None or len(one) != len(other):
         return False
+    a, b = _floats(one), _floats(other)
     finite = np.isfinite(a) & np.isfinite(b)
     size = np.abs(b[finite]).max(initial=0.0)
-    return bool(np.allclose(a[finite], b[finite], rtol=1e-5, atol=1e-12 * size))
+    return bool(np.allclose(a[finite], b[finite], rtol=1e-5, atol=noise + 1e-12 * size))

@@ -9,6 +9,7 @@ import polars as pl
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
+from polars_het.common.warning import warn
 from polars_het.covariance.sandwich import Covariance
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import count_groups
@@ -137,4 +138,9 @@ def _portable(key: pl.Series) -> pl.Series:
     stored = key.cast(stored_key(key.dtype))
     if key.dtype.is_temporal() and not stored.cast(key.dtype).equals(key):
         raise ValueError("a key has nanoseconds and a time zone, which DuckDB cannot hold together")
+    if key.dtype.is_float() and not key.is_finite().all():
+        warn(
+            "a stored key is NaN or infinite, which pandas or JSON would turn into null; keep the "
+            "table in Parquet or DuckDB"
+        )
     return stored

@@ -196,6 +196,30 @@ def test_interacted_levels_stay_apart_whatever_their_text():
     assert rows.het.ols("y ~ 1 | u^v").het.effects()["n_obs"].to_list() == [3] * 4
 
 
+def crossed():
+    i, numbers = np.arange(60), np.random.default_rng(0).normal(size=(2, 60))
+    return pl.DataFrame({"y": numbers[0], "x": numbers[1], "a": i % 5, "b": i % 3, "c": i % 4})
+
+
+@pytest.mark.parametrize(
+    "dtype", [pl.Time, pl.Duration("ns"), pl.Datetime("ns"), pl.Datetime("us", "Asia/Tokyo")]
+)
+def test_interacted_times_a_tick_apart_are_different_levels(dtype):
+    rows = crossed()
+    assert_same(*(each.het.ols("y ~ x | a^b") for each in (rows.cast({"a": dtype}), rows)))
+
+
+@pytest.mark.parametrize("method", ["iterated", "ml"])
+def test_an_iteration_settles_under_weights_that_span_ten_digits(method):
+    rows = crossed().with_columns(w=np.where(np.arange(60) < 3, 1e10, 1.0))
+    absorbed, spelled = (
+        rows.het.fgls(formula, weights="w", z="x", method=method)
+        for formula in ("y ~ x | a + b + c", "y ~ x + C(a) + C(b) + C(c)")
+    )
+    assert_status(absorbed, "ok")
+    assert_same(slopes(absorbed), slopes(spelled), ITERATED)
+
+
 @pytest.mark.parametrize("method", ["two_step", "iterated", "ml"])
 @pytest.mark.parametrize("z", ["hours", het.fitted(), het.fitted() ** 2], ids=str)
 def test_feasible_gls_is_that_with_dummies(z, method):

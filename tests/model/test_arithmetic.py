@@ -105,7 +105,7 @@ def test_an_expression_that_cannot_be_inspected_is_refused():
 
 
 def test_an_unknown_form_of_expressions_is_refused(monkeypatch):
-    monkeypatch.setattr(widening._Rewriter, "visit", lambda self, node, need: node)
+    monkeypatch.setattr(widening.Rewriter, "visit", lambda self, node, need: node)
     with pytest.raises(RuntimeError, match="cannot read the expressions"):
         widening._require_known_form.__wrapped__()
 
@@ -169,8 +169,6 @@ def large(dtype):
         lambda: np.multiply(a, b),
         lambda: np.add(a, b),
         lambda: np.subtract(a, b),
-        lambda: np.power(a, 3),
-        lambda: np.abs(np.square(a) + b),
         lambda: both.list.sum(),
         lambda: both.list.diff().list.last(),
         lambda: (both * both).list.max(),
@@ -179,7 +177,6 @@ def large(dtype):
         lambda: pl.concat_arr(a, b).arr.sum(),
         lambda: (pl.struct(a) * pl.struct(b.alias("a"))).struct.field("a"),
         lambda: pl.cum_sum_horizontal(a, b).struct.field("b"),
-        lambda: pl.fold(a, lambda total, each: total * each, [a, b]),
         lambda: pl.reduce(lambda total, each: total + each, [a, b]),
         lambda: pl.cum_reduce(lambda total, each: total * each, [a, b]).struct.field("b"),
         lambda: a.dot(b).over(pl.int_range(pl.len()) // 2),
@@ -188,12 +185,28 @@ def large(dtype):
         lambda: pl.max_horizontal(a, b) * 2,
     ],
 )
-def test_no_function_of_integers_wraps(make, dtype):
-    data = large(dtype)
+def test_no_function_of_integers_wraps(make, dtype, held_as=None):
+    data = large(dtype).cast({"a": held_as or dtype, "b": held_as or dtype})
     expected = data.cast(pl.Float64).with_columns(x=make()).het.ols("y", "x")
     term = make().alias("x")
     data.lazy().select(term).collect_schema()  # Polars remembers a Python function's dtype.
     assert_same(data.het.ols("y", term), expected)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: np.power(a, 3),
+        lambda: np.abs(np.square(a) + b),
+        lambda: pl.fold(a, lambda total, each: total * each, [a, b]),
+    ],
+)
+def test_a_python_function_is_right_until_no_integer_holds_it(make):
+    for dtype in (pl.Int8, pl.UInt16, pl.Int32):
+        test_no_function_of_integers_wraps(make, dtype)
+    test_no_function_of_integers_wraps(make, pl.Int32, held_as=pl.Int64)
+    with pytest.raises(pl.exceptions.InvalidOperationError, match="conversion"):
+        large(pl.Int64).het.ols("y", make())
 
 
 @pytest.mark.parametrize("declared", [None, pl.Int32])
@@ -225,6 +238,53 @@ def test_a_python_function_is_checked_against_wider_numbers(declared):
 def test_a_function_that_needs_integers_keeps_them(make):
     data = large(pl.Int32)
     assert_same(data.het.ols("y", make().alias("x")), data.with_columns(x=make()).het.ols("y", "x"))
+
+
+LOOKUP = np.arange(7.0) ** 2
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: pl.fold(pl.lit(0, pl.Int64), lambda total, each: total + each % 10, [a, b]),
+        lambda: pl.reduce(lambda one, other: one - other, [a, a.shift()]),
+        lambda: pl.cum_reduce(lambda one, other: one - other, [a, b]).struct.field("b"),
+        lambda: np.subtract(a, b),
+        lambda: np.abs(a),
+        lambda: np.add(a, 1) - b,
+        lambda: np.mod(a, 10),
+        lambda: np.mod(np.add(a, 1) + b, 10),
+        lambda: (both - a.min()).list.first(),
+        lambda: (pl.struct(a) - 2**60).struct.field("a"),
+        lambda: a.rolling_max(2) - a.shift(),
+        lambda: a.rolling_sum(2) - 2 * b,
+        lambda: a.map_batches(lambda values: values - values.min(), pl.Int64),
+        lambda: a.map_batches(lambda values: values % 10, pl.Int64),
+        lambda: (a + 1).map_batches(lambda values: pl.Series(values.to_numpy() % 10), pl.Int64),
+        lambda: (a % 7).map_batches(lambda k: pl.Series(LOOKUP[k.to_numpy()]), pl.Float64),
+    ],
+)
+def test_integers_beyond_a_floats_digits_keep_them(make, capfd):
+    near = 2**60 + np.random.default_rng(2).integers(0, 900, (2, 40))
+    data = DATA.head(40).select("y", a=near[0], b=near[1])
+    assert_same(data.het.ols("y", make().alias("x")), data.with_columns(x=make()).het.ols("y", "x"))
+    assert not capfd.readouterr().err
+
+
+def test_a_numpy_function_of_large_ids_gives_keys():
+    data, key = large(pl.Int64), np.mod(a, 3).alias("key")
+    assert_same(data.het.ols("y", by=key), data.with_columns(key).het.ols("y", by="key"))
+    with pytest.raises(pl.exceptions.InvalidOperationError, match="conversion"):
+        data.het.ols("y", by=np.square(a))
+
+
+def test_a_shift_that_overflows_raises():
+    for term in (
+        np.left_shift(a, 3),
+        a.map_batches(lambda v: pl.Series(v.to_numpy() << 3), pl.Int8),
+    ):
+        with pytest.raises((ValueError, pl.exceptions.ComputeError), match="may be overflowing"):
+            large(pl.Int8).het.ols("y", term)
 
 
 def test_durations_that_overflow_raise():

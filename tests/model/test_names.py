@@ -88,3 +88,8 @@ def test_a_categorical_with_one_dummy_goes_by_its_name_in_arithmetic():
     assert_same(fit.het.delta(pl.col("arm") * 2), fit.het.delta("2 * arm[T.v1]").drop("term"))
     with pytest.raises(pl.exceptions.ColumnNotFoundError, match="the name of several"):
         TRIAL.het.ols("y ~ arm").het.delta("arm / Intercept")
+
+
+def test_a_column_named_by_a_dot_is_not_all_the_others():
+    dotted = TRIAL.rename({"x": "."})
+    assert_same(dotted.het.ols("y ~ z + `.`"), dotted.het.ols("y", ["z", "."]))

@@ -39,7 +39,9 @@ def grid(zone, start, hours):
 
 
 @pytest.mark.parametrize("run", [frames.eager, sql.run], ids=["polars", "sql"])
-@pytest.mark.parametrize(("hours", "every"), [(1, "1h"), (2, "2h"), (6, "6h"), (24, "1d")])
+@pytest.mark.parametrize(
+    ("hours", "every"), [(1, "1h"), (2, "2h"), (6, "6h"), (24, "1d"), (24, "24h")]
+)
 @pytest.mark.parametrize(("zone", "start"), CHANGES, ids=str)
 def test_the_ends_are_on_the_wall_clock_and_reach_the_last_row(zone, start, hours, every, run):
     # Groups that start and end before the change, during it, and after it.

@@ -68,6 +68,14 @@ def test_what_was_lost_on_the_way_is_named():
         het.restore(zoned.with_columns(df=None))
 
 
+@pytest.mark.parametrize("value", ["nan", "inf"])
+def test_a_key_that_would_become_null_warns(value):
+    rows = keyed(pl.Series([float(value), 1.0]))
+    for store in (rows.het.ols("y", by="key").het.store, lambda: rows.het.partial("y", by="key")):
+        with pytest.warns(het.HetWarning, match="would turn into null"):
+            assert store().height == 2
+
+
 def test_sql_restores_an_infinite_df_too():
     table = MODELS["known"](DATA.het).het.store()
     lost = table.with_columns(df=pl.lit(None, pl.Float64))

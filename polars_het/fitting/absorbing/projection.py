@@ -46,6 +46,14 @@ class Projection:
         return self.factors[self.order[0]].totals(self.weights)
 
     @cached_property
+    def refinements(self) -> int:
+        """How often to solve again. S loses as many digits as the weights span."""
+        if self.weights is None or len(self.factors) == 1 or not len(self.weights):
+            return 0
+        span = np.fmax.reduce(self.weights) / np.fmin.reduce(self.weights)
+        return int(span > 1e6) + int(span > 1e11)
+
+    @cached_property
     def _crossings(self) -> dict[tuple[int, int], Any]:
         pairs = combinations(self.order, 2)
         return {(i, j): crossing(self.factors[i], self.factors[j], self.weights) for i, j in pairs}

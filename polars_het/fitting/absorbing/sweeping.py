@@ -38,6 +38,11 @@ class Swept:
             values[spoiled[panel.groups].T], lengths = 0.0, np.where(spoiled, 0.0, lengths)
         found = projection.solve(values, lengths)
         projection.residuals(values, found.effects)
+        for _ in range(projection.refinements):
+            more = projection.solve(values, lengths)
+            projection.residuals(values, more.effects)
+            effects = [a + b for a, b in zip(found.effects, more.effects, strict=True)]
+            found = found._replace(effects=effects, converged=more.converged)
         if spoiled.any():
             values[spoiled[panel.groups].T] = np.nan
         return Swept(panel, projection, values, *found, lengths)

@@ -66,7 +66,7 @@ def _on_the_wall_clock(bounds: pl.DataFrame, every: str) -> pl.DataFrame:
     """The grid is laid out at each offset from UTC, and kept where the zone has that offset.
 
     A time that the clock skips is read as if it had not yet changed. One that it shows twice is
-    two points, unless the grid counts days or months.
+    two points, unless the step is a day or more.
     """
     dtype, pieces = bounds.schema["first"], []
     assert isinstance(dtype, pl.Datetime)
@@ -82,7 +82,7 @@ def _on_the_wall_clock(bounds: pl.DataFrame, every: str) -> pl.DataFrame:
             _offset(_in_zone(_in_utc(_TIME) - ahead, dtype)) == offset
         )
         kept = ahead == timedelta(0)
-        if calendar_part(every):
+        if seconds(every) >= _DAY.total_seconds():
             shown = _TIME.dt.replace_time_zone(None)
             kept &= shown.dt.replace_time_zone(dtype.time_zone, ambiguous="earliest") == _TIME
         pieces.append(grid.filter(kept | skipped))
