@@ -120,9 +120,9 @@ def as_label(value: pl.Expr, dtype: pl.DataType) -> tuple[pl.Expr, pl.DataType]:
             return field.cast(pl.String).str.replace_all(r"[\\:]", r"\$0")
         if not (own.is_float() or own.is_decimal()):
             return as_text(field, own)
-        whole = pl.when(field % 1 == 0).then(field.cast(pl.Int128, strict=False).cast(pl.String))
         if own.is_decimal():
-            return whole.otherwise(field.cast(pl.String).str.strip_chars_end("0"))
+            return field.cast(pl.String).str.replace(r"\.0+$|(\.\d*[1-9])0+$", "${1}")
+        whole = pl.when(field % 1 == 0).then(field.cast(pl.Int128, strict=False).cast(pl.String))
         return whole.fill_null(field.cast(pl.Float64).fill_nan(None).cast(pl.String))
 
     parts = (text(value.struct[i], own) for i, own in enumerate(fields_of(dtype)))

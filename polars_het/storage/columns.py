@@ -82,7 +82,8 @@ def ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
     import pyarrow as pa
 
     ends = np.searchsorted(groups, np.arange(n_groups + 1))
-    return pl.Series(pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow()))
+    nested = pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow())
+    return pl.DataFrame(pa.table({"": nested})).to_series()  # Polars 1.34 mistypes a bare array.
 
 
 def unragged(column: pl.Series) -> tuple[pl.Series, Array]:

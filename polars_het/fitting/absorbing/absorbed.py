@@ -142,7 +142,9 @@ class Absorbed(Estimated):
         inside = [bool(each[fit.sound].all()) for each in nested]
         if all(inside):
             return fit.engine, own
-        stays = replace(self.sweep.projection, factors=list(compress(panel.factors, inside)))
+        stays = replace(
+            self.sweep.projection, factors=list(compress(panel.factors, inside)), patterns={}
+        )
         engine, dummies = orthonormal_dummies(fit, panel, [not each for each in inside], stays)
 
         def kernel(rows: Rows) -> Vector:

@@ -80,6 +80,9 @@ def crossing(a: Levelled, b: Levelled, weights: Array | None = None) -> Any:
     """The sparse matrix of the weight in each pair of levels."""
     from scipy import sparse
 
+    if 0 < a.size * b.size <= len(a.codes):
+        cells = np.bincount(a.codes.astype(np.intp) * b.size + b.codes, weights, a.size * b.size)
+        return sparse.csr_array(cells.reshape(a.size, b.size), dtype=np.float64)
     values = np.ones(len(a.codes)) if weights is None else weights
     return sparse.csr_array((values, (a.codes, b.codes)), shape=(a.size, b.size))
 

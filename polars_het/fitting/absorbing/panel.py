@@ -1,7 +1,7 @@
 """The rows of a fit that absorbs effects: their levels, and their values as arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
@@ -78,7 +78,7 @@ class Panel:
         if weights is None:
             return self.identification.projection
         valid = (weights > 0) & (weights < np.inf)
-        return Projection(self.factors, np.where(valid, weights, 1.0), self.n_groups)
+        return replace(self.identification.projection, weights=np.where(valid, weights, 1.0))
 
     def total(self, values: Array) -> Array:
         """Each group's sum."""

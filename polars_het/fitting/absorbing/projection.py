@@ -6,7 +6,7 @@ system S, which conjugate gradients solve.
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -35,6 +35,7 @@ class Projection:
     factors: Sequence[Levelled]
     weights: Array | None
     n_groups: int
+    patterns: dict[tuple[int, int], Any] = field(default_factory=dict)  # crossings, of any weights
 
     @cached_property
     def order(self) -> list[int]:
@@ -55,13 +56,19 @@ class Projection:
 
     @cached_property
     def _crossings(self) -> dict[tuple[int, int], Any]:
-        pairs = combinations(self.order, 2)
-        return {(i, j): crossing(self.factors[i], self.factors[j], self.weights) for i, j in pairs}
+        def crossed(pair: tuple[int, int]) -> Any:
+            return crossing(self.factors[pair[0]], self.factors[pair[1]], self.weights)
+
+        pairs = list(combinations(self.order, 2))
+        found = dict(zip(pairs, parallel_map(crossed, pairs, unlocked=True), strict=True))
+        self.patterns.update(found)
+        return found
 
     @cached_property
     def sets(self) -> dict[tuple[int, int], tuple[Array, Array]]:
         """For each pair of factors, the connected set of each one's levels."""
-        found = {pair: connected_sets(matrix) for pair, matrix in self._crossings.items()}
+        crossings = self.patterns or self._crossings
+        found = {pair: connected_sets(matrix) for pair, matrix in crossings.items()}
         return found | {(j, i): (b, a) for (i, j), (a, b) in found.items()}
 
     @cached_property
