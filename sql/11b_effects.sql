@@ -141,27 +141,33 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
         WINDOW own AS (PARTITION BY g)),
     _het_panel_effects AS MATERIALIZED (FROM _het_effects('_het_panel')),
     _het_swept_once AS MATERIALIZED (
+        SELECT g, position, nodes, penalties, w, share, vector, converged AS converged_once
+        FROM _het_less_effects('_het_panel', '_het_panel_effects', {k} + 1)),
+    _het_floors AS MATERIALIZED (
         SELECT
-            * EXCLUDE (converged),
-            converged AS converged_once,
-            [{k: sum(w * pow(vector[#], 2)) OVER own,} sum(w * pow(vector[-1], 2)) OVER own] AS leftover
+            g, key,
+            [{k: 1e-8 * sqrt(left#) + 1e-12 * sqrt(spread#) + stored#,}
+                1e-10 * sqrt(left_y) + 1e-12 * sqrt(spread_y) + stored_y] AS floors,
+            left_y < 1e-8 * spread_y {k: OR left# < 1e-8 * spread#} AS faint
         FROM (
-            SELECT g, position, nodes, penalties, w, share, vector, converged
-            FROM _het_less_effects('_het_panel', '_het_panel_effects', {k} + 1))
-        WINDOW own AS (PARTITION BY g)),
-    _het_spreads AS MATERIALIZED (
-        SELECT g, [{k: sum(w * pow(vector[#], 2)),} sum(w * pow(vector[-1], 2))] AS spreads
-        FROM _het_panel GROUP BY g),
-    _het_faint AS MATERIALIZED (
-        FROM _het_swept_once JOIN _het_spreads USING (g)
-        WHERE leftover[-1] < 1e-8 * spreads[-1] {k: OR leftover[#] < 1e-8 * spreads[#]}),
+            SELECT
+                g, any_value(key) AS key,
+                {k: sum(w * pow(vector[#], 2)) AS spread#,
+                    _het_stored_noise((SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)), true) AS stored#,}
+                sum(w * pow(vector[-1], 2)) AS spread_y,
+                _het_stored_noise((SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true) AS stored_y
+            FROM _het_panel GROUP BY g)
+        JOIN (
+            SELECT g, {k: sum(w * pow(vector[#], 2)) AS left#,} sum(w * pow(vector[-1], 2)) AS left_y
+            FROM _het_swept_once GROUP BY g) USING (g)),
+    _het_faint AS MATERIALIZED (FROM _het_swept_once SEMI JOIN (FROM _het_floors WHERE faint) USING (g)),
     _het_faint_effects AS MATERIALIZED (FROM _het_effects('_het_faint')),
     swept AS MATERIALIZED (
-        SELECT g, position, vector, converged, share, leftover
+        SELECT g, position, vector, converged, share
         FROM _het_less_effects('_het_faint', '_het_faint_effects', {k} + 1)
         UNION ALL
-        SELECT g, position, vector, converged_once, share, leftover
-        FROM _het_swept_once ANTI JOIN _het_faint USING (position)),
+        SELECT g, position, vector, converged_once, share
+        FROM _het_swept_once ANTI JOIN (FROM _het_floors WHERE faint) USING (g)),
     model_rows AS MATERIALIZED (
         SELECT placed_rows.* EXCLUDE (position) REPLACE (
             {k: vector[#] AS x#, 0e0 AS x#_rest,} vector[-1] AS y, 0e0 AS y_rest,
@@ -182,15 +188,7 @@ CREATE OR REPLACE MACRO _het_absorption() AS $$
         SELECT
             key AS g, degrees, coalesce(free_degrees, 1) AS free_degrees,
             converged, _het_scale(floors, 1 / 2e-15) AS sizes
-        FROM (
-            SELECT g, any_value(key) AS key, [
-                {k: 1e-8 * sqrt(any_value(leftover[#])) + 1e-12 * sqrt(sum(w * pow(vector[#], 2)))
-                    + _het_stored_noise(
-                        (SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)), true),}
-                1e-10 * sqrt(any_value(leftover[-1])) + 1e-12 * sqrt(sum(w * pow(vector[-1], 2)))
-                    + _het_stored_noise(
-                        (SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true)] AS floors
-            FROM _het_panel JOIN (SELECT position, leftover FROM swept) USING (position) GROUP BY g)
+        FROM _het_floors
         JOIN (SELECT g, bool_and(converged) AS converged FROM swept GROUP BY g) USING (g)
         JOIN _het_effect_degrees('_het_panel', 'costly', '_het_sets') USING (g)
         LEFT JOIN _het_effect_degrees('_het_panel', '_het_free', '_het_sets') AS _(g, free_degrees)
