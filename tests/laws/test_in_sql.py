@@ -20,7 +20,7 @@ def has_a_macro(case):
     return (
         is_accepted(case)
         and case.route == "live"
-        and case.terms in ("columns", "no intercept", "timestamp", "effects alone")
+        and case.terms in ("columns", "no intercept", "timestamp", "categorical", "effects alone")
         and case.absorbed != "interacted"
         and case.verb not in ("delta", "effects", "within", "wild_bootstrap")
         # A macro has no earlier call whose covariance could have left rows out.

@@ -15,9 +15,9 @@ MACROS = "FROM duckdb_functions() WHERE function_type LIKE '%macro' AND NOT inte
 
 VERBS = """ols wls gls fgls robust_se bp white goldfeld_quandt brown_forsythe durbin_watson boxcox
     diagnose glance moments vcov wald variance_model augment predict chow store""".split()  # noqa: SIM905
-OTHERS = """fitted fit_gls fit_fgls window score t_sf t_isf normal_sf normal_isf chi2_sf
+OTHERS = """category fitted fit_gls fit_fgls window score t_sf t_isf normal_sf normal_isf chi2_sf
     f_sf""".split()  # noqa: SIM905
-ABSORBING = ("ols", "wls", "robust_se", "bp", "white", "vcov", "wald")
+ARRANGED = ("ols", "wls", "robust_se", "bp", "white", "vcov", "wald")
 
 
 def slope(connection, query=SLOPE):
@@ -39,7 +39,8 @@ def test_a_macro_has_the_options_of_its_verb(db, verb):
     assert parameters[:6] == ["source", "y", "x", "by", "weights", "intercept"]
     options = set(inspect.signature(getattr(Het, verb)).parameters)
     assert options - {"self", "progress", "hypotheses", "absorb"} <= set(parameters)
-    assert ("absorb" in parameters) == ("window" in parameters) == (verb in ABSORBING)
+    assert ("window" in parameters) == (verb in ARRANGED)
+    assert ("absorb" in parameters) == (verb in (*ARRANGED, "store"))
 
 
 def test_installing_twice_is_harmless_also_under_a_view(tmp_path):

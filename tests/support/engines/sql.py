@@ -62,6 +62,7 @@ def quoted(name):
 def connection():
     result = duckdb.connect()
     install(result)
+    result.execute("SET ieee_floating_point_ops = false")  # So that a division by 0 shows.
     return result
 
 
@@ -103,7 +104,9 @@ class Columns:
         if option == "y" and dtype is None and "~" in value:
             pytest.skip("a formula needs Polars")
         if option in ("x", "z") and isinstance(dtype, pl.String | pl.Categorical | pl.Enum):
-            pytest.skip("automatic dummies need Polars")
+            listed = isinstance(dtype, pl.Enum)
+            levels = dtype.categories.to_list() if listed else self.data[value].n_unique() + 1
+            return [Sql(f"het_category({literal(value)}, {literal(levels)})")]
         return [value]
 
     def add(self, expression, name):

@@ -1,0 +1,177 @@
+-- A source that is the path of a text file.
+--
+-- DuckDB guesses a file's types from its first rows, and rounds a later decimal to fit them. So the
+-- whole file decides here. Its text is also checked for what a guess would misread.
+
+-- A text file's last extension but for that of its compression, or '' for another source.
+CREATE OR REPLACE MACRO _het_file_kind(source) AS
+    lower(regexp_extract(source, '(?i)[.]([ct]sv|(nd)?jsonl?)([.](gz|zst))?([?].*)?$', 1));
+
+-- Why some text is no number, and the option of read_csv or the step that reads it. Only text with
+-- no value in it may be called missing.
+CREATE OR REPLACE MACRO _het_text_cause(text, name) AS
+    CASE
+        WHEN lower(text) = lower(name) THEN 'the header is repeated. Remove those rows'
+        WHEN regexp_full_match(text, '#[A-Z][A-Z/0_]*[!?]?|Err:\d+')
+            THEN 'the error value of a spreadsheet''s formula. Mend the cell, or if it has no value, '
+                || 'read the file with read_csv(path, nullstr := ['''', ' || _het_string(text) || '])'
+        WHEN regexp_matches(text, '[０-９]')
+            THEN 'full-width digits. Turn them into plain ones with '
+                || 'translate(text, ''０１２３４５６７８９．－'', ''0123456789.-''), and cast'
+        WHEN regexp_matches(text, '[^\PN0-9²³]')
+            THEN 'digits of another script, or a fraction. Turn them into 0 to 9 with translate() or '
+                || 'replace(), and cast'
+        WHEN regexp_full_match(text, '-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?')
+            THEN 'a thousands separator, or a decimal comma. Read the file with '
+                || 'read_csv(path, thousands := '','') or read_csv(path, decimal_separator := '','')'
+        WHEN regexp_full_match(text, '[-+]?[\d.]*,\d+([eE][-+]?\d+)?')
+            THEN 'a decimal comma. Read the file with read_csv(path, decimal_separator := '',''), '
+                || 'and add thousands := ''.'' if it has those'
+        WHEN regexp_matches(text, '[−–]\d') THEN 'a Unicode minus. Replace it with ''-'', and cast'
+        WHEN NOT regexp_matches(text, '\d')
+            THEN 'a missing marker, a row of units or notes, or a categorical. For a marker, read '
+                || 'the file with read_csv(path, nullstr := ['''', ' || _het_string(text) || '])'
+        WHEN regexp_matches(text, '(?i)\d[-/.:]\d+[-/.:]\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)'
+            || '(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\b')
+            THEN 'a date in a form that was not recognised. Give read_csv its dateformat'
+        WHEN regexp_matches(text, '^(\pL*\p{Ll}\.?\s+|[<>~≈≤≥]=?\s*)+[-+]?\d|\d\s*(-|to)\s*\d')
+            THEN 'a remark, a bound or a range, and so no exact value. Decide what it stands for, '
+                || 'take that with replace() or regexp_extract(), and cast'
+        ELSE 'a currency, a unit, brackets or a thousands separator. Remove it with replace(), and cast'
+    END;
+
+-- One row, unless the columns `names` cannot be trusted. `cells` has a row for each of their values,
+-- with its column's `name`, guessed `type`, whether it must be a `number`, and its `text`.
+CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
+    WITH _het_seen AS (
+        SELECT
+            name, type, number,
+            arg_min(text, [NOT regexp_matches(text, '\pN'), NOT contains(text, ',')])
+                FILTER (text <> '' AND TRY_CAST(text AS DOUBLE) IS NULL) AS unread,
+            min(text) FILTER (contains(text, '.')) AS dotted,
+            bool_and(regexp_full_match(text, '[-+]?([1-9]\d{0,2}(\.\d{3})+|\d{1,3})')) AS grouped,
+            bool_or(regexp_full_match(text, '-?\d{3}')) AS hundreds,
+            min(text) FILTER (regexp_full_match(text, '-?\d{17,}')) AS long,
+            min(text) FILTER (regexp_matches(text, '^\d\d?[-/.]\d\d?[-/.]')) AS day_or_month,
+            bool_or(regexp_matches(text, '^(1[3-9]|[23]\d)[-/.]|^\d\d?[-/.](1[3-9]|[23]\d)[-/.]'))
+                AS past_twelve
+        FROM query_table(cells)
+        GROUP BY ALL)
+    SELECT bool_and(coalesce(error('het: the column "' || name || '" of ''' || path || ''' ' || CASE
+        WHEN number AND type = 'VARCHAR' AND unread IS NOT NULL
+            THEN 'is read as text because of ' || _het_string(unread) || '. Likely cause: '
+                || _het_text_cause(unread, name) || ', in a view or a CTE'
+        WHEN type = 'DOUBLE' AND number AND grouped
+            AND (hundreds OR (
+                SELECT 2 * count(*) FILTER (contains(line, ';')) > count(*)
+                FROM (FROM read_csv(
+                    path, columns := {'line': 'VARCHAR'}, delim := chr(1), quote := '',
+                    auto_detect := false, strict_mode := false) LIMIT 50)))
+            THEN 'has ''' || dotted || ''', where the dot may be a thousands separator. Say which in '
+                || 'a view or a CTE: read_csv(path, thousands := ''.'', decimal_separator := '','') '
+                || 'if it is, and read_csv(path, sample_size := -1) if it is a decimal point'
+        WHEN type = 'DOUBLE' AND NOT number
+            THEN 'has the label ''' || long || ''', which a DOUBLE would round. Give read_csv its '
+                || 'type, in a view or a CTE'
+        WHEN regexp_matches(type, '^(DATE|TIMESTAMP)') AND NOT past_twelve
+            THEN 'has ''' || day_or_month || ''', which may start with the day or with the month. '
+                || 'Give read_csv its dateformat, in a view or a CTE'
+    END), true)) IS NOT false AS sound
+    FROM _het_seen;
+
+-- The rows of a delimited file, for a call that reads these `inputs`. It gets the columns that it
+-- lacks, so that the complaint can be ours and not the planner's.
+--
+-- DuckDB's reader can skip a title or a line of spaces, but not with the same options. So a file is
+-- opened both ways, and the way that finds the columns is read. That leaves stray columns, which a
+-- call that gives `whole` rows cannot have. The fields of every line show that none was lost.
+CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
+    FROM query(_het_fill($$
+        WITH file_titled AS NOT MATERIALIZED (FROM read_csv({path}, {how}, sample_size := -1)),
+        file_spaced AS NOT MATERIALIZED (
+            FROM read_csv({path}, {how}, sample_size := -1, ignore_errors := true)  -- unless whole
+            FROM file_titled  -- if whole
+        ),
+        file_lines AS NOT MATERIALIZED (FROM read_csv(
+            {path}, {how}, sample_size := -1, all_varchar := true, null_padding := true,
+            parallel := false)),
+        file_columns AS MATERIALIZED (
+            SELECT
+                len(list_filter(titled, lambda n: list_contains(wanted, lower(n))))
+                    < len(list_filter(spaced, lambda n: list_contains(wanted, lower(n)))) AS has_spaces,
+                CASE WHEN has_spaces THEN spaced ELSE titled END AS found,
+                list_transform(found, lambda n: lower(n)) AS known,
+                list_filter({names}, lambda n: NOT list_contains(known, lower(n)))[1] AS absent
+            FROM (SELECT list_transform({names}, lambda n: lower(n)) AS wanted),
+                (SELECT list(column_name) AS titled FROM (DESCRIBE FROM file_titled)),
+                (SELECT list(column_name) AS spaced FROM (DESCRIBE FROM file_spaced))),
+        file_rows AS NOT MATERIALIZED (
+            FROM file_titled WHERE (SELECT NOT has_spaces FROM file_columns)
+            UNION ALL BY NAME FROM file_spaced WHERE (SELECT has_spaces FROM file_columns)  -- unless whole
+            UNION ALL BY NAME SELECT {blanks} WHERE false),
+        file_text AS NOT MATERIALIZED (
+            FROM read_csv({path}, {how}, sample_size := -1, all_varchar := true)
+            WHERE (SELECT NOT has_spaces FROM file_columns)
+            UNION ALL BY NAME FROM file_lines WHERE (SELECT has_spaces FROM file_columns)
+            UNION ALL BY NAME SELECT {blanks} WHERE false),
+        file_cells AS NOT MATERIALIZED (
+            SELECT
+                unnest({names}) AS name, unnest([{types}]) AS type, unnest([{numbers}]) AS number,
+                trim(unnest([{values}])) AS text
+            FROM file_text AS _het_row, _het_types('file_rows') AS _het_typed),
+        file_shape AS (
+            SELECT
+                count(*) FILTER (NOT blank) AS filled,
+                count(*) FILTER (blank AND fields[1] IS NOT NULL) AS blanks,
+                min(line) FILTER (list_count(fields[len(found) + 1:]) > 0) AS long,
+                count(*) FILTER (regexp_matches(line, '(?i)(^|\t)((grand |sub)?totals?|sum):?(\t|$)'))
+                    AS totals
+            FROM (
+                SELECT
+                    [*COLUMNS(*)] AS fields, concat_ws(chr(9), *COLUMNS(*)) AS line,
+                    regexp_full_match(line, '\s*') AS blank
+                FROM file_lines),
+                file_columns),
+        file_check AS MATERIALIZED (
+            SELECT _het_unless(sound, {path} || CASE
+                WHEN absent IS NOT NULL AND blanks > 0 AND {whole} = 1
+                    THEN ' has a line of spaces, which hides its columns. Remove it, or read the '
+                    || 'file with read_csv(path, ignore_errors := true), in a view or a CTE'
+                WHEN absent IS NOT NULL THEN ' has no column "' || absent || '"; it has '
+                    || found::VARCHAR || '. If those are not its names, a title row, a ragged row '
+                    || 'or the delimiter misled the reader: give read_csv the options skip, header '
+                    || 'or delim, in a view or a CTE'
+                WHEN long IS NOT NULL THEN ' has a ragged row, with more fields than the header: '
+                    || _het_string(replace(long, chr(9), ' | ')) || '. Quote a value that holds the delimiter'
+                WHEN has_spaces AND filled > (
+                    SELECT count(*) FROM file_spaced WHERE concat(*COLUMNS(*)) SIMILAR TO '(?s).*\S.*')
+                    THEN ' has a ragged row, with fewer fields than the header. If the rest are '
+                    || 'missing, read it with read_csv(path, null_padding := true), in a view or a CTE'
+                WHEN totals = 1 THEN ' has a row of totals, which would be fitted like any other. '
+                    || 'Filter it out, in a view or a CTE'
+            END) AS sound
+            FROM _het_check_cells('file_cells', {path}), file_columns, file_shape)
+        FROM file_rows WHERE (FROM file_check)
+        $$,
+        MAP {
+            'path': _het_string(path),
+            'whole': _het_flag(whole),
+            -- These take any mixture of line ends.
+            'how': 'union_by_name := true, strict_mode := false, new_line := ''\n''',
+            'names': _het_strings(list_transform(inputs, lambda _in: _in['name'])),
+            'numbers': _het_each_input(inputs, '''{3}'' IN (''number'', ''ordering''), '),
+            'blanks': _het_join(list_distinct(list_transform(inputs, lambda _in:
+                'NULL AS ' || lower(_in['column']))), ', '),
+            'types': _het_each_input(inputs, 'typeof(_het_typed.{1}), '),
+            'values': _het_each_input(inputs, '_het_row.{1}::VARCHAR, ')
+        }));
+
+-- The rows of a table, a view, a CTE or a file.
+CREATE OR REPLACE MACRO _het_open(source, inputs, whole := false) AS TABLE
+    FROM query(format(
+        CASE
+            WHEN _het_file_kind(source) = '' THEN 'FROM query_table({0})'
+            WHEN _het_file_kind(source) LIKE '_sv' THEN 'FROM _het_delimited({0}, {1}, {2})'
+            ELSE 'FROM read_json({0}, sample_size := -1, union_by_name := true)'
+        END,
+        _het_string(source), _het_inputs_text(inputs), whole));
