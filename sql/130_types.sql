@@ -16,6 +16,7 @@ CREATE OR REPLACE MACRO _het_unit(type) AS
         WHEN type = 'VARCHAR' OR type LIKE 'ENUM(%)' THEN 'text'
         WHEN type = 'TIMESTAMP WITH TIME ZONE' THEN 'instant'
         WHEN type = 'INTERVAL' THEN 'duration'
+        WHEN type = 'BLOB' THEN 'binary'
         ELSE lower(regexp_replace(type, '^(TIME(STAMP)?)_[A-Z]+$', '\1'))
     END;
 

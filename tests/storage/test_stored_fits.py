@@ -21,11 +21,12 @@ def through_parquet(table, folder):
     return pl.read_parquet(folder / "model.parquet").sample(fraction=1, shuffle=True, seed=0)
 
 
-def score(table, new, x, by, options=""):
+def score(table, new, x, by, options="", columns="*"):
     connection = sql.connection()
     connection.register("model", table.to_arrow())
     sql.store("tomorrow", new)
-    return connection.sql(f"FROM het_score('model', 'tomorrow', {x}, by := {by}{options})").pl()
+    call = f"het_score('model', 'tomorrow', {x}, by := {by}{options})"
+    return connection.sql(f"SELECT {', '.join(columns)} FROM {call}").pl()
 
 
 def assert_scored_alike(*tables):
@@ -36,7 +37,9 @@ def assert_scored_alike(*tables):
 
 
 def names(table, role):
-    return [each["column"] for each in table["model"][0]["inputs"] if each["role"] == role]
+    """The columns that the inputs with this role read."""
+    inputs = (each for each in table["model"][0]["inputs"] if each["role"] == role)
+    return list(dict.fromkeys(name for each in inputs for name in each["reads"]))
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -59,10 +62,10 @@ def test_a_restored_fit_is_the_live_one(name, tmp_path):
     assert restored.het.plot.coefficients().to_dict()
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "learned"])
+@pytest.mark.parametrize("name", MODELS)
 def test_a_fit_from_polars_scores_in_sql(name):
     live = MODELS[name](DATA.het)
-    table, new = live.het.store(), NEW.with_columns(pl.col("x1").log().alias("log(x1)"))
+    table, new = live.het.store(), NEW
     x, by = names(table, "regressor"), names(table, "key")
     got = score(table, new, x, by, ", \"interval\" := 'prediction', non_estimable := 'null'")
     assert_scored_alike(got, live.het.predict(new, "prediction", non_estimable="null"))
@@ -82,7 +85,7 @@ def test_the_flat_branch_and_dummies_given_as_columns_score_the_same():
     )
 
 
-@pytest.mark.parametrize("name", list(MODELS)[:-3])
+@pytest.mark.parametrize("name", list(MODELS)[:-2])
 def test_a_fit_from_sql_restores_in_polars(name):
     table = MODELS[name](Chain(sql.run, DATA)).store().collect()
     live = MODELS[name](DATA.het)
