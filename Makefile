@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test laws lint docs bench test-spark
+.PHONY: demo test laws lint docs bench test-spark test-dbt
 
 demo: .venv/.has-test
 	$(BIN)/python examples/demo.py
@@ -40,6 +40,14 @@ test-spark: .venv/.has-test
 		{ echo "Spark needs Java 17 or later, and none was found. Install it (on Debian: apt install openjdk-17-jre-headless), or set JAVA_HOME."; exit 1; }
 	@$(MAKE) --no-print-directory .venv/.has-spark
 	HET_SPARK=1 $(BIN)/python -m pytest -q tests/spark tests/conformance
+
+# The dbt example, in a copy. dbt has an environment of its own, as it pins many packages.
+test-dbt: .venv/.has-test
+	$(PYTHON) -m venv .venv/dbt
+	.venv/dbt/bin/python -m pip install --quiet --disable-pip-version-check dbt-duckdb "dbt-core<1.11"
+	rm -rf .venv/dbt/shop && cp -r examples/dbt .venv/dbt/shop
+	$(BIN)/python -m polars_het.sql | $(BIN)/duckdb -bail .venv/dbt/shop/shop.duckdb
+	cd .venv/dbt/shop && ../bin/dbt build
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed. Name one, as in: make PYTHON=python3.12")'

@@ -1,18 +1,22 @@
 -- The variance equation of a fit, as a coefficient table.
 
--- The names of White's products of the columns z. One that a column already has gets a prime.
-CREATE OR REPLACE MACRO _het_product_names(z) AS
+-- The names of White's products of the columns z. One that a column already has gets a prime. The
+-- dummies of one category, which have the same `owners`, have no products among themselves.
+CREATE OR REPLACE MACRO _het_product_names(z, owners) AS
     list_transform(
-        list_transform(_het_pairs(len(z), true), lambda _pair:
-            z[_pair[1]] || CASE WHEN _pair[1] = _pair[2] THEN '^2' ELSE ':' || z[_pair[2]] END),
+        list_transform(_het_pairs(len(z), true), lambda _pair: CASE
+            WHEN owners[_pair[1]] = owners[_pair[2]] AND starts_with(z[_pair[1]], owners[_pair[1]] || '[')
+                THEN NULL
+            ELSE z[_pair[1]] || CASE WHEN _pair[1] = _pair[2] THEN '^2' ELSE ':' || z[_pair[2]] END
+        END),
         lambda _product: _product || CASE WHEN list_contains(z, _product) THEN '''' ELSE '' END);
 
 -- The names of a constant and the columns z, and at degree 2 of their products.
-CREATE OR REPLACE MACRO _het_variance_terms(names, degree) AS
+CREATE OR REPLACE MACRO _het_variance_terms(names, degree, owners := []::VARCHAR[]) AS
     list_transform(
-        [list_transform(names, lambda _name: coalesce(nullif(_name, het_fitted()), 'fitted'))],
-        lambda _z:
-            ['Intercept'] || _z || CASE WHEN degree = 2 THEN _het_product_names(_z) ELSE [] END)[1];
+        [list_transform(names, lambda _name: CASE _name WHEN het_fitted() THEN 'fitted' ELSE _name END)],
+        lambda _z: ['Intercept'] || _z
+            || CASE WHEN degree = 2 THEN _het_product_names(_z, owners) ELSE [] END)[1];
 
 -- Row j of the matrix that takes the coefficients of White's columns to those of the raw ones.
 CREATE OR REPLACE MACRO _het_uncentring(j, means, scales) AS
@@ -75,7 +79,10 @@ CREATE OR REPLACE MACRO _het_squares_equation() AS $$
         JOIN fit USING (g)
         WHERE _het_same_rows(fit.census, regression.census)),
     named_fit AS (
-        SELECT *, _het_variance_terms({z_names}, {degree}::INTEGER) AS equation_terms FROM fit),
+        SELECT *, _het_variance_terms(
+            {z_names}, {degree}::INTEGER, _het_owners(coalesce(nullif({all z}, []), {all x})))
+            AS equation_terms
+        FROM fit),
     equation AS (FROM _het_equation('named_fit', 'squares_fit', len({z}), {degree}::INTEGER)),
     $$;
 

@@ -121,6 +121,8 @@ BAD_CALLS = {
     "het_ols('panel', 'y', ['x1', 'Y'])": "response 'y' is also among the regressors",
     "het_ols('panel', 'y', ['x1', 'x1'])": "two terms are named 'x1'",
     "het_ols('panel', 'y', ['x1', NULL])": "x must be free of NULLs",
+    "het_ols('panel', 'y', NULL)": "x is NULL",
+    "het_ols('panel', 'y', by := NULL::VARCHAR[])": "by is NULL",
     "het_ols('panel', ['y', 'z'])": "y must be one value",
     "het_ols('panel', 'y', intercept := false)": "no terms",
     "het_ols('panel', 'y', [het_fitted()])": "only be used in z",

@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, assert_same
 
 MACROS = "".join(path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("sql/*.sql")))
 
@@ -86,3 +86,10 @@ def test_a_view_over_a_macro_works_when_the_file_is_opened_again(tmp_path):
     ((intercept, slope),) = client("FROM line", tmp_path, "-readonly", "my.db")
     assert (intercept["estimate"], slope["estimate"]) == pytest.approx((0.7, 2.2), rel=1e-12)
     assert (slope["n_obs"], slope["status"]) == (4, "ok")
+
+
+def test_a_grouped_regression_on_text_from_a_csv_file_is_one_statement(tmp_path):
+    path = ROOT / "tests" / "reference" / "data.csv"
+    call = f"het_robust_se('{path}', 'y', ['x1', het_category('region', 9)], by := ['g'])"
+    (rows,) = client(f"{MACROS} FROM {call};", tmp_path)
+    assert_same(pl.DataFrame(rows), pl.read_csv(path).het.robust_se("y", ["x1", "region"], by="g"))

@@ -34,7 +34,12 @@ def test_a_decimal_after_the_sniffed_rows_is_not_rounded(db, tmp_path, suffix):
 
 @pytest.mark.parametrize(
     ("head", "line"),
-    [("x;y\r\n", "{};{}\r"), ("\ufeffx,y\n", "{},{}"), ("Sales\n\nx,y\n", "{},{}")],
+    [
+        ("x;y\r\n", "{};{}\r"),
+        ("\ufeffx,y\n", "{},{}"),
+        ("Sales\n\nx,y\n", "{},{}"),
+        ("x,y\r\n", "{},{}"),
+    ],
 )
 def test_a_file_that_is_only_saved_differently_gives_the_same_rows(db, tmp_path, head, line):
     path = write(tmp_path / "it's.csv", (line.format(*row) for row in CLEAN.rows()), head)
@@ -52,6 +57,14 @@ def test_a_file_that_is_only_saved_differently_gives_the_same_rows(db, tmp_path,
         ("Sales,\nx,y\n", lambda x, y: f"{x},{y}", "title row"),
         ("x,y\n", lambda x, y: f"{x},{'NA' if x % 2 else y}", "nullstr"),
         ("x,y\n", lambda x, y: f"{x},${y}", "currency"),
+        ("x,y\n1,#DIV/0!\n", lambda x, y: f"{x},{y}", "error value of a spreadsheet"),
+        ("x,y\n1,about 1168.5\n", lambda x, y: f"{x},{y}", "a remark"),
+        ("x,y\n1,<5\n", lambda x, y: f"{x},{y}", "a bound"),
+        ("x,y\n1,１２\n", lambda x, y: f"{x},{y}", "full-width digits"),
+        ("x,y\n1,٤٢\n", lambda x, y: f"{x},{y}", "another script"),
+        ("x,y\n1,26 Jul 2013\n", lambda x, y: f"{x},{y}", "dateformat"),
+        ("x,y\n1,2\n3,4,5\n", lambda x, y: f"{x},{y}", "ragged row"),
+        ("x,y\n1,2\n \n3\n", lambda x, y: f"{x},{y}", "ragged row"),
         ("x,y\n", lambda x, y: f"{x},−{y}", "Unicode minus"),
         ("x,y\n", lambda x, y: f"0{x % 9 + 1}/0{x % 7 + 1}/2024,{y}", "dateformat"),
         ("x,y,z\n1,2,Total\n", lambda x, y: f"{x},{y},a", "totals"),
@@ -60,6 +73,45 @@ def test_a_file_that_is_only_saved_differently_gives_the_same_rows(db, tmp_path,
 def test_a_file_that_could_be_misread_names_the_cause(db, tmp_path, head, line, cause):
     with pytest.raises(duckdb.Error, match=cause):
         fit(db, write(tmp_path / "data.csv", (line(*row) for row in CLEAN.rows()), head))
+
+
+@pytest.mark.parametrize("ends", [["\r\n", "\n", "\r"], ["\n", "\r\n"], ["\n", "\n  \n", "\n"]])
+def test_mixed_line_ends_and_lines_of_spaces_lose_no_row(db, tmp_path, ends):
+    lines = ["x,y", *(f"{x},{y}" for x, y in CLEAN.rows())]
+    text = "".join(line + ends[i % len(ends)] for i, line in enumerate(lines))
+    (path := tmp_path / "data.csv").write_bytes(text.encode())
+    assert_same(fit(db, path), CLEAN.het.ols("y", "x"))
+
+
+def test_the_last_extension_says_what_a_file_is(db, tmp_path):
+    CLEAN.write_ndjson(path := tmp_path / "d.csv.json")
+    assert_same(fit(db, path), CLEAN.het.ols("y", "x"))
+
+
+def test_a_file_of_new_rows_that_lacks_the_key_says_so(db, tmp_path):
+    CLEAN.rename({"x": "x1"}).write_csv(path := tmp_path / "new.csv")
+    model = "'panel', 'y', ['x1'], by := ['g']"
+    db.execute(f"CREATE TEMP TABLE stored AS FROM het_store({model})")
+    for call in (
+        f"het_score('stored', '{path}', ['x1'], by := ['g'])",
+        f"het_predict({model}, new := '{path}')",
+    ):
+        with pytest.raises(duckdb.Error, match='has no column "g"'):
+            db.sql(f"FROM {call}").fetchall()
+
+
+@pytest.mark.parametrize("option", ["x", "by", "weights", "absorb"])
+def test_a_view_that_reads_a_variable_stops_where_it_is_not_set(db, option):
+    given = {"x": "['x1']", option: "getvariable('names')"}
+    arguments = ", ".join(f'"{name}" := {value}' for name, value in given.items())
+    db.execute(f"""
+        SET VARIABLE names = ['year'];
+        CREATE TEMP VIEW line AS
+            FROM het_ols('panel', 'y', {arguments})""")
+    assert db.sql("SELECT min(status) FROM line").fetchall() == [("ok",)]
+    db.execute("RESET VARIABLE names")
+    with pytest.raises(duckdb.Error, match="not set in this session"):
+        db.sql("FROM line").fetchall()
 
 
 def test_text_in_a_table_shows_a_value_and_a_cure(db):

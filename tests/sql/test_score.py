@@ -20,10 +20,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 STRICT = ", non_estimable := 'null'"
 
 
-def assert_scored(live, new, table=None, options=STRICT, x=None):
+def assert_scored(live, new, table=None, options=STRICT, x=None, interval=None):
     table = live.het.store() if table is None else table
     got = score(table, new, x or names(table, "regressor"), names(table, "key"), options, ADDED)
-    expected = live.het.predict(new, non_estimable="null" if STRICT in options else "keep")
+    expected = live.het.predict(
+        new, interval, non_estimable="null" if STRICT in options else "keep"
+    )
     assert expected["fitted"].count() > new.height / 8
     assert_same(got.select(ADDED), expected.select(ADDED), 1e-8)
 
@@ -67,7 +69,9 @@ LEVELS = {
     "date": pl.Series([date(1969, 7, 20), date(2024, 2, 29), date(2500, 1, 1)]),
     "stamp": pl.Series([1001, 2002, 3003]).cast(pl.Datetime("ns")).dt.offset_by("55y"),
     "coarse": pl.Series([1, 2, 3]).cast(pl.Datetime("ms")),
-    "zoned": pl.Series([datetime(2023, 11, d) for d in (4, 5, 6)]).dt.replace_time_zone("Asia/Tokyo"),
+    "zoned": pl.Series([datetime(2023, 11, d) for d in (4, 5, 6)]).dt.replace_time_zone(
+        "Asia/Tokyo"
+    ),
     "duration": pl.Series([-1, 2, 86_400_000_001]).cast(pl.Duration("us")),
     "time": pl.Series([1000, 2000, 10**12]).cast(pl.Time),
     "bytes": pl.Series([b"\x00\xff", b"a", b"'\\"]),
@@ -105,7 +109,13 @@ def test_more_than_three_factors_must_be_listed():
         score(live.het.store(), NEW, ["x1"], [])
     assert_scored(live, NEW, options=f", absorb := {factors}")
     with pytest.raises(duckdb.Error, match="no interval"):
-        score(live.het.store(), NEW, ["x1"], [], f", absorb := {factors}, \"interval\" := 'confidence'")
+        score(
+            live.het.store(),
+            NEW,
+            ["x1"],
+            [],
+            f", absorb := {factors}, \"interval\" := 'confidence'",
+        )
 
 
 def test_a_file_of_format_1_with_effects_is_scored():
@@ -149,7 +159,9 @@ def panel():
     """Age, period and cohort have a relation, and no row links the two halves of the units."""
     random, i = np.random.default_rng(3), np.arange(300)
     unit, period = i // 10, random.integers(0, 5, 300) + 5 * (i >= 150)
-    rows = pl.DataFrame({"unit": unit, "period": period, "age": period - unit % 4, "cohort": unit % 4})
+    rows = pl.DataFrame(
+        {"unit": unit, "period": period, "age": period - unit % 4, "cohort": unit % 4}
+    )
     return rows.with_columns(
         g=i % 2, x=random.normal(size=300), y=random.normal(size=300) + unit, w=i % 3 + 1.0,
         kind=random.choice(["p", "q", "r"], 300), fixed=unit % 3 * 1.5, far=1.7e9 + random.normal(size=300),
