@@ -130,7 +130,8 @@ CREATE OR REPLACE MACRO _het_written_pivot(j) AS
 CREATE OR REPLACE MACRO _het_written_step(earlier, j, m) AS
     replace(
         concat(
-            'SELECT * ', CASE WHEN j > 1 THEN 'EXCLUDE (' || _het_repeat('c#, ', j - 1) || ')' END, ', [',
+            'SELECT * ', CASE WHEN j > 1 THEN 'EXCLUDE (' || _het_repeat('c#, ', j - 1) || ')' END,
+                ', [',
             _het_join(
                 list_transform(range(1, m + 1), lambda _cell: (_cell = j)::INTEGER || _het_join(
                     list_transform(range(_cell, j), lambda _by:

@@ -104,7 +104,8 @@ CREATE OR REPLACE MACRO _het_is_float(value) AS typeof(value) IN ('FLOAT', 'DOUB
 
 -- One row of NULLs, with the types of a relation's columns.
 CREATE OR REPLACE MACRO _het_types(relation) AS TABLE
-    SELECT _het_typed.* FROM (SELECT 1) LEFT JOIN (FROM query_table(relation) LIMIT 0) AS _het_typed ON true;
+    SELECT _het_typed.* FROM (SELECT 1) LEFT JOIN (FROM query_table(relation) LIMIT 0) AS _het_typed
+        ON true;
 
 -- Whether a value is neither NULL nor NaN.
 CREATE OR REPLACE MACRO _het_present(value) AS

@@ -62,7 +62,8 @@ CREATE OR REPLACE MACRO _het_dummy_rank(rows_in, factors) AS TABLE
         WHERE a > next AND b > next)
     -- A node's entry only falls, and is its pivot in the last round that has it.
     SELECT g, any_value(swept_levels) + count(*) FILTER (independent) AS exact
-    FROM (SELECT g, a, bool_and(entry > 1e-9 * size) AS independent FROM _het_rounds WHERE a = b GROUP BY ALL)
+    FROM (SELECT g, a, bool_and(entry > 1e-9 * size) AS independent
+        FROM _het_rounds WHERE a = b GROUP BY ALL)
     JOIN _het_small USING (g)
     GROUP BY g;
 

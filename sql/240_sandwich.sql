@@ -42,7 +42,8 @@ CREATE OR REPLACE MACRO _het_covariance(meats, fits, k) AS TABLE
                 coalesce(cov_failure, CASE WHEN blind IS NOT NULL THEN 'leverage_one' END))
                     AS status),
             sound AND cov_failure IS NULL AS valid,
-            [{k: 1e-12 * coalesce(gross[#], abs(meat[#][#])) + noise_share * sse / _het_divisor(n),}] AS rounding
+            [{k: 1e-12 * coalesce(gross[#], abs(meat[#][#])) + noise_share * sse
+                / _het_divisor(n),}] AS rounding
         FROM cov_joined
         $$,
         MAP {'meats': meats, 'fits': fits, 'k': _het_count(k)}));

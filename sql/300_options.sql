@@ -14,7 +14,8 @@ CREATE OR REPLACE MACRO _het_unnamed(x, keys, weights) AS
     CASE
         WHEN 'BOOLEAN' IN (typeof(x), typeof(keys), typeof(weights))
             THEN 'an option is written with :=, as in cov := ''HC1''; with = it is a comparison'
-        WHEN x IS NULL OR (keys IS NULL AND typeof(keys) LIKE '%]') THEN CASE WHEN x IS NULL THEN 'x' ELSE 'by' END
+        WHEN x IS NULL OR (keys IS NULL AND typeof(keys) LIKE '%]')
+            THEN CASE WHEN x IS NULL THEN 'x' ELSE 'by' END
             || ' is NULL, and must be the names of columns, or [] for none. If it is a variable, '
             || 'that is not set in this session'
     END;

@@ -24,7 +24,8 @@ CREATE OR REPLACE MACRO _het_inputs(options, rules) AS
                 list_transform(options[_role['key']], lambda _input, _index: struct_pack(
                     given := _input,
                     name := coalesce(_het_category_parts(_input)[1], _input),
-                    place := _index + (_role['key'] = 'x' AND options['intercept'] = ['true'])::INTEGER)),
+                    place := _index + (_role['key'] = 'x'
+                        AND options['intercept'] = ['true'])::INTEGER)),
                 lambda _read: _read['given'] NOT IN (het_fitted(), _het_further_dummy())),
             lambda _one: MAP {
                 'option': _role['key'],
@@ -136,7 +137,8 @@ CREATE OR REPLACE MACRO _het_rows(source, inputs, intercept, numbered, whole, fr
                 lambda _aliases: MAP {
                     'keys': len(list_filter(_aliases, lambda _alias: _alias LIKE 'key%')),
                     'several_keys': list_contains(_aliases, 'key2')::INTEGER,
-                    'one_key': (list_contains(_aliases, 'key1') > list_contains(_aliases, 'key2'))::INTEGER,
+                    'one_key': (list_contains(_aliases, 'key1')
+                        > list_contains(_aliases, 'key2'))::INTEGER,
                     'weighted': list_contains(_aliases, 'weight')::INTEGER,
                     'counted': list_contains(_aliases, 'copies')::INTEGER,
                     'intercept': intercept::INTEGER,

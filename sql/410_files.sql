@@ -107,7 +107,8 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
                 (SELECT list(column_name) AS spaced FROM (DESCRIBE FROM file_spaced))),
         file_rows AS NOT MATERIALIZED (
             FROM file_titled WHERE (SELECT NOT has_spaces FROM file_columns)
-            UNION ALL BY NAME FROM file_spaced WHERE (SELECT has_spaces FROM file_columns)  -- unless whole
+            UNION ALL BY NAME FROM file_spaced  -- unless whole
+            WHERE (SELECT has_spaces FROM file_columns)  -- unless whole
             UNION ALL BY NAME SELECT {blanks} WHERE false),
         file_text AS NOT MATERIALIZED (
             FROM read_csv({path}, {how}, sample_size := -1, all_varchar := true)
@@ -142,7 +143,8 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
                     || 'or the delimiter misled the reader: give read_csv the options skip, header '
                     || 'or delim, in a view or a CTE'
                 WHEN long IS NOT NULL THEN ' has a ragged row, with more fields than the header: '
-                    || _het_string(replace(long, chr(9), ' | ')) || '. Quote a value that holds the delimiter'
+                    || _het_string(replace(long, chr(9), ' | '))
+                        || '. Quote a value that holds the delimiter'
                 WHEN has_spaces AND filled > (
                     SELECT count(*) FROM file_spaced WHERE concat(*COLUMNS(*)) SIMILAR TO '(?s).*\S.*')
                     THEN ' has a ragged row, with fewer fields than the header. If the rest are '

@@ -12,7 +12,8 @@ CREATE OR REPLACE MACRO het_category(name, levels) AS
         'het_category takes ' || CASE
             WHEN typeof(name) <> 'VARCHAR' OR name IS NULL THEN 'the name of a column first'
             WHEN typeof(levels) NOT LIKE '%]' THEN CASE WHEN (
-                regexp_full_match(_levels[1], '[1-9]\d{0,3}') AND typeof(levels) <> 'VARCHAR') IS NOT true
+                regexp_full_match(_levels[1], '[1-9]\d{0,3}')
+                    AND typeof(levels) <> 'VARCHAR') IS NOT true
                 THEN 'a list of levels with the base first, or the most levels that there can be; got '
                     || _het_string(_levels[1]) END
             WHEN len(_levels) = 0 OR len(list_distinct(_levels)) < len(_levels)

@@ -81,7 +81,8 @@ CREATE OR REPLACE MACRO _het_terms_complaint(options, terms) AS
                 WHEN _twice = options['y'][1] AND len(list_filter(_named, lambda _name:
                     lower(_name) = lower(_twice))) = 1
                     THEN CASE WHEN _twice NOT ILIKE 'intercept' OR len(terms) = len(options['x'])
-                    THEN 'the response ''' || _twice || ''' is also among the regressors; take it out of x' END
+                    THEN 'the response ''' || _twice
+                        || ''' is also among the regressors; take it out of x' END
                 ELSE 'two terms are named ''' || _twice || '''; rename one with AS'
             END)[1],
             list_any_value(list_transform(map_entries(options), lambda _entry: CASE
@@ -148,7 +149,8 @@ CREATE OR REPLACE MACRO _het_terms_links(options) AS
             terms := _terms,
             grains := _het_dummy_grains(options),
             texts := list_transform(
-                [_terms, options['z'], options['fit.z'], coalesce(nullif(options['z'], []), options['x']),
+                [_terms, options['z'], options['fit.z'],
+                    coalesce(nullif(options['z'], []), options['x']),
                     coalesce(nullif(options['fit.z'], []), options['x'])],
                 lambda _names: _het_strings(_names)),
             aliases := list_transform(['z', 'fit.z'], lambda _option: _het_variance_columns(
@@ -168,4 +170,5 @@ CREATE OR REPLACE MACRO _het_terms_links(options) AS
                 },
                 complaint := _het_terms_complaint(options, _model['terms'])),
             CASE WHEN _model['grains'] <> '' THEN _het_categorical_terms()
-                ELSE _het_plain_terms(_model['texts'][1], _model['texts'][4], _model['texts'][5]) END])[1];
+                ELSE _het_plain_terms(_model['texts'][1], _model['texts'][4],
+                    _model['texts'][5]) END])[1];

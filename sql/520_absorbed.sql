@@ -74,9 +74,11 @@ CREATE OR REPLACE MACRO _het_absorbed_link(options) AS _het_link(
             SELECT
                 g, any_value(key) AS key,
                 {k: sum(w * pow(vector[#], 2)) AS spread#,
-                    _het_stored_noise((SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)), true) AS stored#,}
+                    _het_stored_noise((SELECT x# FROM grains), sqrt(sum(w * x# * x#)), sqrt(sum(w)),
+                        true) AS stored#,}
                 sum(w * pow(vector[-1], 2)) AS spread_y,
-                _het_stored_noise((SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true) AS stored_y
+                _het_stored_noise((SELECT y FROM grains), sqrt(sum(w * y * y)), sqrt(sum(w)), true)
+                    AS stored_y
             FROM _het_panel GROUP BY g)
         JOIN (
             SELECT g, {k: sum(w * pow(vector[#], 2)) AS left#,} sum(w * pow(vector[-1], 2)) AS left_y

@@ -110,7 +110,8 @@ CREATE OR REPLACE MACRO _het_windowed_link(options) AS _het_link(
                 _het_stops.*,
                 stop - {period} AS start  -- if periodic
                 standing - {last_rows} AS start  -- unless periodic
-            FROM _het_stops ASOF JOIN _het_instants ON _het_stops.line = _het_instants.line AND stop >= t)),
+            FROM _het_stops ASOF JOIN _het_instants ON _het_stops.line = _het_instants.line
+                AND stop >= t)),
     reaching_rows AS MATERIALIZED (
         SELECT own.*, opening.number AS first_window, closing.number AS last_window
         FROM (

@@ -42,7 +42,8 @@ CREATE OR REPLACE MACRO _het_random_effects(rows_in, start, k) AS TABLE
                 among.n - among.rank AS df_between,
                 CASE WHEN df_within > 0 THEN within.sse / df_within END AS idiosyncratic,
                 CASE WHEN df_within > 0 AND df_between > 0
-                    THEN greatest((among.sse - df_between * idiosyncratic) / _het_divisor(within.n - trace), 0)
+                    THEN greatest((among.sse - df_between * idiosyncratic)
+                        / _het_divisor(within.n - trace), 0)
                 END AS of_units
             FROM _het_least_squares('re_within_rows', {k}, false, 're_sizes') AS within
             JOIN re_between AS among USING (g)

@@ -84,7 +84,8 @@ CREATE OR REPLACE MACRO _het_two_way_link() AS _het_link(
             END AS failure,
             [idiosyncratic, components[1], components[2]] AS estimates,
             1 + list_sum(components) / _het_divisor(idiosyncratic) AS inflation,
-            list_transform(components, lambda variance: least(idiosyncratic / _het_divisor(variance), 1e30))
+            list_transform(components, lambda variance:
+                least(idiosyncratic / _het_divisor(variance), 1e30))
                 AS shrinkage
         FROM two_components),
     two_shrunk AS MATERIALIZED (

@@ -32,13 +32,15 @@ CREATE OR REPLACE MACRO _het_precision(variance, index, least_index) AS
 
 -- The derivative of ln sigma^2 by the index.
 CREATE OR REPLACE MACRO _het_log_slope(variance, index) AS
-    CASE variance WHEN 'exp' THEN 1 WHEN 'linear' THEN 1 / _het_divisor(index) ELSE 2 / _het_divisor(index) END;
+    CASE variance WHEN 'exp' THEN 1 WHEN 'linear' THEN 1 / _het_divisor(index)
+        ELSE 2 / _het_divisor(index) END;
 
 -- The OLS fit with the sizes below which a residual (`zero`) or an index is rounding noise.
 CREATE OR REPLACE MACRO _het_fgls_start(fits, variance, intercept) AS TABLE
     SELECT
         g, n, rank, sound, origin, basis, slopes, sse,
-        1e-10 * _het_sqrt(sse / _het_divisor(n - rank)) + 1e-14 * _het_sqrt(spread / _het_divisor(n)) AS zero,
+        1e-10 * _het_sqrt(sse / _het_divisor(n - rank))
+            + 1e-14 * _het_sqrt(spread / _het_divisor(n)) AS zero,
         CASE variance WHEN 'sd' THEN 1e-7 ELSE 1e-10 END * CASE
             WHEN variance <> 'mean' THEN _het_index(variance, sse / _het_divisor(n - rank))
             WHEN intercept THEN _het_sqrt(spread) * basis[1][1]

@@ -123,7 +123,8 @@ CREATE OR REPLACE MACRO _het_z_maximum(rows_in, start, k, z, variance, max_iter,
             frame.basis AS z_basis,
             frame.rank AS z_rank,
             _het_axis(
-                len(z) + 1, 1, _het_index(variance, begun.sse / _het_divisor(begun.n)) * sqrt(begun.n)) AS trial
+                len(z) + 1, 1, _het_index(variance, begun.sse
+                    / _het_divisor(begun.n)) * sqrt(begun.n)) AS trial
         FROM query_table(start) AS begun
         JOIN _het_frames AS frame USING (g)
         WHERE frame.solved AND frame.n > frame.rank)

@@ -2,8 +2,8 @@
 
 -- The likelihood of sigma^2 = sigma2 * mean^2, where the coefficients also shape the variance. The
 -- `trial` is a step from a fit's slopes, in its orthonormal coordinates. With r = (y - mean) / mean
--- and a = x / mean, sigma2 is the mean of w r^2, the score is the sum of a (w r (1 + r) / _het_divisor(sigma2) -
--- 1), and the information left for the coefficients is the sum of aa' w / _het_divisor(sigma2) + 2 (a - a_mean)(a
+-- and a = x / mean, sigma2 is the mean of w r^2, the score is the sum of a (w r (1 + r) / sigma2 -
+-- 1), and the information left for the coefficients is the sum of aa' w / sigma2 + 2 (a - a_mean)(a
 -- - a_mean)'.
 CREATE OR REPLACE MACRO _het_mean_likelihood(rows_in, current, k) AS TABLE
     FROM query(_het_fill($$
@@ -12,7 +12,8 @@ CREATE OR REPLACE MACRO _het_mean_likelihood(rows_in, current, k) AS TABLE
             FROM {current}),
         mean_again AS NOT MATERIALIZED (FROM _het_reread('{rows}', '{current}')),
         mean_rows AS NOT MATERIALIZED (
-            SELECT g, w, fitted, {k: p# / _het_divisor(fitted) AS u#,} residual / _het_divisor(fitted) AS r
+            SELECT g, w, fitted, {k: p# / _het_divisor(fitted) AS u#,}
+                residual / _het_divisor(fitted) AS r
             FROM _het_project('mean_again', 'mean_trials', {k})),
         mean_weighted AS NOT MATERIALIZED (
             SELECT g, {k: sqrt(abs(w)) * u# AS u#,} FROM mean_rows),
@@ -84,7 +85,8 @@ CREATE OR REPLACE MACRO _het_mean_influence(rows_in, fits, k) AS TABLE
         SELECT * EXCLUDE (pull, inverse_information, sigma2, {k: a#,})
             REPLACE ({k: _het_dot(inverse_information[#], pull) AS s#,})
         FROM (
-            SELECT *, [{k: q# * e / _het_divisor(sigma2) + (p# / _het_divisor(fitted) - a#) * (e * e / _het_divisor(sigma2) - 1),}] AS pull
+            SELECT *, [{k: q# * e / _het_divisor(sigma2)
+                + (p# / _het_divisor(fitted) - a#) * (e * e / _het_divisor(sigma2) - 1),}] AS pull
             FROM _het_attach(
                 '{rows}', 'influence_fits',
                 'inverse_information, sse / n AS sigma2, {k: a_mean[#] AS a#,}'))
@@ -111,7 +113,8 @@ CREATE OR REPLACE MACRO _het_mean_likelihood_link(options) AS _het_link(
                 key, n, status, n - 1 AS df, ['sigma2'] AS equation_terms,
                 CASE WHEN sound THEN sse / n END AS sigma2,
                 [sigma2] AS estimates,
-                [sigma2 * sigma2 * (2 / _het_divisor(n) + 4 * _het_form(a_mean, inverse_information, a_mean))]
+                [sigma2 * sigma2 * (2 / _het_divisor(n)
+                    + 4 * _het_form(a_mean, inverse_information, a_mean))]
                     AS variances
             FROM fit),
         $$},

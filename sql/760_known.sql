@@ -11,7 +11,8 @@ CREATE OR REPLACE MACRO _het_known_meat(rows_in, fits, k, sigma2) AS TABLE
             SELECT
                 sums.*,
                 n - rank AS df,
-                coalesce({sigma2}::DOUBLE, sse / _het_divisor(trace - list_sum(_het_diagonal(gram)))) AS scale
+                coalesce({sigma2}::DOUBLE, sse
+                    / _het_divisor(trace - list_sum(_het_diagonal(gram)))) AS scale
             FROM _het_gram('known_rows', {k}, '
                 sum(spread) AS trace, min(spread) AS smallest,
                 _het_census(witness) AS census') AS sums

@@ -20,9 +20,10 @@ CREATE OR REPLACE MACRO _het_powered(logarithm, power, j) AS
     logarithm * CASE j WHEN 0 THEN 1 WHEN 1 THEN logarithm ELSE logarithm * logarithm END
     * _het_exp_moment(power * logarithm, j);
 
--- ln(y / _het_divisor(mean)), also where y is very near its mean.
+-- ln(y / mean), also where y is very near its mean.
 CREATE OR REPLACE MACRO _het_log_ratio(y, rest, mean) AS
-    CASE WHEN y > mean / 2 THEN _het_log1p((y - mean + rest) / _het_divisor(mean)) ELSE _het_ln(y / _het_divisor(mean)) END;
+    CASE WHEN y > mean / 2 THEN _het_log1p((y - mean + rest) / _het_divisor(mean))
+        ELSE _het_ln(y / _het_divisor(mean)) END;
 
 -- For each sound group, what its transform needs:
 --     positive      whether every y is
@@ -197,7 +198,8 @@ CREATE OR REPLACE MACRO het_boxcox(
             SELECT * EXCLUDE (reached, bend, side, rise) REPLACE (
                 side AS probe,
                 reached * exp(rise) AS goal,
-                power + side * least(_het_sqrt(reached * rise / _het_divisor(bend)), 4 / _het_divisor(reach)) AS power,
+                power + side * least(_het_sqrt(reached * rise / _het_divisor(bend)),
+                    4 / _het_divisor(reach)) AS power,
                 CASE WHEN side > 0 THEN power ELSE '-inf'::DOUBLE END AS low,
                 CASE WHEN side < 0 THEN power ELSE 'inf'::DOUBLE END AS high)
             FROM (
@@ -216,7 +218,8 @@ CREATE OR REPLACE MACRO het_boxcox(
             SELECT
                 key, 1 AS place, valley.power, conf_low, conf_high,
                 ladder.power AS ladder_power,
-                -fit.n / 2 * (_het_ln(2 * pi() * reached / _het_divisor(fit.n)) + 2 * valley.log_scale + 1)
+                -fit.n / 2 * (_het_ln(2 * pi() * reached / _het_divisor(fit.n))
+                    + 2 * valley.log_scale + 1)
                     + valley.log_weight / 2 AS log_likelihood,
                 CASE WHEN reached > 0
                     THEN greatest(fit.n * _het_ln(valley.untransformed / reached), 0) END AS f,

@@ -60,7 +60,8 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha, crosse
             UNION ALL
             SELECT *, false FROM _het_score_test('trial_fits', 'trial_quadratic', 'lm', true)),
         trial_ratios AS (
-            SELECT *, statistic / _het_divisor(df) AS f, df AS df1, _het_infinite_df() AS df2 FROM trial_tests)
+            SELECT *, statistic / _het_divisor(df) AS f, df AS df1, _het_infinite_df() AS df2
+                FROM trial_tests)
         SELECT
             g AS trial,
             bool_and(sound) AS refitted,
@@ -135,7 +136,8 @@ CREATE OR REPLACE MACRO het_diagnose(
                     v / _het_divisor(_het_form(hc3.directions[j], classical.meat, hc3.directions[j])))))
                         AS max_se_ratio,
                 ladder.power AS ladder_power,
-                CASE WHEN weighted.refitted THEN logs.explained / _het_divisor(logs.explained + logs.sse) END
+                CASE WHEN weighted.refitted THEN logs.explained
+                    / _het_divisor(logs.explained + logs.sse) END
                     AS variance_r_squared,
                 CASE WHEN transformed.cured THEN 'transform' WHEN weighted.cured
                     THEN 'wls' END AS remedy,

@@ -12,7 +12,8 @@ CREATE OR REPLACE MACRO het_moments(
         _het_link($$
         summed AS (
             FROM fit WHERE sound
-                OR ({modelled} = 0 AND status NOT IN ('non_finite', 'fractional_count', 'negative_weight'))),
+                OR ({modelled} = 0 AND status NOT IN ('non_finite', 'fractional_count',
+                    'negative_weight'))),
         raw AS NOT MATERIALIZED (
             FROM _het_score(
                 'weighted_rows', 'summed', {k}, {whitening},

@@ -5,7 +5,8 @@
 CREATE OR REPLACE MACRO _het_product_names(z, owners) AS
     list_transform(
         list_transform(_het_pairs(len(z), true), lambda _pair: CASE
-            WHEN owners[_pair[1]] = owners[_pair[2]] AND starts_with(z[_pair[1]], owners[_pair[1]] || '[')
+            WHEN owners[_pair[1]] = owners[_pair[2]]
+                AND starts_with(z[_pair[1]], owners[_pair[1]] || '[')
                 THEN NULL
             ELSE z[_pair[1]] || CASE WHEN _pair[1] = _pair[2] THEN '^2' ELSE ':' || z[_pair[2]] END
         END),

@@ -67,7 +67,8 @@ CREATE OR REPLACE MACRO _het_wald(coefficients, m, chi_squared) AS TABLE
         SELECT
             * EXCLUDE (restrictions),
             list_transform(restrictions, lambda line, i:
-                _het_scale(line, CASE WHEN tested[i] < 0 AND listed[-tested[i]] IS NULL THEN 0 ELSE 1 END))
+                _het_scale(line, CASE WHEN tested[i] < 0 AND listed[-tested[i]] IS NULL THEN 0
+                    ELSE 1 END))
                 AS matrix,
             m - len(list_filter(tested, lambda j: j < 0 AND listed[-j] IS NULL)) AS used,
             used = 0 OR list_bool_or(list_transform(matrix, lambda line: list_bool_or(

@@ -84,7 +84,8 @@ CREATE OR REPLACE MACRO _het_chow_stages(n_keys, n_across) AS $$
             sum(_het_form(gap, precisions, gap)) / _het_divisor(CASE {label}
                 WHEN 'classical' THEN squares / nullif(df_resid, 0)
                 WHEN 'HC1' THEN n_used / nullif(df_resid, 0)
-                WHEN 'cluster' THEN clusters / nullif(clusters - 1, 0) * (n_used - 1) / nullif(df_resid, 0)
+                WHEN 'cluster' THEN clusters / nullif(clusters - 1, 0) * (n_used - 1)
+                    / nullif(df_resid, 0)
                 ELSE 1
             END) AS chi2
         FROM (

@@ -7,7 +7,8 @@ CREATE OR REPLACE MACRO het_augment(
     FROM _het_run(
         source,
         map_concat(
-            _het_model(y, x, "by", weights, intercept, fit, frequency), MAP {'prefix': _het_names(prefix)}),
+            _het_model(y, x, "by", weights, intercept, fit, frequency),
+            MAP {'prefix': _het_names(prefix)}),
         NULL,
         _het_link($$
         -- After gls or fgls, an exact fit has no weights.

@@ -35,7 +35,8 @@ CREATE OR REPLACE MACRO het_predict(
         new_known AS NOT MATERIALIZED (FROM new_rows WHERE NOT stranger),
         <<new terms>>
         new_numbered AS MATERIALIZED (FROM _het_numbered('new_terms', 'keyed_start')),
-        $$ || CASE WHEN "interval"::VARCHAR = 'prediction' AND len(_het_names(omega)) = 0 THEN '<<new weights>>'
+        $$ || CASE WHEN "interval"::VARCHAR = 'prediction' AND len(_het_names(omega)) = 0
+            THEN '<<new weights>>'
             ELSE 'new_weighted AS NOT MATERIALIZED (FROM new_numbered),' END || $$
         predictors AS MATERIALIZED (
             SELECT

@@ -98,7 +98,8 @@ CREATE OR REPLACE MACRO _het_storing() AS $$
             _het_row_slack(slack, census) AS row_slack,
             _het_stored_entries(
                 map(
-                    ['key', 'response', 'regressor', 'weights', 'frequency', 'absorbed', 'variance', 'omega'],
+                    ['key', 'response', 'regressor', 'weights', 'frequency', 'absorbed', 'variance',
+                        'omega'],
                     [{all by}, {all y}, {all x}, {all weights}, {all frequency}, {all absorb},
                         {all fit.z}, {all omega}]),
                 {categories}) AS entries
@@ -108,9 +109,11 @@ CREATE OR REPLACE MACRO _het_storing() AS $$
     stored_effects AS (
         FROM _het_stored_effects('checked', {k}, len({all absorb}))  -- if absorbs
         SELECT  -- unless absorbs
-            0 AS g, NULL::DOUBLE[] AS slack, NULL::DOUBLE AS spread_y, NULL::DOUBLE AS n_singletons,  -- unless absorbs
+            0 AS g, NULL::DOUBLE[] AS slack, NULL::DOUBLE AS spread_y,  -- unless absorbs
+                NULL::DOUBLE AS n_singletons,  -- unless absorbs
             NULL::DOUBLE AS sweeps, NULL::STRUCT(  -- unless absorbs
-                input BIGINT, level VARCHAR, estimate DOUBLE, n_obs BIGINT, part BIGINT)[] AS effects  -- unless absorbs
+                input BIGINT, level VARCHAR, estimate DOUBLE, n_obs BIGINT,  -- unless absorbs
+                    part BIGINT)[] AS effects  -- unless absorbs
     ),
     result AS (
         SELECT

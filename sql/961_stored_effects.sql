@@ -31,8 +31,10 @@ CREATE OR REPLACE MACRO _het_stored_effects(fits, k, factors) AS TABLE
                     spread_y,
                     list_position(list_transform(entries, lambda entry: entry.role), 'absorbed') - 1
                         AS before,
-                    list_transform(basis, lambda line, j: line[j] = 0 AND listed[j] IS NOT NULL) AS dropped,
-                    list_transform(row_slack, lambda own, j: own + 1e-8 * sqrt(spreads[j] / total_weight))
+                    list_transform(basis, lambda line, j: line[j] = 0 AND listed[j] IS NOT NULL)
+                        AS dropped,
+                    list_transform(row_slack, lambda own, j: own
+                        + 1e-8 * sqrt(spreads[j] / total_weight))
                         AS slack
                 FROM (
                     SELECT
@@ -82,7 +84,8 @@ CREATE OR REPLACE MACRO _het_stored_effects(fits, k, factors) AS TABLE
                 g, before + factor AS input, node, level, n_obs, place, related, moved,
                 own + coalesce(shift, 0) + (factor = 1)::DOUBLE * at_lows AS at_origin,
                 at_origin - (factor = 1)::DOUBLE * _het_dot(slopes, lows) AS estimate,
-                CASE WHEN {f} = 2 THEN dense_rank() OVER (PARTITION BY g ORDER BY label ASC) - 1 ELSE 0 END
+                CASE WHEN {f} = 2 THEN dense_rank() OVER (PARTITION BY g ORDER BY label ASC) - 1
+                    ELSE 0 END
                     AS part
             FROM stored_levels LEFT JOIN stored_shifts USING (node) JOIN stored_groups USING (g)),
         stored_entries AS (
@@ -105,7 +108,8 @@ CREATE OR REPLACE MACRO _het_stored_effects(fits, k, factors) AS TABLE
         LEFT JOIN (
             SELECT g, list(
                 struct_pack(
-                    input := input::BIGINT, level, estimate, n_obs := n_obs::BIGINT, part := part::BIGINT)
+                    input := input::BIGINT, level, estimate, n_obs := n_obs::BIGINT,
+                        part := part::BIGINT)
                 ORDER BY input <= 0 ASC, abs(input) ASC, part * (n_obs = 0)::INTEGER ASC, place ASC
             ) AS effects
             FROM stored_entries GROUP BY g) AS found ON found.g = own.g

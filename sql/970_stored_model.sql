@@ -69,8 +69,10 @@ CREATE OR REPLACE MACRO _het_cell(text, type, unit) AS
             lambda _number: struct_pack(
                 number := _number,
                 rest := CASE WHEN type NOT IN ('FLOAT', 'DOUBLE') AND abs(_number) > 1e3
-                    THEN TRY_CAST(split_part(text, '.', 1) AS HUGEINT) - TRY_CAST(trunc(_number) AS HUGEINT)
-                        + (sign(_number) * TRY_CAST('0.' || split_part(text, '.', 2) AS DOUBLE) - _number % 1)
+                    THEN TRY_CAST(split_part(text, '.', 1) AS HUGEINT) - TRY_CAST(trunc(_number)
+                        AS HUGEINT)
+                        + (sign(_number) * TRY_CAST('0.' || split_part(text, '.', 2)
+                            AS DOUBLE) - _number % 1)
                 END,
                 key := _het_number_key(CASE WHEN type = 'FLOAT' THEN _number::VARCHAR ELSE text END)))[1]
         WHEN unit IN ('date', 'timestamp', 'instant', 'duration', 'time') THEN list_transform(
@@ -125,9 +127,11 @@ CREATE OR REPLACE MACRO _het_struct_fields(type) AS
         lambda _field: regexp_replace(_field, '\\(.)', '\1', 'g'));
 
 -- The complaint about how a call reads a model, or NULL. `idle` is a name in x that no input reads.
-CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, repeats, idle, factors, kind) AS
+CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, repeats, idle,
+    factors, kind) AS
     CASE
-        WHEN list_sort(list_transform(list_filter(inputs, lambda _in: _in.role = 'key'), lambda _in: lower(_in.name)))
+        WHEN list_sort(list_transform(list_filter(inputs, lambda _in: _in.role = 'key'), lambda _in:
+            lower(_in.name)))
             <> list_sort(list_transform(keys, lambda _by: lower(_by)))
             OR (model."window" IS NOT NULL AND lower(model.inputs[len(keys)].name) <> lower(keys[-1]))
             THEN 'by must be the stored model''s keys, ' || list_transform(
@@ -136,14 +140,16 @@ CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, 
         WHEN list_count(list_transform(inputs, lambda _in: _in.fault)) > 0
             THEN list_any_value(list_transform(inputs, lambda _in: _in.fault))
         WHEN idle IS NOT NULL
-            THEN 'x must be the columns that the stored model''s regressors read; it has "' || idle || '"'
+            THEN 'x must be the columns that the stored model''s regressors read; it has "' || idle
+                || '"'
         WHEN len(list_filter(inputs, lambda _in: _in.role = 'absorbed')) > factors
             THEN 'the model absorbs over ' || factors || ' factors, so list them in absorb'
         WHEN kind IS NOT NULL AND list_contains(list_transform(inputs, lambda _in: _in.role), 'absorbed')
             THEN 'absorbed effects have no standard errors, so a prediction has no interval'
         WHEN kind = 'prediction' AND model.variance = 'matrix'
             THEN 'an n by n omega does not give the variance of a new row'
-        ELSE list_any_value(list_transform(categories, lambda _given: list_any_value(list_transform(inputs, lambda _in: CASE
+        ELSE list_any_value(list_transform(categories, lambda _given:
+            list_any_value(list_transform(inputs, lambda _in: CASE
             WHEN lower(_in."column") = lower(_given[1]) AND (_in.levels IS NULL
                 OR len(_in.levels) > _given[2]::INTEGER
                 OR (_in.unit = 'text' AND len(_given) > 2 AND NOT list_has_all(_given[3:], _in.levels)))
@@ -157,12 +163,14 @@ CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, 
 --     level_keys           those of its levels
 --     computed, recipe     whether the program leaves its value, and the basis that is made of that
 --     parts                the columns of an interacted effect
-CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categories, factors, kind) AS TABLE
+CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categories, factors,
+    kind) AS TABLE
     WITH _het_located AS (
         SELECT
             *,
             CASE WHEN unit = 'struct' AND place IS NULL THEN list_transform(
-                _het_struct_fields(type), lambda field: list_position(columns, lower(field))) END AS parts,
+                _het_struct_fields(type), lambda field: list_position(columns, lower(field))) END
+                    AS parts,
             CASE
                 WHEN origin = 'expression' AND "column" IS NULL THEN 'the input "' || name || '" was a '
                     || 'Polars expression, and the column of that name is not its value. Give it a name '
@@ -176,7 +184,8 @@ CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categ
                     WHEN 'regressor' THEN 'x must be the columns that the stored model''s regressors read; it lacks'
                     WHEN 'absorbed' THEN 'the absorbed effects need the column'
                     ELSE 'a prediction interval needs the column'
-                END || ' "' || coalesce(unknown, "column", name) || '". Compute what is no column in a CTE, '
+                END || ' "' || coalesce(unknown, "column", name)
+                    || '". Compute what is no column in a CTE, '
                     || 'under that name'
             END AS fault
         FROM query_table(inputs_in) LEFT JOIN query_table(programs) USING (i)),

@@ -47,7 +47,8 @@ CREATE OR REPLACE MACRO _het_trees(inputs_in) AS TABLE
             i, reads, read_types, types, usable, any_read,
             list_transform([name] || usable, lambda text: _het_unquoted(text, any_read)) AS texts
         FROM (SELECT *, flatten(list(reads) OVER ()) AS any_read FROM query_table(inputs_in))
-        WHERE origin = 'formula' AND place IS NULL AND levels IS NULL AND role NOT IN ('absorbed', 'key')),
+        WHERE origin = 'formula' AND place IS NULL AND levels IS NULL
+            AND role NOT IN ('absorbed', 'key')),
     _het_nodes_of AS (
         SELECT
             i, '' AS path, NULL::VARCHAR AS text, NULL::BIGINT AS place, NULL::VARCHAR AS operation,
@@ -121,12 +122,14 @@ CREATE OR REPLACE MACRO _het_programs(inputs_in) AS TABLE
             *,
             operation IN ('poly', 'bs', 'ns', 'cr') AS is_basis,
             list_position(_het_operations(), operation) AS code,
-            lag(CASE WHEN conversion = 1 THEN place END) OVER (PARTITION BY i ORDER BY path ASC) AS operand,
+            lag(CASE WHEN conversion = 1 THEN place END) OVER (PARTITION BY i ORDER BY path ASC)
+                AS operand,
             min(path) FILTER (operation = 'scale') OVER (PARTITION BY i, text) AS learner
         FROM _het_trees(inputs_in))
     SELECT
         i,
-        coalesce(list([code, coalesce(place, operand), coalesce(conversion, TRY_CAST(text AS DOUBLE)), i, 4 * nth - 4]
+        coalesce(list([code, coalesce(place, operand),
+            coalesce(conversion, TRY_CAST(text AS DOUBLE)), i, 4 * nth - 4]
             ::DOUBLE[] ORDER BY path ASC) FILTER (code IS NOT NULL), []) AS steps,
         list(place) AS leaves,
         arg_min(coalesce(_het_quoted_read(text, any_read), text), path)
@@ -149,11 +152,13 @@ CREATE OR REPLACE MACRO _het_from_origin(value, rest, origin, radius) AS
 -- What a program leaves on the stack, with NaN for what has no value.
 CREATE OR REPLACE MACRO _het_run_program(program, cells, learned) AS
     list_reduce(program, lambda _stack, _step: list_transform([_stack[-1]], lambda _top: list_append(
-        _stack[:len(_stack) - CASE WHEN _step[1] < 3 THEN 0 WHEN _step[1] BETWEEN 4 AND 8 THEN 2 ELSE 1 END],
+        _stack[:len(_stack) - CASE WHEN _step[1] < 3 THEN 0 WHEN _step[1] BETWEEN 4 AND 8 THEN 2
+            ELSE 1 END],
         coalesce(CASE _het_operations()[_step[1]::INTEGER]
             WHEN 'column' THEN cells[_step[2]::INTEGER].number * _step[3]
             WHEN 'number' THEN _step[3]
-            WHEN 'scale' THEN list_transform([learned[_step[4]::INTEGER][_step[5]::INTEGER + 1:]], lambda _own:
+            WHEN 'scale' THEN list_transform([learned[_step[4]::INTEGER][_step[5]::INTEGER + 1:]],
+                lambda _own:
                 (_het_from_origin(_top, cells[_step[2]::INTEGER].rest, _own[1], _own[2]) - _own[3])
                 / nullif(_own[4], 0))[1]
             WHEN '+' THEN _stack[-2] + _top

@@ -31,7 +31,8 @@ CREATE OR REPLACE MACRO _het_reflected(lines, target, j) AS
         list_transform(
             [list_transform(target, lambda _entry, _i: CASE WHEN _i >= j THEN _entry ELSE 0 END)],
             lambda _v: _het_add(
-                _v, _het_axis(len(_v), j, sqrt(_het_dot(_v, _v))), CASE WHEN _v[j] < 0 THEN -1 ELSE 1 END)),
+                _v, _het_axis(len(_v), j, sqrt(_het_dot(_v, _v))), CASE WHEN _v[j] < 0 THEN -1
+                    ELSE 1 END)),
         lambda _normal: list_transform([_het_mix(_normal, lines)], lambda _image:
             list_transform(lines, lambda _line, _i: _het_add(
                 _line, _image, -2 * _normal[_i] * _het_inverse(_het_dot(_normal, _normal)))))[1])[1];
@@ -68,7 +69,8 @@ CREATE OR REPLACE MACRO _het_bases(groups_in, reading) AS TABLE
                 END[nth])) AS given
         FROM (
             SELECT input.i, unnest(input.recipe)
-            FROM (SELECT unnest(inputs) AS input FROM query_table(reading)) WHERE input.recipe IS NOT NULL),
+            FROM (SELECT unnest(inputs) AS input
+                FROM query_table(reading)) WHERE input.recipe IS NOT NULL),
             (SELECT id, learned FROM query_table(groups_in) WHERE slopes IS NOT NULL)),
     _het_numbers AS (
         SELECT
@@ -76,7 +78,8 @@ CREATE OR REPLACE MACRO _het_bases(groups_in, reading) AS TABLE
             contains(given[5], 'center') AS centred,
             (lower(given[2]) <> 'true')::INTEGER AS skipped,
             CASE WHEN len(own) > 0 OR kind = 'poly' THEN own[3:] ELSE list_sort(list_transform(
-                regexp_extract_all(concat_ws(' ', given[1], given[3], given[4]), '-?\d[\d.]*(e[-+]?\d+)?'),
+                regexp_extract_all(concat_ws(' ', given[1], given[3], given[4]),
+                    '-?\d[\d.]*(e[-+]?\d+)?'),
                 lambda text: text::DOUBLE), 'ASC', 'NULLS LAST') END AS numbers
         FROM _het_recipes),
     _het_knotted AS (
@@ -84,7 +87,8 @@ CREATE OR REPLACE MACRO _het_bases(groups_in, reading) AS TABLE
             *,
             max(degree) OVER () AS most,
             max(len(numbers) + 2) FILTER (kind = 'cr') OVER () AS most_knots,
-            list_transform(numbers[:len(numbers) // (1 + centred::INTEGER)], lambda knot: (knot - numbers[1])
+            list_transform(numbers[:len(numbers) // (1 + centred::INTEGER)], lambda knot:
+                (knot - numbers[1])
                 / _het_divisor(numbers[len(numbers) // (1 + centred::INTEGER)] - numbers[1])) AS knots
         FROM _het_numbers),
     -- The slopes at both bounds, the second derivatives there, and for cr the values at the knots.
@@ -127,9 +131,11 @@ CREATE OR REPLACE MACRO _het_basis_columns(basis, u, most) AS
             lambda _at: list_transform(
                 [list_transform(
                     _het_b_splines(_at[2], basis.knots, basis.degree, 0, most), lambda _value, _nth:
-                        _value + coalesce((_at[1] - _at[2]) * basis.slopes[1 + (_at[1] > 0)::INTEGER][_nth], 0))],
+                        _value + coalesce((_at[1] - _at[2]) * basis.slopes[1
+                            + (_at[1] > 0)::INTEGER][_nth], 0))],
                 lambda _splines: _het_apply(basis.lines, _splines))[1])[1]
-        WHEN len(basis.numbers) = 0 THEN list_transform(range(1, basis.degree + 1), lambda _power: pow(u, _power))
+        WHEN len(basis.numbers) = 0 THEN list_transform(range(1, basis.degree + 1), lambda _power:
+            pow(u, _power))
         ELSE list_reduce(
             list_transform(range(1, most + 1), lambda _order: [_order::DOUBLE]),
             lambda _q, _next: list_append(_q, list_transform(

@@ -6,12 +6,15 @@ CREATE OR REPLACE MACRO _het_level_effects(groups_in, reading) AS TABLE
     SELECT
         id, nth, _het_level_key(level, type, unit) AS label,
         any_value(part) FILTER (input > 0) AS part,
-        [arg_min(estimate, input) FILTER (input > 0 OR part = 1), sum(estimate * (input < 0 AND part = 2)::INTEGER),
-            sum(estimate * (input < 0 AND part = 3)::INTEGER), sum(estimate * (input < 0 AND part = 4)::INTEGER)]
+        [arg_min(estimate, input) FILTER (input > 0 OR part = 1),
+            sum(estimate * (input < 0 AND part = 2)::INTEGER),
+            sum(estimate * (input < 0 AND part = 3)::INTEGER),
+                sum(estimate * (input < 0 AND part = 4)::INTEGER)]
             AS addends
     FROM (SELECT id, unnest(effects, recursive := true) FROM query_table(groups_in))
     JOIN (
-        SELECT i, model.inputs[i].type AS type, model.inputs[i].unit AS unit, list_position(factors, i) AS nth
+        SELECT i, model.inputs[i].type AS type, model.inputs[i].unit AS unit,
+            list_position(factors, i) AS nth
         FROM (SELECT *, unnest(factors) AS i FROM query_table(reading))) ON abs(input) = i
     GROUP BY id, nth, level, type, unit;
 
@@ -54,7 +57,8 @@ CREATE OR REPLACE MACRO _het_read_rows(rows_in) AS TABLE
                 CASE WHEN seen[i][code] THEN _het_axis(len(input.levels), code, 1) END)[1]
         END) AS columns,
         list_transform(inputs, lambda input:
-            CASE WHEN input.conversion = 1 AND input.levels IS NULL THEN cells[input.place].rest END) AS rests,
+            CASE WHEN input.conversion = 1 AND input.levels IS NULL
+                THEN cells[input.place].rest END) AS rests,
         CASE WHEN list_count(term_places) > 0 THEN list_transform(term_places, lambda place, j: CASE
             WHEN cells[place].number <> 0 AND list_bool_or(list_transform(
                 terms[j], lambda piece: NOT seen[piece.input][piece.level])) THEN 'nan'::DOUBLE
@@ -68,7 +72,8 @@ CREATE OR REPLACE MACRO _het_read_rows(rows_in) AS TABLE
 CREATE OR REPLACE MACRO _het_keeps_relation(d, relations, kept, slack, related) AS
     list_transform(
         [_het_dropped_relation(
-            relations, list_transform(kept, lambda _length: _length = 0), slack, range(1, len(kept) + 1))],
+            relations, list_transform(kept, lambda _length: _length = 0), slack,
+                range(1, len(kept) + 1))],
         lambda _relation: abs(_het_dot(_relation, d) - related) <= _het_reach(
             _relation, list_transform(d, lambda _d, _i: 1e-8 * abs(_d) + slack[_i])))[1];
 
@@ -77,13 +82,15 @@ CREATE OR REPLACE MACRO _het_row_noise(
     model, terms, given, columns_in, rests, mean, weighing, error_variance, known_scale
 ) AS
     list_transform([list_transform(model.inputs, lambda _input: _input.role)], lambda _roles: CASE
-        WHEN list_contains(_roles, 'omega') THEN known_scale * columns_in[list_position(_roles, 'omega')][1]
+        WHEN list_contains(_roles, 'omega')
+            THEN known_scale * columns_in[list_position(_roles, 'omega')][1]
         ELSE error_variance / _het_divisor(list_transform(
             [CASE WHEN model.variance = 'mean' THEN mean ELSE weighing.centre[-1] + _het_dot(
                 weighing.slopes,
                 _het_centred_terms(
                     model.variance_factors,
-                    list_transform(model.variance_factors, lambda _same: given[list_position(terms, _same)]),
+                    list_transform(model.variance_factors, lambda _same:
+                        given[list_position(terms, _same)]),
                     list_transform(columns_in, lambda _own, _i:
                         CASE WHEN model.inputs[_i].origin = 'fitted' THEN [mean] ELSE _own END),
                     rests, weighing.centre))
@@ -105,7 +112,8 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
                 list_bool_or(list_transform(inputs, lambda input, i:
                     input.role = 'regressor' AND columns[i] IS NULL)) AS unseen,
                 [{f: effect#.part,}][:len(factors)] AS parts,
-                list_transform(range(1, 5), lambda j: 0 {f: + coalesce(effect#.addends[j], 0)}) AS addends
+                list_transform(range(1, 5), lambda j: 0 {f: + coalesce(effect#.addends[j], 0)})
+                    AS addends
             FROM _het_read_rows('{rows}') AS own
             {f: LEFT JOIN (FROM effects_in WHERE nth = #) AS effect#
                 ON effect#.id = own.id AND effect#.label = labels[#]}),
@@ -113,11 +121,13 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
             SELECT
                 *,
                 CASE WHEN unseen IS NOT true
-                    AND (len(factors) = 0 OR (list_count(parts) = len(factors) AND list_min(parts) = list_max(parts)
+                    AND (len(factors) = 0 OR (list_count(parts) = len(factors)
+                        AND list_min(parts) = list_max(parts)
                         AND greatest(abs(addends[3]), abs(addends[4])) <= 1e-6))
                     AND (slack IS NULL OR CASE WHEN len(factors) = 0  -- if spanned
                         THEN _het_is_spanned(d, combinations, kept, slack)  -- if spanned
-                        ELSE _het_keeps_relation(d, combinations, kept, slack, addends[2]) END)  -- if spanned
+                        ELSE _het_keeps_relation(d, combinations, kept, slack,  -- if spanned
+                            addends[2]) END)  -- if spanned
                 THEN _het_finite(centre[-1] + addends[1] + _het_dot(slopes, d)) END AS fitted,
                 CASE WHEN len(factors) = 0 THEN _het_apply(frame, d) END AS q,
                 centre[-1] + _het_dot(weighing.source, d) AS mean  -- if predicting
@@ -129,7 +139,8 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
                 THEN _het_form(q, meat, q) END AS variance,
             NULL::DOUBLE AS noise  -- unless predicting
             _het_row_noise(  -- if predicting
-                model, terms, given, columns, rests, mean, weighing, error_variance, known_scale) AS noise  -- if predicting
+                model, terms, given, columns, rests, mean, weighing,  -- if predicting
+                    error_variance, known_scale) AS noise  -- if predicting
         FROM lists_located
         $$, 'effects_in', effects),
         MAP {

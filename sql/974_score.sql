@@ -22,7 +22,8 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
     described AS MATERIALIZED (
         SELECT
             *,
-            list_transform(columns, lambda name: CASE WHEN list_contains({x_names}, name) THEN name ELSE '' END)
+            list_transform(columns, lambda name: CASE WHEN list_contains({x_names}, name) THEN name
+                ELSE '' END)
                 AS given,
             list_transform(model.factors, lambda pieces, j: CASE
                 WHEN len(pieces) > 1 OR pieces[1].level IS NOT NULL
@@ -37,19 +38,23 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
     reading AS MATERIALIZED (
         SELECT
             *,
-            _het_places(list_transform(inputs, lambda input: nullif(input.role = 'absorbed', false))) AS factors,
+            _het_places(list_transform(inputs, lambda input:
+                nullif(input.role = 'absorbed', false))) AS factors,
             {plain} = 1 AND NOT has_blind AND model."window" IS NULL AND len(factors) = 0
                 AND list_transform(model.factors, lambda pieces: CASE
                     WHEN len(pieces) = 0 THEN ''
-                    WHEN len(pieces) = 1 AND pieces[1].level IS NULL AND inputs[pieces[1].input].conversion = 1
+                    WHEN len(pieces) = 1 AND pieces[1].level IS NULL
+                        AND inputs[pieces[1].input].conversion = 1
                         THEN columns[inputs[pieces[1].input].place]
                 END) IS NOT DISTINCT FROM [''] || {x_names}
                 AND len(list_filter(inputs, lambda input: input.role = 'regressor')) = {k} - 1 AS direct
-        FROM _het_reading('described', 'needed', 'programs', {all by}, {categories}, {factors}, {interval})),
+        FROM _het_reading('described', 'needed', 'programs', {all by}, {categories}, {factors},
+            {interval})),
     groups AS NOT MATERIALIZED (
         SELECT
             *,
-            list_transform(combinations, lambda t, j: _het_scale(t, _het_inverse(sqrt(squares[j])))) AS frame,
+            list_transform(combinations, lambda t, j: _het_scale(t, _het_inverse(sqrt(squares[j]))))
+                AS frame,
             list_transform(model.inputs, lambda input: input.learned::DOUBLE[]) AS learned
         FROM (SELECT *, 0e0 AS critical FROM keyed)  -- unless bounded
         FROM _het_with_critical('keyed', {level})  -- if bounded
@@ -80,12 +85,14 @@ CREATE OR REPLACE MACRO _het_score_flat() AS $$
         FROM (
             SELECT *, {form} AS variance
             FROM (
-                SELECT *, {coordinates} CASE WHEN NOT stranger THEN _het_finite(level + (0 {rise})) END AS fitted
+                SELECT *, {coordinates} CASE WHEN NOT stranger
+                    THEN _het_finite(level + (0 {rise})) END AS fitted
                 FROM (
                     SELECT *, {deviations}
                     FROM (
                         SELECT *, {numbers}
-                        FROM (SELECT *, {ticks} FROM new_rows, (SELECT 1 FROM reading WHERE direct))) AS each_row
+                        FROM (SELECT *, {ticks} FROM new_rows,
+                            (SELECT 1 FROM reading WHERE direct))) AS each_row
                     LEFT JOIN (SELECT unnest(list(one), max_depth := 2) FROM flat_groups AS one) AS its
                         ON each_row.g IS NOT DISTINCT FROM its.g)))),
     $$;
@@ -96,30 +103,35 @@ CREATE OR REPLACE MACRO _het_score_any() AS $$
         SELECT
             model, model.factors AS terms, inputs, types, units, program, term_places, factors,
             _het_places(list_transform(inputs, lambda input: nullif(input.computed, false))) AS computed,
-            list_transform(columns, lambda name, j: list_contains(list_concat(read, term_places), j)) AS wanted
+            list_transform(columns, lambda name, j:
+                list_contains(list_concat(read, term_places), j)) AS wanted
         FROM reading),
     listed_groups AS (
         SELECT
             * EXCLUDE (g, {keys: key#,} model, effects) REPLACE (coalesce(
                 list_transform(centre, lambda own, j: CASE WHEN effects IS NULL THEN own ELSE coalesce(
-                    list_filter(effects, lambda entry: entry.input = 0 AND entry.part = j)[1].estimate, 0) END),
+                    list_filter(effects, lambda entry: entry.input = 0
+                        AND entry.part = j)[1].estimate, 0) END),
                 centre) AS centre),
             list_transform(squares, lambda s, j: s + (NOT listed[j])::INTEGER) AS kept
         FROM groups LEFT JOIN _het_bases('groups', 'reading') USING (id)),
     matched_rows AS NOT MATERIALIZED (
         SELECT position, original, texts, CASE WHEN NOT stranger THEN id END AS id
-        FROM (FROM new_rows, (SELECT 1 FROM reading WHERE NOT direct AND model."window" IS NULL)) AS each_row
+        FROM (FROM new_rows, (SELECT 1 FROM reading WHERE NOT direct AND model."window" IS NULL))
+            AS each_row
         LEFT JOIN (SELECT unnest(list(struct_pack(g, id)), max_depth := 2) FROM keyed) AS its
             ON each_row.g IS NOT DISTINCT FROM its.g
         UNION ALL  -- if keys
         SELECT position, original, texts,  -- if keys
             CASE WHEN NOT stranger AND _het_present(each_row.key{keys}) THEN id END  -- if keys
-        FROM (FROM new_rows, (SELECT 1 FROM reading WHERE model."window" IS NOT NULL)) AS each_row  -- if keys
+        FROM (FROM new_rows, (SELECT 1 FROM reading WHERE model."window" IS NOT NULL))  -- if keys
+            AS each_row  -- if keys
         ASOF LEFT JOIN keyed AS its  -- if keys
             ON {parents: each_row.key# IS NOT DISTINCT FROM its.key# AND} each_row.key{keys} > its.key{keys}  -- if keys
     ),
     listed_rows AS NOT MATERIALIZED (
-        SELECT * REPLACE (list_transform(texts, lambda text, j: CASE WHEN wanted[j] THEN text END) AS texts)
+        SELECT * REPLACE (list_transform(texts, lambda text, j: CASE WHEN wanted[j] THEN text END)
+            AS texts)
         FROM matched_rows
         LEFT JOIN (SELECT unnest(list(one), max_depth := 2) FROM listed_groups AS one) USING (id)
         CROSS JOIN listed_reading),
@@ -132,7 +144,8 @@ CREATE OR REPLACE MACRO _het_score_plan(options, inputs, x, keys, k) AS _het_fil
         FROM _het_score_lists('listed_rows', 'level_effects', {factors}, {spanned} = 1, {predicting} = 1)
         UNION ALL FROM flat_rows  -- if plain
     )
-    SELECT unnest(original), {added} FROM _het_intervals('scored', {interval}) AS result WHERE {unclaimed}
+    SELECT unnest(original), {added} FROM _het_intervals('scored', {interval})
+        AS result WHERE {unclaimed}
     ORDER BY position ASC  -- if ordered
     $$,
     map_concat(
@@ -152,7 +165,8 @@ CREATE OR REPLACE MACRO _het_score_plan(options, inputs, x, keys, k) AS _het_fil
         MAP {
             'stored_keys': _het_join(list_transform(keys, lambda _by, _rank: format(
                 'stored.{} AS key{}, ',
-                _het_name(_het_key_name(_by, keys, string_split(_het_stored_columns(), ' '))), _rank)), ''),
+                _het_name(_het_key_name(_by, keys, string_split(_het_stored_columns(), ' '))),
+                    _rank)), ''),
             'inputs': _het_inputs_text(inputs),
             'file': _het_flag(_het_file_kind(options['new'][1]) <> ''),
             'x_names': _het_strings(list_transform(x, lambda _name:

@@ -50,9 +50,9 @@ def _drawn(random, choices, fixed, plainness):
     return Case(**free | fixed, seed=random.randrange(10**6))
 
 
-def covering(engines, works=is_accepted, *, only_with_engine=False):
+def covering(engines, works=is_accepted, *, only_with_engine=False, **fixed):
     """Cases that work, which have every pair that can; and one that fails for each other pair."""
-    choices = {name: list(values) for name, values in (CHOICES | {"engine": engines}).items()}
+    choices = {name: list(each) for name, each in (CHOICES | {"engine": engines} | fixed).items()}
     names = [name for name in vars(Case()) if name in choices]
     wanted = [
         ((a, first), (b, second))

@@ -1,14 +1,19 @@
 """The macros give the eager call in every pair of features, or raise where they lack one."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import duckdb
 import pytest
 
+import polars_het as het
 from tests.laws.calls import ESTIMATORS
 from tests.laws.cases import covering, further, is_accepted
 from tests.laws.comparing import assert_equal
 from tests.laws.routes import run
+from tests.storage.test_stored_fits import ADDED, names, score
+from tests.support.engines import frames, sql
+from tests.support.engines.chain import Chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 
@@ -83,3 +88,40 @@ def test_what_a_macro_lacks_raises_and_is_never_another_number(case):
     call = case.call()
     with suppress(duckdb.Error):
         assert_equal(run(call), run(call.but(engine="eager")), call, "engine")
+
+
+def is_scored(case):
+    return (
+        is_accepted(case)
+        and (case.route, case.verb.split()[0]) == ("parquet", "predict")
+        and case.terms != "expressions"
+        and (case.absorbed != "interacted" or case.terms in ("formula", "learned"))
+    )
+
+
+def is_stored(case):
+    """`het_store` takes `absorb` as `het_vcov` does, and no window."""
+    same = replace(case, verb="vcov", route="live")
+    return is_scored(case) and works(same) and case.window == "none" and case.estimator != "two-way"
+
+
+def scoring(works):
+    fixed = {"verb": ["predict", "predict an interval"], "route": ["parquet"]}
+    return covering(["sql"], works, only_with_engine=True, **fixed)[0] + further(("sql",), works)
+
+
+@pytest.mark.parametrize("case", scoring(is_scored), ids=str)
+def test_het_score_gives_the_restored_prediction(case):
+    call = case.call()
+    table, options = call.fit(frames.eager).store().collect(), ", non_estimable := 'null'"
+    options += ", \"interval\" := 'prediction'" * (case.verb != "predict")
+    fit = Chain(frames.eager, het.restore(table))
+    got = score(table, call.new, names(table, "regressor"), names(table, "key"), options, ADDED)
+    assert_equal(got, call.ask(fit).select(ADDED), call, "het_score")
+
+
+@pytest.mark.parametrize("case", scoring(is_stored), ids=str)
+def test_a_fit_from_het_store_gives_the_live_prediction(case):
+    call = case.call()
+    restored = Chain(frames.eager, het.restore(call.fit(sql.run).store().collect()))
+    assert_equal(call.ask(restored), call.ask(call.fit(frames.eager)), call, "het_store")

@@ -163,9 +163,14 @@ def panel():
         {"unit": unit, "period": period, "age": period - unit % 4, "cohort": unit % 4}
     )
     return rows.with_columns(
-        g=i % 2, x=random.normal(size=300), y=random.normal(size=300) + unit, w=i % 3 + 1.0,
-        kind=random.choice(["p", "q", "r"], 300), fixed=unit % 3 * 1.5, far=1.7e9 + random.normal(size=300),
-    )  # fmt: skip
+        g=i % 2,
+        x=random.normal(size=300),
+        y=random.normal(size=300) + unit,
+        w=i % 3 + 1.0,
+        kind=random.choice(["p", "q", "r"], 300),
+        fixed=unit % 3 * 1.5,
+        far=1.7e9 + random.normal(size=300),
+    )
 
 
 @pytest.mark.parametrize(
