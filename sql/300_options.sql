@@ -25,9 +25,9 @@ CREATE OR REPLACE MACRO _het_unnamed(x, keys, weights) AS
 CREATE OR REPLACE MACRO _het_variables_are_set(written) AS TABLE
     SELECT _het_unless(true, 'the variable ''' || list_filter(
         regexp_extract_all(
-            regexp_replace(typeof(call), '(?i)coalesce\(getvariable', '', 'g'),
-            '(?i)getvariable\(''([^'']+)''\)', 1),
-        lambda wanted: list_contains(known, lower(wanted)) IS NOT true)[1]
+            regexp_replace(typeof(call), '(?i)coalesce\((getvariable\([^)]*\), )+', '', 'g'),
+            '(?i)getvariable\(''((?:[^'']|'''')+?)''\)', 1),
+        lambda wanted: list_contains(known, lower(replace(wanted, '''''', ''''))) IS NOT true)[1]
         || ''' is NULL or not set in this session, and the model would not be the one meant')
     FROM (SELECT list(lower(name)) AS known FROM duckdb_variables() WHERE value <> 'NULL')
     LEFT JOIN query_table(written) AS call ON true;

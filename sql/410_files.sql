@@ -45,7 +45,7 @@ CREATE OR REPLACE MACRO _het_text_cause(text, name) AS
 CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
     WITH _het_seen AS (
         SELECT
-            name, type, number,
+            name, type, number, count(text) AS filled,
             arg_min(text, [NOT regexp_matches(text, '\pN'), NOT contains(text, ',')])
                 FILTER (text <> '' AND TRY_CAST(text AS DOUBLE) IS NULL) AS unread,
             min(text) FILTER (contains(text, '.')) AS dotted,
@@ -61,6 +61,9 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
         WHEN number AND type = 'VARCHAR' AND unread IS NOT NULL
             THEN 'is read as text because of ' || _het_string(unread) || '. Likely cause: '
                 || _het_text_cause(unread, name) || ', in a view or a CTE'
+        WHEN number AND type = 'VARCHAR' AND filled > 0
+            THEN 'is read as text because of a cell of spaces, or zeros that lead a number. Cast it '
+                || 'with nullif(trim(text), '''')::DOUBLE, in a view or a CTE'
         WHEN type = 'DOUBLE' AND number AND grouped
             AND (hundreds OR (
                 SELECT 2 * count(*) FILTER (contains(line, ';')) > count(*)
@@ -94,7 +97,7 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
         ),
         file_lines AS NOT MATERIALIZED (FROM read_csv(
             {path}, {how}, sample_size := -1, all_varchar := true, null_padding := true,
-            parallel := false)),
+            nullstr := chr(1), comment := '', parallel := false)),
         file_columns AS MATERIALIZED (
             SELECT
                 len(list_filter(titled, lambda n: list_contains(wanted, lower(n))))
@@ -118,13 +121,21 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
         file_cells AS NOT MATERIALIZED (
             SELECT
                 unnest({names}) AS name, unnest([{types}]) AS type, unnest([{numbers}]) AS number,
-                trim(unnest([{values}])) AS text
+                nullif(trim(unnest([{values}])), '') AS text
             FROM file_text AS _het_row, _het_types('file_rows') AS _het_typed),
         file_shape AS (
             SELECT
                 count(*) FILTER (NOT blank) AS filled,
                 count(*) FILTER (blank AND fields[1] IS NOT NULL) AS blanks,
                 min(line) FILTER (list_count(fields[len(found) + 1:]) > 0) AS long,
+                -- A delimiter may end every row.
+                bool_and(fields[len(found) + 1:] IS NOT DISTINCT FROM ['']) FILTER (NOT blank)
+                    AS all_end,
+                min(regexp_extract(line, '[\r\n](.*)', 1)) FILTER (len(found) > 1
+                    AND len(regexp_extract_all(
+                    regexp_extract(line, '[\r\n](.*)[\r\n]', 1), '[,;|\t]\S')) >= len(found) - 1)
+                        AS swallowed,
+                count(*) FILTER (regexp_matches(line, '^#\S.*\t')) AS marked,
                 count(*) FILTER (regexp_matches(line, '(?i)(^|\t)((grand |sub)?totals?|sum):?(\t|$)'))
                     AS totals
             FROM (
@@ -142,13 +153,20 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
                     || found::VARCHAR || '. If those are not its names, a title row, a ragged row '
                     || 'or the delimiter misled the reader: give read_csv the options skip, header '
                     || 'or delim, in a view or a CTE'
-                WHEN long IS NOT NULL THEN ' has a ragged row, with more fields than the header: '
+                WHEN long IS NOT NULL AND NOT all_end
+                    THEN ' has a ragged row, with more fields than the header: '
                     || _het_string(replace(long, chr(9), ' | '))
                         || '. Quote a value that holds the delimiter'
                 WHEN has_spaces AND filled > (
                     SELECT count(*) FROM file_spaced WHERE concat(*COLUMNS(*)) SIMILAR TO '(?s).*\S.*')
                     THEN ' has a ragged row, with fewer fields than the header. If the rest are '
                     || 'missing, read it with read_csv(path, null_padding := true), in a view or a CTE'
+                WHEN swallowed IS NOT NULL THEN ' has a quote that runs over what look like other rows, '
+                    || 'such as ' || _het_string(swallowed)
+                        || '. Give read_csv its quote, in a view or a CTE'
+                WHEN marked > (SELECT count(*) FROM file_text WHERE concat(*COLUMNS(*)) LIKE '#%')
+                    THEN ' has rows that start with #, which would be skipped as comments. Give '
+                    || 'read_csv the option comment, in a view or a CTE'
                 WHEN totals = 1 THEN ' has a row of totals, which would be fitted like any other. '
                     || 'Filter it out, in a view or a CTE'
             END) AS sound

@@ -67,6 +67,10 @@ CREATE OR REPLACE MACRO _het_levels(found, listed, most, what) AS
         lambda _typed: _het_unless(
             CASE WHEN len(listed) > 0 THEN _typed ELSE list_sort(found, 'ASC', 'NULLS LAST') END,
             what || CASE
+                WHEN len(found) <= most AND len(list_filter(found, lambda _one:
+                    len(list_filter(found, lambda _same: _same = _one)) > 1)) > 0
+                    THEN ' has a collation that joins different spellings, which needs DuckDB 2; or '
+                        || 'give each level one spelling, as with lower()'
                 WHEN len(listed) = 0 THEN CASE WHEN len(found) > most THEN format(
                     ' has {} levels, and het_category allows {}', len(found), most) END
                 WHEN list_count(_typed) < len(listed) THEN format(
@@ -80,9 +84,16 @@ CREATE OR REPLACE MACRO _het_levels(found, listed, most, what) AS
 
 -- A level as Python prints it.
 CREATE OR REPLACE MACRO _het_level_name(level) AS
-    CASE _het_unit(typeof(level))
-        WHEN 'instant' THEN make_timestamp(_het_microseconds(level))::VARCHAR || '+00:00'
-        WHEN 'number' THEN replace(replace(level::VARCHAR, 'true', 'True'), 'false', 'False')
+    CASE
+        WHEN typeof(level) = 'BOOLEAN' THEN replace(replace(level::VARCHAR, 't', 'T'), 'f', 'F')
+        WHEN typeof(level) = 'FLOAT' THEN TRY_CAST(level AS DOUBLE)::VARCHAR
+        WHEN typeof(level) LIKE 'TIME%' THEN regexp_replace(
+            regexp_replace(
+                CASE WHEN typeof(level) LIKE '%ZONE'
+                    THEN make_timestamp(_het_microseconds(level))::VARCHAR
+                    ELSE level::VARCHAR END,
+                '\.\d+$', '\000000'),
+            '(\.\d{6})0*$', '\1') || CASE WHEN typeof(level) LIKE '%ZONE' THEN '+00:00' ELSE '' END
         ELSE level::VARCHAR
     END;
 

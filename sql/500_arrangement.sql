@@ -5,6 +5,7 @@
 --     keyed_start      that fit, with the group's key in g
 --     start            the same with the group's number in g
 --     numbered_rows    the model's rows with that number
+-- The part `tested rows` gives the scored rows with the columns z that a test of the variance reads.
 
 -- DuckDB 1 ignores the collation of a key that is one of several, so groups that it would join
 -- must not be fitted apart.

@@ -10,7 +10,7 @@ CREATE OR REPLACE MACRO _het_absorbing(options, absorb) AS
         ELSE map_concat(
             _given,
             MAP {'absorb': _het_names(absorb), 'intercept': ['false']},
-            CASE WHEN _given['z'] = [] THEN MAP {'z': _given['x']} END)
+            CASE WHEN _given['z'] = [] THEN MAP {'z': _given['x'], 'z_is_x': ['true']} END)
     END)[1];
 
 -- The fits of the swept rows, with the effects counted in their rank.
@@ -126,6 +126,12 @@ CREATE OR REPLACE MACRO _het_absorbed_link(options) AS _het_link(
         'ways': _het_count(len(_het_values(options, 'cluster'))),
         'nodes': _het_nodes(list_transform(options['absorb'], lambda _name, _nth: 'factor' || _nth))
     },
+    -- A regressor that the effects took the place of is not among them.
+    parts := CASE WHEN options['z_is_x'] IS NOT NULL THEN MAP {'tested rows': $$
+        tested_rows AS NOT MATERIALIZED (
+            SELECT * REPLACE ({k: z# * kept# AS z#, z#_rest * kept# AS z#_rest,})
+            FROM _het_attach('scored', 'sound_fit', '{k: sign(basis[#][#]) AS kept#,}')),
+        $$} END,
     complaint := CASE
         WHEN options['estimator'] <> ['ols'] OR len(options['frequency']) > 0
             OR list_contains(options['z'], het_fitted())

@@ -116,7 +116,8 @@ CREATE OR REPLACE MACRO het_bp(
             absorb, "window"),
         _het_test_columns(),
         _het_link($$
-        squares AS (FROM _het_auxiliary('scored', {z}, 'standard * standard')),
+        <<tested rows>>
+        squares AS (FROM _het_auxiliary('tested_rows', {z}, 'standard * standard')),
         outcomes AS (FROM _het_score_test('fit', 'squares', {form}, {studentize})),
         result AS (FROM _het_test_table(
             'outcomes', CASE WHEN {studentize}::BOOLEAN THEN 'koenker' ELSE 'breusch_pagan' END))
@@ -140,7 +141,8 @@ CREATE OR REPLACE MACRO het_white(
             absorb, "window"),
         _het_test_columns(),
         _het_link($$
-        squares AS (FROM _het_quadratic('scored', {z}, {cross}::BOOLEAN, 'standard * standard')),
+        <<tested rows>>
+        squares AS (FROM _het_quadratic('tested_rows', {z}, {cross}::BOOLEAN, 'standard * standard')),
         outcomes AS (FROM _het_score_test('fit', 'squares', {form}, true)),
         result AS (FROM _het_test_table('outcomes', 'white'))
         $$));

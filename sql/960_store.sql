@@ -63,6 +63,13 @@ CREATE OR REPLACE MACRO _het_stored_entries(columns_in, categories) AS
                 _known.name = _het_category_parts(_given)[1]
                 AND (_known.option = 'x') = (_role.key = 'regressor'))[1]))));
 
+-- Stop if a column has other levels in z than in x, as a stored model has one list for it.
+CREATE OR REPLACE MACRO _het_one_order(categories) AS
+    _het_unless(true, 'to be stored, the category "'
+        || list_filter(categories, lambda _one: len(list_filter(
+        categories, lambda _two: lower(_two.name) = lower(_one.name) AND _two.levels <> _one.levels)) > 0
+    )[1].name || '" must have the same levels in x and z');
+
 -- The column `model`, from groups that have their `entries` and the names of all terms.
 CREATE OR REPLACE MACRO _het_description(
     source, groups_in, intercept, estimator, cov, dist, level, variance
@@ -103,7 +110,9 @@ CREATE OR REPLACE MACRO _het_storing() AS $$
                     [{all by}, {all y}, {all x}, {all weights}, {all frequency}, {all absorb},
                         {all fit.z}, {all omega}]),
                 {categories}) AS entries
-        FROM _het_variances('coefficients')),
+        FROM _het_variances('coefficients')
+        WHERE _het_one_order({categories})  -- if categorical
+    ),
     described AS (FROM _het_description(
         '_het_source', 'checked', {intercept}, {estimator_name}, {label}, {dist}, {level}, {variance})),
     stored_effects AS (

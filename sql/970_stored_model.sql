@@ -35,8 +35,11 @@ CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
 
 -- A number's text in one spelling, whatever its type was.
 CREATE OR REPLACE MACRO _het_number_key(text) AS
-    CASE text WHEN 'true' THEN '1' WHEN 'false' THEN '0' WHEN '-0.0' THEN '0'
-        ELSE regexp_replace(text, '\.0+$|(\.\d*[1-9])0+$', '\1') END;
+    CASE text WHEN 'true' THEN '1' WHEN 'false' THEN '0' WHEN '-0.0' THEN '0' ELSE regexp_replace(
+        CASE WHEN contains(text, 'e')
+            AND TRY_CAST(text AS DECIMAL(38, 18))::VARCHAR::DOUBLE = TRY_CAST(text AS DOUBLE)
+            THEN TRY_CAST(text AS DECIMAL(38, 18))::VARCHAR ELSE text END,
+        '\.0+$|(\.\d*[1-9])0+$', '\1') END;
 
 -- A stored level as the `key` of a cell that equals it.
 CREATE OR REPLACE MACRO _het_level_key(level, type, unit) AS
@@ -103,11 +106,19 @@ CREATE OR REPLACE MACRO _het_cell(text, type, unit) AS
 CREATE OR REPLACE MACRO _het_needed_inputs(described, predicting) AS TABLE
     SELECT
         *,
-        CASE WHEN "column" IS NOT NULL THEN coalesce(
-            list_position(usable, lower(name)), list_position(usable, lower("column"))) END AS place
+        CASE
+            WHEN "column" IS NULL THEN NULL
+            WHEN list_contains(reads, "column") THEN coalesce(
+                CASE WHEN NOT list_contains(any_read, name) THEN list_position(usable, lower(name)) END,
+                list_position(usable, lower("column")))
+            -- A column that the model read is not the value of a term that looks like its name.
+            WHEN NOT list_contains(any_read, name) THEN list_position(usable, lower(name))
+        END AS place
     FROM (
         SELECT
             i, unnest(model.inputs[i]), columns, types, units,
+            list_distinct(flatten(list_transform(model.inputs, lambda input:
+                CASE WHEN input.role <> 'response' THEN input.reads END))) AS any_read,
             CASE WHEN model.inputs[i].role = 'regressor' THEN given ELSE columns END AS usable
         FROM (SELECT *, unnest(range(1, len(model.inputs) + 1)) AS i FROM query_table(described))
         WHERE CASE model.inputs[i].role
@@ -150,7 +161,8 @@ CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, 
             THEN 'an n by n omega does not give the variance of a new row'
         ELSE list_any_value(list_transform(categories, lambda _given:
             list_any_value(list_transform(inputs, lambda _in: CASE
-            WHEN lower(_in."column") = lower(_given[1]) AND (_in.levels IS NULL
+            WHEN _in.role = 'regressor' AND lower(_in."column") = lower(_given[1])
+                AND (_in.levels IS NULL
                 OR len(_in.levels) > _given[2]::INTEGER
                 OR (_in.unit = 'text' AND len(_given) > 2 AND NOT list_has_all(_given[3:], _in.levels)))
             THEN 'het_category does not allow the levels that "' || _given[1] || '" has in the stored '
@@ -175,6 +187,8 @@ CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categ
                 WHEN origin = 'expression' AND "column" IS NULL THEN 'the input "' || name || '" was a '
                     || 'Polars expression, and the column of that name is not its value. Give it a name '
                     || 'of its own with .alias, fit again, and compute that column in a CTE'
+                WHEN _het_repeated(any_read) IS NOT NULL THEN 'the model reads two columns named "'
+                    || _het_repeated(any_read) || '" in different letter case, which DuckDB cannot tell apart'
                 WHEN role = 'key' OR place IS NOT NULL THEN NULL
                 WHEN parts IS NOT NULL THEN CASE WHEN list_count(parts) < len(parts) OR NOT list_has_all(
                     ['text', 'number', 'date'], list_transform(parts, lambda part: units[part]))

@@ -46,7 +46,7 @@ CREATE OR REPLACE MACRO _het_trees(inputs_in) AS TABLE
         SELECT
             i, reads, read_types, types, usable, any_read,
             list_transform([name] || usable, lambda text: _het_unquoted(text, any_read)) AS texts
-        FROM (SELECT *, flatten(list(reads) OVER ()) AS any_read FROM query_table(inputs_in))
+        FROM query_table(inputs_in)
         WHERE origin = 'formula' AND place IS NULL AND levels IS NULL
             AND role NOT IN ('absorbed', 'key')),
     _het_nodes_of AS (
@@ -62,6 +62,7 @@ CREATE OR REPLACE MACRO _het_trees(inputs_in) AS TABLE
                 WHEN is_number THEN 'number'
                 WHEN sign <> '' THEN sign
                 WHEN text LIKE '-%' THEN 'negate'
+                WHEN text LIKE '+%' THEN 'I'
                 WHEN called IN ('center', 'standardize') THEN 'scale'
                 WHEN called = 'power' THEN '**'
                 WHEN text LIKE '%)' THEN called
@@ -69,17 +70,22 @@ CREATE OR REPLACE MACRO _het_trees(inputs_in) AS TABLE
             CASE
                 WHEN place IS NOT NULL OR is_number THEN []
                 WHEN sign <> '' THEN [text[:len(before)], text[len(before || sign) + 3:]]
-                WHEN text LIKE '-%' THEN [text[2:]]
+                WHEN text[1] IN ('-', '+') THEN [text[2:]]
                 WHEN text LIKE '%)' THEN arguments[:1 + (called = 'power')::INTEGER]
             END,
             arguments[2:]
         FROM (
             SELECT
                 *,
-                coalesce(
-                    list_position(list_transform(texts[2:], lambda name: lower(name)), lower(text)),
-                    list_position(usable, lower(_het_quoted_read(text, any_read)))) AS place,
-                regexp_full_match(text, '[\d.]+(e[-+]?\d+)?') AS is_number,
+                -- A column that the model read stands in its formula only as a plain or quoted name.
+                CASE
+                    WHEN _het_quoted_read(text, any_read) IS NOT NULL
+                        THEN list_position(usable, lower(_het_quoted_read(text, any_read)))
+                    WHEN regexp_full_match(text, '[\pL_][\pL\pN\pM_]*')
+                        OR NOT (is_number OR list_contains(any_read, text))
+                        THEN list_position(list_transform(texts[2:], lambda name: lower(name)),
+                            lower(text))
+                END AS place,
                 CASE WHEN before <> '' THEN split_part(outline[len(before) + 2:], ' ', 1) END AS sign,
                 regexp_replace(split_part(text, '(', 1), '^(np|numpy)\.', '') AS called,
                 list_transform(pieces, lambda piece, nth: right(
@@ -90,11 +96,12 @@ CREATE OR REPLACE MACRO _het_trees(inputs_in) AS TABLE
                     WHEN regexp_matches(outline, ' ([<>=!&|%]+|//) ') THEN '^(.*) ([<>=!&|%]+|//) '
                     WHEN regexp_matches(outline, ' [-+] ') THEN '^(.*) [-+] '
                     WHEN regexp_matches(outline, ' [*/] ') THEN '^(.*) [*/] '
-                    ELSE '^([^-].*?) \*\* '
+                    ELSE '^([^-+].*?) \*\* '
                 END, 1) AS before
                 FROM (
                     SELECT
-                        *, _het_outline(text) AS outline, text[strpos(text, '(') + 1:-2] AS inside,
+                        *, regexp_full_match(text, '[\d.]+(e[-+]?\d+)?') AS is_number,
+                        _het_outline(text) AS outline, text[strpos(text, '(') + 1:-2] AS inside,
                         string_split(_het_outline(inside), ', ') AS pieces
                     FROM (
                         SELECT i, path || unnest(range(len(operands))) AS path, unnest(operands) AS text
@@ -149,6 +156,9 @@ CREATE OR REPLACE MACRO _het_from_origin(value, rest, origin, radius) AS
     list_transform([value - origin + coalesce(rest, 0)], lambda _u:
         CASE WHEN abs(_u) <= radius THEN 0 ELSE _u END)[1];
 
+CREATE OR REPLACE MACRO _het_logarithm(value) AS
+    CASE WHEN value = 0 THEN '-inf'::DOUBLE ELSE _het_ln(value) END;
+
 -- What a program leaves on the stack, with NaN for what has no value.
 CREATE OR REPLACE MACRO _het_run_program(program, cells, learned) AS
     list_reduce(program, lambda _stack, _step: list_transform([_stack[-1]], lambda _top: list_append(
@@ -164,14 +174,15 @@ CREATE OR REPLACE MACRO _het_run_program(program, cells, learned) AS
             WHEN '+' THEN _stack[-2] + _top
             WHEN '-' THEN _stack[-2] - _top
             WHEN '*' THEN _stack[-2] * _top
-            WHEN '/' THEN _stack[-2] / nullif(_top, 0)
+            WHEN '/' THEN coalesce(_stack[-2] / nullif(_top, 0), _stack[-2] * 'inf'::DOUBLE)
             WHEN '**' THEN CASE WHEN (_stack[-2] <> 0 OR _top >= 0) AND NOT isnan(_stack[-2] + _top)
                 THEN pow(_stack[-2], _top) END
             WHEN 'negate' THEN -_top
-            WHEN 'log' THEN _het_ln(_top)
-            WHEN 'log2' THEN _het_ln(_top) / ln(2)
-            WHEN 'log10' THEN _het_ln(_top) / ln(10)
-            WHEN 'log1p' THEN CASE WHEN _top > -1 THEN _het_log1p(_top) END
+            WHEN 'log' THEN _het_logarithm(_top)
+            WHEN 'log2' THEN _het_logarithm(_top) / ln(2)
+            WHEN 'log10' THEN _het_logarithm(_top) / ln(10)
+            WHEN 'log1p' THEN CASE WHEN abs(_top) < 1 THEN _het_log1p(_top)
+                ELSE _het_logarithm(1 + _top) END
             WHEN 'exp' THEN exp(_top)
             WHEN 'sqrt' THEN _het_sqrt(_top)
             WHEN 'abs' THEN abs(_top)

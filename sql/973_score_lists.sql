@@ -23,6 +23,9 @@ CREATE OR REPLACE MACRO _het_label_of(input, cells, texts, units) AS
     CASE WHEN input.parts IS NULL THEN cells[input.place].key ELSE list_aggregate(
         list_transform(input.parts, lambda _part: coalesce(CASE
             WHEN units[_part] = 'text' THEN regexp_replace(texts[_part], '([\\:])', '\\\1', 'g')
+            WHEN units[_part] = 'number' AND regexp_matches(texts[_part], '\de') THEN error(
+                'het: the effect "' || input.name || '" has the part ' || texts[_part] || ', which the '
+                || 'engines print differently. Fit it with whole numbers or text as its levels')
             WHEN units[_part] = 'number' AND texts[_part] NOT IN ('true', 'false') THEN cells[_part].key
             ELSE texts[_part]
         END, '\')), 'string_agg', ':') END;
@@ -129,12 +132,12 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
                         ELSE _het_keeps_relation(d, combinations, kept, slack,  -- if spanned
                             addends[2]) END)  -- if spanned
                 THEN _het_finite(centre[-1] + addends[1] + _het_dot(slopes, d)) END AS fitted,
-                CASE WHEN len(factors) = 0 THEN _het_apply(frame, d) END AS q,
+                _het_apply(frame, d) AS q,
                 centre[-1] + _het_dot(weighing.source, d) AS mean  -- if predicting
             FROM lists_centred)
         SELECT
             position, original, critical, fitted,
-            CASE WHEN fitted IS NOT NULL
+            CASE WHEN fitted IS NOT NULL AND len(factors) = 0
                 AND (blind IS NULL OR _het_form(q, blind, q) <= 1e-12 * _het_dot(q, q))
                 THEN _het_form(q, meat, q) END AS variance,
             NULL::DOUBLE AS noise  -- unless predicting

@@ -73,6 +73,10 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
                     (SELECT {keys: key#,} 0 FROM _het_types('keyed')) AS _het_keys))),
     $$;
 
+CREATE OR REPLACE MACRO _het_may_be_flat(options) AS
+    NOT contains(options['x']::VARCHAR, '__het_contrast ') AND len(options['absorb']) = 0
+    AND options['interval'] <> ['prediction'] AND options['non_estimable'] = ['keep'];
+
 -- The branch for terms that are the columns x.
 CREATE OR REPLACE MACRO _het_score_flat() AS $$
     flat_groups AS (
@@ -96,6 +100,11 @@ CREATE OR REPLACE MACRO _het_score_flat() AS $$
                     LEFT JOIN (SELECT unnest(list(one), max_depth := 2) FROM flat_groups AS one) AS its
                         ON each_row.g IS NOT DISTINCT FROM its.g)))),
     $$;
+
+-- Whether a row has a time. The `raw` one must fit the type of the windows' ends.
+CREATE OR REPLACE MACRO _het_is_timed(moment, raw) AS
+    _het_present(raw) AND _het_unless(true, CASE WHEN moment IS NULL AND _het_present(raw) THEN
+        'the time ' || raw::VARCHAR || ' does not fit the type that the windows'' ends have; cast it' END);
 
 -- The branch for any other model. A row takes the last window that ended before its time.
 CREATE OR REPLACE MACRO _het_score_any() AS $$
@@ -123,11 +132,13 @@ CREATE OR REPLACE MACRO _het_score_any() AS $$
             ON each_row.g IS NOT DISTINCT FROM its.g
         UNION ALL  -- if keys
         SELECT position, original, texts,  -- if keys
-            CASE WHEN NOT stranger AND _het_present(each_row.key{keys}) THEN id END  -- if keys
+            CASE WHEN _het_is_timed(each_row.key{keys}, key{keys}_raw) AND NOT stranger  -- if keys
+                THEN id END  -- if keys
         FROM (FROM new_rows, (SELECT 1 FROM reading WHERE model."window" IS NOT NULL))  -- if keys
             AS each_row  -- if keys
         ASOF LEFT JOIN keyed AS its  -- if keys
-            ON {parents: each_row.key# IS NOT DISTINCT FROM its.key# AND} each_row.key{keys} > its.key{keys}  -- if keys
+            ON {parents: row(each_row.key#) = row(its.key#) AND}  -- if keys
+                each_row.key{keys} > its.key{keys}  -- if keys
     ),
     listed_rows AS NOT MATERIALIZED (
         SELECT * REPLACE (list_transform(texts, lambda text, j: CASE WHEN wanted[j] THEN text END)
@@ -138,8 +149,9 @@ CREATE OR REPLACE MACRO _het_score_any() AS $$
     level_effects AS MATERIALIZED (FROM _het_level_effects('keyed', 'reading')),
     $$;
 
-CREATE OR REPLACE MACRO _het_score_plan(options, inputs, x, keys, k) AS _het_fill(
-    _het_score_setting() || _het_score_flat() || _het_score_any() || $$
+CREATE OR REPLACE MACRO _het_score_plan(options, inputs, x, keys, k, plain) AS _het_fill(
+    _het_score_setting() || CASE WHEN plain THEN _het_score_flat() ELSE '' END
+    || _het_score_any() || $$
     scored AS NOT MATERIALIZED (
         FROM _het_score_lists('listed_rows', 'level_effects', {factors}, {spanned} = 1, {predicting} = 1)
         UNION ALL FROM flat_rows  -- if plain
@@ -183,8 +195,7 @@ CREATE OR REPLACE MACRO _het_score_plan(options, inputs, x, keys, k) AS _het_fil
             'bounded': _het_flag(len(options['interval']) > 0),
             'spanned': _het_flag(options['non_estimable'] = ['null']),
             'ordered': _het_flag(options['ordered'] = ['true']),
-            'plain': _het_flag(NOT contains(x::VARCHAR, '__het_contrast ') AND len(options['absorb']) = 0
-                AND options['interval'] <> ['prediction'] AND options['non_estimable'] = ['keep']),
+            'plain': _het_flag(plain),
             'flat': _het_triangle(
                 '', 'frame[@][#] AS t@_#, meat[@][#] * (2 - (@ = #)::INTEGER) AS m@_#, ', '', k),
             'coordinates': _het_triangle('0', ' + t@_# * less_x#', ' AS q@, ', k),
@@ -208,7 +219,9 @@ CREATE OR REPLACE MACRO het_score(
         }],
         lambda _call: _het_unless(
             list_transform([_het_inputs(_call, _het_shared_rules())], lambda _columns:
-                _het_score_plan(_call, _columns, _call['x'], _call['by'], len(_call['x']) + 1))[1],
+                _het_score_plan(
+                    _call, _columns, _call['x'], _call['by'], len(_call['x']) + 1,
+                    _het_may_be_flat(_call)))[1],
             coalesce(
                 _het_unnamed(x, "by", NULL),
                 _het_broken_rule(_call, map_concat(

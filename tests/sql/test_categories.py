@@ -45,6 +45,8 @@ def query(call):
         lambda on: on.robust_se("y", ["job", "x", "odd"], by="g"),
         lambda on: on.ols("y", ["x", "odd", "job"], by="g", intercept=False),
         lambda on: on.ols("y", ["job"], by="g", absorb="year"),
+        lambda on: on.white("y", ["x", "job", "year"], by="g", absorb="year"),
+        lambda on: on.bp("y", ["x", "job"], absorb="job"),
         lambda on: on.bp("y", ["x"], z=["odd", "job"], by="g"),
         lambda on: on.fgls("y", ["x"], z=["job", "x"], by="g").variance_model(),
         lambda on: on.ols("y", ["job", "x"], by="g").variance_model(),
@@ -76,6 +78,38 @@ def test_numbers_are_levels_in_their_own_order_and_restore():
         assert_same(query(f"het_ols('data', 'y', [het_category('year', {levels})])"), expected)
     table = query("het_store('data', 'y', [het_category('year', 5)])")
     assert_same(het.restore(table), expected)
+
+
+@pytest.mark.parametrize(
+    "level",
+    ["(year / 10)::FLOAT", "make_timestamp(year * 100000)", "to_timestamp(year / 4)", "year > 9"],
+)
+def test_levels_of_other_types_restore(level):
+    sql.store("data", ROWS)
+    sql.connection().execute(f"CREATE OR REPLACE TABLE typed AS SELECT y, {level} AS v FROM data")
+    stored, live = (
+        sql.connection().sql(f"FROM het_{verb}('typed', 'y', [het_category('v', 3)])").pl()
+        for verb in ("store", "ols")
+    )
+    assert_same(het.restore(stored), live)
+
+
+def test_a_stored_category_has_one_order():
+    z = "het_fit_fgls(z := [het_category('job', ['shop', 'farm', 'office'])])"
+    with pytest.raises(duckdb.Error, match="same levels in x and z"):
+        query(f"het_store('data', 'y', [het_category('job', 3)], fit := {z})")
+
+
+def test_a_collation_joins_levels_or_is_an_error():
+    call = """
+        WITH cased AS (
+            SELECT ['a', 'b', 'A', 'B'][1 + i % 4] COLLATE NOCASE AS v, sin(i) AS y
+            FROM range(40) AS rows(i))
+        FROM het_ols('cased', 'y', [het_category('v', 4)])"""
+    try:
+        assert len(sql.connection().sql(call).fetchall()) == 2
+    except duckdb.Error as error:
+        assert "collation" in str(error)
 
 
 def test_multipliers_skip_the_columns_that_no_level_needs():

@@ -64,6 +64,11 @@ def test_a_file_that_is_only_saved_differently_gives_the_same_rows(db, tmp_path,
         ("x,y\n1,٤٢\n", lambda x, y: f"{x},{y}", "another script"),
         ("x,y\n1,26 Jul 2013\n", lambda x, y: f"{x},{y}", "dateformat"),
         ("x,y\n1,2\n3,4,5\n", lambda x, y: f"{x},{y}", "ragged row"),
+        ("x,y,z\n5,1,009,\n", lambda x, y: f"{x},{y},n", "ragged row"),
+        ('x,y,z\n1,2,"open\n3,4,n\n5,6,5" x\n', lambda x, y: f"{x},{y},n", "quote that runs"),
+        ("x,y,z\n1,2,'tis\n3,4,n\n5,6,dogs'\n", lambda x, y: f"{x},{y},n", "quote that runs"),
+        ("z,x,y\nk,1,2\n# c\n#5,3,4\n", lambda x, y: f"k,{x},{y}", "start with #"),
+        ("x,y\n1, \n", lambda x, y: f"{x},{y}", "cell of spaces"),
         ("x,y\n1,2\n \n3\n", lambda x, y: f"{x},{y}", "ragged row"),
         ("x,y\n", lambda x, y: f"{x},−{y}", "Unicode minus"),
         ("x,y\n", lambda x, y: f"0{x % 9 + 1}/0{x % 7 + 1}/2024,{y}", "dateformat"),
@@ -80,6 +85,20 @@ def test_mixed_line_ends_and_lines_of_spaces_lose_no_row(db, tmp_path, ends):
     lines = ["x,y", *(f"{x},{y}" for x, y in CLEAN.rows())]
     text = "".join(line + ends[i % len(ends)] for i, line in enumerate(lines))
     (path := tmp_path / "data.csv").write_bytes(text.encode())
+    assert_same(fit(db, path), CLEAN.het.ols("y", "x"))
+
+
+@pytest.mark.parametrize(
+    ("head", "line"),
+    [
+        ("x,y,z\n", '{},{},"a note, on\ntwo lines, or\nthree"'),
+        ("x,y\n", "{},{},"),
+        ("z,x,y\n", "#1,{},{}"),
+        ("# made by hand\nx,y\n# no unit\n", "{},{}"),
+    ],
+)
+def test_notes_comments_and_a_last_delimiter_are_no_fault(db, tmp_path, head, line):
+    path = write(tmp_path / "data.csv", (line.format(*row) for row in CLEAN.rows()), head)
     assert_same(fit(db, path), CLEAN.het.ols("y", "x"))
 
 
@@ -110,7 +129,7 @@ def test_a_view_that_reads_a_variable_stops_where_it_is_not_set(db, option):
             FROM het_ols('panel', 'y', {arguments})""")
     assert db.sql("SELECT min(status) FROM line").fetchall() == [("ok",)]
     db.execute("RESET VARIABLE names")
-    with pytest.raises(duckdb.Error, match="not set in this session"):
+    with pytest.raises(duckdb.Error, match=r"not set in this session|11 columns"):  # on 1.4
         db.sql("FROM line").fetchall()
 
 

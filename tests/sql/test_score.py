@@ -42,6 +42,7 @@ def assert_scored(live, new, table=None, options=STRICT, x=None, interval=None):
         "0 + ns(x1, df=3, include_intercept=True)",
         "0 + cr(x1, df=5) + cr(`my z`, df=3, constraints='center')",
         "poly(scale(log(x1)), 2) * region + I(-center(w) ** 2 / (1 + scale(t) * center(w)) - 2)",
+        "exp(-1 / (f - 1)) + exp(log(f - 1)) + I(+x1 * 1e-5)",
         "sqrt(x1) + I(x1 - (w - 1) * -t) + power(w, 1.5) + I(2 ** -w) + log1p(abs(x2))",
     ],
 )
@@ -49,6 +50,36 @@ def test_a_formula_is_computed_from_its_columns(terms):
     data, new = (rows.rename({"z": "my z"}) for rows in (DATA, NEW))
     new = new.with_columns(pl.col("x1") * 1.3 - 0.5)  # beyond both bounds
     assert_scored(data.het.robust_se(f"y ~ {terms}", by="g"), new)
+
+
+@pytest.mark.parametrize(
+    ("name", "terms"),
+    [
+        ("2", "I(x1**2) + `2`"),
+        ("scale(x1)", "scale(x1) + `scale(x1)`:x1"),
+        ("log(w)", "log(w) + Q('log(w)'):w"),
+    ],
+)
+def test_a_column_is_not_read_for_the_part_of_a_formula_that_looks_like_its_name(name, terms):
+    data, new = (rows.rename({"z": name}) for rows in (DATA, NEW))
+    assert_scored(data.het.ols(f"y ~ {terms}"), new)
+
+
+def test_names_that_differ_by_case_and_times_that_do_not_fit_are_errors():
+    table = DATA.rename({"z": "X1"}).het.ols("y", ["x1", "X1"]).het.store()
+    with pytest.raises(duckdb.Error, match="letter case"):
+        score(table, NEW, ["x1", "X1"], [])
+    table = DATA.het.ols("y", "x1", by=het.Window("t", 30)).het.store()
+    with pytest.raises(duckdb.Error, match="cast it"):
+        score(table, NEW.with_columns(pl.col("t") + 0.4), ["x1"], ["t"])
+
+
+def test_a_level_is_found_in_another_type_of_number():
+    rows = DATA.with_columns(level=pl.Series([1e-5, 2.0, 1e16]).gather(DATA["id"] % 3))
+    live = rows.het.ols("y ~ C(level)")
+    exact = pl.Series([Decimal("0.00001"), Decimal(2), Decimal(10**16)]).gather(DATA["id"] % 3)
+    got = score(live.het.store(), rows.with_columns(level=exact), ["level"], [], columns=ADDED)
+    assert_same(got, live.het.predict(rows).select(ADDED))
 
 
 def test_a_term_that_is_not_arithmetic_is_a_column_under_its_name():

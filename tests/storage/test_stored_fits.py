@@ -23,7 +23,7 @@ def through_parquet(table, folder):
 
 def score(table, new, x, by, options="", columns="*"):
     connection = sql.connection()
-    connection.register("model", table.to_arrow())
+    connection.register("model", table.rechunk().to_arrow())
     sql.store("tomorrow", new)
     call = f"het_score('model', 'tomorrow', {x}, by := {by}{options})"
     return connection.sql(f"SELECT {', '.join(columns)} FROM {call}").pl()
