@@ -61,17 +61,17 @@ CREATE OR REPLACE MACRO _het_same_rows(first_census, later_census) AS
 -- be many at the next join, and DuckDB 2 does not paste every later projection into the sums, whose
 -- planning would grow with k^5.
 CREATE OR REPLACE MACRO _het_attach(rows_in, groups_in, columns_in) AS TABLE
-    FROM query(_het_fill($$
+    FROM query(format($$
         SELECT each_row.*, its_group.* EXCLUDE (g)
-        FROM {rows} AS each_row
+        FROM {0} AS each_row
         JOIN (
             SELECT unnest(list(one_group), max_depth := 2)
-            FROM (SELECT g, {columns} FROM {groups}) AS one_group
+            FROM (SELECT g, {2} FROM {1}) AS one_group
         ) AS its_group ON each_row.g IS NOT DISTINCT FROM its_group.g
         UNION ALL BY NAME
         (SELECT NULL AS g, random() AS witness FROM range(1000000) LIMIT floor(random())::BIGINT)
         $$,
-        MAP {'rows': rows_in, 'groups': groups_in, 'columns': columns_in}));
+        rows_in, groups_in, columns_in));
 
 -- The used rows, for a pass inside a recursion. DuckDB 2 keeps in memory the side of a join that
 -- does not depend on the recursion, so the rows are made to: by a branch that adds none. A later

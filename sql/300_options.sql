@@ -53,25 +53,17 @@ CREATE OR REPLACE MACRO _het_values(options, option) AS
 CREATE OR REPLACE MACRO _het_given(options, option) AS
     coalesce(len(options[option]) > 0, false);
 
-CREATE OR REPLACE MACRO _het_length_rule() AS
-    'above 0: a number, an interval of months, or an interval of days and less';
-
 -- Whether a value meets a rule, which is also the wording of the complaint.
 CREATE OR REPLACE MACRO _het_meets(rule, value, number) AS
     CASE
         WHEN rule LIKE 'one of %' THEN list_contains(string_split(rule[8:], ', '), value)
-        WHEN rule IN ('text', 'the name of a table') THEN value IS NOT NULL
+        WHEN rule IN ('text', 'the name of a table', 'a length') THEN value IS NOT NULL
         WHEN rule = 'above 0' THEN number > 0
         WHEN rule = 'above 0 and below 1' THEN number > 0 AND number < 1
         WHEN rule = 'at least 0 and below 1' THEN number >= 0 AND number < 1
         WHEN rule = 'above -1 and below 1' THEN abs(number) < 1
         WHEN rule LIKE 'a whole number, at least _'
             THEN number >= TRY_CAST(rule[-1] AS INTEGER) AND number % 1 = 0
-        WHEN rule = _het_length_rule() THEN 0 < coalesce(
-            number,
-            list_transform([_het_interval(value)], lambda _span: CASE WHEN _het_months(_span) = 0
-                OR _span - to_months(_het_months(_span)::INTEGER) = INTERVAL 0 DAY
-                THEN epoch(_span) END)[1])
     END;
 
 -- The complaint about one option, or NULL. Besides those of _het_meets, a rule can be:
@@ -129,6 +121,18 @@ CREATE OR REPLACE MACRO _het_mispaired(options, other, pairings) AS
                 _pair[1], other, options[other][1], _het_join(_pair[3:], ''' or '''))
         END)),
         'fit.', '');
+
+-- The complaint about the first of these options that is no length of time, or NULL.
+CREATE OR REPLACE MACRO _het_no_length(options, names) AS
+    list_any_value(list_transform(names, lambda _option: list_transform(
+        [_het_interval(options[_option][1])], lambda _span: CASE WHEN 0 >= coalesce(
+            _het_finite(TRY_CAST(options[_option][1] AS DOUBLE)),
+            CASE WHEN _het_months(_span) = 0
+                OR _span - to_months(_het_months(_span)::INTEGER) = INTERVAL 0 DAY
+                THEN epoch(_span) END,
+            0)
+            THEN _option || ' must be above 0: a number, an interval of months, or an interval of days '
+                || 'and less; got ''' || options[_option][1] || '''' END)[1]));
 
 -- The complaint about what needs each row on its own, or NULL.
 CREATE OR REPLACE MACRO _het_uncountable(frequency, what) AS

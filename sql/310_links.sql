@@ -19,6 +19,11 @@ CREATE OR REPLACE MACRO _het_link(
     parts := parts::MAP(VARCHAR, VARCHAR),
     complaint := complaint::VARCHAR);
 
+-- The text that calls the links with these names. Each is a macro _het_<name>_link(options). Only the
+-- links that a call chooses are then bound, so that a new one slows no other call's planning.
+CREATE OR REPLACE MACRO _het_link_calls(names) AS
+    '_het_' || array_to_string(names, '_link(_call), _het_') || '_link(_call)';
+
 -- Several links as one.
 CREATE OR REPLACE MACRO _het_linked(links) AS
     list_reduce(links, lambda _earlier, _later: _het_link(

@@ -7,9 +7,9 @@
 --     z, fit_z                the aliases of the columns that those options stand for
 --     names, all_names        the terms of a group, with NULL for a column that is none; of all groups
 --     z_names, fit_z_names    a group's for those options, without a constant; also all_fit_z_names
---     owners                  for each column, the name of the column or category that it is from
 --     categories              as _het_listing describes them
--- Those of names are expressions over a fit. The part `new terms` leads from `new_known` to `new_terms`.
+-- Those of names are expressions over a fit. The part `owners` has for each column the name of the
+-- column or category that it is from, and `new terms` leads from `new_known` to `new_terms`.
 
 -- For each column, the name in the call that it is from.
 CREATE OR REPLACE MACRO _het_owners(names) AS
@@ -85,25 +85,24 @@ CREATE OR REPLACE MACRO _het_terms_complaint(options, terms) AS
                         || ''' is also among the regressors; take it out of x' END
                 ELSE 'two terms are named ''' || _twice || '''; rename one with AS'
             END)[1],
-            list_any_value(list_transform(map_entries(options), lambda _entry: CASE
-                WHEN list_contains(_entry['value'], het_fitted())
-                    AND _entry['key'] NOT IN ('z', 'fit.z', 'order_by', 'split_by')
-                    THEN 'het_fitted() can only be used in z, order_by and split_by'
-                WHEN contains(_entry['value']::VARCHAR, '__het_contrast ')
-                    AND _entry['key'] NOT IN ('x', 'z', 'fit.z')
-                    THEN 'het_category() can only be used in x and z; give the name of the column'
-            END))))[1];
+            CASE WHEN list_contains(flatten(map_values(map_concat(
+                options, '{z=[], fit.z=[], order_by=[], split_by=[]}'::MAP(VARCHAR, VARCHAR[])))),
+                    het_fitted())
+                THEN 'het_fitted() can only be used in z, order_by and split_by' END))[1];
 
-CREATE OR REPLACE MACRO _het_plain_terms(terms, z, fit_z) AS _het_link(
-    slots := MAP {
-        'names': terms,
-        'all_names': terms,
-        'z_names': z,
-        'fit_z_names': fit_z,
-        'all_fit_z_names': fit_z,
+CREATE OR REPLACE MACRO _het_plain_terms_link(options) AS _het_link(
+    slots := map_concat(map(
+        ['names', 'all_names', 'z_names', 'fit_z_names', 'all_fit_z_names'],
+        list_transform(['x', 'x', 'z', 'fit.z', 'fit.z'], lambda _option: _het_strings(CASE
+            WHEN _option = 'x' THEN _het_terms(options)
+            WHEN len(options[_option]) > 0 THEN options[_option]
+            ELSE options['x']
+        END))), MAP {
+        'categorical': '0',
+        'dummy_grains': '',
         'categories': '[]::STRUCT(
             option VARCHAR, name VARCHAR, contrast INTEGER, levels VARCHAR[], seen BOOLEAN[])[]'
-    },
+    }),
     parts := MAP {
         'terms': '',
         'term rows': 'arranged_rows',
@@ -113,8 +112,12 @@ CREATE OR REPLACE MACRO _het_plain_terms(terms, z, fit_z) AS _het_link(
     });
 
 -- With no `by` there is one group even if there are no rows.
-CREATE OR REPLACE MACRO _het_categorical_terms() AS _het_link(
+CREATE OR REPLACE MACRO _het_categorical_terms_link(options) AS _het_link(
     slots := MAP {
+        'categorical': '1',
+        'dummy_grains': _het_dummy_grains(options),
+        'given_z': _het_strings(options['z']),
+        'given_fit_z': _het_strings(options['fit.z']),
         'names': 'terms',
         'all_names': 'all_terms',
         'z_names': 'z_terms',
@@ -140,35 +143,22 @@ CREATE OR REPLACE MACRO _het_categorical_terms() AS _het_link(
             new_terms AS NOT MATERIALIZED (FROM _het_dummies(
                 'new_known', 'listing', _het_inputs_of({inputs}, {new_options}), true)),
         $$
-    });
+    },
+    complaint := CASE
+        WHEN contains(map_concat(options, MAP {'x': [], 'z': [], 'fit.z': []})::VARCHAR,
+            '__het_contrast ')
+        THEN 'het_category() can only be used in x and z; give the name of the column'
+    END);
 
--- With no names, z stands for the regressors.
+CREATE OR REPLACE MACRO _het_terms_link(options) AS
+    list_transform([_het_terms(options)], lambda _terms: _het_link(
+        slots := map_concat(
+            map(['z', 'fit_z'], list_transform(['z', 'fit.z'], lambda _option: _het_variance_columns(
+                options[_option], replace(_option, '.', '_'), len(_terms), len(options['x'])))),
+            MAP {'k': _het_count(len(_terms)), 'given_terms': _het_strings(_terms)}),
+        parts := MAP {'owners': '_het_owners({given_terms})'},
+        complaint := _het_terms_complaint(options, _terms)))[1];
+
 CREATE OR REPLACE MACRO _het_terms_links(options) AS
-    list_transform(
-        list_transform([_het_terms(options)], lambda _terms: struct_pack(
-            terms := _terms,
-            grains := _het_dummy_grains(options),
-            texts := list_transform(
-                [_terms, options['z'], options['fit.z'],
-                    coalesce(nullif(options['z'], []), options['x']),
-                    coalesce(nullif(options['fit.z'], []), options['x'])],
-                lambda _names: _het_strings(_names)),
-            aliases := list_transform(['z', 'fit.z'], lambda _option: _het_variance_columns(
-                options[_option], replace(_option, '.', '_'), len(_terms), len(options['x']))))),
-        lambda _model: [
-            _het_link(
-                slots := MAP {
-                    'k': _het_count(len(_model['terms'])),
-                    'z': _model['aliases'][1],
-                    'fit_z': _model['aliases'][2],
-                    'given_terms': _model['texts'][1],
-                    'given_z': _model['texts'][2],
-                    'given_fit_z': _model['texts'][3],
-                    'owners': '_het_owners(' || _model['texts'][1] || ')',
-                    'categorical': _het_flag(_model['grains'] <> ''),
-                    'dummy_grains': _model['grains']
-                },
-                complaint := _het_terms_complaint(options, _model['terms'])),
-            CASE WHEN _model['grains'] <> '' THEN _het_categorical_terms()
-                ELSE _het_plain_terms(_model['texts'][1], _model['texts'][4],
-                    _model['texts'][5]) END])[1];
+    ['terms', CASE WHEN regexp_matches(options::VARCHAR, '__het_(contrast|category) ')
+        THEN 'categorical_terms' ELSE 'plain_terms' END];

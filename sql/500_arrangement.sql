@@ -24,6 +24,9 @@ CREATE OR REPLACE MACRO _het_counted_rows() AS $$
     ),
     $$;
 
+CREATE OR REPLACE MACRO _het_arrangement_link(options) AS
+    _het_link(parts := MAP {'tested rows': 'tested_rows AS NOT MATERIALIZED (FROM scored),'});
+
 CREATE OR REPLACE MACRO _het_start_link(options) AS _het_link(
     $$
     keyed_start AS MATERIALIZED (

@@ -141,9 +141,10 @@ CREATE OR REPLACE MACRO _het_windowed_link(options) AS _het_link(
     $$,
     rules := MAP {
         'window.time': 'text',
-        'window.period': 'NULL or ' || _het_length_rule(),
-        'window.every': 'NULL or ' || _het_length_rule(),
+        'window.period': 'NULL or a length',
+        'window.every': 'NULL or a length',
         'window.rows': 'NULL or a whole number, at least 1',
         'window.min_rows': 'NULL or a whole number, at least 1'
     },
-    slots := _het_window_slots(options));
+    slots := _het_window_slots(options),
+    complaint := _het_no_length(options, ['window.period', 'window.every']));

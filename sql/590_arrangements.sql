@@ -5,10 +5,10 @@ CREATE OR REPLACE MACRO _het_arranged(options, absorb, span) AS
     _het_windowed(_het_absorbing(options, absorb), span);
 
 CREATE OR REPLACE MACRO _het_arrangement_links(options) AS [
-    _het_link(parts := MAP {'tested rows': 'tested_rows AS NOT MATERIALIZED (FROM scored),'}),
+    'arrangement',
     CASE
-        WHEN len(options['absorb']) > 0 THEN _het_absorbed_link(options)
-        WHEN len(options['window.time']) > 0 THEN _het_windowed_link(options)
-        ELSE _het_plain_link(options)
+        WHEN len(options['absorb']) > 0 THEN 'absorbed'
+        WHEN len(options['window.time']) > 0 THEN 'windowed'
+        ELSE 'plain'
     END,
-    _het_start_link(options)];
+    'start'];

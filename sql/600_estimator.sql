@@ -7,7 +7,7 @@
 --     scored           the used rows of the sound groups, as _het_score describes them
 -- It replaces those of the slots and parts below in which it differs from least squares.
 
-CREATE OR REPLACE MACRO _het_estimator_defaults() AS _het_link(
+CREATE OR REPLACE MACRO _het_estimator_link(options) AS _het_link(
     slots := MAP {
         'estimator_name': '''least squares''',
         'modelled': '0',  -- whether it models the errors, so that an exact fit has no weights

@@ -30,7 +30,7 @@ CREATE OR REPLACE MACRO _het_ar1(rows_in, start, k, rho) AS TABLE
         [CASE WHEN ambiguous IS NOT true THEN correlation END] AS estimates
     FROM _het_summed;
 
-CREATE OR REPLACE MACRO _het_ar1_link() AS _het_link(
+CREATE OR REPLACE MACRO _het_ar1_link(options) AS _het_link(
     $$
     errors AS MATERIALIZED (FROM _het_ar1('numbered_rows', 'start', {k}, {fit.rho})),
     $$ || _het_whitened(),

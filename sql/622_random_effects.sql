@@ -67,7 +67,7 @@ CREATE OR REPLACE MACRO _het_random_effects(rows_in, start, k) AS TABLE
         $$,
         MAP {'rows': rows_in, 'start': start, 'k': _het_count(k)}));
 
-CREATE OR REPLACE MACRO _het_random_effects_link() AS _het_link(
+CREATE OR REPLACE MACRO _het_random_effects_link(options) AS _het_link(
     $$
     errors AS MATERIALIZED (FROM _het_random_effects('numbered_rows', 'start', {k})),
     $$ || _het_whitened(),

@@ -6,7 +6,7 @@
 -- no whitened rows.
 
 -- Between regressions are numbered 2g and 2g + 1.
-CREATE OR REPLACE MACRO _het_two_way_link() AS _het_link(
+CREATE OR REPLACE MACRO _het_two_way_link(options) AS _het_link(
     $$
     two_start AS (FROM start WHERE sound),
     two_placed AS MATERIALIZED (

@@ -89,7 +89,7 @@ CREATE OR REPLACE MACRO _het_iterate(rows_in, start, k, z, variance, max_iter, t
             'tol': _het_double(tol)
         }));
 
-CREATE OR REPLACE MACRO _het_iterated_link() AS _het_link(
+CREATE OR REPLACE MACRO _het_iterated_link(options) AS _het_link(
     $$
     sources AS MATERIALIZED (FROM _het_iterate(
         'numbered_rows', 'begun', {k}, {fit_z}, {variance}, {fit.max_iter}, {fit.tol})),

@@ -152,7 +152,7 @@ CREATE OR REPLACE MACRO _het_z_maximum(rows_in, start, k, z, variance, max_iter,
         max_iter,
         tol) AS top USING (g);
 
-CREATE OR REPLACE MACRO _het_likelihood_link() AS _het_link(
+CREATE OR REPLACE MACRO _het_likelihood_link(options) AS _het_link(
     $$
     equations AS MATERIALIZED (FROM _het_z_maximum(
         'numbered_rows', 'begun', {k}, {fit_z}, {variance}, {fit.max_iter}, {fit.tol})),

@@ -19,11 +19,11 @@ CREATE OR REPLACE MACRO _het_cov(cov, cluster, clock, lags, step, omega, sigma2)
 CREATE OR REPLACE MACRO _het_cov_label(cov) AS
     replace(replace(replace(lower(cov), 'hc', 'HC'), 'cr1', 'cluster'), 'cr', 'CR');
 
-CREATE OR REPLACE MACRO _het_covaried_link(options, label) AS _het_link(
+CREATE OR REPLACE MACRO _het_covaried_link(options) AS _het_link(
     $$
     covaried AS (FROM _het_covariance('meats', 'fit', {k})),
     $$,
-    slots := MAP {'label': _het_string(label), 'corrected': 'true'},
+    slots := MAP {'label': _het_string(_het_cov_label(options['cov'][1])), 'corrected': 'true'},
     complaint := _het_mispaired(options, 'cov', [
         ['cluster', 'required', 'cluster', 'cr0', 'cr1', 'cr3'],
         ['time', 'required', 'newey_west', 'driscoll_kraay'],

@@ -9,6 +9,6 @@ CREATE OR REPLACE MACRO _het_classical_meat(fits, k) AS TABLE
         n - rank AS df
     FROM query_table(fits);
 
-CREATE OR REPLACE MACRO _het_classical_link() AS _het_link($$
+CREATE OR REPLACE MACRO _het_classical_link(options) AS _het_link($$
     meats AS (FROM _het_classical_meat('sound_fit', {k})),
     $$);

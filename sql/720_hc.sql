@@ -57,7 +57,7 @@ CREATE OR REPLACE MACRO _het_hc_meat(rows_in, fits, k, kind) AS TABLE
             'capped': _het_count(kind = 'HC5')
         }));
 
-CREATE OR REPLACE MACRO _het_hc_link() AS _het_link($$
+CREATE OR REPLACE MACRO _het_hc_link(options) AS _het_link($$
     meats AS (FROM _het_hc_meat('scored', 'sound_fit', {k},
         CASE WHEN {label} = 'HC1' AND NOT {corrected} THEN 'HC0' ELSE {label} END)),
     $$);

@@ -56,7 +56,7 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways, corrected := t
                 ', ')
         }));
 
-CREATE OR REPLACE MACRO _het_cluster_link() AS _het_link(
+CREATE OR REPLACE MACRO _het_cluster_link(options) AS _het_link(
     $$
     meats AS (FROM _het_cluster_meat(
         'scored', 'sound_fit', {k}, len({all cluster}), {corrected} AND {label} <> 'CR0')),

@@ -83,7 +83,8 @@ CREATE OR REPLACE MACRO _het_hac_link(options) AS _het_link(
     rules := MAP {
         'time': 'ordering AS clock',
         'lags': 'NULL or a whole number, at least 0',
-        'step': 'NULL or ' || _het_length_rule()
+        'step': 'NULL or a length'
     },
-    complaint := _het_uncountable(
-        options['frequency'], nullif(lower(options['cov'][1]), 'driscoll_kraay')));
+    complaint := coalesce(
+        _het_no_length(options, ['step']),
+        _het_uncountable(options['frequency'], nullif(lower(options['cov'][1]), 'driscoll_kraay'))));

@@ -31,7 +31,7 @@ CREATE OR REPLACE MACRO _het_known_meat(rows_in, fits, k, sigma2) AS TABLE
         $$,
         MAP {'rows': rows_in, 'fits': fits, 'k': _het_count(k), 'sigma2': _het_string(sigma2)}));
 
-CREATE OR REPLACE MACRO _het_known_link() AS _het_link(
+CREATE OR REPLACE MACRO _het_known_link(options) AS _het_link(
     $$
     meats AS (FROM _het_known_meat('scored', 'sound_fit', {k}, {sigma2})),
     $$,

@@ -3,35 +3,41 @@
 -- A verb is the last link. It can read the stages of all the others, and ends in one named `result`,
 -- with no comma. Each option is a slot that holds its value as a literal.
 
--- The links of a call but for its source, which reads the columns that their rules name.
-CREATE OR REPLACE MACRO _het_chain(options, verb) AS
-    _het_linked(
-        [_het_link(rules := _het_shared_rules())]
-        || _het_terms_links(options)
-        || _het_arrangement_links(options)
-        || _het_estimator_links(options)
-        || _het_covariance_links(options)
-        || [verb]);
+-- The names of a call's links between its source and its verb.
+CREATE OR REPLACE MACRO _het_chain(options) AS
+    _het_terms_links(options)
+    || _het_arrangement_links(options)
+    || _het_estimator_links(options)
+    || _het_covariance_links(options);
 
-CREATE OR REPLACE MACRO _het_plan(source, options, verb) AS
-    list_transform([_het_chain(options, verb)], lambda _rest: list_transform(
+-- The stages of those `links`, after those of the source, which reads the columns that their rules name.
+CREATE OR REPLACE MACRO _het_plan(source, options, links) AS
+    list_transform([_het_linked([_het_link(rules := _het_shared_rules())] || links)], lambda _rest:
         list_transform(
-            [_het_unless(
-                _het_inputs(options, _rest['rules']), _het_broken_rule(options, _rest['rules']))],
-            lambda _columns: _het_source_link(source, options, _columns)),
-        lambda _first: _het_unless(
-            _het_fill(
-                _het_paste(
-                    _first['stages'] || _rest['stages'], map_concat(_first['parts'], _rest['parts'])),
-                map_concat(_het_option_slots(options), _first['slots'], _rest['slots'])),
-            coalesce(_first['complaint'], _rest['complaint'])))[1])[1];
+            list_transform(
+                [_het_unless(
+                    _het_inputs(options, _rest['rules']), _het_broken_rule(options, _rest['rules']))],
+                lambda _columns: _het_source_link(source, options, _columns)),
+            lambda _first: _het_unless(
+                _het_fill(
+                    _het_paste(
+                        _first['stages'] || _rest['stages'],
+                            map_concat(_first['parts'], _rest['parts'])),
+                    map_concat(_het_option_slots(options), _first['slots'], _rest['slots'])),
+                coalesce(_first['complaint'], _rest['complaint'])))[1])[1];
 
 -- Run a verb. `columns` are those of its table, and NULL if it has the text of its own `ending`.
 CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ending := '') AS TABLE
     WITH _het_written AS (SELECT [options] LIMIT 0)
     FROM query(list_transform(
         list_transform([options], lambda _given: _het_with_dummies(_given)),
-        lambda _call: _het_plan(source, _call, verb) || CASE
-            WHEN columns IS NULL THEN ending
-            ELSE _het_table_text(_call['by'], string_split(columns, ' '))
-        END)[1]);
+        lambda _whole: format(
+            $$FROM query(list_transform([{}::MAP(VARCHAR, VARCHAR[])], lambda _call:
+                _het_plan({}, _call, [{}, {}::{}]))[1] || {})$$,
+            _het_string(_whole),
+            _het_string(source),
+            _het_link_calls(_het_chain(_whole)),
+            _het_string(verb),
+            typeof(_het_link()),
+            _het_string(CASE WHEN columns IS NULL THEN ending
+                ELSE _het_table_text(_whole['by'], string_split(columns, ' ')) END)))[1]);

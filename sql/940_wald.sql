@@ -130,18 +130,18 @@ CREATE OR REPLACE MACRO het_wald(
             FROM (
                 SELECT
                     *, {names} AS listed, {all_names} AS every_name,
-                    _het_tested(every_name, {owners}, {all terms}) AS tested
+                    _het_tested(every_name, <<owners>>, {all terms}) AS tested
                 FROM _het_variances('coefficients')
                 WHERE _het_unless(true, _het_restrictions_complaint(  -- if categorical
-                    {all_names}, {owners}, {all terms}, {all lhs}, {all rhs}))  -- if categorical
+                    {all_names}, <<owners>>, {all terms}, {all lhs}, {all rhs}))  -- if categorical
             )),
         outcomes AS (
             FROM _het_wald(
                 'stated',
-                len(_het_tested({owners}, {owners}, {all terms})) + len({all lhs}),
+                len(_het_tested(<<owners>>, <<owners>>, {all terms})) + len({all lhs}),
                 {dist} = 'normal' OR {sigma2} IS NOT NULL)
             CROSS JOIN _het_when_planned(_het_restrictions_complaint(  -- unless categorical
-                {all_names}, {owners}, {all terms}, {all lhs}, {all rhs}))  -- unless categorical
+                {all_names}, <<owners>>, {all terms}, {all lhs}, {all rhs}))  -- unless categorical
         ),
         result AS (FROM _het_test_table('outcomes', 'wald'))
         $$,

@@ -17,15 +17,17 @@ CREATE OR REPLACE MACRO _het_chow_stages(n_keys, n_across) AS $$
             $$ || CASE WHEN n_keys + n_across = 1 THEN '_het_present(key)' ELSE _het_join(
                 list_transform(range(n_keys + 1, n_keys + n_across + 1), lambda _nth:
                     '_het_present(key.key' || _nth || ')'), ' AND ') END || $$ AS named,
-            list_transform(_het_tested({all_names}, {owners}, {all terms}), lambda j: abs(j)) AS chosen,
+            list_transform(_het_tested({all_names}, <<owners>>, {all terms}), lambda j: abs(j))
+                AS chosen,
             list_transform({names}, lambda name, j:
                 name IS NOT NULL AND (len(chosen) = 0 OR list_contains(chosen, j)))::DOUBLE[] AS tested,
             _het_places(flatten(list_transform({categories}, lambda category:
                 list_transform(category.seen, lambda has: nullif(has, false))))) AS levels
         FROM covaried
-        WHERE _het_unless(true, _het_unknown_term({all_names}, {owners}, {all terms}))  -- if categorical
+        WHERE _het_unless(true, _het_unknown_term({all_names}, <<owners>>,  -- if categorical
+            {all terms}))  -- if categorical
         CROSS JOIN _het_when_planned(  -- unless categorical
-            _het_unknown_term({all_names}, {owners}, {all terms}))  -- unless categorical
+            _het_unknown_term({all_names}, <<owners>>, {all terms}))  -- unless categorical
     ),
     -- A segment is compared if it has every term, and every level that its group has.
     complete AS (
