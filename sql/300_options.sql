@@ -69,7 +69,7 @@ CREATE OR REPLACE MACRO _het_meets(rule, value, number) AS
 -- The complaint about one option, or NULL. Besides those of _het_meets, a rule can be:
 --     NULL or <rule>
 --     a list
---     <reader> AS <alias>    columns, as 400_source.sql reads them; several if the alias has a #
+--     <reader> AS <alias>    columns, as 400_rows.sql reads them; several if the alias has a #
 CREATE OR REPLACE MACRO _het_complaint(option, items, rule) AS
     replace(option, 'fit.', '') || ' must be ' || CASE
         WHEN list_count(items) < len(items) THEN 'free of NULLs'

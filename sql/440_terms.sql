@@ -77,17 +77,13 @@ CREATE OR REPLACE MACRO _het_terms_complaint(options, terms) AS
             _het_too_wide('the model', len(options['x']) + 1, 'use fewer regressors or levels'),
             _het_too_wide(
                 'z', greatest(len(options['z']), len(options['fit.z'])) + 1, 'use fewer columns'),
-            list_transform([_het_repeated(_named || options['y'])], lambda _twice: CASE
-                WHEN _twice = options['y'][1] AND len(list_filter(_named, lambda _name:
-                    lower(_name) = lower(_twice))) = 1
-                    THEN CASE WHEN _twice NOT ILIKE 'intercept' OR len(terms) = len(options['x'])
-                    THEN 'the response ''' || _twice
-                        || ''' is also among the regressors; take it out of x' END
-                ELSE 'two terms are named ''' || _twice || '''; rename one with AS'
-            END)[1],
-            CASE WHEN list_contains(flatten(map_values(map_concat(
-                options, '{z=[], fit.z=[], order_by=[], split_by=[]}'::MAP(VARCHAR, VARCHAR[])))),
-                    het_fitted())
+            'two terms are named ''' || _het_repeated(_named) || '''; rename one with AS',
+            'the response ''' || _het_repeated(_named[1 + len(terms) - len(options['x']):] || options['y'])
+                || ''' is also among the regressors; take it out of x',
+            CASE WHEN list_contains(
+                flatten(map_values(map_concat(
+                    options, '{z=[], fit.z=[], order_by=[], split_by=[]}'::MAP(VARCHAR, VARCHAR[])))),
+                het_fitted())
                 THEN 'het_fitted() can only be used in z, order_by and split_by' END))[1];
 
 CREATE OR REPLACE MACRO _het_plain_terms_link(options) AS _het_link(
