@@ -141,7 +141,8 @@ CREATE OR REPLACE MACRO _het_categorical_terms_link(options) AS _het_link(
         $$
     },
     complaint := CASE
-        WHEN contains(map_concat(options, MAP {'x': [], 'z': [], 'fit.z': []})::VARCHAR,
+        WHEN contains(
+            map_concat(options, '{x=[], z=[], fit.z=[]}'::MAP(VARCHAR, VARCHAR[]))::VARCHAR,
             '__het_contrast ')
         THEN 'het_category() can only be used in x and z; give the name of the column'
     END);

@@ -3,6 +3,26 @@
 -- The model is data, so none of it is known when the query is planned. A new row is therefore read as
 -- `cells`, one for each of its columns, and the model is turned into places among those.
 
+-- A stored table with the types that JSON or pandas lose where a column or a field has only NULLs.
+CREATE OR REPLACE MACRO _het_retyped(stored) AS TABLE
+    SELECT * REPLACE (
+        model::STRUCT(
+            estimator VARCHAR, cov VARCHAR, dist VARCHAR, variance VARCHAR, "window" VARCHAR, level DOUBLE,
+            inputs STRUCT(
+                name VARCHAR, role VARCHAR, origin VARCHAR, "column" VARCHAR, text VARCHAR, type VARCHAR,
+                unit VARCHAR, reads VARCHAR[], read_types VARCHAR[], levels VARCHAR[], learned DOUBLE[])[],
+            terms VARCHAR[],
+            factors STRUCT(input BIGINT, level BIGINT)[][],
+            variance_factors STRUCT(input BIGINT, level BIGINT)[][]) AS model,
+        seen::BOOLEAN[][] AS seen,
+        slack::DOUBLE[] AS slack,
+        blind::DOUBLE[][] AS blind,
+        df::DOUBLE AS df,
+        known_scale::DOUBLE AS known_scale,
+        weighing::STRUCT(centre DOUBLE[], slopes DOUBLE[], source DOUBLE[], "least" DOUBLE) AS weighing,
+        effects::STRUCT(input BIGINT, level VARCHAR, estimate DOUBLE, n_obs BIGINT, part BIGINT)[] AS effects)
+    FROM query_table(stored);
+
 -- The last of an input's learned numbers, as docs/storage.md defines it.
 CREATE OR REPLACE MACRO _het_checksum(numbers) AS
     list_sum(list_transform(numbers, lambda _sealed, _nth:
@@ -28,7 +48,7 @@ CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
             OR list_count(flatten(meat)) <> len(slopes) * len(slopes)
             OR list_bool_or(list_transform(slopes[2:], lambda b, j: b <> estimates[j + 1]))
             OR list_bool_or(list_transform(model.inputs, lambda input:
-                input.learned[-1] <> _het_checksum(input.learned[:-2]::DOUBLE[] || slopes)))))
+                input.learned[-1] <> _het_checksum(input.learned[:-2] || slopes)))))
             THEN 'the stored table is damaged: its numbers do not fit its terms or each other'
     END) AS model, bool_or(blind IS NOT NULL) AS has_blind, count(*) - count(DISTINCT row(g)) AS repeats
     FROM query_table(stored);

@@ -18,13 +18,12 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
             known_scale, weighing, effects,
             -- JSON writes null for the infinite df of known errors.
             _het_df(coalesce(df, CASE WHEN model.cov = 'known' THEN 'inf'::DOUBLE END), {dist}) AS df
-        FROM (SELECT {stored_keys} * FROM _het_stored AS stored)),
+        FROM (SELECT {stored_keys} * FROM _het_retyped('_het_stored') AS stored)),
     described AS MATERIALIZED (
         SELECT
             *,
-            list_transform(columns, lambda name: CASE WHEN list_contains({x_names}, name) THEN name
-                ELSE '' END)
-                AS given,
+            list_transform(columns, lambda name:
+                CASE WHEN list_contains({x_names}, name) THEN name ELSE '' END) AS given,
             list_transform(model.factors, lambda pieces, j: CASE
                 WHEN len(pieces) > 1 OR pieces[1].level IS NOT NULL
                     THEN list_position(given, lower(model.terms[j]))
@@ -55,7 +54,7 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
             *,
             list_transform(combinations, lambda t, j: _het_scale(t, _het_inverse(sqrt(squares[j]))))
                 AS frame,
-            list_transform(model.inputs, lambda input: input.learned::DOUBLE[]) AS learned
+            list_transform(model.inputs, lambda input: input.learned) AS learned
         FROM (SELECT *, 0e0 AS critical FROM keyed)  -- unless bounded
         FROM _het_with_critical('keyed', {level})  -- if bounded
     ),

@@ -76,6 +76,14 @@ def test_a_key_that_would_become_null_warns(value):
             assert store().height == 2
 
 
+@pytest.mark.parametrize("route", ["pandas", "ndjson"])
+def test_sql_scores_a_table_that_has_lost_its_types(route):
+    table, options = MODELS["ols"](DATA.het).het.store(), ", \"interval\" := 'prediction'"
+    assert_same(
+        *(score(t, NEW, ["x1", "x2"], ["g"], options) for t in (TRANSIT[route](table), table))
+    )
+
+
 def test_sql_restores_an_infinite_df_too():
     table = MODELS["known"](DATA.het).het.store()
     lost = table.with_columns(df=pl.lit(None, pl.Float64))
