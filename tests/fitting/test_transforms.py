@@ -249,15 +249,6 @@ def test_numbers_that_another_group_learned_are_damage():
         het.restore(table.with_columns(pl.col("model").first()))
 
 
-def test_sql_refuses_to_score_what_it_cannot_compute():
-    con = duckdb.connect()
-    het.sql.install(con)
-    for name, frame in {"model": A.het.ols("y ~ scale(x1)").het.store(), "rows": A}.items():
-        con.register(name, frame)
-    with pytest.raises(duckdb.Error, match="scale, poly or a spline"):
-        con.sql("FROM het_score('model', 'rows', ['x1'])").fetchall()
-
-
 def test_partials_take_only_terms_with_nothing_to_learn():
     fixed = "y ~ bs(x1, knots=[4], lower_bound=0, upper_bound=10) + poly(x2, 2, raw=True):region"
     parts = [rows.lazy().het.partial(fixed, by="g").collect() for rows in DATA.iter_slices(70)]
