@@ -28,7 +28,9 @@ CREATE OR REPLACE MACRO _het_plan(source, options, links) AS
 
 -- Run a verb. `columns` are those of its table, and NULL if it has the text of its own `ending`.
 CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ending := '') AS TABLE
-    WITH _het_written AS (SELECT [options] LIMIT 0)
+    -- This column's name is the call as it was written. Its FROM lets a complaint of ours come first.
+    WITH _het_written AS (
+        SELECT [options] FROM query(CASE WHEN options IS NOT NULL THEN 'SELECT 1' END) LIMIT 0)
     FROM query(list_transform(
         list_transform([options], lambda _given: _het_with_dummies(_given)),
         lambda _whole: format(
