@@ -45,6 +45,9 @@ class Trait(StrEnum):
     RESTORED = "restored fit"
     NEW_COV = "a covariance that was not stored"
     COMBINED = "combined fit"
+    SHRUNKEN = "shrunken fit"
+    OWN_COV = "a `cov` of its own"
+    STALE_EFFECTS = "absorbed fit that was shrunken after `restore`"
     SPARK = "Spark frame"
 
 
@@ -68,8 +71,8 @@ _DUMMIES = "make them dummies, as with C(...)"
 
 NO_ROWS = (
     "this needs the rows, which a restored fit does not have. It has `predict`, `glance`, `vcov`, "
-    "`wald`, `delta`, `summary` and `plot.coefficients`, with its stored covariance or the "
-    "classical one."
+    "`wald`, `delta`, `pool`, `shrink`, `rank`, `summary` and `plot.coefficients`, with its "
+    "stored covariance or the classical one."
 )
 ONLY_SUMS = (
     "this needs the rows, and a combined fit has only their sums. Those give classical, HC0 and "
@@ -87,6 +90,23 @@ REFUSALS = [
         NO_ROWS,
     ),
     Refusal([*_OF_ROWS, T.LEVERAGE, T.CLUSTER, *_OVER_TIME, T.KNOWN], [T.COMBINED], ONLY_SUMS),
+    Refusal(
+        [
+            *(verb for verb in _OF_ROWS if verb not in ("augment", "plot.residuals", "plot.qq")),
+            *["ols", "wls", "robust_se", "bp", "white", "variance_model", "partial", "vcov"],
+            *["wald", "delta", "pool", "shrink", "rank", "plot.precision", "plot.shrinkage"],
+            *[T.INTERVAL, T.OWN_COV],
+        ],
+        [T.SHRUNKEN],
+        "only its shrunken terms have errors, each on its own. Do this on the fit that `shrink` "
+        "was called on. A shrunken fit has `predict`, `augment`, `glance`, `effects`, `store`, "
+        "`summary` and `plot.coefficients`.",
+    ),
+    Refusal(
+        ["predict", "effects", "store"],
+        [T.STALE_EFFECTS],
+        "its effects would have to be estimated again from the rows. Shrink it before `store`.",
+    ),
     Refusal([T.WINDOW], [T.SPARK], "windows are fitted only on Polars frames and in SQL."),
     Refusal(
         ["gls", "goldfeld_quandt", "partial", T.KNOWN, T.MEAN_BY_ML],
@@ -112,6 +132,7 @@ REFUSALS = [
             "plot.coefficients",
             "plot.precision",
             "plot.rolling",
+            *["pool", "shrink", "rank", "plot.shrinkage"],
         ],
         [T.NO_TERMS],
         "it has no coefficients; `effects` and `glance` give its results.",

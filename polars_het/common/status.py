@@ -20,9 +20,12 @@ class Status(IntEnum):
     NONPOSITIVE_RESPONSE = 9
     PERFECT_FIT = 10
     TOO_FEW_ROWS = 11
-    NON_FINITE = 12
-    FRACTIONAL_COUNT = 13
-    NEGATIVE_WEIGHT = 14
+    POOLED = 12
+    OTHER_BASE = 13
+    TOO_FEW_GROUPS = 14
+    NON_FINITE = 15
+    FRACTIONAL_COUNT = 16
+    NEGATIVE_WEIGHT = 17
 
     @property
     def label(self) -> str:
@@ -51,6 +54,9 @@ MEANINGS = {
     Status.NONPOSITIVE_RESPONSE: "the response is zero or negative, so it has no power transform",
     Status.PERFECT_FIT: "the residuals are only rounding noise",
     Status.TOO_FEW_ROWS: "there are too few usable rows",
+    Status.POOLED: "a term had no usable estimate, and has its family's mean",
+    Status.OTHER_BASE: "a term has another base level than in its family, and is not pooled",
+    Status.TOO_FEW_GROUPS: "fewer than 3 groups of the family have a usable estimate of a term",
     Status.NON_FINITE: "a value is infinite, or too large or too small to be squared",
     Status.FRACTIONAL_COUNT: "a frequency is not a whole number",
     Status.NEGATIVE_WEIGHT: "a weight is negative",

@@ -13,7 +13,16 @@ from polars_het.common.types import Array
 Schema: TypeAlias = Mapping[str, pl.DataType]
 
 _TEXT = {"term", "other_term", "test", "distribution", "cov", "advice", "status", "factor", "level"}
-_COUNTS = {"n_obs", "n_dropped", "iterations", "reps", "n_absorbed", "n_singletons"}
+_COUNTS = {
+    "n_obs",
+    "n_dropped",
+    "iterations",
+    "reps",
+    "n_absorbed",
+    "n_singletons",
+    "n_groups",
+    "rank",
+}
 _LISTS = {
     "terms": pl.List(pl.String),
     "xty": pl.List(pl.Float64),
@@ -48,6 +57,14 @@ MOMENTS = _schema("terms xtx xty yty meat n_obs status")
 EFFECTS = _schema("factor level estimate n_obs status")
 WITHIN = _schema("r_squared_within n_absorbed n_singletons iterations status")
 BOOTSTRAP = _schema("term estimate statistic p_value conf_low conf_high reps n_obs status")
+POOLED = _schema(
+    "term estimate std_error statistic p_value conf_low conf_high tau i_squared q q_p_value "
+    "n_groups status"
+)
+RANKED = _schema(
+    "rank estimate std_error shrunken conf_low conf_high shrinkage statistic p_value p_adjusted "
+    "n_obs status"
+)
 VCOV = _schema("term other_term covariance")
 AUGMENTED = ("fitted", "residual", "leverage", "std_residual", "cooks_d", "weight")
 PREDICTED = ("fitted", "std_error", "lower", "upper")

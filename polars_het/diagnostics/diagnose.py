@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from polars_het.common.multiplicity import adjusted
 from polars_het.common.status import worst
 from polars_het.common.tables import Labels, Table, only
 from polars_het.common.types import Array
@@ -64,7 +65,7 @@ def evidence(fit: Fit, alpha: float, cross: bool) -> Table:
 
 def _robustness(fit: Fit) -> tuple[Array, Array, Array]:
     """HC3's status, the largest leverage, and the largest ratio of its errors to the classical."""
-    if not fit.effects.has_leverage:
+    if not fit.has_leverage:
         unknown = np.full(fit.n_groups, np.nan)
         return fit.status, unknown, unknown
     robust = Heteroskedastic("HC3").sandwich(fit)
@@ -87,16 +88,9 @@ def _cured(fit: Fit, alpha: float, cross: bool) -> Array:
     return result
 
 
-def benjamini_hochberg(p_values: pl.Expr) -> pl.Expr:
-    """Adjusted p-values. Nulls are not counted as tests."""
-    scaled = p_values * p_values.count() / p_values.rank("max")
-    order = p_values.arg_sort(descending=True, nulls_last=True)
-    return scaled.gather(order).cum_min().gather(order.arg_sort())
-
-
 def adjust(table: pl.DataFrame, alpha: float) -> pl.DataFrame:
     """Adjust across all groups, and keep a remedy only where heteroskedasticity is still found."""
-    adjusted, advice = pl.col("koenker_p_adjusted"), pl.col("advice")
-    table = table.with_columns(benjamini_hochberg(adjusted))
-    kept = pl.when(advice.is_null() | (adjusted < alpha)).then(advice)
+    table = table.with_columns(koenker_p_adjusted=adjusted("koenker_p_value", "bh"))
+    advice = pl.col("advice")
+    kept = pl.when(advice.is_null() | (pl.col("koenker_p_adjusted") < alpha)).then(advice)
     return table.with_columns(kept.otherwise(pl.lit("robust_se")))

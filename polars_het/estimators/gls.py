@@ -45,7 +45,9 @@ class Correlation(NamedTuple):
 class Whitened(Fit):
     correlation: Correlation
 
-    models_errors = True
+    @property
+    def models_errors(self) -> bool:
+        return True
 
     @property
     def error_variance(self) -> Array:

@@ -52,7 +52,9 @@ class Reweighted(Fit):
     n_slopes: Array | int  # of the variance function
     equation: Callable[[], Estimates]
 
-    models_errors = True
+    @property
+    def models_errors(self) -> bool:
+        return True
 
     @property
     def variance_function(self) -> Weighing:

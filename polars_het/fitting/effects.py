@@ -11,6 +11,7 @@ from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
 from polars_het.fitting.refits import Refits
 from polars_het.fitting.rounding import resolutions
+from polars_het.fitting.solution import Solution
 from polars_het.model.variables import Variable
 
 if TYPE_CHECKING:
@@ -80,6 +81,10 @@ class Effects:
         for j in range(relations.shape[2]):
             kept = (abs(gaps[j]) <= allowed[j]) & kept
         return kept | rows.lookup(np.asarray(~fit.collinear.any(axis=1)))
+
+    def under(self, solution: Solution) -> "Effects":
+        """The effects that go with other coefficients."""
+        return self
 
     def qualified(self, status: Array) -> Array:
         """A fit's status, with what its effects have to add."""

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -42,9 +42,12 @@ class Fit:
     estimated: Array  # the groups that have coefficients
     effects: Effects = field(default_factory=Effects)
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
+    means: Array | None = None  # (groups, k + 1) in the groups that have too few rows, else NaN
 
-    models_errors: ClassVar[bool] = False
-    """Whether its rows were reweighted or whitened by what it found out about the errors."""
+    @property
+    def models_errors(self) -> bool:
+        """Whether its rows were reweighted or whitened by what it found out about the errors."""
+        return False
 
     @classmethod
     def of(cls, fit: "Fit", **own: Any) -> Self:
@@ -67,6 +70,10 @@ class Fit:
         """A row's contribution to the error of the coefficients."""
         vector, factor = self.score_factors(rows)
         return vector * factor
+
+    @property
+    def has_leverage(self) -> bool:
+        return self.effects.has_leverage
 
     def leverages(self, *, rough: bool = False) -> tuple[Engine, ColumnKernel]:
         """A row's leverage, and the engine that has its slots. A `rough` one may be too low."""
@@ -215,7 +222,10 @@ class Fit:
         """This fit without estimates for the groups whose `status` is not OK."""
         failed = status != Status.OK
         return replace(
-            self, status=np.where(failed, status, self.status), estimated=self.estimated & ~failed
+            self,
+            status=np.where(failed, status, self.status),
+            estimated=self.estimated & ~failed,
+            means=None if self.means is None else only(~failed, self.means),
         )
 
     def _fitted_remainder(self) -> ColumnKernel | None:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from polars_het.common.status import Status
+from polars_het.common.tables import only
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine
 from polars_het.engine.seam.rows import slot_reader
@@ -27,4 +29,8 @@ def _plain(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     solution = regress(engine, replace(x.explaining(design.response), weight=weight))
     if not solution.kept.all():
         x = replace(x, slack=solution.slack())
-    return Fit(inputs, engine, x, design.response, weight, solution, *assess(solution, x.included))
+    status, estimated = assess(solution, x.included)
+    few = ~estimated & (status == Status.TOO_FEW_ROWS) & (solution.n > 0)
+    wanted = x.constant and few.any() and not any(each.learns for each in inputs.variables)
+    means = only(few, solution.means) if wanted else None
+    return Fit(inputs, engine, x, design.response, weight, solution, status, estimated, means=means)

@@ -54,6 +54,11 @@ class Inputs:
         return [variable for variable in self.variables if variable.role == "key"]
 
     @property
+    def own_keys(self) -> list[str]:
+        """The slots of the keys that the model adds to the user's: a window's end."""
+        return [self.keys[-1].slot] if self.window else []
+
+    @property
     def by(self) -> list[str]:
         """The slots that the rows are grouped by: the keys, and then the segments of a group."""
         segments = [variable for variable in self.variables if variable.role == "segment"]

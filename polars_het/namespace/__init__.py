@@ -9,6 +9,7 @@ from polars.lazyframe.group_by import LazyGroupBy
 from polars_het.common import checks
 from polars_het.namespace import hints
 from polars_het.namespace.base import FrameT
+from polars_het.namespace.decisions import DecisionVerbs
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
 from polars_het.namespace.expressions import Expressions
@@ -26,6 +27,7 @@ class Het(
     ResultVerbs[FrameT],
     StorageVerbs[FrameT],
     PanelVerbs[FrameT],
+    DecisionVerbs[FrameT],
 ):
     """Regression for each group of a frame, when the error variance is not constant.
 

@@ -11,6 +11,7 @@ from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.covariance.hc import Classical
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
+from polars_het.inference.hypotheses import parse
 from polars_het.model.design import make_design
 from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import NotNumericError
@@ -94,15 +95,18 @@ class Namespace(Generic[FrameT]):
                 "into a plain frame. To keep the model, use `fit.het.filter(...)` and "
                 "`fit.het.collect()`, or beyond this process `fit.het.store()` and `het.restore`."
             )
-        refuse({verb, *memory.source.traits(memory.model)})  # before it looks for other columns
+        # Before the verb looks for other columns, or brings an estimator of its own.
+        refuse({verb, *memory.source.traits(memory.model), *memory.model.estimator.traits})
         source = memory.source if self._given is None else memory.source.configured(self._given)
         return Call(
             source, replace(memory.model, inputs=memory.inputs.fork()), verb, memory.inference
         )
 
     def _table(self, call: Call, query: Query) -> FrameT:
-        frame = call.checked().source.table(call.model, query)
-        if (source := call.source.around(frame)) is not None:
+        return self._result(call.checked().source.table(call.model, query), call.source)
+
+    def _result(self, frame: Any, origin: Source) -> FrameT:
+        if (source := origin.around(frame)) is not None:
             frame.het = type(self)(frame, source)
         return cast(FrameT, frame)
 
@@ -114,3 +118,12 @@ class Namespace(Generic[FrameT]):
         frame = self._table(call, Query.coefficients(cov, inference))
         setattr(frame, MEMORY, call)
         return frame
+
+
+def term_names(verb: str, given: Sequence[str | Sequence[str]], call: Call) -> list[str]:
+    names = [
+        name for each in given for name in ([each] if isinstance(each, str | pl.Expr) else each)
+    ]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"`{verb}` takes the names of terms; got {names}")
+    return [str(name) for name in parse(verb, names, call.model.design)] if names else []

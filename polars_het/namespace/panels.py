@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Literal
 
-import polars as pl
-
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import BOOTSTRAP, EFFECTS, TEST, WITHIN, Table
 from polars_het.common.types import Dist, ManyColumns, OneColumn
@@ -13,9 +11,7 @@ from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference import bootstrap, chow, effect_tables
-from polars_het.inference.hypotheses import parse
-from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
-from polars_het.sources.call import Call
+from polars_het.namespace.base import FrameT, Keys, Namespace, Weights, term_names
 from polars_het.sources.query import Query
 
 
@@ -69,7 +65,7 @@ class PanelVerbs(Namespace[FrameT]):
         cov = call.model.cov
         cluster = cov.slots[0] if isinstance(cov, Clustered) else None
         call.checked(*[Trait.ROW_BOOTSTRAP] * (cluster is None))
-        names = _term_names("wild_bootstrap", terms, call)
+        names = term_names("wild_bootstrap", terms, call)
 
         def table(fit: Fit) -> Table:
             return bootstrap.wild_bootstrap(fit, cluster, names, wild)
@@ -106,17 +102,8 @@ class PanelVerbs(Namespace[FrameT]):
         for ref in segments:
             call.inputs.add("across", ref, "segment")
         call, inference = call.using(cov).checked(), Inference(dist=dist)
-        bound, names = call.model.cov, _term_names("chow", [terms or ()], call)
+        bound, names = call.model.cov, term_names("chow", [terms or ()], call)
         query = Query(
             TEST, lambda fit: chow.chow(fit, bound, names, inference), bound.ordered, True
         )
         return self._table(call, query)
-
-
-def _term_names(verb: str, given: Sequence[str | Sequence[str]], call: Call) -> list[str]:
-    names = [
-        name for each in given for name in ([each] if isinstance(each, str | pl.Expr) else each)
-    ]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"`{verb}` takes the names of terms; got {names}")
-    return [str(name) for name in parse(verb, names, call.model.design)] if names else []

@@ -31,7 +31,7 @@ from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
 from polars_het.namespace import hints
 from polars_het.namespace.base import FrameT, Namespace
-from polars_het.namespace.storage import key_filter
+from polars_het.namespace.storage import filtered
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
@@ -301,7 +301,7 @@ class ResultVerbs(Namespace[FrameT]):
             return call
         if not isinstance(group, Mapping) or not group:
             raise TypeError(f"`group` takes keys by name, as in {{'state': 'Ohio'}}; got {group!r}")
-        return call.among(key_filter(call, (), group))
+        return filtered(call, (), group)
 
 
 @cache

@@ -6,19 +6,21 @@ from typing import Any
 
 import polars as pl
 
-from polars_het.common import queries
+from polars_het.common import checks
+from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Table, key_names
 from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import copied
+from polars_het.model.expression_trees import root_names
 from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
+from polars_het.sources.across import OUTCOMES, among_outcomes, collected
 from polars_het.sources.call import Call
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Query
-from polars_het.sources.solved import CollectedSource, combined, restored
-from polars_het.sources.windows.source import WindowedSource
+from polars_het.sources.solved import combined, restored
 from polars_het.storage import fits, partials
 
 
@@ -82,37 +84,43 @@ class StorageVerbs(Namespace[FrameT]):
         call = self._fit("collect")
         if isinstance(self._frame, pl.DataFrame):
             return self._frame
-        if isinstance(call.source, WindowedSource):
-            rows = queries.collect(call.source.frame.lazy())
-            return fit_of(replace(call, source=replace(call.source, frame=rows)))
-        source = CollectedSource(call.model, call.source.solve(call.model), call.source)
-        return fit_of(replace(call, source=source))
+        return fit_of(replace(call, source=collected(call.source, call.model)))
 
     def filter(self, *predicates: pl.Expr | Iterable[pl.Expr], **keys: object) -> FrameT:
-        """The fit of the groups whose keys match.
+        """The fit of the groups that meet conditions on their keys, `n_obs` and `status`.
 
         Examples
         --------
         >>> fit = workers.het.ols("lwage", "educ", by="south")
         >>> fit.het.filter(south=1).het.bp()["n_obs"].to_list()
         [319]
+        >>> fit.het.filter(pl.col("n_obs") > 500, status="ok")["south"].to_list()
+        [0, 0]
         """
         call = self._fit("filter")
-        wanted = key_filter(call, predicates, keys)
-        return self._coefficients(call.among(wanted) if wanted.conditions else call, call.inference)
+        return self._coefficients(filtered(call, predicates, keys), call.inference)
 
 
-def key_filter(call: Call, predicates: Iterable[Any], keys: Mapping[str, object]) -> KeyFilter:
+def key_slots(call: Call) -> dict[str, str]:
     """A key may go by its own name, or by the one that it has in a coefficient table."""
     names, slots = [key.ref.name for key in call.inputs.keys], call.inputs.by
-    named = dict(zip([*names, *key_names(names, COEFFICIENTS)], slots * 2, strict=True))
+    return dict(zip([*names, *key_names(names, COEFFICIENTS)], slots * 2, strict=True))
+
+
+def filtered(call: Call, predicates: Iterable[Any], keys: Mapping[str, object]) -> Call:
     conditions: list[Any] = [
         each for p in predicates for each in ([p] if isinstance(p, pl.Expr | str) else p)
     ]
     if not all(isinstance(condition, pl.Expr) for condition in conditions):
         raise TypeError("`filter` takes Polars expressions on the keys, or keys by name")
+    if "status" in keys and "status" not in key_slots(call):
+        checks.choice("status", keys["status"], [status.label for status in Status])
     conditions += [pl.col(name).eq_missing(value) for name, value in keys.items()]
-    return KeyFilter.asked(conditions, named, call.inputs)
+    slots, read = key_slots(call), {name for each in conditions for name in root_names(each)}
+    if read - set(slots) and read <= {*slots, *OUTCOMES}:
+        return among_outcomes(call, conditions, slots)
+    wanted = KeyFilter.asked(conditions, slots, call.inputs)
+    return call.among(wanted) if wanted else call
 
 
 def fit_of(call: Call) -> pl.DataFrame:

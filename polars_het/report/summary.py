@@ -1,7 +1,8 @@
 """The report of `summary()`: blocks of text and tables, rendered for a terminal or a notebook."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import tables
-from polars_het.common.refusals import NO_ROWS
+from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.status import MEANINGS, Status
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
 from polars_het.diagnostics.white import has_room, white
@@ -123,12 +124,14 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     parts = [part for name in fit.x.names for part in name.split(":")]
     coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
-    whites = (
-        test_lines("White's test", white)
-        if has_room(fit)
-        else test_lines("White's test, on the squares only", lambda few: white(few, cross=False))
-    )
-    tests = zip(test_lines("Koenker's test", breusch_pagan), whites, strict=True)
+    tests: Iterable[Sequence[str]] = [()] * shown
+    if Trait.SHRUNKEN not in model.estimator.traits:
+        whites = (
+            test_lines("White's test", white)
+            if has_room(fit)
+            else test_lines("White's test, on the squares only", partial(white, cross=False))
+        )
+        tests = zip(test_lines("Koenker's test", breusch_pagan), whites, strict=True)
     for group, (label, lines) in enumerate(
         zip(group_labels(fit, list(range(shown))), tests, strict=True)
     ):
@@ -200,7 +203,9 @@ def _coefficients(table: pl.DataFrame, inference: Inference) -> list[list[str]]:
 
 
 def _fit_lines(fit: dict[str, Any]) -> Iterator[str]:
-    if fit["r_squared"] is not None:
+    if fit["r_squared"] is not None and fit["adj_r_squared"] is None:
+        yield f"R2 = {fit['r_squared']:.4f}"
+    elif fit["r_squared"] is not None:
         yield (
             f"R2 = {fit['r_squared']:.4f}, adjusted {fit['adj_r_squared']:.4f}, "
             f"sigma = {_number(fit['sigma'])}, AIC = {_number(fit['aic'], 6)}"

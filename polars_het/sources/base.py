@@ -1,20 +1,26 @@
 """What every kind of frame must offer to the verbs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.tables import Schema
 from polars_het.diagnostics.diagnose import adjust
+from polars_het.engine.seam.base import Step
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Ref
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
+
+T = TypeVar("T")
+Batches: TypeAlias = Iterable[pl.DataFrame]
+RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan, Batches]]
+"""From a later filter and the columns to carry, to a plan and the batches that it is for."""
 
 
 def plan_of(fit: Fit, verb: RowVerb) -> RowPlan:
@@ -27,6 +33,11 @@ class Source(ABC):
 
     refusal: str | None = None
     """Why nothing that needs the rows can be done, if they are gone."""
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether its results are LazyFrames."""
+        return False
 
     @property
     @abstractmethod
@@ -62,6 +73,26 @@ class Source(ABC):
         """Run a query now."""
         table = query.frame(model, self.solve(model))
         return table if query.alpha is None else adjust(table, query.alpha)
+
+    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
+        """What is read now off fits that name the same terms, and have each group once."""
+        return [read(self.solve(model))]
+
+    def framed(self, table: pl.DataFrame, keys: Sequence[Ref]) -> Any:
+        """A table that was made in this process, and starts with these keys."""
+        return table
+
+    def with_column(self, name: str, step: Step) -> Any:
+        """The source's own frame, with a Float64 column that a step makes from all its rows."""
+        raise AssertionError("only the source of a plain frame has one")
+
+    def now(self) -> "Source":
+        """This source, after all that was left to decide on collection."""
+        return self
+
+    def row_pass(self, model: Model, verb: RowVerb) -> RowPass:
+        """The pass of `augment`, if the rows are those of a LazyFrame."""
+        raise AssertionError("only a lazy source streams its rows")
 
     def plan(self, model: Model, verb: RowVerb) -> RowPlan:
         return plan_of(self.solve(model), verb)

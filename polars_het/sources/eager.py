@@ -10,7 +10,7 @@ from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.base import Engine, Step
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
@@ -49,6 +49,9 @@ class EagerSource(Source):
             else self.frame.select(ref.expr).to_series()
         )
         return parsing_advice(ref.name, values.cast(pl.String))
+
+    def with_column(self, name: str, step: Step) -> pl.DataFrame:
+        return collect(step(self.frame.lazy()), "in-memory")
 
     def _prepare(self, model: Model) -> pl.DataFrame:
         prepared = collect(model.inputs.prepare(self.frame.lazy()), "in-memory")

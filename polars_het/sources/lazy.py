@@ -1,9 +1,8 @@
 """A LazyFrame: a verb is an IO source, whose passes run when its result is collected."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeAlias
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -13,19 +12,16 @@ from polars_het.common.parallel import pipeline
 from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.seam.base import Step
 from polars_het.engine.streaming import StreamingEngine, read_batches
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.inputs import PREFIX
 from polars_het.model.new_rows import NewRows
-from polars_het.sources.base import Source, plan_of
+from polars_het.sources.base import Batches, RowPass, Source, plan_of
 from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter, plain_keys
 from polars_het.sources.query import Model, Query
-
-Batches: TypeAlias = Iterable[pl.DataFrame]
-RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan, Batches]]
-"""From a later filter and the columns to carry, to a plan and the batches that it is for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +29,15 @@ class LazySource(Source):
     frame: pl.LazyFrame
     filters: tuple[KeyFilter, ...] = ()
 
+    @property
+    def is_lazy(self) -> bool:
+        return True
+
     def among(self, model: Model, wanted: KeyFilter) -> "LazySource":
         return replace(self, filters=(*self.filters, wanted))
+
+    def with_column(self, name: str, step: Step) -> pl.LazyFrame:
+        return step(self.frame)
 
     def _prepare(
         self, model: Model, wanted: KeyFilter, carry: Mapping[str, str] | None = None
@@ -51,7 +54,7 @@ class LazySource(Source):
         return StreamingEngine(frame=prepared, by=model.inputs.by, audit=model.audit)
 
     def solve(self, model: Model, wanted: KeyFilter = EVERY_GROUP) -> Fit:
-        model = model.of_some_rows() if wanted.conditions else model
+        model = model.of_some_rows() if wanted else model
         return model.finish(model.start(self._engine(model, wanted)))
 
     def table(self, model: Model, query: Query) -> pl.LazyFrame:
@@ -69,11 +72,14 @@ class LazySource(Source):
         return deferred(run, query.schema(model))
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> pl.LazyFrame:
+        return with_row_columns(self.schema, self.row_pass(model, verb), names)
+
+    def row_pass(self, model: Model, verb: RowVerb) -> RowPass:
         def row_pass(
             predicate: pl.Expr | None, carry: Mapping[str, str]
         ) -> tuple[RowPlan, Batches]:
             wanted = KeyFilter.of(predicate, plain_keys(model.inputs), model.inputs)
-            own = model.of_some_rows() if wanted.conditions else model
+            own = model.of_some_rows() if wanted else model
             if model.design.absorbed:  # The rows are held anyway, and what they hold is by row.
                 held = MemoryEngine.over(
                     collect(self._prepare(model, wanted, carry)), model.inputs.by
@@ -87,7 +93,7 @@ class LazySource(Source):
             rows = plan.extend(self._prepare(model, wanted, carry))
             return plan, (batch.frame for batch in engine.verified(read_batches(rows)))
 
-        return with_row_columns(self.schema, row_pass, names)
+        return row_pass
 
     def predict(
         self,

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from polars_het.engine.seam.groups import locate
 from polars_het.model.expression_trees import FITTED, conjuncts, is_elementwise, root_names
 from polars_het.model.inputs import USABLE, Inputs
 
@@ -13,6 +14,11 @@ from polars_het.model.inputs import USABLE, Inputs
 class KeyFilter:
     conditions: Sequence[pl.Expr]
     slots: Mapping[str, str]  # of the keys, by their names in the conditions
+    groups: pl.DataFrame | None = None  # the only keys to keep, in place of conditions
+
+    def __bool__(self) -> bool:
+        """Whether it may leave a group out."""
+        return bool(self.conditions) or self.groups is not None
 
     @staticmethod
     def of(predicate: pl.Expr | None, slots: Mapping[str, str], inputs: Inputs) -> "KeyFilter":
@@ -32,25 +38,34 @@ class KeyFilter:
         dtypes = {key.slot: key.ref.dtype for key in inputs.keys}
         schema = {name: dtypes[slot] for name, slot in slots.items()}
         for condition in conditions:
-            if others := [name for name in root_names(condition) if name not in slots]:
+            if others := [
+                name for name in root_names(condition) if name not in {*slots, "n_obs", "status"}
+            ]:
                 raise ValueError(
-                    f"`filter` on a fit chooses groups by their keys, which are {list(slots)}; got "
-                    f"{others[0]!r}. For rows of the table, use its own `filter`."
+                    f"`filter` on a fit chooses groups by their keys, which are {list(slots)}, and "
+                    f"by `n_obs` and `status`; got {others[0]!r}. For rows of the table, use its "
+                    "own `filter`."
                 )
+        for condition in conditions:
             if not is_elementwise(condition, schema):
                 raise ValueError(f"{condition} compares groups; filter on the keys' own values")
-        if not _separable(inputs):
-            raise ValueError("this fit has an expression of het.fitted() that looks across groups")
+        require_separable(inputs)
         return KeyFilter(conditions, slots)
 
     def mask(self, keys: pl.DataFrame) -> pl.Series:
         """For a frame that has the keys' slots."""
+        if self.groups is not None:
+            return pl.Series(locate(keys, self.groups) >= 0)
         named = pl.DataFrame({name: keys.get_column(slot) for name, slot in self.slots.items()})
         met = pl.all_horizontal(self.conditions).fill_null(False).alias(USABLE)
         return named.with_columns(met).get_column(USABLE)
 
     def __call__(self, prepared: pl.LazyFrame) -> pl.LazyFrame:
         """Polars takes it from here to the scan, as far as the model's expressions allow."""
+        if (groups := self.groups) is not None:
+            return prepared.join(
+                groups.lazy(), groups.columns, "semi", nulls_equal=True, maintain_order="left"
+            )
         if not self.conditions:
             return prepared
         named = prepared.with_columns(pl.col(slot).alias(name) for name, slot in self.slots.items())
@@ -63,6 +78,11 @@ EVERY_GROUP = KeyFilter((), {})
 def plain_keys(inputs: Inputs) -> dict[str, str]:
     """The slots of the keys that are columns of the frame, by name."""
     return {key.ref.name: key.slot for key in inputs.keys if key.ref.expr is None}
+
+
+def require_separable(inputs: Inputs) -> None:
+    if not _separable(inputs):
+        raise ValueError("this fit has an expression of het.fitted() that looks across groups")
 
 
 def _separable(inputs: Inputs) -> bool:

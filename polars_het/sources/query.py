@@ -11,6 +11,7 @@ from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
 from polars_het.common.warning import warn
 from polars_het.covariance.sandwich import Covariance
+from polars_het.covariance.stated import Stated
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import count_groups
 from polars_het.estimators.base import Estimator
@@ -61,6 +62,8 @@ class Model:
             Trait.NO_TERMS: not design.terms,
             Trait.WINDOW: window is not None,
             Trait.FREQUENCY: design.counts is not None,
+            Trait.OWN_COV: Trait.SHRUNKEN in self.estimator.traits
+            and not isinstance(self.cov, Stated),
         }
         return {
             *filter(has.get, has),

@@ -16,7 +16,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowVerb
 from polars_het.model.new_rows import NewRows
-from polars_het.sources.base import Source
+from polars_het.sources.base import RowPass, Source
 from polars_het.sources.call import Call
 from polars_het.sources.eager import predictions
 from polars_het.sources.pushdown import KeyFilter
@@ -88,6 +88,9 @@ class CollectedSource(SolvedSource):
     def among(self, model: Model, wanted: KeyFilter) -> "CollectedSource":
         origin = self.origin.among(model, wanted)
         return CollectedSource(model, origin.solve(model), origin)
+
+    def row_pass(self, model: Model, verb: RowVerb) -> RowPass:
+        return self.origin.row_pass(model, verb)
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
         rows = self.origin.augment(model, verb, names)

@@ -10,7 +10,10 @@ from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.model.dtypes import is_text
 
-FORMAT_VERSION = 1
+FIRST_FORMAT = 1
+"""Is written for all that it holds, so that older releases can read those tables."""
+LATEST_FORMAT = 2
+"""Adds shrunken fits, whose errors do not follow from a meat."""
 
 NUMBERS = pl.List(pl.Float64)
 MATRIX = pl.List(NUMBERS)

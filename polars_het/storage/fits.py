@@ -16,7 +16,15 @@ from polars_het.fitting.weighing import Weighing
 from polars_het.inference.glance import glance
 from polars_het.model.design import Design
 from polars_het.storage import effects
-from polars_het.storage.columns import FORMAT_VERSION, HEAD, MATRIX, NUMBERS, lists, ragged
+from polars_het.storage.columns import (
+    FIRST_FORMAT,
+    HEAD,
+    LATEST_FORMAT,
+    MATRIX,
+    NUMBERS,
+    lists,
+    ragged,
+)
 from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 
 _SUMMARY = [
@@ -81,10 +89,14 @@ def store(
     for name in ("r_squared_within", "n_singletons", "sweeps"):
         summary.setdefault(name, nothing)
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
+    shrunken, centres, centred = Trait.SHRUNKEN in estimator.traits, solution.centres, estimated
+    if fit.means is not None:  # With them `shrink` can give a group with too few rows its level.
+        centres = np.where(estimated[:, None], centres, fit.means)
+        centred = estimated | np.isfinite(fit.means).all(axis=1)
     columns = {
         "n_obs": fit.n_obs,
         "status": sandwich.status,
-        "format_version": np.full(fit.n_groups, FORMAT_VERSION),
+        "format_version": np.full(fit.n_groups, LATEST_FORMAT if shrunken else FIRST_FORMAT),
         "model": writer.model(
             fit.x,
             estimator=estimator.label,
@@ -99,7 +111,7 @@ def store(
         "listed": lists(estimates.shown),
         "estimates": with_nulls(estimates.values),
         "std_errors": with_nulls(np.sqrt(estimates.variances)),
-        "centre": lists(solution.centres, estimated),
+        "centre": lists(centres, centred),
         "slopes": lists(solution.slopes, estimated),
         "squares": lists(np.where(solution.kept, solution.pivots[:, :-1], 0.0), estimated),
         "slack": matrices("slack", fit.x.slack, np.asarray(fit.collinear.any(axis=1))),

@@ -33,7 +33,7 @@ from polars_het.model.expression_trees import holds_rows, is_elementwise
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
 from polars_het.storage.columns import (
-    FORMAT_VERSION,
+    FIRST_FORMAT,
     HEAD,
     MATRIX,
     NUMBERS,
@@ -113,7 +113,7 @@ def partial_sums(fit: Fit, design: Design) -> Table:
         {
             "n_obs": fit.n_obs,
             "status": status,
-            "format_version": np.full(fit.n_groups, FORMAT_VERSION),
+            "format_version": np.full(fit.n_groups, FIRST_FORMAT),
             "model": writer.model(x, estimator="partial"),
             "n_dropped": fit.engine.groups.n_rows - fit.n_obs,
             "seen": writer.seen(),

@@ -16,6 +16,7 @@ from polars_het.covariance import bind_covariance
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.hc import KINDS
 from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat, Sandwich
+from polars_het.covariance.stated import Stated
 from polars_het.engine.seam.base import RowlessEngine
 from polars_het.engine.seam.groups import Groups, count_groups, factorise
 from polars_het.engine.seam.rows import slot_reader
@@ -32,6 +33,7 @@ from polars_het.fitting.transforms.learning import Learned
 from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
+from polars_het.pooling.shrunken import SUFFIX
 from polars_het.storage import effects
 from polars_het.storage.columns import array, damaged, statuses, unragged
 from polars_het.storage.fits import STORED
@@ -42,6 +44,8 @@ from polars_het.storage.model_reader import (
     reading,
 )
 from polars_het.storage.transit import keys_of, opened
+
+_REPEATED = ("estimates", "std_errors")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,7 +85,7 @@ class _StoredEstimator(Estimator):
 
     @property
     def traits(self) -> Collection[str]:
-        return [Trait.MATRIX] * self.matrix
+        return [Trait.MATRIX] * self.matrix + [Trait.SHRUNKEN] * self.name.endswith(SUFFIX)
 
     def variance_variables(self) -> list[Variable]:
         return list(self.needs)
@@ -148,6 +152,8 @@ class Stored:
     @cached_property
     def cov(self) -> Covariance:
         label = self.reader.model["cov"]
+        if Trait.SHRUNKEN in self.estimator.traits:
+            return Stated(label)
         if label == "classical" or label in KINDS:
             return bind_covariance(label, self.reader.inputs)
         return _StoredCovariance(label, self.reader.with_role("omega"))
@@ -164,7 +170,13 @@ class Stored:
             fit = self._plain(table, keys, levels)
             if (kind := self.reader.model["variance"]) not in (None, "matrix"):
                 fit = _reweighted(fit, kind, table["weighing"].struct.unnest(), self.z, levels)
-            fit.sandwiches[self.cov] = _meat(table, len(fit.x), self.reader.with_role("omega"))
+            k, cov = len(fit.x), self.cov
+            if isinstance(cov, Stated):
+                fit.numbers["df_resid"] = np.full(fit.n_groups, np.nan)
+                values, errors = (array(table[name], k, finite=False) for name in _REPEATED)
+                cov.state(fit, values, errors**2)
+            else:
+                fit.sandwiches[cov] = _meat(table, k, self.reader.with_role("omega"))
             _verify(self.cov.sandwich(fit), table)
         return fit
 
@@ -194,6 +206,7 @@ class Stored:
             statuses(table["fit_status"]),
             solution.finite,
             effects.read(table["effects"], factors, k) if factors else Effects(),
+            means=only(~solution.finite, array(table["centre"], k + 1)),
             numbers=summary | {"df_resid": only(solution.finite, summary["df_resid"])},
             inverse_information=array(information, k, k) if information.count() else None,
             variance=table["error_variance"].to_numpy(),
@@ -278,7 +291,7 @@ def _verify(sandwich: Sandwich, table: pl.DataFrame) -> None:
     k, solution = len(fit.x), fit.solution
     slack = np.zeros_like(found.values)
     slack[:, 0] = 1e-13 * linalg.inner(np.abs(solution.basis[:, :, -1]), np.abs(solution.centres))
-    for name, values in [("estimates", found.values), ("std_errors", np.sqrt(found.variances))]:
+    for name, values in zip(_REPEATED, (found.values, np.sqrt(found.variances)), strict=True):
         stored = array(table[name], k, finite=False)
         close = np.abs(stored - values) <= 1e-9 * np.abs(values) + slack * (name == "estimates")
         if not (close | (stored == values) | (np.isnan(stored) & np.isnan(values))).all():

@@ -10,8 +10,8 @@ from polars_het.common.queries import collect
 from polars_het.common.tables import Schema, key_names
 from polars_het.model.dtypes import is_text, unit_of
 from polars_het.storage.columns import (
-    FORMAT_VERSION,
     HEAD,
+    LATEST_FORMAT,
     blanked,
     damaged,
     ragged,
@@ -38,10 +38,10 @@ def opened(table: object, columns: Schema, what: str) -> pl.DataFrame:
     versions = _retyped(table["format_version"], pl.Int64(), "format_version").unique()
     if versions.has_nulls() or min(versions) < 1:
         raise damaged(f"its format_version is {versions.to_list()}")
-    if max(versions) > FORMAT_VERSION:
+    if max(versions) > LATEST_FORMAT:
         raise ValueError(
             f"the table has the format version {max(versions)}, which is newer than the "
-            f"{FORMAT_VERSION} that this polars_het reads; upgrade it"
+            f"{LATEST_FORMAT} that this polars_het reads; upgrade it"
         )
     if absent := [name for name in columns if name not in table.columns]:
         raise ValueError(f"the table is damaged, or is not {what}: it lacks the columns {absent}")

@@ -101,6 +101,9 @@ class Absorbed(Estimated):
         exact = fit.solution.unweighted_residual(rows)  # on the rows that were used
         return rows.where(exact == exact, exact, fit.response(rows) - fit.predicted(rows))
 
+    def under(self, solution: Solution) -> "Absorbed":
+        return replace(self, solution=solution)
+
     def qualified(self, status: Array) -> Array:
         return worst(status, Status.NOT_CONVERGED.where(~self.sweep.converged))
 

@@ -1,5 +1,6 @@
 """For groups that each fit a worker: shuffle by a hash of the keys, and fit a bucket at a time."""
 
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,9 @@ from pyspark.sql import functions, types
 
 from polars_het.diagnostics.diagnose import adjust
 from polars_het.engine.seam.base import Step
+from polars_het.fitting.fit import Fit
 from polars_het.model.inputs import Inputs
+from polars_het.sources.base import T
 from polars_het.sources.eager import EagerSource
 from polars_het.sources.query import Model, Query
 from polars_het.sources.spark.arrow import Reader, SparkFrame, chunks, struct, to_arrow
@@ -37,7 +40,7 @@ def hashed(
     """Add `hash`. Spark computes it if the keys are plain columns and no `prepare` is given."""
     refs = [key.ref for key in inputs.keys]
     if not refs:
-        return frame.withColumn("hash", functions.lit(0).cast("long"))
+        return together(frame)
     if prepare is None and all(ref.expr is None for ref in refs):
         return frame.withColumn(
             "hash", functions.xxhash64(*(reader.places[ref.name] for ref in refs))
@@ -51,6 +54,11 @@ def hashed(
             yield from table.append_column("hash", hashes.to_arrow()).to_batches()
 
     return frame.mapInArrow(add_hash, _with_fields(frame.schema, [("hash", types.LongType())]))
+
+
+def together(frame: SparkFrame) -> SparkFrame:
+    """Add one `hash` for all rows."""
+    return frame.withColumn("hash", functions.lit(0).cast("long"))
 
 
 def _with_fields(schema: Any, fields: Iterable[tuple[str, Any]]) -> Any:
@@ -112,6 +120,17 @@ def table(
         frame = frame.groupBy(functions.lit(0).alias("all")).applyInArrow(adjust_all, schema)
     keys = (functions.col(name).asc_nulls_last() for name in schema.names[: len(model.inputs.keys)])
     return _sorted(frame, *keys).toDF(*result)
+
+
+def each(buckets: Any, reader: Reader, model: Model, read: Callable[[Fit], T]) -> list[T]:
+    """What is read off each bucket's fit comes to the driver."""
+
+    def read_bucket(rows: pa.Table) -> pa.Table:
+        source = EagerSource(reader(_in_input_order(rows)))
+        return pa.table({"read": [pickle.dumps(read(source.solve(model)))]})
+
+    found = buckets.applyInArrow(read_bucket, "read binary").collect()
+    return [pickle.loads(row.read) for row in found]
 
 
 def with_columns(table: pa.Table, columns: Iterable[pl.Series]) -> pa.Table:

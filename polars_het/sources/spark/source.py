@@ -1,6 +1,6 @@
 """A Spark DataFrame: the choice between summing partitions and shuffling groups."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -20,8 +20,8 @@ from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.dtypes import is_text
 from polars_het.model.limits import MAX_TERMS
 from polars_het.model.new_rows import NewRows
-from polars_het.model.variables import Variable
-from polars_het.sources.base import Source
+from polars_het.model.variables import Ref, Variable
+from polars_het.sources.base import Source, T
 from polars_het.sources.eager import EagerSource
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
@@ -187,22 +187,50 @@ class SparkSource(Source):
     def around(self, result: SparkFrame) -> "SparkSource":
         return SparkSource(result, self.options)
 
-    def table(self, model: Model, query: Query) -> SparkFrame:
+    def _types(self, keys: Sequence[Ref], dtypes: Iterable[pl.DataType]) -> list[Any]:
         own = {each.name: each.dataType for each in self.frame.schema}
-        refs = [key.ref for key in model.inputs.keys]
-        dtypes = [own[ref.name] if ref.expr is None else spark_type(ref.dtype) for ref in refs]
-        dtypes += map(spark_type, query.columns.values())
-        if not self._by_groups(model, query.ordered):
-            return to_spark(self.frame.sparkSession, self.collect(model, query), dtypes)
-        reader, sizes = self._reader(model), self._sizes(model)
-        if not sizes.n_rows:
-            return to_spark(
-                self.frame.sparkSession, EagerSource(reader(None)).collect(model, query), dtypes
-            )
-        rows = buckets.hashed(buckets.numbered(self._read(reader)), reader, model.inputs)
-        return buckets.table(
-            buckets.in_buckets(rows, sizes), reader, self._with_levels(model), query, dtypes
+        keyed = [own[ref.name] if ref.expr is None else spark_type(ref.dtype) for ref in keys]
+        return [*keyed, *map(spark_type, dtypes)]
+
+    def framed(self, table: pl.DataFrame, keys: Sequence[Ref]) -> SparkFrame:
+        return to_spark(
+            self.frame.sparkSession, table, self._types(keys, table.dtypes[len(keys) :])
         )
+
+    def with_column(self, name: str, step: Step) -> SparkFrame:
+        reader = Reader.of(self.schema, lambda frame: step(frame).select(name))
+
+        def columns(rows: pl.DataFrame) -> Sequence[pl.Series]:
+            return [step(rows.lazy()).select(name).collect().to_series()]
+
+        frame = buckets.together(buckets.numbered(by_position(self.frame)))
+        frame = buckets.augment(frame, Sizes(0, 1, 0), reader, columns, 1)
+        sources = {own: f"c{i}" for i, own in enumerate(self.schema)} | {name: "new0"}
+        return frame.select(*sources.values()).toDF(*sources)
+
+    def _buckets(self, model: Model) -> Any:
+        reader = self._reader(model)
+        rows = buckets.hashed(buckets.numbered(self._read(reader)), reader, model.inputs)
+        return buckets.in_buckets(rows, self._sizes(model))
+
+    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
+        if not self._by_groups(model, ordered):
+            return super().each(model, read, ordered)
+        if not self._sizes(model).n_rows:
+            return EagerSource(self._reader(model)(None)).each(model, read, ordered)
+        return buckets.each(
+            self._buckets(model), self._reader(model), self._with_levels(model), read
+        )
+
+    def table(self, model: Model, query: Query) -> SparkFrame:
+        keys = [key.ref for key in model.inputs.keys]
+        if not self._by_groups(model, query.ordered):
+            return self.framed(self.collect(model, query), keys)
+        reader = self._reader(model)
+        if not self._sizes(model).n_rows:
+            return self.framed(EagerSource(reader(None)).collect(model, query), keys)
+        dtypes = self._types(keys, query.columns.values())
+        return buckets.table(self._buckets(model), reader, self._with_levels(model), query, dtypes)
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> SparkFrame:
         reader, frame = self._reader(model), by_position(self.frame)

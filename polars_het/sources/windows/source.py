@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -24,14 +24,12 @@ from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import NewRows
-from polars_het.sources.base import Source, plan_of
+from polars_het.sources.base import Source, T, plan_of
 from polars_het.sources.lazy import deferred
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 from polars_het.sources.windows import sliding
 from polars_het.sources.windows.spans import Spans, find, latest_before, ranges
-
-T = TypeVar("T")
 
 _CHUNK_CELLS = 2**23  # of the rows or sums that are held for some windows
 _MAX_HELD_CELLS = 2**28
@@ -132,6 +130,10 @@ class WindowedSource(Source):
     def schema(self) -> Schema:
         return self.frame.collect_schema()
 
+    @property
+    def is_lazy(self) -> bool:
+        return isinstance(self.frame, pl.LazyFrame)
+
     def among(self, model: Model, wanted: KeyFilter) -> "WindowedSource":
         return replace(self, filters=(*self.filters, wanted))
 
@@ -139,7 +141,7 @@ class WindowedSource(Source):
         inputs, rows = model.inputs, collect(model.inputs.prepare(self.frame.lazy()))
         order, spans = find(rows, inputs, model.design)
         for wanted in self.filters:
-            if wanted.conditions and len(spans):
+            if wanted and len(spans):
                 spans = spans.take(np.flatnonzero(wanted.mask(spans.keys).to_numpy()))
         whole = MemoryEngine.over(rows, [])  # so that all windows name the same terms
         categoricals = [variable for variable in inputs.variables if variable.role == "level"]
@@ -156,6 +158,11 @@ class WindowedSource(Source):
                 "Choose some with `fit.het.filter(...)`, or space them further apart with `every=`."
             )
         return job.from_rows(job.spans)
+
+    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
+        job = self._job(model)
+        stretches = job.each(read, ordered=ordered) if len(job.spans) else ()
+        return [part for parts in stretches for part in parts]
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
         job, n_keys = self._job(model), len(model.inputs.keys)
@@ -205,12 +212,13 @@ class WindowedSource(Source):
                     values[at] = np.column_stack([column.to_numpy() for column in columns])
             return frame.hstack(pl.DataFrame(values, names, orient="row").fill_nan(None))
 
-        return _whole(scored, new, names, lazy=isinstance(self.frame, pl.LazyFrame))
+        return at_once(scored, new, names, lazy=self.is_lazy)
 
 
-def _whole(
+def at_once(
     scored: Callable[[pl.DataFrame], pl.DataFrame], new: Any, names: Sequence[str], *, lazy: bool
 ) -> Any:
+    """Predictions that need all new rows together."""
     if isinstance(new, pl.DataFrame) and not lazy:
         return scored(new)
     schema = {**new.collect_schema(), **dict.fromkeys(names, pl.Float64())}
@@ -231,4 +239,4 @@ def stored_predictions(
         ends = keys.to_series(keys.width - 1).gather(windows)
         return frame.hstack(plan.of_frame(prepared.with_columns(ends).lazy(), names))
 
-    return _whole(scored, new, names, lazy=False)
+    return at_once(scored, new, names, lazy=False)

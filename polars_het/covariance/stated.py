@@ -1,0 +1,55 @@
+"""Errors that come from outside the fit, one coefficient at a time, as after `shrink`."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from polars_het.common.caching import cached_property
+from polars_het.common.types import Array
+from polars_het.covariance.sandwich import Covariance, Meat, Sandwich
+from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fit import Fit
+
+
+@dataclass(frozen=True)
+class Stated(Covariance):
+    """It has no meat, so no combination of the coefficients has an error."""
+
+    name: str  # of the covariance that they were made from
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    def meat(self, fit: Fit) -> Meat:
+        k = len(fit.x)
+        return Meat(np.zeros((fit.n_groups, k, k)), np.full(fit.n_groups, np.inf))
+
+    def state(self, fit: Fit, values: Array, variances: Array) -> None:
+        """Both are (groups, k). The values are shown where the fit has none of its own."""
+        fit.sandwiches[self] = values, variances
+
+    def sandwich(self, fit: Fit) -> Sandwich:
+        return _Statement(fit, self.label, self.meat(fit), *fit.sandwiches[self])
+
+
+@dataclass(frozen=True, eq=False)
+class _Statement(Sandwich):
+    values: Array
+    stated: Array
+
+    @property
+    def valid(self) -> Array:
+        return np.zeros(self.fit.n_groups, dtype=bool)
+
+    @cached_property
+    def status(self) -> Array:
+        return self.fit.status
+
+    def estimates(self) -> Estimates:
+        fit = self.fit
+        values = np.where(fit.estimated[:, None], fit.coefficients, self.values)
+        return Estimates(
+            fit.x.names, values, self.stated, self.meat.df, fit.n_obs, self.label, self.status,
+            fit.x.shown(fit.n_groups),
+        )  # fmt: skip

@@ -1,0 +1,175 @@
+"""The verbs that weigh the groups against each other."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import polars as pl
+
+from polars_het.common import checks
+from polars_het.common.multiplicity import METHODS, with_adjusted
+from polars_het.common.tables import POOLED, RANKED, Schema, key_names
+from polars_het.fitting.estimates import Inference
+from polars_het.model.arguments import is_list
+from polars_het.model.variables import column, require_columns
+from polars_het.namespace.base import FrameT, Namespace, term_names
+from polars_het.namespace.storage import key_slots
+from polars_het.pooling import tables
+from polars_het.pooling.families import Families, Plan
+from polars_het.sources import across
+from polars_het.sources.call import Call
+from polars_het.sources.lazy import deferred
+
+Names: TypeAlias = str | Sequence[str] | None
+
+
+class DecisionVerbs(Namespace[FrameT]):
+    def _of_families(
+        self,
+        call: Call,
+        plan: Plan,
+        slots: Collection[str],
+        columns: Schema,
+        read: Callable[[Families], pl.DataFrame],
+    ) -> FrameT:
+        """A table that starts with the keys of these slots."""
+        source, keys = call.source, [key.ref for key in call.inputs.keys if key.slot in slots]
+        names = key_names([key.name for key in keys], columns)
+        schema = {**{name: key.dtype for name, key in zip(names, keys, strict=True)}, **columns}
+
+        def table() -> pl.DataFrame:
+            if (families := across.families(source, call.model, plan)) is None:
+                return pl.DataFrame(schema=schema)
+            with np.errstate(all="ignore"):
+                frame = read(families)
+            frame.columns = list(schema)
+            return frame
+
+        if source.is_lazy:
+            return self._result(deferred(lambda *_: [table()], schema), source)
+        return self._result(source.framed(table(), keys), source)
+
+    def pool(
+        self,
+        terms: Names = None,
+        *,
+        within: Names = None,
+        moderate: bool = True,
+        level: float = 0.95,
+    ) -> FrameT:
+        """The typical coefficient μ, and the standard deviation τ of the groups' true ones.
+
+        A row is one term, by default every slope, in one family: the groups that share the keys
+        `within`. It is a random-effects meta-analysis by REML, of the fit's estimates and errors.
+        With `moderate`, a small group's noisy error first borrows from the others (Smyth 2004).
+
+        Examples
+        --------
+        >>> fit = workers.het.robust_se("lwage", "educ", by="age")
+        >>> fit.het.pool().select(pl.col("estimate", "tau").round(3), "n_groups").row(0)
+        (0.059, 0.012, 11)
+        """
+        call = self._fit("pool").checked()
+        plan = planned(call, terms, within, moderate, level)
+        return self._of_families(call, plan, plan.within, POOLED, lambda f: tables.pool(f, level))
+
+    def shrink(
+        self,
+        terms: Names = None,
+        *,
+        within: Names = None,
+        moderate: bool = True,
+        level: float = 0.95,
+    ) -> FrameT:
+        """A fit in which each estimate b becomes λb + (1 − λ)μ, with λ = τ²/(τ² + Var b).
+
+        The options are those of `pool`. A group with no usable estimate gets μ and the status
+        `pooled`. The other terms are fitted again around the shrunken ones, and have no errors.
+
+        Examples
+        --------
+        >>> fit = workers.het.robust_se("lwage", "educ", by="age").het.shrink()
+        >>> fit.filter(term="educ")["estimate"].round(3).to_list()[:3]
+        [0.052, 0.055, 0.054]
+        """
+        call = self._fit("shrink").checked()
+        call = across.shrunken(call, planned(call, terms, within, moderate, level))
+        return self._coefficients(call, Inference(level, "normal"))
+
+    def rank(
+        self, term: str, *, within: Names = None, moderate: bool = True, level: float = 0.95
+    ) -> FrameT:
+        """A row for each group, from the highest shrunken estimate of a term to the lowest.
+
+        `p_value` tests whether the group differs from its family's μ, and `p_adjusted` controls
+        the family's false discoveries. The options are those of `pool`.
+
+        Examples
+        --------
+        >>> fit = workers.het.robust_se("lwage", "educ", by="age")
+        >>> fit.het.rank("educ").select("age", "rank", pl.col("shrunken").round(3)).row(0)
+        (36, 1, 0.07)
+        """
+        if not isinstance(term, str):
+            raise TypeError(f"`rank` takes the name of one term; got {term!r}")
+        call = self._fit("rank").checked()
+        plan = planned(call, term, within, moderate, level)
+        return self._of_families(
+            call, plan, call.inputs.by, RANKED, lambda f: tables.rank(f, level)
+        )
+
+    def adjust(
+        self, method: Literal["bh", "by", "holm", "bonferroni"] = "bh", *, within: Names = None
+    ) -> FrameT:
+        """Any table that has `p_value`, with `p_adjusted` for the many tests in it.
+
+        "bh" and "by" bound the share of false discoveries, and "holm" and "bonferroni" the chance
+        of any. The rows that share the columns `within` are a family: by default those of one
+        `term`, and with `[]` all. Nulls are not counted.
+
+        Examples
+        --------
+        >>> tests = workers.het.bp("lwage", "educ", by="age").het.adjust("holm")
+        >>> (tests["p_adjusted"] < 0.05).sum()
+        0
+        """
+        checks.choice("method", method, METHODS)
+        source = self._data()
+        schema = source.schema
+        names = _names("within", ["term"] * ("term" in schema) if within is None else within)
+        require_columns("within", names, schema)
+        if "p_value" not in schema:
+            hint = checks.suggestion("p_value", schema)
+            raise pl.exceptions.ColumnNotFoundError(f"`adjust` needs a column 'p_value'; {hint}")
+        if not (schema["p_value"].is_numeric() or schema["p_value"] == pl.Null):
+            raise TypeError(f"'p_value' must be numeric, but is {schema['p_value']}")
+        families = [column(name, schema) for name in names]
+
+        def step(table: pl.LazyFrame) -> pl.LazyFrame:
+            return with_adjusted(table, method, families)
+
+        return self._result(source.with_column("p_adjusted", step), source)
+
+
+def _names(argument: str, given: Any) -> list[str]:
+    names: list[Any] = list(given) if is_list(given) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"`{argument}` takes names, alone or in a list; got {given!r}")
+    return list(dict.fromkeys(names))
+
+
+def planned(call: Call, terms: Names, within: Names, moderate: bool, level: float) -> Plan:
+    checks.flag("moderate", moderate)
+    checks.number("level", level, 0, 1)
+    inputs, slots = call.inputs, key_slots(call)
+    if terms is not None and not (terms := _names("terms", terms)):
+        raise ValueError("`terms` is empty; leave it out for all but the intercept")
+    names = [] if within is None else _names("within", within)
+    if others := [name for name in names if name not in slots]:
+        hint = checks.suggestion(others[0], slots) if slots else "the fit has none"
+        raise ValueError(
+            f"`within` takes the fit's keys, and {others[0]!r} is none of them; {hint}"
+        )
+    shared = {slots[name] for name in names} | set(inputs.own_keys)
+    within = [slot for slot in inputs.by if slot in shared]
+    return Plan(call.model.design, term_names(call.verb, [terms or ()], call), within, moderate)

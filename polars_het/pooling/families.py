@@ -1,0 +1,201 @@
+"""Each term pooled over each family of groups, and what a group takes from that."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.caching import cached_property
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array
+from polars_het.common.warning import warn
+from polars_het.engine.seam.groups import count_groups, factorise
+from polars_het.inference.hypotheses import chosen_terms
+from polars_het.model.design import INTERCEPT, Design
+from polars_het.pooling.evidence import Evidence
+from polars_het.pooling.heterogeneity import Pooled, pooled
+from polars_het.pooling.moderation import moderated
+from polars_het.pooling.samples import Samples
+
+MIN_GROUPS = 3
+
+
+class Plan(NamedTuple):
+    """What a call asks for."""
+
+    design: Design
+    terms: Sequence[str]  # none for all but the intercept
+    within: Sequence[str]  # the slots of the keys that a family shares
+    moderate: bool
+
+    def places(self, names: Sequence[str]) -> list[int]:
+        slopes = [name for name in names if name != INTERCEPT] or names
+        chosen = chosen_terms(self.terms, [self.design], names) if self.terms else slopes
+        return [names.index(name) for name in chosen]
+
+
+class Posterior(NamedTuple):
+    """(groups, k), with NaN for a term that stays the group's own."""
+
+    values: Array
+    variances: Array
+    shrinkage: Array  # 1 − λ
+
+
+class _Fitted(NamedTuple):
+    pooled: Pooled  # of (families, k) arrays
+    variances: Array  # (groups, k) as they were used
+    df: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Families:
+    evidence: Evidence
+    keys: pl.DataFrame
+    family: Array  # of each group
+    places: Sequence[int]  # of the chosen terms
+    moderate: bool
+
+    @staticmethod
+    def of(evidence: Evidence, plan: Plan) -> "Families":
+        keys, family = pl.DataFrame(), np.zeros(len(evidence.n_obs), dtype=np.intp)
+        if plan.within:
+            keys, family = factorise(evidence.keys[list(plan.within)])
+        places = plan.places(evidence.names)
+        if own := [name for i in places if (name := evidence.names[i]) in evidence.learned]:
+            warn(
+                f"{own[0]!r} takes its scale or its knots from each group's rows, so its "
+                "coefficient means something else in each. To pool one quantity, fix those "
+                "numbers, as in I(x / 10), poly(x, 2, raw=True) or bs(x, knots=[5], lower_bound=0, "
+                "upper_bound=10)."
+            )
+        return Families(evidence, keys, family, places, plan.moderate)
+
+    def count(self, cells: Array) -> Array:
+        """(families, k) how many groups have each term among these (groups, k)."""
+        n = count_groups(self.keys)
+        return np.column_stack([np.bincount(self.family[line], minlength=n) for line in cells.T])
+
+    @cached_property
+    def wanted(self) -> Array:
+        """(groups, k) the chosen terms that a group has."""
+        result: Array = self.evidence.listed & np.isin(range(len(self.evidence.names)), self.places)
+        return result
+
+    @cached_property
+    def _other_base(self) -> Array:
+        """(groups, k) the terms that compare with another level than their family's first."""
+        evidence, other = self.evidence, np.zeros_like(self.evidence.listed)
+        for bases, (chosen, terms) in zip(evidence.bases.T, evidence.dependents, strict=True):
+            first = np.full(count_groups(self.keys), 0 if chosen else bases.max(initial=0))
+            np.minimum.at(first, self.family, bases)
+            other[:, terms] |= ((bases != first[self.family]) & (evidence.n_obs > 0))[:, None]
+        return other
+
+    @cached_property
+    def _measured(self) -> Array:
+        evidence = self.evidence
+        known = np.isfinite(evidence.values) & np.isfinite(evidence.variances)
+        result: Array = known & ~self._other_base
+        return result
+
+    @cached_property
+    def _poolable(self) -> Array:
+        """(groups, k) the terms that the group's family has evidence of."""
+        result: Array = (self.count(self._measured) >= MIN_GROUPS)[self.family]
+        return result
+
+    @cached_property
+    def _confounded(self) -> Array:
+        """The estimates that also hold a dropped term's effect, unlike the rest of the family's."""
+        if not self.evidence.aliases.any():
+            return np.zeros_like(self._measured)
+        return self.evidence.stands_in_for(self._poolable)
+
+    @cached_property
+    def _usable(self) -> Array:
+        result: Array = self.wanted & self._measured & ~self._confounded
+        return result
+
+    @cached_property
+    def n_groups(self) -> Array:
+        """(families, k) the groups that have a usable estimate."""
+        return self.count(self._usable)
+
+    @cached_property
+    def _enough(self) -> Array:
+        result: Array = (self.n_groups >= MIN_GROUPS)[self.family]
+        return result
+
+    @cached_property
+    def used(self) -> Array:
+        """(groups, k) the estimates that are pooled."""
+        result: Array = self._usable & self._enough
+        return result
+
+    @cached_property
+    def _fitted(self) -> _Fitted:
+        evidence, enough = self.evidence, self.n_groups >= MIN_GROUPS
+        order = np.argsort(self.family, kind="stable")
+        terms, groups = np.nonzero(self.used[order].T)
+        cells = order[groups] * len(evidence.names) + terms
+        samples = Samples(self.n_groups.T[enough.T])
+        variances, df = evidence.variances.take(cells), evidence.df.take(cells)
+        if self.moderate and len(cells):
+            units = evidence.units.take(cells)
+            scales, df = moderated(samples, variances / units, df)
+            variances = scales * units
+        summaries = np.full((len(Pooled._fields), *enough.T.shape), np.nan)
+        if len(cells):
+            summaries[:, enough.T] = pooled(samples, evidence.values.take(cells), variances)
+        own = np.full((2, self.used.size), np.nan)
+        own[0, cells], own[1, cells] = variances, df
+        return _Fitted(Pooled(*summaries.transpose(0, 2, 1)), *own.reshape(2, *self.used.shape))
+
+    @property
+    def pooled(self) -> Pooled:
+        return self._fitted.pooled
+
+    @cached_property
+    def _replaced(self) -> Array:
+        """(groups, k) the terms that get their family's mean, for want of a usable estimate."""
+        evidence = self.evidence
+        able = self.wanted & self._enough & ~self._other_base
+        able &= (evidence.status <= Status.TOO_FEW_ROWS)[:, None]
+        if self._confounded.any():
+            # A stand-in gives up an effect only if the dropped term takes it back. The constant
+            # stands in for every term that never varied, and goes on holding the group's level.
+            able &= ~evidence.stands_in_for(self._poolable & ~able)
+            able[:, 0] &= ~self._confounded[:, 0] | (evidence.names[0] != INTERCEPT)
+        result: Array = able & ~self.used
+        return result
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        mean, variance, between = (each[self.family] for each in self.pooled[:3])
+        used, own = self.used, self._fitted.variances
+        shrinkage = np.where(used, own / (own + between), only(self._replaced, np.ones_like(own)))
+        trust = np.where(used, between / (own + between), 0.0)
+        values = shrinkage * mean + np.where(used, trust * self.evidence.values, 0.0)
+        return Posterior(values, shrinkage * (between + shrinkage * variance), shrinkage)
+
+    @property
+    def departures(self) -> tuple[Array, Array]:
+        """(groups, k) the t statistic of each estimate against its family's mean, and its df."""
+        mean, variance = (each[self.family] for each in self.pooled[:2])
+        spread = np.sqrt(self._fitted.variances + variance)
+        return (self.evidence.values - mean) / spread, self._fitted.df
+
+    @cached_property
+    def status(self) -> Array:
+        return worst(
+            self.evidence.status,
+            Status.POOLED.where(self._replaced.any(axis=1)),
+            Status.OTHER_BASE.where((self.wanted & self._other_base).any(axis=1)),
+            Status.TOO_FEW_GROUPS.where(
+                (self.wanted & ~self._other_base & ~self._enough).any(axis=1)
+            ),
+        )

@@ -1,0 +1,87 @@
+"""The steps that look at all of a fit's groups first, on any source."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.queries import collect
+from polars_het.common.tables import TEST, Table
+from polars_het.covariance.stated import Stated
+from polars_het.fitting.fit import Fit
+from polars_het.pooling.evidence import Evidence
+from polars_het.pooling.families import Families, Plan
+from polars_het.pooling.shrunken import Borrowed, Shrinkage
+from polars_het.sources.base import Source
+from polars_het.sources.call import Call
+from polars_het.sources.later import then
+from polars_het.sources.pushdown import KeyFilter, require_separable
+from polars_het.sources.query import Model
+from polars_het.sources.shrunken import ShrunkenSource
+from polars_het.sources.solved import CollectedSource
+from polars_het.sources.windows.source import WindowedSource
+
+OUTCOMES = {name: TEST[name] for name in ("n_obs", "status")}
+"""What `filter` can ask of a group, besides its keys."""
+
+
+def collected(source: Source, model: Model) -> Source:
+    """The source of an eager fit."""
+    source = source.now()
+    if isinstance(source, ShrunkenSource):
+        return replace(source, inner=collected(source.inner, source.own(model)))
+    if isinstance(source, WindowedSource):
+        return replace(source, frame=collect(source.frame.lazy()))
+    if isinstance(source, CollectedSource):
+        return source.remembering(model)
+    return CollectedSource(model, source.solve(model), source)
+
+
+def families(source: Source, model: Model, plan: Plan) -> Families | None:
+    """None if the fit has no group."""
+    cov = model.cov
+
+    def read(fit: Fit) -> Evidence:
+        with np.errstate(all="ignore"):
+            return Evidence.of(cov.sandwich(fit))
+
+    pieces = [piece for piece in source.each(model, read, cov.ordered) if len(piece.n_obs)]
+    return Families.of(Evidence.joined(pieces), plan) if pieces else None
+
+
+def shrunken(call: Call, plan: Plan) -> Call:
+    model = call.model
+
+    def borrowing(source: Source) -> Source:
+        source = collected(source, model) if source.is_lazy else source
+        found = families(source, model, plan)
+        with np.errstate(all="ignore"):
+            return ShrunkenSource(source, model, None if found is None else Borrowed.of(found))
+
+    own = replace(model, estimator=Shrinkage(model.estimator.label), cov=Stated(model.cov.label))
+    return Call(then(call.source, borrowing), own, "coefficients")
+
+
+def among_outcomes(call: Call, conditions: Sequence[pl.Expr], slots: Mapping[str, str]) -> Call:
+    """The groups that meet conditions on `OUTCOMES`, and on their keys by these names."""
+    model, some, cov = call.model, call.model.of_some_rows(), call.model.cov
+    require_separable(model.inputs)
+
+    def read(fit: Fit) -> pl.DataFrame:
+        with np.errstate(all="ignore"):
+            table = Table({"n_obs": fit.n_obs, "status": cov.sandwich(fit).status})
+        return table.frame(fit.engine.groups.keys, fit.n_groups, OUTCOMES)
+
+    def choosing(source: Source) -> Source:
+        if not (pieces := source.each(model, read, cov.ordered)):
+            return source
+        groups = pl.concat(pieces)
+        met = KeyFilter(conditions, {name: name for name in OUTCOMES} | dict(slots)).mask(groups)
+        if model.inputs.by:
+            return source.among(some, KeyFilter((), {}, groups.filter(met)[model.inputs.by]))
+        if not met.all():
+            raise ValueError("this fit has no `by`, and its one group does not pass the filter")
+        return source
+
+    return replace(call, source=then(call.source, choosing), model=some)
