@@ -15,6 +15,7 @@ from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.model.expression_trees import fitted
 from polars_het.model.frequency import Frequency
+from polars_het.model.responses import Responses
 from polars_het.model.window import Window
 from polars_het.namespace import Het, on
 from polars_het.namespace import register as _register
@@ -32,6 +33,7 @@ __all__ = [
     "Known",
     "NeweyWest",
     "RandomEffects",
+    "Responses",
     "Window",
     "combine",
     "compare",

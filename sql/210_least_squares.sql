@@ -8,7 +8,8 @@
 CREATE OR REPLACE MACRO _het_statuses() AS '[
     ok, collinear, leverage_one, not_converged, no_variation, too_few_clusters,
     nonpositive_variance, unusable_lags, duplicate_time, nonpositive_response,
-    perfect_fit, too_few_rows, non_finite, fractional_count, negative_weight]'::VARCHAR[];
+    perfect_fit, too_few_rows, pooled, other_base, too_few_groups,
+    non_finite, fractional_count, negative_weight]'::VARCHAR[];
 
 -- The one to report of two statuses. The second may be NULL.
 CREATE OR REPLACE MACRO _het_worst(status, other) AS
@@ -189,6 +190,7 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept, exact) AS 
 --     estimated   whether there are also as many rows as terms, and so coefficients
 --     sound       whether the residuals say something about the errors
 --     origin      the point the columns are centred on, y last
+--     centroid    their weighted means, if there is an intercept
 --     basis       sqrt(w) * basis * (x - origin) is orthonormal; a collinear term has a row of 0
 --     slopes      the coefficients of the centred columns
 --     sse, explained
@@ -243,6 +245,7 @@ CREATE OR REPLACE MACRO _het_least_squares(
             END AS status,
             estimated AND n > rank AND sse > 0 AS sound,
             _het_scale(means, (pass > 1)::DOUBLE) AS origin,
+            CASE WHEN solved THEN means END AS centroid,
             [{k: _het_scale(combinations[#][:-2], unit#),}] AS basis,
             _het_scale(combinations[-1][:{k}], -1) AS slopes,
             list_sum([{k: pow(products[#] * unit#, 2),} 0][1 + {intercept}:])

@@ -20,7 +20,7 @@ CREATE OR REPLACE MACRO _het_key_name(name, keys, columns) AS
 CREATE OR REPLACE MACRO _het_typed(name, stored) AS
     replace(
         CASE
-            WHEN name IN ('n_obs', 'n_dropped', 'iterations', 'format_version')
+            WHEN name IN ('n_obs', 'n_dropped', 'iterations', 'format_version', 'rank', 'n_groups')
                 THEN 'result.#::BIGINT'
             WHEN stored OR name IN ('terms', 'xtx', 'xty', 'meat') THEN 'result.#'
             WHEN name IN ('term', 'other_term', 'test', 'distribution', 'cov', 'advice', 'status')
@@ -29,7 +29,8 @@ CREATE OR REPLACE MACRO _het_typed(name, stored) AS
         END || ' AS #',
         '#', name);
 
--- The text that selects a table's columns from `result`, after the keys and sorted by them.
+-- The text that selects a table's columns from `result`, after the keys. It is sorted by them,
+-- unless it has a rank.
 CREATE OR REPLACE MACRO _het_table_text(keys, columns) AS concat(
     'SELECT ',
     _het_join(
@@ -39,7 +40,9 @@ CREATE OR REPLACE MACRO _het_table_text(keys, columns) AS concat(
         || list_transform(columns, lambda _column: 
             _het_typed(_column, list_contains(columns, 'format_version'))),
         ', '),
-    ' FROM result ORDER BY ', _het_repeat('# ASC NULLS LAST, ', len(keys)), 'result.place ASC');
+    ' FROM result ORDER BY ',
+    CASE WHEN columns[1] <> 'rank' THEN _het_repeat('# ASC NULLS LAST, ', len(keys)) END,
+    'result.place ASC');
 
 -- Adds `critical`, the t for which P(|T| < t) = level, solved once for each distinct df.
 CREATE OR REPLACE MACRO _het_with_critical(rows_in, level) AS TABLE

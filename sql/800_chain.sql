@@ -8,7 +8,8 @@ CREATE OR REPLACE MACRO _het_chain(options) AS
     _het_terms_links(options)
     || _het_arrangement_links(options)
     || _het_estimator_links(options)
-    || _het_covariance_links(options);
+    || _het_covariance_links(options)
+    || CASE WHEN options['family'] IS NULL THEN [] ELSE ['pooling'] END;
 
 -- The stages of those `links`, after those of the source, which reads the columns that their rules name.
 CREATE OR REPLACE MACRO _het_plan(source, options, links) AS
@@ -27,6 +28,7 @@ CREATE OR REPLACE MACRO _het_plan(source, options, links) AS
                 coalesce(_first['complaint'], _rest['complaint'])))[1])[1];
 
 -- Run a verb. `columns` are those of its table, and NULL if it has the text of its own `ending`.
+-- A table that counts groups has the keys of their family.
 CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ending := '') AS TABLE
     -- This column's name is the call as it was written. Its FROM lets a complaint of ours come first.
     WITH _het_written AS (
@@ -42,4 +44,6 @@ CREATE OR REPLACE MACRO _het_run(source, options, columns, verb, ending := '') A
             _het_string(verb),
             typeof(_het_link()),
             _het_string(CASE WHEN columns IS NULL THEN ending
-                ELSE _het_table_text(_whole['by'], string_split(columns, ' ')) END)))[1]);
+                ELSE _het_table_text(
+                    _whole[CASE WHEN columns LIKE '%n_groups%' THEN 'family' ELSE 'by' END],
+                    string_split(columns, ' ')) END)))[1]);

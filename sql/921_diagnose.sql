@@ -89,19 +89,6 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha, crosse
             'crossed': crossed::VARCHAR
         }));
 
--- Adds `koenker_p_adjusted`, by Benjamini and Hochberg. A NULL is not counted as a test.
-CREATE OR REPLACE MACRO _het_adjusted(evidence) AS TABLE
-    SELECT
-        * EXCLUDE (scaled),
-        CASE WHEN scaled IS NOT NULL THEN min(scaled) OVER (ORDER BY koenker_p_value DESC) END
-            AS koenker_p_adjusted
-    FROM (
-        SELECT
-            *,
-            koenker_p_value * count(koenker_p_value) OVER ()
-                / nullif(count(koenker_p_value) OVER (ORDER BY koenker_p_value ASC), 0) AS scaled
-        FROM query_table(evidence));
-
 -- The response of a gls or fgls fit is not transformed, as its weights would no longer apply.
 CREATE OR REPLACE MACRO het_diagnose(
     source, y, x := [], "by" := [], weights := NULL, intercept := true, alpha := 0.05, fit := NULL,
@@ -132,6 +119,7 @@ CREATE OR REPLACE MACRO het_diagnose(
             SELECT
                 hc3.key, 1 AS place, hc3.n AS n_obs, hc3.sound, max_leverage,
                 own.koenker_p_value, own.white_p_value, own.kurtosis,
+                own.koenker_p_value AS _het_p, 0 AS _het_family,
                 _het_sqrt(list_max(list_transform(hc3.variances, lambda v, j:
                     v / _het_divisor(_het_form(hc3.directions[j], classical.meat, hc3.directions[j])))))
                         AS max_se_ratio,
@@ -151,10 +139,10 @@ CREATE OR REPLACE MACRO het_diagnose(
             LEFT JOIN trials AS transformed ON transformed.trial = 3 * g + 1
             LEFT JOIN trials AS weighted ON weighted.trial = 3 * g + 2),
         result AS (
-            SELECT *, CASE WHEN sound THEN coalesce(
+            SELECT *, _het_adjusted AS koenker_p_adjusted, CASE WHEN sound THEN coalesce(
                 CASE WHEN koenker_p_adjusted < {alpha}::DOUBLE THEN remedy END, 'robust_se') END
                     AS advice
-            FROM _het_adjusted('evidence'))
+            FROM _het_with_adjusted('evidence', 'bh'))
         $$,
         rules := MAP {'alpha': 'above 0 and below 1'},
         complaint := _het_uncountable(_het_names(frequency), 'het_diagnose')));

@@ -132,7 +132,12 @@ CREATE OR REPLACE MACRO _het_storing() AS $$
             list_transform(places, lambda j: c.listed[j] IS NOT NULL) AS listed,
             list_transform(places, lambda j: _het_finite(estimates[j])) AS estimates,
             list_transform(places, lambda j: _het_sqrt(variances[j])) AS std_errors,
-            CASE WHEN c.estimated THEN list_select(c.origin, places || [{k} + 1]) END AS centre,
+            list_select(
+                CASE
+                    WHEN c.estimated THEN c.origin
+                    WHEN c.status = 'too_few_rows' AND {constant} = 1 THEN c.centroid
+                END,
+                places || [{k} + 1]) AS centre,
             CASE WHEN c.estimated THEN list_select(c.slopes, places) END AS slopes,
             CASE WHEN c.estimated THEN list_transform(places, lambda j:
                 _het_inverse(c.basis[j][j] * c.basis[j][j])) END AS squares,

@@ -32,10 +32,10 @@ CREATE OR REPLACE MACRO _het_checksum(numbers) AS
 CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
     SELECT _het_unless(any_value(model), CASE
         WHEN count(*) = 0 THEN 'the stored table has no rows, and so no model'
-        WHEN max(format_version) > 1 THEN format(
-            'the table has the format version {}, which is newer than the 1 that these macros '
+        WHEN max(format_version) > 2 THEN format(
+            'the table has the format version {}, which is newer than the 2 that these macros '
                 || 'read; install newer ones', max(format_version))
-        WHEN bool_or(format_version IS DISTINCT FROM 1 OR model IS NULL)
+        WHEN bool_or((format_version >= 1) IS NOT true OR model IS NULL)
             THEN 'the stored table is damaged: its format_version or its model is missing'
         WHEN count(DISTINCT hash(struct_update(model, inputs := list_transform(
             model.inputs, lambda input: hash(struct_update(input, learned := 0)))))) > 1

@@ -31,7 +31,10 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
         FROM _het_checked_model('keyed'), (
             SELECT list(lower(column_name)) AS columns, list(column_type) AS types,
                 list(_het_unit(column_type)) AS units
-            FROM (DESCRIBE FROM _het_new))),
+            FROM (DESCRIBE FROM _het_new))
+        WHERE _het_unless(true, CASE WHEN model.estimator LIKE '%, shrunken'  -- if bounded
+            THEN 'the predictions of a shrunken fit have no interval' END)  -- if bounded
+    ),
     needed AS MATERIALIZED (FROM _het_needed_inputs('described', {predicting} = 1)),
     programs AS (FROM _het_programs('needed')),
     reading AS MATERIALIZED (

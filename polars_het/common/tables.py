@@ -1,6 +1,6 @@
 """The result tables: their columns, stated once, and their assembly from arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
@@ -147,7 +147,7 @@ def only(where: Array, values: Array) -> Array:
     return np.where(where.reshape(where.shape + (1,) * (values.ndim - where.ndim)), values, np.nan)
 
 
-def key_names(by: Sequence[str], schema: Schema, *, fold: bool = False) -> list[str]:
+def key_names(by: Sequence[str], schema: Collection[str], *, fold: bool = False) -> list[str]:
     """Name the `by` columns of a result, adding `_by` to those that the table also has.
 
     With `fold`, as in DuckDB, letter case does not tell names apart.

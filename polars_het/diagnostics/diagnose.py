@@ -1,6 +1,7 @@
 """The evidence on each group's error variance, and what to do about it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -88,9 +89,9 @@ def _cured(fit: Fit, alpha: float, cross: bool) -> Array:
     return result
 
 
-def adjust(table: pl.DataFrame, alpha: float) -> pl.DataFrame:
-    """Adjust across all groups, and keep a remedy only where heteroskedasticity is still found."""
-    table = table.with_columns(koenker_p_adjusted=adjusted("koenker_p_value", "bh"))
+def adjust(table: pl.DataFrame, alpha: float, within: Sequence[str]) -> pl.DataFrame:
+    """Adjust across the groups, and keep a remedy only where heteroskedasticity is still found."""
+    table = table.with_columns(koenker_p_adjusted=adjusted("koenker_p_value", "bh", within))
     advice = pl.col("advice")
     kept = pl.when(advice.is_null() | (pl.col("koenker_p_adjusted") < alpha)).then(advice)
     return table.with_columns(kept.otherwise(pl.lit("robust_se")))

@@ -13,8 +13,7 @@ from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.solution import Solution
-from polars_het.model.inputs import PREFIX, USABLE
-from polars_het.model.variables import Variable
+from polars_het.model.variables import PREFIX, USABLE, Variable
 
 _RANK = f"{PREFIX}rank"
 

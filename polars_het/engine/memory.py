@@ -23,7 +23,7 @@ from polars_het.engine.seam.groups import (
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.strategies.compiled import policy
-from polars_het.model.inputs import USABLE
+from polars_het.model.variables import USABLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +113,10 @@ class MemoryEngine(Engine):
             return None
         new = [column for column in frame.get_columns() if column.name not in self.frame.columns]
         return self._with(frame=self.frame.hstack(new))
+
+    def holding(self, frame: pl.DataFrame, keys: pl.DataFrame) -> "MemoryEngine":
+        """For a frame with the same usable rows, in groups that only go by other keys."""
+        return replace(self, rows=replace(self.rows, frame=frame), keys=keys)
 
     def hold(self) -> "MemoryEngine":
         return self

@@ -21,7 +21,7 @@ from polars_het.fitting.omega import POSITION, stack_rows
 from polars_het.fitting.regression import regress
 from polars_het.fitting.rounding import Precision
 from polars_het.fitting.solution import Problem
-from polars_het.model.inputs import PREFIX
+from polars_het.model.variables import PREFIX
 
 
 class Whitening(Estimator):

@@ -15,8 +15,11 @@ from polars_het.model.design import Design
 from polars_het.model.inputs import Inputs
 
 
-def least_squares(engine: Engine, inputs: Inputs, design: Design) -> Fit:
-    fit = (within if design.absorbed else _plain)(engine, inputs, design)
+def least_squares(engine: Engine, inputs: Inputs, design: Design, like: Fit | None = None) -> Fit:
+    """`like` is the fit of another response on the same rows, which may save work."""
+    fit = (
+        within(engine, inputs, design, like) if design.absorbed else _plain(engine, inputs, design)
+    )
     faults = fit.engine.groups.faults
     return fit if faults is None else fit.failing(faults)
 

@@ -9,7 +9,7 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine, value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import VectorKernel
-from polars_het.model.inputs import PREFIX, USABLE
+from polars_het.model.variables import PREFIX, USABLE
 
 POSITION = f"{PREFIX}position"
 

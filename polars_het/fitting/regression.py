@@ -64,7 +64,7 @@ def _first_round(engine: Engine, problem: Problem, active: Array | None) -> tupl
     dependent = np.zeros(gram.shape[:2], dtype=bool)
     if problem.included is not None:
         dependent[:, :-1] = ~problem.included
-    noise = _noise(problem, None, lengths, lengths, lengths[:, :1])
+    noise = _noise(engine, problem, None, lengths, lengths, lengths[:, :1])
     step = linalg.eliminate(gram, None, dependent, *noise)
     solution = Solution(
         problem, None, step.basis, step.factor, step.pivots, step.dependent,
@@ -113,7 +113,7 @@ def _refine(engine: Engine, solution: Solution, pending: Array) -> Array:
     lengths = linalg.diagonal(gram)
     parts = factor**2 * lengths[:, :, None]
     spread = parts[:, int(problem.constant) :].sum(axis=1)
-    noise = _noise(problem, solution.centre, spread, parts.sum(axis=1), lengths[:, :1], at)
+    noise = _noise(engine, problem, solution.centre, spread, parts.sum(axis=1), lengths[:, :1], at)
     step = linalg.eliminate(gram, solution.basis[at], solution.dependent[at], *noise)
     solution.finite[at] = np.isfinite(noise[0]).all(axis=1)  # Scales may be 1e200 apart.
     if solution.centre is not None:
@@ -153,6 +153,7 @@ def _totals(problem: Problem, sums: Sums, n_obs: Array) -> tuple[Array, Array, A
 
 
 def _noise(
+    engine: Engine,
     problem: Problem,
     centre: Array | None,
     spread: Array,
@@ -170,6 +171,9 @@ def _noise(
     noise = rounding.noise_length(precisions, np.sqrt(spread), length, centred=bool(offsets))
     if problem.floor is not None:
         noise += problem.floor[at]
+    if (shares := rounding.mixed_noise(problem.mixed, engine.groups.keys)) is not None:
+        offset = sum(np.abs(each[:, -1]) for each in offsets)
+        noise[:, -1] += shares[at] * (length[:, -1] + offset * root[:, 0])
     resolutions = rounding.resolutions(precisions)
     if not resolutions.any():
         return noise, None

@@ -21,9 +21,9 @@ from polars_het.fitting.solution import Problem
 from polars_het.fitting.transforms.learning import Learned, learn
 from polars_het.model.design import INTERCEPT, Factor, Term, term_name, variables_of
 from polars_het.model.dtypes import REST
-from polars_het.model.inputs import USABLE, Inputs
+from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
-from polars_het.model.variables import Variable
+from polars_het.model.variables import USABLE, Variable
 
 
 class Piece(NamedTuple):
@@ -189,7 +189,8 @@ class Regressors:
         """The regression of a slot, or of what a kernel computes, on these columns."""
         if isinstance(response, Variable):
             last = Regressor("", (Piece.of(response),), "")
-            return replace(self, columns=[*self.columns, last]).problem
+            problem = replace(self, columns=[*self.columns, last]).problem
+            return replace(problem, mixed=response.mixed)
         own = self.problem
 
         def variables(rows: Rows) -> Vector:

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.types import Array
+from polars_het.model.variables import Mixed
 
 # A variable's rounding noise: from arithmetic on its deviations, and from storing its size.
 SPREAD_NOISE = 1e-12
@@ -63,3 +65,16 @@ def blur(precisions: Sequence[Precision], lengths: Array) -> linalg.Blur:
         elif len(members) > 1:
             counted[members, members[1] :] = False
     return linalg.Blur(lengths, counted)
+
+
+def mixed_noise(mixed: Mixed | None, keys: pl.DataFrame) -> Array | None:
+    """Each group's rounding of its response as a share of its size, beyond that of their slot."""
+    if mixed is None:
+        return None
+    stored = SIZE_NOISE * (None in mixed.resolutions.values())  # The slot then counts as exact.
+    shares = {name: 0.0 if own is None else own + stored for name, own in mixed.resolutions.items()}
+    if not any(shares.values()):
+        return None
+    if mixed.key not in keys.columns:
+        return np.full(max(keys.height, 1), max(shares.values()))
+    return keys[mixed.key].replace_strict(shares, return_dtype=pl.Float64).to_numpy()

@@ -16,6 +16,7 @@ from polars_het.engine.seam.rows import (
     VectorKernel,
 )
 from polars_het.fitting.rounding import Precision, resolutions, stored_size
+from polars_het.model.variables import Mixed
 
 TOTALS = ("n", "finite", "negative", "log_weight")
 UPDATED = ("basis", "factor", "pivots", "dependent", "unrounded", *TOTALS)
@@ -35,7 +36,7 @@ class Problem:
     remainders: VectorKernel | None = None  # what the variables lost in becoming Float64
     precisions: Sequence[Precision] | None = None
     blur: Array | None = None  # (groups, m) a row's noise from narrow floats, if not by its size
-
+    mixed: Mixed | None = None  # of a response that is another column in each group
     floor: Array | None = None  # (groups, m) lengths of further noise
 
     def less(self, rows: Rows, offset: Array | None) -> Vector:

@@ -21,8 +21,9 @@ from polars_het.engine.seam.rows import Column, Rows, Vector, VectorKernel
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
-from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import STRANGER
+from polars_het.model.responses import Stack
+from polars_het.model.variables import USABLE
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,28 @@ class RowPlan:
             floats(name, values[i]) if i < len(values) else blank.alias(name)
             for i, name in enumerate(names)
         ]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ByResponse(RowPlan):
+    """For wide rows: the columns of one plan after another."""
+
+    stack: Stack
+    plans: Sequence[RowPlan]
+
+    @staticmethod
+    def of(stack: Stack, plans: Sequence[RowPlan]) -> "ByResponse":
+        return ByResponse(plans[0].keys, (), plans[0].kernel, stack=stack, plans=plans)
+
+    def columns(
+        self, batch: pl.DataFrame, names: Sequence[str], work: float = 0
+    ) -> list[pl.Series]:
+        found: list[pl.Series] = []
+        stack = self.stack
+        for response, plan, own in zip(stack.names, self.plans, stack.split(names), strict=True):
+            rows = collect(plan.extend(stack.one(batch, response).lazy()), "in-memory")
+            found += plan.columns(rows, own, work)
+        return found
 
 
 RowVerb = Callable[[Fit], RowPlan]

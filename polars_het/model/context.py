@@ -15,9 +15,8 @@ from polars_het.model.expression_trees import (
     tree,
     with_selectors,
 )
-from polars_het.model.inputs import PREFIX
 from polars_het.model.python_functions import WIDENS_ITSELF
-from polars_het.model.variables import exactly
+from polars_het.model.variables import PREFIX, exactly
 
 _FILLER = f"{PREFIX}filler"  # A struct needs a field, also if a selector matches no column.
 

@@ -9,8 +9,9 @@ from polars_het.common import checks
 from polars_het.model.arguments import copied
 from polars_het.model.dtypes import is_text
 from polars_het.model.frequency import Frequency
-from polars_het.model.inputs import Inputs
+from polars_het.model.inputs import Inputs, require_number
 from polars_het.model.limits import check_term_count
+from polars_het.model.responses import Responses, Stack
 from polars_het.model.variables import Ref, Variable
 from polars_het.model.window import split_window
 
@@ -91,21 +92,19 @@ def make_design(
 
         response, products, constant = parse_formula(y, inputs)
         intercept = intercept and constant
-        inputs.reserved |= set(response.ref.roots[:1])
     else:
-        response = inputs.number("y", y)
-        inputs.reserved |= set(response.ref.roots[:1])
+        response = _response(inputs, copied(y))
         refs = inputs.find("x", () if x is None else x, terms=True)
         if not refs and isinstance(x, pl.Expr):
             raise ValueError(f"`x` is {x!r}, which matches no regressor; leave it out for a mean")
         require_distinct("x", refs, taken=[INTERCEPT] if intercept else [])
         products = [(regressor(inputs, "x", ref),) for ref in refs]
 
-    for product in products:
-        if len(product) == 1 and product[0].ref.same_as(response.ref):
+    for ref in (v.ref for v in (inputs.stack.members.values() if inputs.stack else [response])):
+        if any(len(product) == 1 and product[0].ref.same_as(ref) for product in products):
             raise ValueError(
-                f"the response {response.ref.name!r} ({response.ref.dtype}) is also among the "
-                "regressors; take it out of `x`"
+                f"the response {ref.name!r} ({ref.dtype}) is also among the regressors; take it "
+                "out of `x`"
             )
     absorbed = tuple(variable for variable in inputs.variables if variable.role == "label")
     if not (products or intercept or absorbed):
@@ -114,6 +113,32 @@ def make_design(
     # Absorbed effects span the constant, so a categorical beside them loses its base level.
     terms = code_terms(products, True)[1:] if absorbed else code_terms(products, intercept)
     return inputs, Design(response, terms, weight, counts, absorbed)
+
+
+def _response(inputs: Inputs, y: object) -> Variable:
+    if not (isinstance(y, Responses) or (isinstance(y, list) and len(y) > 1)):
+        if len(refs := inputs.find("y", y)) != 1:
+            hint = ". For several, write het.Responses(...)" if refs else ""
+            raise ValueError(f"`y` must be exactly one column; got {[r.name for r in refs]}{hint}")
+        return add_responses(inputs, refs, several=False)
+    if not (refs := inputs.find("y", y.columns if isinstance(y, Responses) else y, terms=True)):
+        raise ValueError(f"`y` is {y!r}, which matches no column")
+    return add_responses(inputs, refs, several=True)
+
+
+def add_responses(inputs: Inputs, refs: Sequence[Ref], *, several: bool) -> Variable:
+    inputs.reserved |= {root for ref in refs for root in ref.roots[:1]}
+    if not several:
+        return inputs.add("y", refs[0], "number")
+    require_distinct("y", refs)
+    for ref in refs:
+        require_number("y", ref)
+        if ref.recipe is not None:
+            raise ValueError(
+                f"{ref.name!r} cannot be one of several responses; fit it alone, or make it a "
+                "column first"
+            )
+    return inputs.add_stack(Stack.of(refs, inputs.schema))
 
 
 def variance_terms(inputs: Inputs, z: object, *, named: bool = False) -> tuple[Term, ...] | None:

@@ -62,6 +62,8 @@ def as_number(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 def remainder(expr: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     """What `as_number` rounds away. Added back after centring, it makes an offset cost nothing."""
+    if isinstance(dtype, pl.Struct):  # It was computed beforehand.
+        return expr.struct[0]
     if not exceeds_float(dtype):
         return expr.is_null().cast(pl.Float64) * 0.0
     if dtype.is_integer():

@@ -11,6 +11,7 @@ from typing import Any, TypeGuard
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.model.design import add_responses
 from polars_het.model.dtypes import is_label, is_text
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
@@ -37,7 +38,7 @@ def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Varia
 
 
 def _split(text: str, inputs: Inputs) -> tuple[Any, Any, Any]:
-    """formulaic's terms of the response, the regressors and the absorbed effects."""
+    """formulaic's terms of the responses, the regressors and the absorbed effects."""
     formulaic = checks.optional_module("formulaic", extra="formula", purpose="a formula")
     from polars_het.model.formula_terms import NAME, BoundedParser
 
@@ -63,10 +64,13 @@ def _split(text: str, inputs: Inputs) -> tuple[Any, Any, Any]:
             f"the formula {text!r} must be 'response ~ terms', or 'response ~ terms | effects'; "
             "further parts after `|` are not supported"
         )
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise ValueError(f"the formula {text!r} needs one response; wrap arithmetic in I(...)")
+    if not len(left) or any(len(term.factors) != 1 or str(term) == "1" for term in left):
+        raise ValueError(
+            f"the formula {text!r} needs one response, or several joined by +; wrap arithmetic "
+            "in I(...)"
+        )
     regressors = sorted(parts[0], key=lambda term: term.degree)
-    return left[0], regressors, [term for part in parts[1:] for term in part if str(term) != "1"]
+    return left, regressors, [term for part in parts[1:] for term in part if str(term) != "1"]
 
 
 def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
@@ -76,7 +80,8 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
         if odd := [part.name for part in parts if part.recipe or not is_label(part.dtype)]:
             raise ValueError(f"the absorbed effect {odd[0]!r} must be a column of labels")
         inputs.add("absorb", interaction(parts) if len(parts) > 1 else parts[0], "label")
-    response = inputs.add("y", _factor(left.factors[0], inputs.schema)[0], "number")
+    refs = [_factor(term.factors[0], inputs.schema)[0] for term in left]
+    response = add_responses(inputs, refs, several=len(refs) > 1)
     if response.basis:
         raise ValueError(f"the formula {text!r} needs one response, and not a basis")
 

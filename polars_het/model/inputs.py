@@ -8,13 +8,22 @@ from typing import NamedTuple
 
 import polars as pl
 
+from polars_het.common.tables import key_names
 from polars_het.model.dtypes import as_number, fields_of, is_label, is_quantity
 from polars_het.model.expression_trees import FITTED, operations
-from polars_het.model.variables import Ref, Role, Variable, column, resolve, with_sources
+from polars_het.model.responses import RESPONSE, Choice, Stack
+from polars_het.model.variables import (
+    PREFIX,
+    USABLE,
+    Ref,
+    Role,
+    Variable,
+    column,
+    resolve,
+    with_sources,
+)
 from polars_het.model.window import Window
 
-PREFIX = "__het_"
-USABLE = f"{PREFIX}usable"
 MARK = f"{PREFIX}mark"
 """A hash, between 1 and 2, of all of a row's values that are not floats."""
 
@@ -25,6 +34,13 @@ class NotNumericError(TypeError):
     def __init__(self, message: str, ref: Ref | None = None) -> None:
         super().__init__(message)
         self.ref = ref
+
+
+def require_number(argument: str, ref: Ref) -> None:
+    if not is_quantity(ref.dtype):
+        raise NotNumericError(
+            f"`{argument}` must be numeric, but {ref.name!r} is {ref.dtype}; parse or cast it.", ref
+        )
 
 
 class Audit(NamedTuple):
@@ -44,6 +60,7 @@ class Inputs:
     levels: Mapping[str, pl.Series] = field(default_factory=dict)  # by slot, if known beforehand
     window: Window | None = None  # whose end is the last key
     whole: bool = True  # whether the rows are all of the data, and so must have a chosen base level
+    stack: Stack | None = None  # of several responses
 
     def fork(self) -> "Inputs":
         """A copy for a chained verb to add its own columns to."""
@@ -55,14 +72,50 @@ class Inputs:
 
     @property
     def own_keys(self) -> list[str]:
-        """The slots of the keys that the model adds to the user's: a window's end."""
-        return [self.keys[-1].slot] if self.window else []
+        """The slots of the keys that the model adds: the response, and a window's end."""
+        return [
+            *([self.stack.key.slot] if self.stack else []),
+            *([self.keys[-1].slot] if self.window else []),
+        ]
+
+    @property
+    def row_keys(self) -> list[Variable]:
+        """Those that a row of the frame has."""
+        return [key for key in self.keys if not (self.stack and key is self.stack.key)]
+
+    @property
+    def of_rows(self) -> list[Variable]:
+        """All that a row of the frame has: with several responses, those and not their stack."""
+        if (stack := self.stack) is None:
+            return self.variables
+        return [
+            *(v for v in self.variables if v not in (stack.key, stack.y)),
+            *stack.members.values(),
+        ]
+
+    def add_stack(self, stack: Stack) -> Variable:
+        """Its key comes after the others, but before a window's end."""
+        self.stack, names = stack, [key.ref.name for key in self.keys]
+        for i, name in enumerate(key_names(names, [RESPONSE])):
+            if name != names[i]:  # The user's key of that name gives way.
+                key = self.variables[i]
+                ref = replace(key.ref, name=name, expr=key.value.alias(name))
+                self.variables[i] = replace(key, ref=ref)
+        self.variables.insert(len(self.keys) - (self.window is not None), stack.key)
+        self.variables.append(stack.y)
+        return stack.y
 
     @property
     def by(self) -> list[str]:
         """The slots that the rows are grouped by: the keys, and then the segments of a group."""
         segments = [variable for variable in self.variables if variable.role == "segment"]
         return [key.slot for key in (*self.keys, *segments)]
+
+    def choosing(self, choices: Sequence[Choice]) -> "Inputs":
+        """A row may be in a chosen group with some of its responses, and not with others."""
+        if (stack := self.stack) is None:
+            return self
+        return replace(self, stack=replace(stack, choices=(*stack.choices, *choices)))
 
     def find(self, argument: str, spec: object, *, terms: bool = False) -> list[Ref]:
         """Resolve an argument. `terms` marks a list of regressors."""
@@ -94,11 +147,8 @@ class Inputs:
         return refs[0]
 
     def add(self, argument: str, ref: Ref, role: Role) -> Variable:
-        if role in ("number", "weight") and not is_quantity(ref.dtype):
-            raise NotNumericError(
-                f"`{argument}` must be numeric, but {ref.name!r} is {ref.dtype}; parse or cast it.",
-                ref,
-            )
+        if role in ("number", "weight"):
+            require_number(argument, ref)
         # Along a chain the fitted values change, so each use of them gets a slot of its own.
         for variable in () if ref.uses_fitted else self.variables:
             known = variable.ref
@@ -144,11 +194,23 @@ class Inputs:
         `carry` maps further slots to columns that are passed through untouched. `marked` adds
         MARK, if the `audit` has it.
         """
-        early = [variable for variable in self.variables if variable.is_prepared]
+        wide = self.wide(frame, carry=carry, marked=marked)
+        return wide if self.stack is None else self.stack.long(wide)
+
+    def wide(
+        self,
+        frame: pl.LazyFrame,
+        *,
+        carry: Mapping[str, str] | None = None,
+        marked: bool = False,
+    ) -> pl.LazyFrame:
+        """The same with a row for each row. Several responses have no say in USABLE yet."""
+        early = [variable for variable in self.of_rows if variable.is_prepared]
         values = [column(name, self.schema).alias(slot) for slot, name in (carry or {}).items()]
         rests = {variable.rest: variable.value for variable in early if variable.rest}
         frame = frame.with_columns(*values, *map(_value, early), **rests)
-        present = [_present(pl.col(v.slot), v) for v in early if v.role not in ("key", "beside")]
+        needed = [v for v in early if v in self.variables and v.role not in ("key", "beside")]
+        present = [_present(pl.col(v.slot), v) for v in needed]
         for variable in self.variables:
             if beside := self.beside([variable]):
                 # The fitted values are not known yet. A stand-in shows whether a missing column
@@ -165,7 +227,8 @@ class Inputs:
         return frame.with_columns(**flags).select(*slots, *flags)
 
     def _read(self) -> list[Variable]:
-        return [v for v in self.variables if v.slot not in self.by and v.is_prepared]
+        read = [v for v in self.variables if v.slot not in self.by and v.is_prepared]
+        return [v for v in read if v.mixed is None]
 
     def _exact(self) -> list[Variable]:
         return [v for v in self._read() if not v.dtype.is_float() and v.dtype != pl.Null]

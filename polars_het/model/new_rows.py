@@ -20,8 +20,9 @@ from polars_het.model.expression_trees import (
     summarises,
     tree,
 )
-from polars_het.model.inputs import PREFIX, Inputs
-from polars_het.model.variables import Variable, require_columns, resolve, with_sources
+from polars_het.model.inputs import Inputs
+from polars_het.model.responses import Stack
+from polars_het.model.variables import PREFIX, Variable, require_columns, resolve, with_sources
 
 STRANGER = f"{PREFIX}stranger"
 """True where a key has no equal in the dtype that the fit's keys have."""
@@ -35,15 +36,17 @@ _ORDERING = {"Lt", "LtEq", "Gt", "GtEq", "IsBetween", "MinHorizontal", "MaxHoriz
 class NewRows:
     inputs: Inputs
     fitted: Mapping[str, Variable]  # the fit's own, by slot
+    stack: Stack | None
 
     @staticmethod
     def of(old: Inputs, needed: Sequence[Variable], schema: Mapping[str, pl.DataType]) -> "NewRows":
-        wanted = with_sources([*old.keys, *needed, *old.beside(needed)])
+        wanted = with_sources([*old.row_keys, *needed, *old.beside(needed)])
         late = [variable for variable in wanted if variable.ref.uses_fitted]
         for variable in late:
             _require_replayable(variable, {**schema, FITTED: pl.Float64()})
         fitted = {variable.slot: variable for variable in wanted if variable.is_prepared}
-        return NewRows(Inputs(schema, [_move(each, schema) for each in fitted.values()]), fitted)
+        inputs = Inputs(schema, [_move(each, schema) for each in fitted.values()])
+        return NewRows(inputs, fitted, old.stack and old.stack.without_values)
 
     @property
     def recast(self) -> list[Variable]:

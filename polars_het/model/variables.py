@@ -15,6 +15,9 @@ from polars_het.model.resolution import coarsest
 from polars_het.model.transforms import Transform, labels_of, learns
 from polars_het.model.widening import Purpose, widen
 
+PREFIX = "__het_"
+USABLE = f"{PREFIX}usable"
+
 Role: TypeAlias = Literal["key", "segment", "number", "weight", "level", "label", "beside"]
 
 
@@ -57,12 +60,24 @@ class Ref:
     def is_fitted(self) -> bool:
         return self.uses_fitted and self.is_column
 
+    @property
+    def printed(self) -> str | None:
+        """Its expression as text, which tells it from another of the same name."""
+        return self.text if self.expr is None else str(_bare(self.expr))
+
     def same_as(self, other: "Ref") -> bool:
         if self.recipe and other.recipe:
             return self.name == other.name
         if self.expr is None or other.expr is None:
             return self.is_column and other.is_column and self.roots == other.roots
         return _bare(self.expr).meta.eq(_bare(other.expr))
+
+
+class Mixed(NamedTuple):
+    """Of a slot that holds several columns: the key that tells them apart, and their rounding."""
+
+    key: str
+    resolutions: Mapping[str, float | None]  # None for one that has a `rest`
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +95,7 @@ class Variable:
     reads: Mapping[str, pl.DataType]  # the columns of the frame that it is made from
     resolution: float  # its relative rounding, if it comes from floats narrower than Float64
     sources: tuple["Variable", ...] = ()  # those of its recipe
+    mixed: Mixed | None = None
 
     @staticmethod
     def of(slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType]) -> "Variable":

@@ -15,24 +15,27 @@ from polars_het.inference.hypotheses import parse
 from polars_het.model.design import make_design
 from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import NotNumericError
+from polars_het.model.responses import Responses
 from polars_het.model.window import Window
 from polars_het.sources.base import Source
 from polars_het.sources.call import Call
 from polars_het.sources.eager import EagerSource
 from polars_het.sources.lazy import LazySource
 from polars_het.sources.query import Model, Query
+from polars_het.sources.responses import EachResponse
 from polars_het.sources.windows.source import WindowedSource
 
 FrameT = TypeVar("FrameT")
 
 MEMORY = "_het_memory"
+Response: TypeAlias = ManyColumns | Responses | None
 Weights: TypeAlias = OneColumn | Frequency | None
 
 Keys: TypeAlias = OneColumn | Window | Sequence[OneColumn | Window] | None
 
 
 class ModelArguments(NamedTuple):
-    y: OneColumn | None
+    y: Response
     x: ManyColumns = ()
     by: Keys = None
     weights: Weights = None
@@ -75,6 +78,11 @@ class Namespace(Generic[FrameT]):
                 raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
             if inputs.window is not None and isinstance(source, EagerSource | LazySource):
                 source = WindowedSource(source.frame)
+            elif inputs.stack is not None and (
+                isinstance(source, EagerSource)
+                or (isinstance(source, LazySource) and design.absorbed)
+            ):
+                source = EachResponse(source.frame)
             return Call(source, Model(inputs, design, Estimator(), Classical()), verb)
         defaults = ModelArguments._field_defaults
         for name, value in list(given._asdict().items())[1:]:

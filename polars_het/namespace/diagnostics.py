@@ -18,7 +18,7 @@ from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.model.design import variance_terms
 from polars_het.model.expression_trees import fitted
-from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
+from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
@@ -30,7 +30,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
     def bp(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -63,7 +63,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
     def white(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -91,14 +91,14 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
     def goldfeld_quandt(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
-        order_by: OneColumn | None = None,
+        order_by: Response = None,
         drop: float = 0.2,
         alternative: Literal["increasing", "decreasing", "two-sided"] = "increasing",
     ) -> FrameT:
@@ -124,14 +124,14 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
     def brown_forsythe(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
         weights: Weights = None,
         intercept: bool = True,
         absorb: ManyColumns | None = None,
-        split_by: OneColumn | None = None,
+        split_by: Response = None,
     ) -> FrameT:
         """Test whether the residuals' spread differs between classes (Brown and Forsythe 1974).
 
@@ -151,7 +151,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
     def durbin_watson(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -176,7 +176,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
     def boxcox(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -203,7 +203,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
     def diagnose(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,

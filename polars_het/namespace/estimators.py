@@ -4,7 +4,7 @@ from typing import Literal
 
 from numpy.typing import ArrayLike
 
-from polars_het.common.types import Dist, ManyColumns, OneColumn
+from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
 from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.base import Estimator
@@ -14,13 +14,13 @@ from polars_het.estimators.random_effects import RandomEffects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.omega import covariance_matrix
 from polars_het.model.design import variance_terms
-from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
+from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 
 
 class EstimatorVerbs(Namespace[FrameT]):
     def ols(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -47,7 +47,7 @@ class EstimatorVerbs(Namespace[FrameT]):
 
     def wls(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -77,7 +77,7 @@ class EstimatorVerbs(Namespace[FrameT]):
 
     def gls(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -115,7 +115,7 @@ class EstimatorVerbs(Namespace[FrameT]):
 
     def fgls(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,
@@ -157,7 +157,7 @@ class EstimatorVerbs(Namespace[FrameT]):
 
     def robust_se(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,

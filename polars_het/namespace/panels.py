@@ -5,13 +5,13 @@ from typing import Literal
 
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import BOOTSTRAP, EFFECTS, TEST, WITHIN, Table
-from polars_het.common.types import Dist, ManyColumns, OneColumn
+from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
 from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference import bootstrap, chow, effect_tables
-from polars_het.namespace.base import FrameT, Keys, Namespace, Weights, term_names
+from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights, term_names
 from polars_het.sources.query import Query
 
 
@@ -74,7 +74,7 @@ class PanelVerbs(Namespace[FrameT]):
 
     def chow(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,

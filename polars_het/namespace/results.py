@@ -183,7 +183,7 @@ class ResultVerbs(Namespace[FrameT]):
         2.0
         """
         call = self._fit("augment").checked()
-        names = _new_columns("augment", AUGMENTED, prefix, call.source.schema)
+        names = _new_columns(call, AUGMENTED, prefix, call.source.schema)
         return cast(FrameT, call.source.augment(call.model, rowwise.augment, names))
 
     @overload
@@ -242,7 +242,7 @@ class ResultVerbs(Namespace[FrameT]):
         call, inference = self._fit("predict").using(cov), Inference(level, dist)
         call.checked(*_INTERVALS[interval])
         model, schema = call.model, call.source.schema_of(new)
-        names = _new_columns("predict", PREDICTED, prefix, schema)
+        names = _new_columns(call, PREDICTED, prefix, schema)
         needed = variables_of(model.design.terms)
         needed += model.design.absorbed
         if interval == "prediction":
@@ -319,13 +319,14 @@ def _require_same_clock(time: Variable, schema: Schema) -> None:
             raise TypeError(f"the windows' time {name!r} is {dtype}, and in `new` {given}; cast it")
 
 
-def _new_columns(verb: str, columns: Sequence[str], prefix: str, schema: Schema) -> list[str]:
+def _new_columns(call: Call, columns: Sequence[str], prefix: str, schema: Schema) -> list[str]:
     if not isinstance(prefix, str):
         raise TypeError(f"`prefix` must be text; got {prefix!r}")
-    names = [prefix + name for name in columns]
+    stack = call.inputs.stack
+    names = [prefix + name for name in (stack.columns(columns) if stack else columns)]
     if taken := [name for name in names if name in schema]:
         raise pl.exceptions.DuplicateError(
-            f"`{verb}` would add {', '.join(map(repr, taken))}, which the frame already has; "
+            f"`{call.verb}` would add {', '.join(map(repr, taken))}, which the frame already has; "
             "use `prefix=`, as in prefix='het_'"
         )
     return names

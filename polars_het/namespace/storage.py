@@ -9,13 +9,13 @@ import polars as pl
 from polars_het.common import checks
 from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Table, key_names
-from polars_het.common.types import Dist, ManyColumns, OneColumn
+from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import copied
 from polars_het.model.expression_trees import root_names
-from polars_het.namespace.base import FrameT, Keys, Namespace, Weights
+from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.across import OUTCOMES, among_outcomes, collected
 from polars_het.sources.call import Call
 from polars_het.sources.pushdown import KeyFilter
@@ -47,7 +47,7 @@ class StorageVerbs(Namespace[FrameT]):
 
     def partial(
         self,
-        y: OneColumn | None = None,
+        y: Response = None,
         x: ManyColumns = (),
         *,
         by: Keys = None,

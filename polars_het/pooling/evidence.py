@@ -110,6 +110,10 @@ def _aliases(fit: Fit) -> Array:
     if len(groups) and fit.x.slack is not None:
         shares = np.abs(fit.solution.basis[groups, :-1, :-1]) * fit.x.slack[groups, :, None]
         found = shares > _NEGLIGIBLE * shares.sum(axis=1, keepdims=True)
+        if fit.x.constant:  # Its share is that in the relation among the terms as they were given.
+            relations = fit.solution.basis[groups, :-1, :-1]
+            centres = fit.solution.centres[groups, :-1, None]
+            found[:, 0] = np.abs(relations[:, 0] - (relations * centres).sum(1)) > shares.sum(1)
         found &= fit.solution.kept[groups, :, None] & fit.collinear[groups, None, :]
         bits[groups] = np.packbits(found, axis=2)
     return bits

@@ -52,7 +52,7 @@ def columns_of(
         )
     summaries = Query(GLANCE, lambda _: glance(cov.sandwich(fit), inference)).frame(model, fit)
     table = Query.coefficients(cov, inference).frame(model, fit)
-    spellings = terms.of(title, fit)
+    spellings, stack = terms.of(title, fit), call.inputs.stack
     keys = {str(i): table.to_series(i) for i in range(n_keys)}
     keys["all"] = pl.Series([0] * table.height)  # for a fit with none
     numbers, weights = pl.DataFrame(keys).to_struct().rle_id(), design.weights or design.counts
@@ -61,7 +61,9 @@ def columns_of(
         own = table.filter(numbers == number).rows(named=True)
         status, r_squared = own[0]["status"] if own else summary["status"], summary["r_squared"]
         facts = {
-            "Response": design.response.ref.name,
+            "Response": design.response.ref.name
+            if stack is None
+            else fit.engine.groups.keys[number, stack.key.slot],
             "n": f"{summary['n_obs']:,}",
             "R²": "-" if r_squared is None else f"{r_squared:.{max(digits, 3)}f}",
             "Estimator": _short(model.estimator.label),

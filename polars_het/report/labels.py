@@ -13,6 +13,8 @@ from polars_het.inference.hypotheses import chosen_terms
 from polars_het.model.design import Design, term_name
 from polars_het.sources.query import Model
 
+_MOST_RESPONSES = 4
+
 
 def printable(value: object) -> str:
     """With control characters spelled out, so that they cannot act on a terminal."""
@@ -30,7 +32,10 @@ def equation(model: Model, width: float = math.inf) -> str:
     terms = " + ".join(names) or "1"
     effects = " + ".join(factor.ref.name for factor in design.absorbed)
     ending = f" | {effects}" if effects else "" if design.intercept else " - 1"
-    return printable(f"{design.response.ref.name} ~ {terms}{ending}")
+    responses = stack.names if (stack := model.inputs.stack) else [design.response.ref.name]
+    if len(responses) > _MOST_RESPONSES:
+        responses[_MOST_RESPONSES - 1 :] = [f"{len(responses) - _MOST_RESPONSES + 1} more"]
+    return printable(f"{' + '.join(responses)} ~ {terms}{ending}")
 
 
 def clustering(model: Model) -> str:

@@ -18,6 +18,7 @@ from polars_het.sources.call import Call
 from polars_het.sources.later import then
 from polars_het.sources.pushdown import KeyFilter, require_separable
 from polars_het.sources.query import Model
+from polars_het.sources.responses import EachResponse
 from polars_het.sources.shrunken import ShrunkenSource
 from polars_het.sources.solved import CollectedSource
 from polars_het.sources.windows.source import WindowedSource
@@ -31,8 +32,8 @@ def collected(source: Source, model: Model) -> Source:
     source = source.now()
     if isinstance(source, ShrunkenSource):
         return replace(source, inner=collected(source.inner, source.own(model)))
-    if isinstance(source, WindowedSource):
-        return replace(source, frame=collect(source.frame.lazy()))
+    if isinstance(source, WindowedSource | EachResponse):
+        return replace(source, frame=collect(source.frame.lazy())).remembering(model)
     if isinstance(source, CollectedSource):
         return source.remembering(model)
     return CollectedSource(model, source.solve(model), source)
@@ -65,7 +66,8 @@ def shrunken(call: Call, plan: Plan) -> Call:
 
 def among_outcomes(call: Call, conditions: Sequence[pl.Expr], slots: Mapping[str, str]) -> Call:
     """The groups that meet conditions on `OUTCOMES`, and on their keys by these names."""
-    model, some, cov = call.model, call.model.of_some_rows(), call.model.cov
+    model, cov = call.model, call.model.cov
+    some = replace(model, inputs=KeyFilter(conditions, slots).narrowed(model.inputs)).of_some_rows()
     require_separable(model.inputs)
 
     def read(fit: Fit) -> pl.DataFrame:
@@ -79,7 +81,8 @@ def among_outcomes(call: Call, conditions: Sequence[pl.Expr], slots: Mapping[str
         groups = pl.concat(pieces)
         met = KeyFilter(conditions, {name: name for name in OUTCOMES} | dict(slots)).mask(groups)
         if model.inputs.by:
-            return source.among(some, KeyFilter((), {}, groups.filter(met)[model.inputs.by]))
+            kept = groups.filter(met)[model.inputs.by]
+            return source.among(some, KeyFilter((), {}, kept, model.inputs.stack))
         if not met.all():
             raise ValueError("this fit has no `by`, and its one group does not pass the filter")
         return source

@@ -1,31 +1,33 @@
 """What every kind of frame must offer to the verbs."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.tables import Schema
-from polars_het.diagnostics.diagnose import adjust
 from polars_het.engine.seam.base import Step
 from polars_het.fitting.fit import Fit
-from polars_het.inference.rowwise import RowPlan, RowVerb
+from polars_het.inference.rowwise import ByResponse, RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
+from polars_het.model.responses import Stack
 from polars_het.model.variables import Ref
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 
 T = TypeVar("T")
 Batches: TypeAlias = Iterable[pl.DataFrame]
-RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan, Batches]]
-"""From a later filter and the columns to carry, to a plan and the batches that it is for."""
+Stream: TypeAlias = Callable[[Sequence[str], pl.Expr | None], Batches]
+"""Gives the rows of a lazy result, when it is told the columns and the rows that are wanted."""
 
 
-def plan_of(fit: Fit, verb: RowVerb) -> RowPlan:
+def plan_of(fit: Fit, verb: RowVerb, stack: Stack | None = None) -> RowPlan:
+    """With a `stack`, for wide rows."""
     with np.errstate(all="ignore"):
-        return verb(fit)
+        plan = verb(fit)
+    return plan if stack is None else ByResponse.of(stack, [plan] * len(stack.names))
 
 
 class Source(ABC):
@@ -71,8 +73,7 @@ class Source(ABC):
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
         """Run a query now."""
-        table = query.frame(model, self.solve(model))
-        return table if query.alpha is None else adjust(table, query.alpha)
+        return query.finished(model, query.frame(model, self.solve(model)))
 
     def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
         """What is read now off fits that name the same terms, and have each group once."""
@@ -90,12 +91,12 @@ class Source(ABC):
         """This source, after all that was left to decide on collection."""
         return self
 
-    def row_pass(self, model: Model, verb: RowVerb) -> RowPass:
-        """The pass of `augment`, if the rows are those of a LazyFrame."""
+    def augmented(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Stream:
+        """The rows of `augment`, if they are those of a LazyFrame."""
         raise AssertionError("only a lazy source streams its rows")
 
     def plan(self, model: Model, verb: RowVerb) -> RowPlan:
-        return plan_of(self.solve(model), verb)
+        return plan_of(self.solve(model), verb, model.inputs.stack)
 
     @abstractmethod
     def among(self, model: Model, wanted: KeyFilter) -> "Source":

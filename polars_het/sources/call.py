@@ -8,7 +8,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.model.inputs import Inputs
 from polars_het.sources.base import Source
-from polars_het.sources.pushdown import KeyFilter
+from polars_het.sources.pushdown import KeyFilter, require_separable
 from polars_het.sources.query import Model
 
 
@@ -33,7 +33,7 @@ class Call:
         return replace(self, model=model)
 
     def among(self, wanted: KeyFilter) -> "Call":
-        model = self.model.of_some_rows()
+        model = replace(self.model, inputs=wanted.narrowed(self.inputs)).of_some_rows()
         return replace(self, source=self.source.among(model, wanted), model=model)
 
     def checked(self, *options: str) -> "Call":
@@ -42,4 +42,6 @@ class Call:
         refuse(
             {self.verb, *options, *model.traits, *self.source.traits(model)}, model.terms_by_trait
         )
+        if model.inputs.stack is not None:
+            require_separable(model.inputs)
         return self

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import polars as pl
 
@@ -18,7 +18,7 @@ from polars_het.model.dtypes import is_text
 from polars_het.model.new_rows import NewRows
 from polars_het.model.numeric_text import parsing_advice
 from polars_het.model.variables import Ref
-from polars_het.sources.base import Source
+from polars_het.sources.base import Source, plan_of
 from polars_het.sources.lazy import lazy_predictions
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
@@ -57,6 +57,9 @@ class EagerSource(Source):
         prepared = collect(model.inputs.prepare(self.frame.lazy()), "in-memory")
         return prepared if self.chosen is None else prepared.filter(self.chosen)
 
+    def _start(self, model: Model, prepared: pl.DataFrame) -> Fit:
+        return model.start(MemoryEngine.over(prepared, model.inputs.by))
+
     def among(self, model: Model, wanted: KeyFilter) -> "EagerSource":
         keys = self.frame.with_columns(key.value.alias(key.slot) for key in model.inputs.keys)
         mask = wanted.mask(keys)
@@ -75,11 +78,10 @@ class EagerSource(Source):
         if earlier is not None:
             start = earlier.start
         else:
-            prepared = self._prepare(model) if prepared is None else prepared
-            start = model.start(MemoryEngine.over(prepared, model.inputs.by))
+            start = self._start(model, self._prepare(model) if prepared is None else prepared)
         return Solved(model, start, model.finish(start))
 
-    def remembering(self, model: Model) -> "EagerSource":
+    def remembering(self, model: Model) -> Self:
         return replace(self, solved=self._solved(model))
 
     def solve(self, model: Model) -> Fit:
@@ -88,12 +90,14 @@ class EagerSource(Source):
     def table(self, model: Model, query: Query) -> pl.DataFrame:
         return self.collect(model, query)
 
+    def row_columns(self, model: Model, verb: RowVerb, names: Sequence[str]) -> list[pl.Series]:
+        fit = self.solve(model)
+        held, plan = in_memory(fit.engine), plan_of(fit, verb)
+        return replace(plan, steps=plan.steps[len(held.steps) :]).of_frame(held.frame.lazy(), names)
+
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> pl.DataFrame:
-        source = self.remembering(model)
-        held, plan = in_memory(source.solve(model).engine), source.plan(model, verb)
-        plan = replace(plan, steps=plan.steps[len(held.steps) :])
         frame = self.frame if self.chosen is None else self.frame.filter(self.chosen)
-        return frame.hstack(plan.of_frame(held.frame.lazy(), names))
+        return frame.hstack(self.row_columns(model, verb, names))
 
     def predict(
         self,

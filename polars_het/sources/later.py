@@ -9,10 +9,10 @@ import polars as pl
 from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.fitting.fit import Fit
-from polars_het.inference.rowwise import RowVerb
+from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
 from polars_het.sources.base import Source, T
-from polars_het.sources.lazy import deferred, lazy_predictions, with_row_columns
+from polars_het.sources.lazy import deferred, lazy_predictions, with_floats
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 from polars_het.sources.windows.source import at_once
@@ -58,9 +58,13 @@ class LaterSource(Source):
         return deferred(lambda *_: [self.collect(model, query)], query.schema(model))
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> pl.LazyFrame:
-        return with_row_columns(
-            self.schema, lambda *asked: self.now().row_pass(model, verb)(*asked), names
+        return deferred(
+            lambda *asked: self.now().augmented(model, verb, names)(*asked),
+            with_floats(self.schema, names),
         )
+
+    def plan(self, model: Model, verb: RowVerb) -> RowPlan:
+        return self.now().plan(model, verb)
 
     def predict(
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows

@@ -1,8 +1,10 @@
 """A LazyFrame: a verb is an IO source, whose passes run when its result is collected."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import TypeAlias
 
 import polars as pl
 from polars.io.plugins import register_io_source
@@ -17,11 +19,14 @@ from polars_het.engine.streaming import StreamingEngine, read_batches
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
-from polars_het.model.inputs import PREFIX
 from polars_het.model.new_rows import NewRows
-from polars_het.sources.base import Batches, RowPass, Source, plan_of
+from polars_het.model.variables import PREFIX
+from polars_het.sources.base import Batches, Source, Stream, plan_of
 from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter, plain_keys
 from polars_het.sources.query import Model, Query
+
+RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan, Batches]]
+"""From a later filter and the columns to carry, to a plan and the batches that it is for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +77,9 @@ class LazySource(Source):
         return deferred(run, query.schema(model))
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> pl.LazyFrame:
-        return with_row_columns(self.schema, self.row_pass(model, verb), names)
+        return deferred(self.augmented(model, verb, names), with_floats(self.schema, names))
 
-    def row_pass(self, model: Model, verb: RowVerb) -> RowPass:
+    def augmented(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Stream:
         def row_pass(
             predicate: pl.Expr | None, carry: Mapping[str, str]
         ) -> tuple[RowPlan, Batches]:
@@ -89,11 +94,29 @@ class LazySource(Source):
                 rest = replace(plan, steps=plan.steps[len(held.steps) :])
                 return plan, [collect(rest.extend(held.frame.lazy()))]
             engine = self._engine(model, wanted)
-            plan = plan_of(own.finish(own.start(engine)), verb)
+            plan = plan_of(own.finish(own.start(engine)), verb, model.inputs.stack)
+            if model.inputs.stack is not None:
+                return plan, self._wide_batches(model, engine, wanted, carry)
             rows = plan.extend(self._prepare(model, wanted, carry))
             return plan, (batch.frame for batch in engine.verified(read_batches(rows)))
 
-        return row_pass
+        return with_row_columns(self.schema, row_pass, names)
+
+    def _wide_batches(
+        self, model: Model, engine: StreamingEngine, wanted: KeyFilter, carry: Mapping[str, str]
+    ) -> Iterator[pl.DataFrame]:
+        """Each is checked against the first pass in its long form."""
+        inputs, read = model.inputs.choosing(self.filters), deque[pl.DataFrame]()
+
+        def stacked() -> Iterator[pl.DataFrame]:
+            assert inputs.stack is not None
+            for batch in read_batches(wanted(inputs.wide(self.frame, carry=carry, marked=True))):
+                read.append(
+                    reduce(lambda rows, keep: rows.filter(keep.mask(rows)), self.filters, batch)
+                )
+                yield collect(inputs.stack.long(read[-1].lazy().drop(carry)), "in-memory")
+
+        return (read.popleft() for _ in engine.verified(stacked()))
 
     def predict(
         self,
@@ -103,9 +126,10 @@ class LazySource(Source):
         new: pl.DataFrame | pl.LazyFrame,
         rows: NewRows,
     ) -> pl.LazyFrame:
-        return lazy_predictions(
-            model, new.lazy(), rows, lambda wanted: plan_of(self.solve(model, wanted), verb), names
-        )
+        def plan(wanted: KeyFilter) -> RowPlan:
+            return plan_of(self.solve(model, wanted), verb, model.inputs.stack)
+
+        return lazy_predictions(model, new.lazy(), rows, plan, names)
 
 
 def lazy_predictions(
@@ -123,15 +147,25 @@ def lazy_predictions(
         plan = plan_for(wanted)
         return plan, read_batches(plan.extend(wanted(rows.prepare(new, carry=carry))))
 
-    return with_row_columns(rows.inputs.schema, row_pass, names)
+    schema = rows.inputs.schema
+    return deferred(with_row_columns(schema, row_pass, names), with_floats(schema, names))
 
 
-def with_row_columns(schema: Schema, row_pass: RowPass, names: Sequence[str]) -> pl.LazyFrame:
+def with_floats(schema: Schema, names: Sequence[str]) -> Schema:
+    return {**schema, **dict.fromkeys(names, pl.Float64())}
+
+
+def carried(schema: Schema, needed: Sequence[str]) -> dict[str, str]:
+    """A slot for each column that is needed, and for at least one."""
+    kept = [name for name in schema if name in needed] or list(schema)[:1]
+    return {f"{PREFIX}carried{i}": name for i, name in enumerate(kept)}
+
+
+def with_row_columns(schema: Schema, row_pass: RowPass, names: Sequence[str]) -> Stream:
     """Stream a frame in order, adding the columns of a plan that is made on collection."""
 
     def run(needed: Sequence[str], predicate: pl.Expr | None) -> Iterator[pl.DataFrame]:
-        kept = [name for name in schema if name in needed] or list(schema)[:1]
-        carry = {f"{PREFIX}carried{i}": name for i, name in enumerate(kept)}
+        carry = carried(schema, needed)
         plan, batches = row_pass(predicate, carry)
 
         def counted() -> Iterator[tuple[pl.DataFrame, int]]:
@@ -144,13 +178,11 @@ def with_row_columns(schema: Schema, row_pass: RowPass, names: Sequence[str]) ->
 
         return pipeline(extended, counted(), pl.thread_pool_size())
 
-    return deferred(run, {**schema, **dict.fromkeys(names, pl.Float64())})
+    return run
 
 
-def deferred(
-    run: Callable[[Sequence[str], pl.Expr | None], Batches], schema: Schema
-) -> pl.LazyFrame:
-    """A LazyFrame of what `run` yields. It is told the columns and the rows that are wanted."""
+def deferred(run: Stream, schema: Schema) -> pl.LazyFrame:
+    """A LazyFrame of what `run` yields."""
 
     def source(
         columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None

@@ -1,13 +1,17 @@
 """Move a later filter on the keys to before the passes, so that other groups are never read."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 
 import polars as pl
 
 from polars_het.engine.seam.groups import locate
 from polars_het.model.expression_trees import FITTED, conjuncts, is_elementwise, root_names
-from polars_het.model.inputs import USABLE, Inputs
+from polars_het.model.inputs import Inputs
+from polars_het.model.responses import RESPONSE, Stack
+from polars_het.model.variables import USABLE
 
 
 @dataclass(frozen=True)
@@ -15,6 +19,7 @@ class KeyFilter:
     conditions: Sequence[pl.Expr]
     slots: Mapping[str, str]  # of the keys, by their names in the conditions
     groups: pl.DataFrame | None = None  # the only keys to keep, in place of conditions
+    stack: Stack | None = None  # if it may be asked about rows that have no response yet
 
     def __bool__(self) -> bool:
         """Whether it may leave a group out."""
@@ -50,10 +55,21 @@ class KeyFilter:
             if not is_elementwise(condition, schema):
                 raise ValueError(f"{condition} compares groups; filter on the keys' own values")
         require_separable(inputs)
-        return KeyFilter(conditions, slots)
+        return KeyFilter(conditions, slots, stack=inputs.stack)
+
+    def narrowed(self, inputs: Inputs) -> Inputs:
+        """Without the responses that no group can keep."""
+        if (stack := inputs.stack) is None:
+            return inputs
+        if not (own := [each for each in self.conditions if set(root_names(each)) == {RESPONSE}]):
+            return inputs
+        names = pl.DataFrame({RESPONSE: stack.names})
+        return replace(inputs, stack=stack.among(names.filter(own)[RESPONSE].to_list()))
 
     def mask(self, keys: pl.DataFrame) -> pl.Series:
-        """For a frame that has the keys' slots."""
+        """For a frame that has the keys' slots. A wide row passes if one of its responses does."""
+        if (stack := self.stack) and stack.key.slot not in keys.columns:
+            return reduce(or_, (self.mask(stack.labelled(keys, name)) for name in stack.names))
         if self.groups is not None:
             return pl.Series(locate(keys, self.groups) >= 0)
         named = pl.DataFrame({name: keys.get_column(slot) for name, slot in self.slots.items()})
@@ -77,7 +93,7 @@ EVERY_GROUP = KeyFilter((), {})
 
 def plain_keys(inputs: Inputs) -> dict[str, str]:
     """The slots of the keys that are columns of the frame, by name."""
-    return {key.ref.name: key.slot for key in inputs.keys if key.ref.expr is None}
+    return {key.ref.name: key.slot for key in inputs.row_keys if key.ref.expr is None}
 
 
 def require_separable(inputs: Inputs) -> None:

@@ -1,6 +1,6 @@
 """A verb's call as a description: the model to fit, and what to read off the fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
 from polars_het.common.warning import warn
 from polars_het.covariance.sandwich import Covariance
 from polars_het.covariance.stated import Stated
+from polars_het.diagnostics.diagnose import adjust
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import count_groups
 from polars_het.estimators.base import Estimator
@@ -20,6 +21,7 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.least_squares import least_squares
 from polars_het.model.design import Design, variables_of
 from polars_het.model.inputs import Audit, Inputs
+from polars_het.model.responses import RESPONSE
 from polars_het.storage.columns import stored_key
 
 
@@ -32,9 +34,9 @@ class Model:
     estimator: Estimator
     cov: Covariance
 
-    def start(self, engine: Engine) -> Fit:
+    def start(self, engine: Engine, like: Fit | None = None) -> Fit:
         with np.errstate(all="ignore"):  # Bad groups make NaN on purpose, and get a status for it.
-            return least_squares(engine, self.inputs, self.design)
+            return least_squares(engine, self.inputs, self.design, like)
 
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
@@ -108,6 +110,21 @@ class Query:
         dtypes = [key.ref.dtype for key in model.inputs.keys]
         dtypes = list(map(stored_key, dtypes)) if self.stored else dtypes
         return {**dict(zip(self.key_names(model), dtypes, strict=True)), **self.columns}
+
+    def merged(self, model: Model, frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
+        """The frames of several fits, in the order of the keys."""
+        table = pl.concat(frames)
+        if len(frames) == 1:
+            return table
+        keys = pl.DataFrame({str(i): table.to_series(i) for i in range(len(model.inputs.keys))})
+        ranks = pl.arg_sort_by(keys.columns, nulls_last=True, maintain_order=True)
+        return table[keys.select(ranks).to_series()]
+
+    def finished(self, model: Model, table: pl.DataFrame) -> pl.DataFrame:
+        """For the table of all groups."""
+        if self.alpha is None:
+            return table
+        return adjust(table, self.alpha, [RESPONSE] if model.inputs.stack else [])
 
     def frame(self, model: Model, fit: Fit) -> pl.DataFrame:
         if not fit.n_groups and (model.inputs.keys or not model.inputs.by):

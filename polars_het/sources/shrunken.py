@@ -11,11 +11,11 @@ from polars_het.common.refusals import Trait
 from polars_het.common.tables import Schema
 from polars_het.covariance.stated import Stated
 from polars_het.fitting.fit import Fit
-from polars_het.inference.rowwise import RowVerb
+from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Ref
 from polars_het.pooling.shrunken import Borrowed
-from polars_het.sources.base import RowPass, Source, T
+from polars_het.sources.base import Source, Stream, T
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 
@@ -88,8 +88,11 @@ class ShrunkenSource(Source):
     def table(self, model: Model, query: Query) -> Any:
         return self.inner.table(self.own(model), self._query(query))
 
-    def row_pass(self, model: Model, verb: RowVerb) -> RowPass:
-        return self.inner.row_pass(self.own(model), self._after(verb))
+    def augmented(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Stream:
+        return self.inner.augmented(self.own(model), self._after(verb), names)
+
+    def plan(self, model: Model, verb: RowVerb) -> RowPlan:
+        return self.inner.plan(self.own(model), self._after(verb))
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
         return self.inner.augment(self.own(model), self._after(verb), names)

@@ -16,7 +16,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowVerb
 from polars_het.model.new_rows import NewRows
-from polars_het.sources.base import RowPass, Source
+from polars_het.sources.base import Source, Stream, plan_of
 from polars_het.sources.call import Call
 from polars_het.sources.eager import predictions
 from polars_het.sources.pushdown import KeyFilter
@@ -63,9 +63,10 @@ class SolvedSource(Source):
     def predict(
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
     ) -> Any:
-        plan = self.plan(model, verb)
         if model.inputs.window is not None:
-            return stored_predictions(self.fit.engine.groups.keys, plan, names, new, rows)
+            plan = plan_of(self.solve(model), verb)
+            return stored_predictions(plan, names, new, rows)
+        plan = self.plan(model, verb)
         if hasattr(new, "mapInArrow"):
             from polars_het.sources.spark.source import scored
 
@@ -89,8 +90,8 @@ class CollectedSource(SolvedSource):
         origin = self.origin.among(model, wanted)
         return CollectedSource(model, origin.solve(model), origin)
 
-    def row_pass(self, model: Model, verb: RowVerb) -> RowPass:
-        return self.origin.row_pass(model, verb)
+    def augmented(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Stream:
+        return self.origin.augmented(model, verb, names)
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
         rows = self.origin.augment(model, verb, names)

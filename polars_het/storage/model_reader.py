@@ -1,5 +1,6 @@
 """The column `model` read back, as variables and terms."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -17,13 +18,15 @@ from polars_het.model.design import Design, Factor, Term
 from polars_het.model.dtypes import resolution_of
 from polars_het.model.expression_trees import FITTED, fitted
 from polars_het.model.formula import interaction, translate
-from polars_het.model.inputs import PREFIX, Inputs
-from polars_het.model.variables import Ref, Role, Variable, column, resolve
+from polars_het.model.inputs import Inputs
+from polars_het.model.responses import RESPONSE, Stack
+from polars_het.model.variables import PREFIX, Ref, Role, Variable, column, resolve
 from polars_het.model.window import Window
 from polars_het.storage.columns import NUMBERS, array, damaged
 from polars_het.storage.dtype_text import parse_dtype
-from polars_het.storage.model_writer import checksum, expression_text, with_learned
+from polars_het.storage.model_writer import checksum, with_learned
 
+_SEVERAL = "response", "responses"  # a role and an origin
 _ROLES: dict[str, Role] = {
     "key": "key",
     "response": "number",
@@ -54,6 +57,8 @@ class ModelReader:
                 f"`expressions` has {unknown.pop()!r}, which the stored model has no input for; "
                 f"its expressions are {wanted}"
             )
+        described = (e["text"] for e in self.entries if (e["role"], e["origin"]) == _SEVERAL)
+        self.inputs.stack = next((Stack.rowless(json.loads(text)) for text in described), None)
         self.variables = {
             place: self._variable(entry, keys.get(entry["name"]))
             for place, entry in enumerate(self.entries, start=1)
@@ -63,7 +68,11 @@ class ModelReader:
             self.inputs.window = Window.described(self.inputs.keys[-1].ref.name, model["window"])
 
     def _variable(self, entry: dict[str, Any], key_dtype: pl.DataType | None) -> Variable:
-        inputs, ref = self.inputs, self._ref(entry)
+        inputs, stack = self.inputs, self.inputs.stack
+        if stack and entry["name"] == RESPONSE and entry["role"] in ("key", "response"):
+            inputs.variables.append(stack.key if entry["role"] == "key" else stack.y)
+            return inputs.variables[-1]
+        ref = self._ref(entry)
         role = _ROLES.get(entry["role"], "number" if entry["levels"] is None else "level")
         if ref.origin != "lost":
             variable = inputs.add(entry["role"], ref, role)
@@ -96,12 +105,12 @@ class ModelReader:
         if entry["origin"] == "formula":
             return translate(name, schema)[0]
         candidates = [Ref(name, dtype, expr) for given, expr in self._given if given == name]
-        if same := [ref for ref in candidates if expression_text(ref) == entry["text"]]:
+        if same := [ref for ref in candidates if ref.printed == entry["text"]]:
             return same[0]
         rivals = [e for e in self.entries if (e["name"], e["origin"]) == (name, "expression")]
         if not candidates or len(rivals) > 1:
             return Ref(name, dtype, origin="lost", text=entry["text"])
-        ref, now = candidates[0], expression_text(candidates[0])
+        ref, now = candidates[0], candidates[0].printed
         if set(ref.roots) - {FITTED} != set(entry["reads"]):
             raise ValueError(f"the expression {name!r} was {entry['text']}, and not {now}")
         warn(
@@ -178,6 +187,10 @@ def _named(expressions: Sequence[pl.Expr], schema: Schema) -> list[tuple[str, pl
         refs = resolve("expressions", expr, {**schema, FITTED: pl.Float64()})
         named += [(ref.name, ref.expr) for ref in refs if ref.expr is not None]
     return named
+
+
+def has_responses(model: dict[str, Any]) -> bool:
+    return any((entry["role"], entry["origin"]) == _SEVERAL for entry in model["inputs"])
 
 
 def key_inputs(model: dict[str, Any]) -> list[str]:

@@ -2,6 +2,7 @@
 All rows have the same, but for what each group's transforms have learned.
 """
 
+import json
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -15,8 +16,8 @@ from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, variables_of
 from polars_het.model.dtypes import as_number, is_quantity
 from polars_het.model.expression_trees import FITTED
-from polars_het.model.inputs import USABLE
-from polars_het.model.variables import Ref, Variable
+from polars_het.model.responses import RESPONSE
+from polars_het.model.variables import USABLE, Variable
 from polars_het.storage.columns import NUMBERS, lists
 from polars_het.storage.dtype_text import dtype_text
 
@@ -121,12 +122,20 @@ class ModelWriter:
             column = ref.roots[0]
             origin = "formula" if ref.origin == "formula" else "column"
         reads = {name: dtype for name, dtype in variable.reads.items() if name != FITTED}
+        text, inputs = ref.printed if origin == "expression" else None, self._fit.inputs
+        if (stack := inputs.stack) and variable is stack.y:
+            origin, column, text = "responses", None, json.dumps(stack.described)
+        elif stack and variable is stack.key:
+            origin, text = "responses", None
+            if not any(RESPONSE in each.reads for each in inputs.variables):
+                # Other readers take it for a column that new rows must have.
+                origin, reads = "column", {RESPONSE: ref.dtype}
         return {
             "name": ref.name,
             "role": role,
             "origin": origin,
             "column": column if variable.is_prepared else None,
-            "text": expression_text(ref) if origin == "expression" else None,
+            "text": text,
             "type": dtype_text(ref.dtype),
             "unit": variable.unit,
             "reads": list(reads),
@@ -163,10 +172,6 @@ def with_learned(models: pl.Series, learned: Mapping[int, pl.Series | pl.Expr]) 
     for place, numbers in learned.items():
         entries[place] = entries[place].struct.unnest().with_columns(learned=numbers).to_struct()
     return models.struct.unnest().with_columns(inputs=pl.concat_list(entries)).to_struct()
-
-
-def expression_text(ref: Ref) -> str | None:
-    return ref.text if ref.expr is None else str(ref.expr.meta.undo_aliases())
 
 
 def level_texts(values: pl.Series) -> pl.Series:

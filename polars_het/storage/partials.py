@@ -5,6 +5,7 @@ v, whatever the coefficients turn out to be. A part keeps those moments in its o
 orthogonal coordinates, so that no digit is lost before the parts meet.
 """
 
+import json
 import math
 from collections.abc import Sequence
 from functools import cache
@@ -31,6 +32,7 @@ from polars_het.model.design import Design, Factor
 from polars_het.model.dtypes import exceeds_float, resolution_of
 from polars_het.model.expression_trees import holds_rows, is_elementwise
 from polars_het.model.inputs import Inputs
+from polars_het.model.responses import RESPONSE
 from polars_het.model.variables import Variable
 from polars_het.storage.columns import (
     FIRST_FORMAT,
@@ -43,7 +45,13 @@ from polars_het.storage.columns import (
     statuses,
 )
 from polars_het.storage.dtype_text import parse_dtype
-from polars_het.storage.model_reader import ModelReader, key_inputs, level_values, reading
+from polars_het.storage.model_reader import (
+    ModelReader,
+    has_responses,
+    key_inputs,
+    level_values,
+    reading,
+)
 from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 from polars_het.storage.transit import keys_of, opened
 
@@ -62,7 +70,7 @@ PARTIAL: Schema = {
 
 
 def check_mergeable(inputs: Inputs, design: Design) -> None:
-    for variable in inputs.variables:
+    for variable in inputs.of_rows:
         expr = variable.ref.expr
         if expr is not None and (
             not is_elementwise(expr, inputs.schema) or holds_rows(expr, inputs.schema)
@@ -133,10 +141,13 @@ class Combined(NamedTuple):
 
 def _identity(model: dict[str, Any]) -> object:
     """What parts must share. Their levels and the widths of their numbers may differ."""
-    fields = "name", "role", "origin", "text", "unit", "reads", "learned"
+    fields = "name", "role", "origin", "unit", "reads", "learned"
     inputs = [
         [
             *(entry[name] for name in fields),
+            [each[:2] for each in json.loads(entry["text"])]
+            if entry["origin"] == "responses" and entry["text"]
+            else entry["text"],
             entry["levels"] is None,
             entry["type"] if "Enum" in entry["type"] else "",
         ]
@@ -167,7 +178,11 @@ def combine(
                 raise ValueError(
                     f"`by` has {name!r}, which is no key of the partials; {suggestion(name, names)}"
                 )
-        return _merge(layouts, names, names if by is None else list(dict.fromkeys(by)), expressions)
+        own = [RESPONSE] * has_responses(layouts[0][0])
+        kept = (
+            names if by is None else [name for name in dict.fromkeys(by) if name not in own] + own
+        )
+        return _merge(layouts, names, kept, expressions)
 
 
 def _stacked(frames: Sequence[pl.DataFrame]) -> Sequence[pl.DataFrame]:

@@ -130,6 +130,8 @@ class Stored:
         if count_groups(keys) < table.height:
             twice = keys.row(int(np.bincount(places).argmax())) if names else "with no key"
             raise ValueError(f"the table has a duplicated group, {twice}; keep one of its rows")
+        if (stack := reader.inputs.stack) is not None:
+            reader.inputs.stack = stack.among(keys[stack.key.slot].unique().to_list())
         return Stored(_with_df(table, model["cov"])[np.argsort(places)], keys, reader)
 
     @cached_property

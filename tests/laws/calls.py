@@ -16,6 +16,7 @@ class Verb(NamedTuple):
     ask: object  # from the fit and the `Call`
     traits: tuple = ()
     unlike_dummies: tuple | None = ()  # columns that describe the slopes alone; None for all
+    across: bool = False  # whether it weighs the groups against each other
 
 
 _SLOPES = ("df_model", "f_statistic", "f_p_value", "status")
@@ -57,7 +58,19 @@ VERBS = {
         (),
         ("statistic",),
     ),
+    "pool": Verb(lambda fit, c: fit.pool(within=c.within), across=True),
+    "shrink": Verb(lambda fit, c: fit.shrink(within=c.within), across=True),
+    "shrink and predict": Verb(
+        lambda fit, c: fit.shrink(c.names[:1] or None, within=c.within).predict(c.new),
+        across=True,
+    ),
+    "rank": Verb(
+        lambda fit, c: fit.rank((*c.names, "x1")[0], within=c.within, moderate=False), across=True
+    ),
+    "adjust": Verb(lambda fit, c: fit.adjust("holm", within=["term", *c.families]), across=True),
 }
+
+RESPONSES = {"one": (), "several": ("y", "count", "narrow")}
 
 ESTIMATORS = {
     "ols": ("ols", {}, ()),
@@ -157,6 +170,7 @@ class Case:
     """A choice from each table."""
 
     verb: str = "fit"
+    responses: str = "one"
     estimator: str = "ols"
     cov: str = "classical"
     keys: str = "none"
@@ -179,7 +193,7 @@ class Case:
         if self.terms == "effects alone" and self.absorbed == "none":
             return False
         if self.route in COLUMNS:
-            plain = (self.estimator, self.cov) == ("ols", "classical")
+            plain = (self.responses, self.estimator, self.cov) == ("one", "ols", "classical")
             return (
                 plain
                 and self.verb in ("fit", "augment")
@@ -188,7 +202,7 @@ class Case:
         if self.route == "combined":
             # A combined fit is least squares, and has no columns but the model's.
             return self.estimator == "ols" and self.verb not in ("bp", "variance_model")
-        return self.route != "filtered" or self.keys != "none"
+        return self.route != "filtered" or (self.keys != "none" and not VERBS[self.verb].across)
 
     def steps(self):
         """The traits of each call that it makes, in turn."""
@@ -210,6 +224,8 @@ class Case:
         last = {self.verb.split()[0], *VERBS[self.verb].traits, *fit, *on_spark}
         if self.verb == "wild_bootstrap" and T.CLUSTER not in fit:
             last.add(T.ROW_BOOTSTRAP)
+        if self.verb == "shrink and predict" and factors and self.route in STORED:
+            return [*steps, last, {"predict", T.STALE_EFFECTS}]
         return [*steps, last]
 
     def refusal(self):
@@ -221,7 +237,8 @@ class Case:
         return None
 
     def call(self):
-        rows = rows_for(self.awkward, self.keys != "none", self.seed)
+        groups = 1 if self.keys == "none" else 5 if VERBS[self.verb].across else 3
+        rows = rows_for(self.awkward, groups, self.seed)
         return Call(
             rows,
             new_rows(rows, self.seed),
@@ -235,6 +252,7 @@ class Case:
             TERMS[self.terms],
             self.route,
             self.engine,
+            RESPONSES[self.responses],
         )
 
 
@@ -254,6 +272,8 @@ class Call:
     terms: Terms
     route: str
     engine: str
+    responses: tuple = ()  # if they are several
+    is_last: bool = False  # whether no law need be applied to it
     dummies: tuple = ()  # columns that come before the terms
 
     def but(self, **changes):
@@ -264,15 +284,29 @@ class Call:
         return self.terms.names
 
     @property
+    def within(self):
+        return [key for key in self.keys if key != "g"]
+
+    @property
+    def families(self):
+        ends = [self.window.time] if self.window else []
+        return [*self.within, *["response"] * bool(self.responses), *ends]
+
+    @property
     def model(self):
         by = [*self.keys, *filter(None, [self.window])]
         model = {"by": by or None, "weights": self.weights, "intercept": self.terms.intercept}
         if isinstance(self.terms.x, str):
             effects = " + ".join(f if isinstance(f, str) else "^".join(f) for f in self.absorbed)
-            return {"y": f"y ~ {self.terms.x}{' | ' * bool(effects)}{effects}", **model}
+            left = " + ".join(self.responses) or "y"
+            return {"y": f"{left} ~ {self.terms.x}{' | ' * bool(effects)}{effects}", **model}
         if self.absorbed:
             model["absorb"] = [f if isinstance(f, str) else pl.struct(f) for f in self.absorbed]
-        return {"y": "y", "x": [*self.dummies, *(self.terms.x or self.names)], **model}
+        return {
+            "y": list(self.responses) or "y",
+            "x": [*self.dummies, *(self.terms.x or self.names)],
+            **model,
+        }
 
     def fit(self, run):
         verb, options, _ = ESTIMATORS[self.estimator]

@@ -11,6 +11,7 @@ from tests.laws.rows import AWKWARD
 
 CHOICES = {
     "verb": calls.VERBS,
+    "responses": calls.RESPONSES,
     "estimator": calls.ESTIMATORS,
     "cov": calls.COVARIANCES,
     "keys": calls.KEYS,
@@ -39,7 +40,12 @@ def _cost(case):
         case.window == "rolling",
         case.engine == "compiled",
     ]
-    return 2 ** sum(slow) + (case.window != "none") + (case.keys != "none")
+    return (
+        2 ** sum(slow)
+        + (case.window != "none")
+        + (case.keys != "none")
+        + 2 * (case.responses != "one")
+    )
 
 
 def _drawn(random, choices, fixed, plainness):

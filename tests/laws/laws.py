@@ -10,10 +10,12 @@ from functools import reduce
 
 import numpy as np
 import polars as pl
+import polars.selectors as cs
 
 import polars_het as het
 from tests.laws.calls import COLUMNS, VERBS, Terms
 from tests.laws.comparing import assert_equal
+from tests.laws.decisions import check_decision
 from tests.laws.routes import CHOSEN, run
 from tests.support import without
 
@@ -25,7 +27,8 @@ def hold(call, result):
     for plainer, expected, shaped in law(call, result) if law else ():
         found = run(plainer)
         assert_equal(expected, shaped(found), plainer, law.__name__)
-        hold(plainer, found)
+        if not plainer.is_last:
+            hold(plainer, found)
 
 
 def _as_it_is(table):
@@ -75,6 +78,27 @@ def expressions(call, result):
         )[result.columns]
 
     yield call.but(route="live"), result, spread
+
+
+def responses(call, result):
+    """Each response is fitted alone."""
+    for name in call.responses:
+        alone = call.but(rows=call.rows.with_columns(y=name), responses=(), is_last=name != "y")
+        if "id" in result.columns:
+            suffix = f"_{name}"
+            own = result.select("id", cs.ends_with(suffix))
+            own = own.rename({column: column.removesuffix(suffix) for column in own.columns})
+            yield alone, own, lambda table: _added(call, table)
+        else:
+            yield alone, result.filter(response=name).drop("response"), _as_it_is
+
+
+def decision(call, result):
+    """The verbs across groups follow from the coefficient table."""
+    table = run(plain := call.but(verb="fit"))
+    check_decision(call, result, table)
+    hold(plain, table)
+    return ()
 
 
 def _reads(call):
@@ -360,6 +384,8 @@ LAWS = [
     (expressions, lambda call: call.route in COLUMNS),
     (filtered, lambda call: call.route == "filtered"),
     (stored, lambda call: call.route != "live"),
+    (responses, lambda call: call.responses),
+    (decision, lambda call: VERBS[call.verb].across),
     (window, lambda call: call.window is not None),
     (by, lambda call: call.keys),
     (frequency, lambda call: isinstance(call.weights, het.Frequency)),

@@ -76,9 +76,9 @@ AWKWARD = {
 }
 
 
-def rows_for(awkward, grouped, seed):
+def rows_for(awkward, groups, seed):
     random = np.random.default_rng(seed)
-    parts = [panel(random, key) for key in (["b", "a", None] if grouped else ["b"])]
+    parts = [panel(random, key) for key in ["b", "a", None, "c", "d"][:groups]]
     parts[0] = AWKWARD[awkward](parts[0], random).cast(parts[0].schema)
     rows = pl.concat(parts).sample(fraction=1, shuffle=True, seed=seed)
     start = pl.lit(datetime(2023, 3, 10, 7)).dt.replace_time_zone("UTC")
@@ -88,6 +88,8 @@ def rows_for(awkward, grouped, seed):
         state=unit % 6,
         segment=(unit % 2).fill_null(0),
         half=period // 4,
+        count=pl.when(pl.int_range(pl.len()) % 17 > 0).then(pl.col("n") // 999 + 10 * unit),
+        narrow=(3 * y).cast(pl.Float32),
         cohort=unit % 5,
         age=period - unit % 5,
         at=(start + pl.duration(hours=pl.col("t"))).dt.convert_time_zone(ZONE),

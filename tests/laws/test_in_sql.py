@@ -18,16 +18,17 @@ from tests.support.engines.chain import Chain
 pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 
 LEVERAGE = ("HC2", "HC3", "HC4", "HC4m", "HC5")
-ARRANGED = ("fit", "bp", "white", "vcov", "wald")  # the macros that take `absorb` and a window
+ACROSS = ("pool", "shrink", "rank", "adjust")
+ARRANGED = ("fit", "bp", "white", "vcov", "wald", *ACROSS)  # which take `absorb` and a window
 
 
 def has_a_macro(case):
     return (
         is_accepted(case)
-        and case.route == "live"
+        and (case.route, case.responses) == ("live", "one")
         and case.terms in ("columns", "no intercept", "timestamp", "categorical", "effects alone")
         and case.absorbed != "interacted"
-        and case.verb not in ("delta", "effects", "within", "wild_bootstrap")
+        and case.verb not in ("delta", "effects", "within", "wild_bootstrap", "shrink and predict")
         # A macro has no earlier call whose covariance could have left rows out.
         and (case.verb, case.awkward) != ("augment", "holes")
     )
@@ -43,10 +44,10 @@ def is_lacking(case):
     verb, estimator = case.verb.split()[0], ESTIMATORS[case.estimator]
     return any(
         [
-            case.cov == "CR2" and verb in ("fit", "glance", "vcov", "wald", "predict"),
+            case.cov == "CR2" and verb in ("fit", "glance", "vcov", "wald", "predict", *ACROSS),
             case.terms == "effects alone",
             (absorbs or windowed) and verb not in ARRANGED,
-            (absorbs or (windowed and verb == "fit")) and case.estimator != "ols",
+            (absorbs or (windowed and verb in ("fit", "adjust"))) and case.estimator != "ols",
             windowed and (absorbs or counted),
             absorbs and counted,
             absorbs and verb not in ("bp", "white") and case.cov.startswith("CR3"),
@@ -59,7 +60,8 @@ def is_lacking(case):
             and (
                 estimator[0] == "gls" or "method" in estimator[1] or verb in ("boxcox", "diagnose")
             ),
-            case.estimator == "two-way" and (verb, case.cov) not in [("fit", "classical")],
+            case.estimator == "two-way"
+            and (verb, case.cov) not in [(each, "classical") for each in ("fit", *ACROSS)],
             verb == "chow" and case.cov in LEVERAGE[2:],
         ]
     )
@@ -93,7 +95,7 @@ def test_what_a_macro_lacks_raises_and_is_never_another_number(case):
 def is_scored(case):
     return (
         is_accepted(case)
-        and (case.route, case.verb.split()[0]) == ("parquet", "predict")
+        and (case.route, case.verb.split()[0], case.responses) == ("parquet", "predict", "one")
         and case.terms != "expressions"
         and (case.absorbed != "interacted" or case.terms in ("formula", "learned"))
     )

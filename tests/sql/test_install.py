@@ -14,10 +14,11 @@ SLOPE = "SELECT estimate FROM het_ols('points', 'y', ['x']) WHERE term = 'x'"
 MACROS = "FROM duckdb_functions() WHERE function_type LIKE '%macro' AND NOT internal"
 
 VERBS = """ols wls gls fgls robust_se bp white goldfeld_quandt brown_forsythe durbin_watson boxcox
-    diagnose glance moments vcov wald variance_model augment predict chow store""".split()  # noqa: SIM905
-OTHERS = """category fitted fit_gls fit_fgls window score t_sf t_isf normal_sf normal_isf chi2_sf
-    f_sf""".split()  # noqa: SIM905
-ARRANGED = ("ols", "wls", "robust_se", "bp", "white", "vcov", "wald")
+    diagnose glance moments vcov wald variance_model augment predict chow store
+    pool shrink rank""".split()  # noqa: SIM905
+OTHERS = """adjust category fitted fit_gls fit_fgls window score t_sf t_isf normal_sf normal_isf
+    chi2_sf f_sf""".split()  # noqa: SIM905
+ARRANGED = ("ols", "wls", "robust_se", "bp", "white", "vcov", "wald", "pool", "shrink", "rank")
 
 
 def slope(connection, query=SLOPE):

@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_het.common.queries import collect
 from polars_het.common.types import Array
-from polars_het.model.inputs import PREFIX
+from polars_het.model.variables import PREFIX
 
 GROUP = f"{PREFIX}group"
 

@@ -15,7 +15,7 @@ from polars_het.engine.seam.rows import Column, ColumnKernel, Function, Kernel, 
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.seam.symbols import SymbolVector
 from polars_het.model.dtypes import as_read
-from polars_het.model.inputs import PREFIX, USABLE
+from polars_het.model.variables import PREFIX, USABLE
 
 
 class ExprRows(Rows):

@@ -105,7 +105,7 @@ class Absorbed(Estimated):
         return replace(self, solution=solution)
 
     def qualified(self, status: Array) -> Array:
-        return worst(status, Status.NOT_CONVERGED.where(~self.sweep.converged))
+        return worst(status, Status.NOT_CONVERGED.where(~self.sweep.converged.all(axis=1)))
 
     def summary(self, fit: Fit) -> dict[str, Array]:
         mean = replace(Regressors.constant_alone().explaining(fit.y), weight=fit.weight)
@@ -115,7 +115,7 @@ class Absorbed(Estimated):
             "r_squared": r_squared,
             "r_squared_within": only(np.isfinite(r_squared), explained / (explained + sse)),
             "n_singletons": self.sweep.panel.n_singletons,
-            "sweeps": self.sweep.iterations,
+            "sweeps": self.sweep.iterations.max(axis=1),
         }
 
     def cluster_degrees(self, fit: Fit, slots: Sequence[str], pooled: Pooling) -> Array:

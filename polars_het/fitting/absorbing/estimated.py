@@ -18,8 +18,7 @@ from polars_het.fitting.effects import Effects
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.solution import Solution
 from polars_het.model.dtypes import is_text
-from polars_het.model.inputs import PREFIX
-from polars_het.model.variables import Variable
+from polars_het.model.variables import PREFIX, Variable
 
 RELATIONS = [f"relation{i}" for i in range(PROBES)]
 ADDENDS = ["at_origin", "related", *RELATIONS]

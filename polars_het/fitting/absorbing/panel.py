@@ -1,6 +1,6 @@
 """The rows of a fit that absorbs effects: their levels, and their values as arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,14 +13,12 @@ from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.groups import locate
 from polars_het.engine.seam.rows import VectorKernel
 from polars_het.fitting.absorbing.factors import Levelled, without_singletons
 from polars_het.fitting.absorbing.identification import Identification
 from polars_het.fitting.absorbing.projection import Projection
 from polars_het.model.design import Design
-from polars_het.model.inputs import PREFIX, USABLE
-from polars_het.model.variables import Variable
+from polars_het.model.variables import PREFIX, USABLE, Variable
 
 
 def in_memory(engine: Engine) -> MemoryEngine:
@@ -41,7 +39,7 @@ class Panel:
     n_singletons: Array
 
     @staticmethod
-    def of(held: MemoryEngine, design: Design) -> tuple[Engine, "Panel"]:
+    def of(held: MemoryEngine, design: Design) -> "Panel":
         frame, n_groups, ids = held.frame, len(held.groups), held.ids()
         rows: Array | slice = slice(None) if ids.min(initial=0) >= 0 else np.flatnonzero(ids >= 0)
         groups, counts = ids[rows], design.counts
@@ -56,12 +54,18 @@ class Panel:
         if not kept.all():
             rows, groups = np.arange(frame.height)[rows][kept], groups[kept]
             factors = [factor.among(kept) for factor in factors]
-            copies, usable = None if copies is None else copies[kept], np.zeros(frame.height, bool)
-            usable[rows] = True
-            frame = frame.with_columns(pl.Series(USABLE, usable))
-            held = MemoryEngine.located(frame, held.keys, locate(frame, held.keys))
-        engine = held if counts is None else FrequencyEngine.over(held, counts.slot)
-        return engine, Panel(design.absorbed, factors, rows, groups, copies, n_singletons)
+            copies = None if copies is None else copies[kept]
+        return Panel(design.absorbed, factors, rows, groups, copies, n_singletons)
+
+    def engine(self, held: MemoryEngine, design: Design) -> Engine:
+        """In which the singletons are not usable."""
+        if self.n_singletons.any():
+            ids = np.full(held.frame.height, -1, dtype=np.int32)
+            ids[self.rows] = self.groups
+            frame = held.frame.with_columns(pl.Series(USABLE, ids >= 0))
+            kept = MemoryEngine.located(frame, held.keys, ids, usable_only=False)
+            held = replace(kept, dropped=held.dropped + self.n_singletons)
+        return held if design.counts is None else FrequencyEngine.over(held, design.counts.slot)
 
     @property
     def n_groups(self) -> int:
@@ -89,7 +93,7 @@ class Panel:
         pieces = [values for _, values in in_memory(engine).rows.evaluate(Pass(kernel))]
         return (pieces[0] if len(pieces) == 1 else np.hstack(pieces))[:, self.rows]
 
-    def write(self, engine: Engine, values: Array) -> tuple[Engine, list[str]]:
+    def write(self, engine: Engine, values: Iterable[Array]) -> tuple[Engine, list[str]]:
         """The engine with a new slot for each line, which is NaN outside these rows."""
         series, height = [], in_memory(engine).frame.height
         for j, line in enumerate(values):

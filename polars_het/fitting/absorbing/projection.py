@@ -26,7 +26,7 @@ _ROUNDS_PER_LEVEL = 10  # One would do in exact arithmetic, so a group that need
 
 class Projected(NamedTuple):
     effects: list[Array]  # for each factor, (levels, variables)
-    iterations: Array
+    iterations: Array  # (groups, variables)
     converged: Array
 
 
@@ -103,7 +103,7 @@ class Projection:
         by_variable = parallel_map(sums, list(variables), unlocked=True)
         swept, *others = (np.column_stack(each) for each in zip(*by_variable, strict=True))
         if not others or not len(swept):
-            none = np.zeros(self.n_groups, dtype=np.int64)
+            none = np.zeros(lengths.shape, dtype=np.int64)
             return Projected([swept / self.level_weights[:, None], *others], none, none == 0)
         total, cross, _ = self._system
         swept /= total[:, None]
@@ -120,8 +120,8 @@ class Projection:
         )
         return Projected(
             self._by_factor(swept, np.hstack([part.effects[0] for part in parts])),
-            np.max([part.iterations for part in parts], axis=0),
-            np.all([part.converged for part in parts], axis=0),
+            np.hstack([part.iterations for part in parts]),
+            np.hstack([part.converged for part in parts]),
         )
 
     def _by_factor(self, swept: Array, rest: Array) -> list[Array]:
@@ -163,14 +163,14 @@ class Projection:
 
         solution, residual = np.zeros_like(target), np.ascontiguousarray(target).copy()
         direction, last, level = np.zeros_like(residual), residual, np.full(lengths.shape, np.inf)
-        iterations, factorised = np.zeros(self.n_groups, dtype=np.int64), None
+        iterations, factorised = np.zeros(lengths.shape, dtype=np.int64), None
         patience = _ROUNDS_PER_LEVEL * (np.bincount(groups, minlength=self.n_groups)[:, None] + 3)
         for done in range(_MAX_ROUNDS):
             if not (moving := is_above(residual, _TOLERANCE) & (done < patience)).any():
                 break
             if done == _PLAIN_ROUNDS and (factorised := self._incomplete) is not None:
                 level = np.full(lengths.shape, np.inf)
-            iterations += moving.any(axis=1)
+            iterations += moving
             better = residual * scale if factorised is None else factorised.solve(residual)
             turn = np.where(moving, by_group @ (better * (residual - last)) / level, 0.0)
             direction, level = better + turn[groups] * direction, by_group @ (better * residual)
@@ -186,7 +186,7 @@ class Projection:
         failed = is_above(target - self._times(solution), _ACCEPTED) | ~np.isfinite(
             by_group @ solution
         )
-        return Projected([solution], iterations, np.logical_not(failed.any(axis=1)))
+        return Projected([solution], iterations, ~failed)
 
     @cached_property
     def _incomplete(self) -> Any:

@@ -67,7 +67,7 @@ class SweptRefits(Refits):
         new = Swept.of(self._panel, sweep.projection, self._read(start.engine, response))
         floor = np.pad(_RESPONSE_NOISE * np.sqrt(new.lengths), [(0, 0), (len(start.x), 0)])
         fit = self._solved(
-            start.engine, sweep.with_last(new.values, new.effects), start.weight, floor
+            start.engine, sweep.with_last(new.values[0], new.effects), start.weight, floor
         )
         return start.refitted(fit.solution, engine=fit.engine, effects=fit.effects)
 

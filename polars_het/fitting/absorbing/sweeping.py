@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -21,11 +22,12 @@ class Swept:
 
     panel: Panel
     projection: Projection
-    values: Array  # (m, rows)
+    values: Sequence[Array]  # of each variable
     effects: Sequence[Array]  # for each factor, (levels, m)
-    iterations: Array
-    converged: Array
+    iterations: Array  # (groups, m)
+    converged: Array  # (groups, m)
     lengths: Array  # (groups, m) the weighted sums of squares that went into the last sweep
+    serves_again: bool  # whether it is the first sweep, and no variable was spoiled
 
     @staticmethod
     def of(
@@ -45,13 +47,13 @@ class Swept:
             found = found._replace(effects=effects, converged=more.converged)
         if spoiled.any():
             values[spoiled[panel.groups].T] = np.nan
-        return Swept(panel, projection, values, *found, lengths)
+        return Swept(panel, projection, list(values), *found, lengths, not spoiled.any())
 
     def again(self, projection: Projection, correction: Array | float = 0.0) -> "Swept":
         """Under other weights, or under the same to remove what rounding left of the effects."""
-        more = Swept.of(self.panel, projection, self.values + correction)
+        more = Swept.of(self.panel, projection, np.add(self.values, correction))
         effects = [a + b for a, b in zip(self.effects, more.effects, strict=True)]
-        return replace(more, effects=effects)
+        return replace(more, effects=effects, serves_again=False)
 
     def regress(
         self, engine: Engine, weight: ColumnKernel | None, included: Array | None, floor: Array
@@ -68,14 +70,22 @@ class Swept:
         both = zip(self.effects, effects, strict=True)
         return replace(
             self,
-            values=np.vstack([self.values[:-1], values]),
+            values=[*self.values[:-1], values],
             effects=[np.column_stack([own[:, :-1], new]) for own, new in both],
         )
 
+    def explaining(self, response: "Swept") -> "Swept":
+        """With another response that has been swept alone."""
+        arrays: dict[str, Any] = {
+            name: np.hstack([getattr(self, name)[:, :-1], getattr(response, name)])
+            for name in ("iterations", "converged", "lengths")
+        }
+        return replace(self.with_last(response.values[0], response.effects), **arrays)
+
     def values_of(self, shares: Array) -> Array:
         """Of a (groups, m) combination of the variables."""
-        result: Array = np.einsum("mr,rm->r", self.values, shares[self.panel.groups])
-        return result
+        both = zip(self.values, shares.T, strict=True)
+        return np.asarray(sum(line * share[self.panel.groups] for line, share in both))
 
     def effects_of(self, shares: Array) -> list[Array]:
         both = zip(self.effects, self.projection.factors, strict=True)

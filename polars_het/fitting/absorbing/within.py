@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from polars_het.common.status import Status
+from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Rows, Vector, slot_reader
@@ -24,15 +25,22 @@ _SOLVER_NOISE = 1e-8, 1e-10
 _SWEPT_AGAIN = 1e-8  # if less than this share of a variable's sum of squares is left
 
 
-def within(engine: Engine, inputs: Inputs, design: Design) -> Fit:
-    engine, panel = Panel.of(in_memory(engine.hold()), design)
-    engine, x = model_columns(engine, inputs, design.terms)
+def within(engine: Engine, inputs: Inputs, design: Design, like: Fit | None = None) -> Fit:
+    """`like` is the fit of another response on the same rows, whose sweep of x serves again."""
+    held = in_memory(engine.hold())
+    known = like.effects if like and isinstance(like.effects, Absorbed) else None
+    panel = Panel.of(held, design) if known is None else known.sweep.panel
+    engine, x = model_columns(panel.engine(held, design), inputs, design.terms)
     weight = None if design.weights is None else slot_reader(design.weights.slot)
     pooled = regress(engine, replace(x.after_constant().explaining(design.response), weight=weight))
-    swept_engine, swept, solution = _solve(engine, panel, pooled, x.included)
+    centre, earlier = np.nan_to_num(pooled.means), None
+    if known is not None and known.sweep.serves_again and pooled.finite.all():
+        centre[:, 1:-1], earlier = known.centre[:, :-1], known.sweep
+    swept = _sweep(engine, panel, pooled, centre, earlier)
+    swept_engine, swept, solution = _solve(engine, swept, pooled, centre, x.included)
     if not solution.kept.all():
         x = replace(x, slack=pooled.slack()[:, 1:])
-    effects = Absorbed(swept, np.nan_to_num(pooled.means[:, 1:]), solution, x)
+    effects = Absorbed(swept, centre[:, 1:], solution, x)
     status, estimated = assess(solution, x.included)
     status, y = effects.qualified(status), design.response
     fit = Fit(inputs, swept_engine, x, y, weight, solution, status, estimated, effects)
@@ -40,18 +48,28 @@ def within(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     return fit.failing(fault * (fault >= Status.NON_FINITE))
 
 
-def _solve(
-    engine: Engine, panel: Panel, pooled: Solution, included: Array | None
-) -> tuple[Engine, Swept, Solution]:
-    """Sweep the centred variables and regress. If little of one is left, sweep that again."""
-    raw, centre, spread = pooled.problem, np.nan_to_num(pooled.means), pooled.spread[:, 1:]
-    weight, noise = raw.weight, _stored_noise(pooled)
+def _sweep(
+    engine: Engine, panel: Panel, pooled: Solution, centre: Array, earlier: Swept | None
+) -> Swept:
+    """The centred variables. An `earlier` sweep has all of them but the response."""
+    raw, weight, first = pooled.problem, pooled.problem.weight, 1 if earlier is None else -1
+    values = panel.read(engine, lambda rows: raw.less(rows, centre)[first:])
+    lengths = only(pooled.finite & ~pooled.negative, pooled.spread[:, first:])
+    if earlier is not None:
+        return earlier.explaining(Swept.of(panel, earlier.projection, values, lengths))
     weights = (
         None if weight is None else panel.read(engine, lambda rows: rows.stack(weight(rows)))[0]
     )
-    projection, valid = panel.projection(weights), pooled.finite & ~pooled.negative
-    values = panel.read(engine, lambda rows: raw.less(rows, centre)[1:])
-    swept = Swept.of(panel, projection, values, np.where(valid[:, None], spread, np.nan))
+    return Swept.of(panel, panel.projection(weights), values, lengths)
+
+
+def _solve(
+    engine: Engine, swept: Swept, pooled: Solution, centre: Array, included: Array | None
+) -> tuple[Engine, Swept, Solution]:
+    """Regress the swept variables. If little of one is left, sweep that again."""
+    raw, spread, panel = pooled.problem, pooled.spread[:, 1:], swept.panel
+    weight, noise = raw.weight, _stored_noise(pooled, engine)
+    valid = pooled.finite & ~pooled.negative
 
     def fit(swept: Swept, lengths: Array) -> tuple[Engine, Swept, Solution]:
         """`lengths` are the sums of squares of what went into the last sweep."""
@@ -66,7 +84,7 @@ def _solve(
     if not little.any():
         return first
     lost = 0.0 if raw.remainders is None else panel.read(engine, lambda r: _lost(r, raw, centre))
-    again = replace(swept.again(projection, lost), iterations=swept.iterations)
+    again = replace(swept.again(swept.projection, lost), iterations=swept.iterations)
     return fit(again, solution.spread * (len(panel.factors) > 1))  # One factor needs no solver.
 
 
@@ -77,7 +95,7 @@ def _lost(rows: Rows, raw: Problem, centre: Array) -> Vector:
     return (rounded - raw.less(rows, centre) + raw.remainders(rows))[1:]
 
 
-def _stored_noise(pooled: Solution) -> Array:
+def _stored_noise(pooled: Solution, engine: Engine) -> Array:
     """(groups, m) the length of the rounding that the variables came with, and still have."""
     raw, spread = pooled.problem, np.sqrt(pooled.spread[:, 1:])
     precisions = raw.precisions_of(spread.shape[1] + 1)[1:]
@@ -87,4 +105,7 @@ def _stored_noise(pooled: Solution) -> Array:
     reads = [each.reads for each in precisions]  # Functions of one column share its rounding.
     narrow = rounding.resolutions(precisions) * [reads.count(each) == 1 for each in reads]
     noise: Array = rounding.SPREAD_NOISE * spread + (rounding.SIZE_NOISE + narrow) * size
+    if (shares := rounding.mixed_noise(raw.mixed, engine.groups.keys)) is not None:
+        level = np.abs(np.nan_to_num(pooled.means[:, -1])) * np.sqrt(pooled.pivots[:, 0])
+        noise[:, -1] += shares * (spread[:, -1] + level)
     return noise

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,13 +10,12 @@ import polars as pl
 import pyarrow as pa
 from pyspark.sql import functions, types
 
-from polars_het.diagnostics.diagnose import adjust
 from polars_het.engine.seam.base import Step
 from polars_het.fitting.fit import Fit
 from polars_het.model.inputs import Inputs
 from polars_het.sources.base import T
-from polars_het.sources.eager import EagerSource
 from polars_het.sources.query import Model, Query
+from polars_het.sources.responses import eager_source
 from polars_het.sources.spark.arrow import Reader, SparkFrame, chunks, struct, to_arrow
 
 _BUCKET_ROWS = 1_000_000
@@ -38,14 +38,14 @@ def hashed(
     frame: SparkFrame, reader: Reader, inputs: Inputs, prepare: Step | None = None
 ) -> SparkFrame:
     """Add `hash`. Spark computes it if the keys are plain columns and no `prepare` is given."""
-    refs = [key.ref for key in inputs.keys]
+    refs = [key.ref for key in inputs.row_keys]
     if not refs:
         return together(frame)
     if prepare is None and all(ref.expr is None for ref in refs):
         return frame.withColumn(
             "hash", functions.xxhash64(*(reader.places[ref.name] for ref in refs))
         )
-    slots, keyed = [key.slot for key in inputs.keys], prepare or inputs.prepare
+    slots, keyed = [key.slot for key in inputs.row_keys], prepare or inputs.wide
 
     def add_hash(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for table in chunks(batches):
@@ -104,17 +104,19 @@ def table(
     schema, result = _with_fields(struct(dtypes), [("row", types.LongType())]), query.schema(model)
 
     def fit_bucket(rows: pa.Table) -> pa.Table:
-        source = EagerSource(reader(_in_input_order(rows)))
-        frame = query.frame(model, source.solve(model))
+        source = eager_source(reader(_in_input_order(rows)), model)
+        frame = source.collect(model, replace(query, alpha=None))
         return to_arrow(frame.hstack([pl.Series("__het_row", np.arange(frame.height))]), schema)
 
     frame = buckets.applyInArrow(fit_bucket, schema)
-    if (alpha := query.alpha) is not None:
-        first = len(result) - len(query.columns)
+    if query.alpha is not None:
+        first = len(result) - len(query.columns) - (model.inputs.stack is not None)
 
         def adjust_all(rows: pa.Table) -> pa.Table:
-            evidence = rows.select(schema.names[first:-1]).rename_columns(list(query.columns))
-            adjusted = to_arrow(adjust(pl.DataFrame(evidence), alpha), struct(dtypes[first:]))
+            evidence = rows.select(schema.names[first:-1]).rename_columns(list(result)[first:])
+            adjusted = to_arrow(
+                query.finished(model, pl.DataFrame(evidence)), struct(dtypes[first:])
+            )
             return pa.table([*rows.columns[:first], *adjusted.columns, rows["row"]], schema.names)
 
         frame = frame.groupBy(functions.lit(0).alias("all")).applyInArrow(adjust_all, schema)
@@ -126,11 +128,11 @@ def each(buckets: Any, reader: Reader, model: Model, read: Callable[[Fit], T]) -
     """What is read off each bucket's fit comes to the driver."""
 
     def read_bucket(rows: pa.Table) -> pa.Table:
-        source = EagerSource(reader(_in_input_order(rows)))
-        return pa.table({"read": [pickle.dumps(read(source.solve(model)))]})
+        source = eager_source(reader(_in_input_order(rows)), model)
+        return pa.table({"read": [pickle.dumps(source.each(model, read, ordered=True))]})
 
     found = buckets.applyInArrow(read_bucket, "read binary").collect()
-    return [pickle.loads(row.read) for row in found]
+    return [piece for row in found for piece in pickle.loads(row.read)]
 
 
 def with_columns(table: pa.Table, columns: Iterable[pl.Series]) -> pa.Table:

@@ -22,9 +22,9 @@ from polars_het.model.limits import MAX_TERMS
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Ref, Variable
 from polars_het.sources.base import Source, T
-from polars_het.sources.eager import EagerSource
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
+from polars_het.sources.responses import eager_source
 from polars_het.sources.spark import buckets
 from polars_het.sources.spark.arrow import (
     Reader,
@@ -47,6 +47,7 @@ _FEW_GROUPS = 1_000
 class SparkSource(Source):
     frame: SparkFrame
     options: Mapping[str, Any]
+    filters: tuple[KeyFilter, ...] = ()  # which the frame has passed, each row with some response
     _known: dict[object, Any] = field(default_factory=dict)  # shared by the verbs of a chain
 
     @staticmethod
@@ -84,7 +85,7 @@ class SparkSource(Source):
         return new
 
     def _reader(self, model: Model) -> Reader:
-        variables = model.inputs.variables
+        variables = model.inputs.of_rows
         require_local(variables, self.schema)
         require_known_zone(self.frame, variables)
         for name in {name for v in variables for name, dtype in v.reads.items() if is_text(dtype)}:
@@ -114,7 +115,7 @@ class SparkSource(Source):
             raise ValueError(
                 f"{needs} all rows of a group on one worker, so it cannot use strategy='sums'"
             )
-        if strategy == "sums" or (strategy == "auto" and not ordered and not model.inputs.keys):
+        if strategy == "sums" or (strategy == "auto" and not ordered and not model.inputs.row_keys):
             return False
         sizes, limit = self._sizes(model), self.options.get("max_group_rows", MAX_GROUP_ROWS)
         if strategy == "auto" and not ordered:
@@ -130,6 +131,7 @@ class SparkSource(Source):
 
     def _with_levels(self, model: Model) -> Model:
         """The model with the levels of its categoricals over all groups."""
+        model = replace(model, inputs=model.inputs.choosing(self.filters))
         variables = [
             v for v in model.inputs.variables if v.role == "level" and not v.ref.uses_fitted
         ]
@@ -161,12 +163,13 @@ class SparkSource(Source):
     def solve(self, model: Model) -> Fit:
         if (key := (model.estimator, *model.inputs.variables)) not in self._known:
             model, reader = self._with_levels(model), self._reader(model)
-            sizes = self._known.get(("sizes", *model.inputs.keys))
+            sizes, stack = self._known.get(("sizes", *model.inputs.keys)), model.inputs.stack
+            n_groups = sizes.n_groups if sizes else None if model.inputs.row_keys else 1
             engine = SparkEngine(
                 frame=self._read(reader),
                 reader=reader,
                 prepare=partial(model.inputs.prepare, marked=True),
-                n_groups=sizes.n_groups if sizes else None if model.inputs.keys else 1,
+                n_groups=n_groups and n_groups * (len(stack.names) if stack else 1),
                 by=model.inputs.by,
                 audit=model.audit,
             )
@@ -175,14 +178,15 @@ class SparkSource(Source):
         return fit
 
     def among(self, model: Model, wanted: KeyFilter) -> "SparkSource":
-        reader, frame, prepare = self._reader(model), by_position(self.frame), model.inputs.prepare
+        reader, frame, prepare = self._reader(model), by_position(self.frame), model.inputs.wide
 
         def keep(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for table in chunks(batches):
                 mask = wanted.mask(prepare(reader(table).lazy()).collect())
                 yield from table.filter(mask.to_arrow()).to_batches()
 
-        return SparkSource(frame.mapInArrow(keep, frame.schema).toDF(*self.schema), self.options)
+        kept = frame.mapInArrow(keep, frame.schema).toDF(*self.schema)
+        return SparkSource(kept, self.options, (*self.filters, wanted))
 
     def around(self, result: SparkFrame) -> "SparkSource":
         return SparkSource(result, self.options)
@@ -217,7 +221,7 @@ class SparkSource(Source):
         if not self._by_groups(model, ordered):
             return super().each(model, read, ordered)
         if not self._sizes(model).n_rows:
-            return EagerSource(self._reader(model)(None)).each(model, read, ordered)
+            return eager_source(self._reader(model)(None), model).each(model, read, ordered)
         return buckets.each(
             self._buckets(model), self._reader(model), self._with_levels(model), read
         )
@@ -228,19 +232,19 @@ class SparkSource(Source):
             return self.framed(self.collect(model, query), keys)
         reader = self._reader(model)
         if not self._sizes(model).n_rows:
-            return self.framed(EagerSource(reader(None)).collect(model, query), keys)
+            return self.framed(eager_source(reader(None), model).collect(model, query), keys)
         dtypes = self._types(keys, query.columns.values())
         return buckets.table(self._buckets(model), reader, self._with_levels(model), query, dtypes)
 
     def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> SparkFrame:
         reader, frame = self._reader(model), by_position(self.frame)
         if not self._by_groups(model, ordered=False):
-            frame = _in_place(frame, reader, model.inputs.prepare, self.plan(model, verb), names)
+            frame = _in_place(frame, reader, model.inputs.wide, self.plan(model, verb), names)
             return frame.toDF(*self.schema, *names)
         whole = self._with_levels(model)
 
         def columns(rows: pl.DataFrame) -> Sequence[pl.Series]:
-            return EagerSource(rows).augment(whole, verb, names).get_columns()[rows.width :]
+            return eager_source(rows, whole).augment(whole, verb, names).get_columns()[rows.width :]
 
         frame = buckets.hashed(buckets.numbered(frame), reader, model.inputs)
         return buckets.augment(frame, self._sizes(model), reader, columns, len(names)).toDF(
@@ -257,13 +261,13 @@ class SparkSource(Source):
         reader, whole = self._reader(model), self._with_levels(model)
 
         def columns(data: pl.DataFrame, fresh: pl.DataFrame) -> Sequence[pl.Series]:
-            result = EagerSource(data).predict(whole, verb, names, fresh, rows)
+            result = eager_source(data, whole).predict(whole, verb, names, fresh, rows)
             return result.lazy().collect().get_columns()[fresh.width :]
 
         # Polars hashes both sides, after it has brought their keys to one dtype.
         frames = (
             buckets.hashed(
-                buckets.numbered(self._read(reader)), reader, model.inputs, model.inputs.prepare
+                buckets.numbered(self._read(reader)), reader, model.inputs, model.inputs.wide
             ),
             buckets.hashed(buckets.numbered(frame), new_reader, rows.inputs, rows.prepare),
         )

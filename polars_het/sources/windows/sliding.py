@@ -23,7 +23,7 @@ from polars_het.engine.strategies.fourth_moments import Parts, moment_places, pa
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import expand
 from polars_het.model.design import Factor, Term
-from polars_het.model.inputs import USABLE
+from polars_het.model.variables import USABLE
 from polars_het.sources.query import Model
 from polars_het.sources.windows.spans import Spans, ranges
 

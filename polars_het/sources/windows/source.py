@@ -11,9 +11,8 @@ import polars as pl
 from polars_het.common.parallel import pipeline
 from polars_het.common.queries import collect
 from polars_het.common.status import Status, worst
-from polars_het.common.tables import Schema
+from polars_het.common.tables import Schema, floats
 from polars_het.common.types import Array
-from polars_het.diagnostics.diagnose import adjust
 from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.moments import MomentEngine
@@ -22,10 +21,10 @@ from polars_het.engine.seam.groups import Groups, locate
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import RowPlan, RowVerb
-from polars_het.model.inputs import USABLE
 from polars_het.model.new_rows import NewRows
+from polars_het.model.variables import USABLE
 from polars_het.sources.base import Source, T, plan_of
-from polars_het.sources.lazy import deferred
+from polars_het.sources.lazy import deferred, with_floats
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 from polars_het.sources.windows import sliding
@@ -165,18 +164,11 @@ class WindowedSource(Source):
         return [part for parts in stretches for part in parts]
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
-        job, n_keys = self._job(model), len(model.inputs.keys)
-        frames = [pl.DataFrame(schema=query.schema(model))]
+        job, frames = self._job(model), [pl.DataFrame(schema=query.schema(model))]
         if len(job.spans):
-            for parts in job.each(lambda fit: query.frame(model, fit), ordered=query.ordered):
-                table = pl.concat(parts)
-                if len(parts) > 1:
-                    keys = pl.DataFrame({str(i): table.to_series(i) for i in range(n_keys)})
-                    ranks = pl.arg_sort_by(keys.columns, nulls_last=True, maintain_order=True)
-                    table = table[keys.select(ranks).to_series()]
-                frames.append(table)
-        table = pl.concat(frames)
-        return table if query.alpha is None else adjust(table, query.alpha)
+            stretches = job.each(lambda fit: query.frame(model, fit), ordered=query.ordered)
+            frames += [query.merged(model, parts) for parts in stretches]
+        return query.finished(model, pl.concat(frames))
 
     def table(self, model: Model, query: Query) -> pl.DataFrame | pl.LazyFrame:
         if isinstance(self.frame, pl.DataFrame):
@@ -194,7 +186,7 @@ class WindowedSource(Source):
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
     ) -> Any:
         def scored(frame: pl.DataFrame) -> pl.DataFrame:
-            job, prepared = self._job(model), collect(rows.prepare(frame.lazy()))
+            job, (prepared, own_names) = self._job(model), _long(rows, frame, names)
             windows = latest_before(job.spans.keys, prepared)
             keys, job.spans = job.spans.keys, job.spans.take(np.unique(windows[windows >= 0]))
             order = np.argsort(windows, kind="stable")
@@ -204,15 +196,30 @@ class WindowedSource(Source):
                 own = locate(fit.engine.groups.keys, keys)
                 members, _ = ranges(*(np.searchsorted(ranked, own, s) for s in ("left", "right")))
                 some = prepared[order[members]].with_columns(keys[ranked[members], -1:])
-                return order[members], plan_of(fit, verb).of_frame(some.lazy(), names)
+                return order[members], plan_of(fit, verb).of_frame(some.lazy(), own_names)
 
-            values = np.full((frame.height, len(names)), np.nan)
+            values = np.full((prepared.height, len(own_names)), np.nan)
             for parts in job.each(read, ordered=model.cov.ordered) if len(job.spans) else ():
                 for at, columns in parts:
                     values[at] = np.column_stack([column.to_numpy() for column in columns])
-            return frame.hstack(pl.DataFrame(values, names, orient="row").fill_nan(None))
+            return _with_values(frame, values, names)
 
         return at_once(scored, new, names, lazy=self.is_lazy)
+
+
+def _long(
+    rows: NewRows, new: pl.DataFrame, names: Sequence[str]
+) -> tuple[pl.DataFrame, Sequence[str]]:
+    """The new rows once for each response, which has windows of its own; and one's columns."""
+    prepared = rows.prepare(new.lazy())
+    if rows.stack is None:
+        return collect(prepared), names
+    return collect(rows.stack.long(prepared), "in-memory"), rows.stack.split(names)[0]
+
+
+def _with_values(new: pl.DataFrame, values: Array, names: Sequence[str]) -> pl.DataFrame:
+    wide = values.reshape(new.height, len(names))
+    return new.hstack([floats(name, line) for name, line in zip(names, wide.T, strict=True)])
 
 
 def at_once(
@@ -221,22 +228,21 @@ def at_once(
     """Predictions that need all new rows together."""
     if isinstance(new, pl.DataFrame) and not lazy:
         return scored(new)
-    schema = {**new.collect_schema(), **dict.fromkeys(names, pl.Float64())}
+    schema = with_floats(new.collect_schema(), names)
     rows = new.lazy()  # as they are now
     return deferred(lambda *_: [scored(collect(rows))], schema)
 
 
-def stored_predictions(
-    keys: pl.DataFrame, plan: RowPlan, names: Sequence[str], new: Any, rows: NewRows
-) -> Any:
+def stored_predictions(plan: RowPlan, names: Sequence[str], new: Any, rows: NewRows) -> Any:
     """From the windows of a fit that is at hand."""
     if not isinstance(new, pl.DataFrame | pl.LazyFrame):
         raise TypeError("a fit over windows predicts only on Polars frames")
 
     def scored(frame: pl.DataFrame) -> pl.DataFrame:
-        prepared = collect(rows.prepare(frame.lazy()))
+        keys, (prepared, own_names) = plan.keys, _long(rows, frame, names)
         windows = pl.Series(latest_before(keys, prepared)).replace(-1, None)
         ends = keys.to_series(keys.width - 1).gather(windows)
-        return frame.hstack(plan.of_frame(prepared.with_columns(ends).lazy(), names))
+        columns = plan.of_frame(prepared.with_columns(ends).lazy(), own_names)
+        return _with_values(frame, np.column_stack([each.to_numpy() for each in columns]), names)
 
     return at_once(scored, new, names, lazy=False)

@@ -11,7 +11,8 @@ from polars_het.common.types import Array
 from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.seam.groups import factorise, locate
 from polars_het.model.design import Design
-from polars_het.model.inputs import USABLE, Inputs
+from polars_het.model.inputs import Inputs
+from polars_het.model.variables import USABLE
 from polars_het.model.window import Window
 from polars_het.sources.windows import grid
 

@@ -7,6 +7,10 @@ _POSITIONAL = {
     "delta": (),
     "filter": (),
     "wild_bootstrap": (),
+    "pool": ("terms",),
+    "shrink": ("terms",),
+    "rank": ("term",),
+    "adjust": ("method",),
     "predict": ("new",),
     "variance_model": ("z",),
 }

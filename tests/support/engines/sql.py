@@ -28,7 +28,18 @@ COLUMN_OPTIONS = (
 MODEL_OPTIONS = ("y", "x", "by", "weights", "intercept", "absorb")
 FGLS_OPTIONS = ("z", "variance", "method", "max_iter", "tol")
 ESTIMATORS = ("ols", "wls", "gls", "fgls")
-USE_COVARIANCE = (*ESTIMATORS, "robust_se", "glance", "vcov", "wald", "predict", "store", "chow")
+DECISIONS = ("pool", "shrink", "rank")
+USE_COVARIANCE = (
+    *ESTIMATORS,
+    *DECISIONS,
+    "robust_se",
+    "glance",
+    "vcov",
+    "wald",
+    "predict",
+    "store",
+    "chow",
+)
 FITTED = het.fitted().meta.root_names()[0]
 
 
@@ -191,6 +202,8 @@ def translate(calls, columns):
         if (cov := call.options.get("cov") or ("HC3" if call.verb == "robust_se" else None))
     ]
     cov = covariances.pop() if covariances and verb in USE_COVARIANCE else {}
+    if verb in DECISIONS and not cov:
+        cov = {"cov": "classical"}
     required = [n for c in covariances for k in ("cluster", "time", "omega") for n in c.get(k, [])]
 
     estimator = {}
@@ -211,7 +224,15 @@ def translate(calls, columns):
     return verb, model | columns.resolve(own) | cov, required
 
 
+def adjusted(table, options):
+    store("tests", table)
+    query = "FROM het_adjust(" + ", ".join(["'tests'", *arguments(options)]) + ")"
+    return connection().sql(query).pl().cast(table.schema)
+
+
 def run(data, calls):
+    if calls[-1].verb == "adjust":
+        return adjusted(run(data, calls[:-1]) if calls[:-1] else data, calls[-1].options)
     columns = Columns(data)
     verb, options, required = translate(calls, columns)
     source, given = columns.extend(data), options.get("new", data)
@@ -246,7 +267,8 @@ def run(data, calls):
             if "window" in options
             else []
         )
-        types = [source.schema[name] for name in (*options.get("by", []), *ends)]
+        keys = [k for k in options.get("by", []) if verb != "pool" or k in result.columns]
+        types = [source.schema[name] for name in (*keys, *ends)]
     restored = (pl.Enum, pl.Categorical, pl.Int128, pl.Datetime, pl.Duration)
     return result.with_columns(
         column.cast(dtype)

@@ -1,0 +1,197 @@
+"""Several responses on rows in memory: each is fitted in turn, and they share what they can."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from polars_het.common.caching import cached_property
+from polars_het.common.queries import collect
+from polars_het.common.tables import Schema
+from polars_het.common.types import Array
+from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.seam.groups import factorise
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.levels import Levels
+from polars_het.inference.rowwise import ByResponse, RowPlan, RowVerb
+from polars_het.model.inputs import Inputs
+from polars_het.model.new_rows import NewRows
+from polars_het.model.responses import Stack
+from polars_het.model.variables import USABLE
+from polars_het.sources.base import Batches, Source, Stream, T, plan_of
+from polars_het.sources.eager import EagerSource, Solved, predictions
+from polars_het.sources.lazy import carried, deferred, lazy_predictions, with_floats
+from polars_het.sources.pushdown import KeyFilter
+from polars_het.sources.query import Model, Query
+
+
+def eager_source(frame: pl.DataFrame, model: Model) -> "EagerSource | EachResponse":
+    return EagerSource(frame) if model.inputs.stack is None else EachResponse(frame)
+
+
+@dataclass(eq=False)
+class _Shared:
+    """One reading of the rows."""
+
+    inputs: Inputs
+    stack: Stack
+    wide: pl.DataFrame
+    first: tuple[pl.Series, MemoryEngine, Fit] | None = None  # of a response that lacks no value
+
+    @cached_property
+    def _groups(self) -> tuple[pl.DataFrame, Array | None]:
+        slots = [slot for slot in self.inputs.by if slot != self.stack.key.slot]
+        if slots or self.wide.is_empty():
+            return factorise(self.wide[slots or [USABLE]])
+        return self.wide[:1, [USABLE]], None
+
+    @cached_property
+    def levels(self) -> dict[str, pl.Series]:
+        """So that all responses name the same terms."""
+        inputs = self.inputs
+        if not (wanted := [v for v in inputs.variables if v.role == "level" and v.is_prepared]):
+            return {}
+        usable = pl.any_horizontal(self.one(name)[USABLE] for name in self.stack.names)
+        whole = MemoryEngine.over(self.wide.with_columns(usable), [])
+        return {each.slot: Levels.of(whole, each, inputs).values for each in wanted}
+
+    def _chosen(self, name: str) -> tuple[pl.DataFrame, Array | None]:
+        """The groups that have this response, and each row's place among them."""
+        keys, ids = self._groups
+        keys = self.stack.labelled(keys, name).select(self.inputs.by)
+        for choice in self.stack.choices:
+            if not (kept := choice.mask(keys).to_numpy()).all():
+                places = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+                ids = places[np.zeros(self.wide.height, np.intp) if ids is None else ids]
+                keys = keys.filter(kept)
+        return keys, ids
+
+    def one(self, name: str) -> pl.DataFrame:
+        frame = self.stack.one(self.wide, name)
+        if self.stack.choices and (ids := self._chosen(name)[1]) is not None:
+            frame = frame.with_columns(pl.col(USABLE) & pl.Series(ids >= 0))
+        return frame
+
+    def start(self, model: Model, name: str, prepared: pl.DataFrame) -> Fit:
+        (keys, ids), usable = self._chosen(name), prepared[USABLE]
+        if self.first is not None and ids is self._groups[1] and usable.equals(self.first[0]):
+            _, engine, like = self.first
+            return model.start(engine.holding(prepared, keys), like)
+        engine = MemoryEngine.located(prepared, keys, ids)
+        fit = model.start(engine)
+        if ids is self._groups[1] and (self.first is None or usable.sum() > self.first[0].sum()):
+            self.first = usable, engine, fit
+        return fit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Member(EagerSource):
+    name: str
+    shared: Callable[[], _Shared]
+
+    def _prepare(self, model: Model) -> pl.DataFrame:
+        return self.shared().one(self.name)
+
+    def _start(self, model: Model, prepared: pl.DataFrame) -> Fit:
+        inputs = replace(model.inputs, levels={**self.shared().levels, **model.inputs.levels})
+        design = replace(model.design, response=self.shared().stack.alone(self.name))
+        return self.shared().start(
+            replace(model, inputs=inputs, design=design), self.name, prepared
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class EachResponse(Source):
+    """A lazy frame comes here if its rows must be held anyway."""
+
+    frame: pl.DataFrame | pl.LazyFrame
+    filters: tuple[KeyFilter, ...] = ()
+    solved: Mapping[str, Solved | None] = field(default_factory=dict)
+
+    @property
+    def is_lazy(self) -> bool:
+        return isinstance(self.frame, pl.LazyFrame)
+
+    @cached_property
+    def schema(self) -> Schema:
+        return self.frame.collect_schema()
+
+    def among(self, model: Model, wanted: KeyFilter) -> "EachResponse":
+        return EachResponse(self.frame, (*self.filters, wanted))
+
+    def _shared(self, model: Model, carry: Mapping[str, str] | None = None) -> _Shared:
+        inputs = model.inputs.choosing(self.filters)
+        assert inputs.stack is not None
+        wide = inputs.wide(self.frame.lazy(), carry=carry)
+        rows = collect(wide, "streaming" if self.is_lazy else "in-memory")
+        for wanted in self.filters:
+            rows = rows.filter(wanted.mask(rows))
+        return _Shared(inputs, inputs.stack, rows)
+
+    def _members(self, model: Model, shared: _Shared | None = None) -> Iterator[_Member]:
+        assert model.inputs.stack is not None
+        read = cache(lambda: shared or self._shared(model))
+        for name in model.inputs.stack.names:
+            yield _Member(pl.DataFrame(), self.solved.get(name), name=name, shared=read)
+
+    def remembering(self, model: Model) -> "EachResponse":
+        if self.is_lazy:
+            return self
+        solved = {each.name: each.remembering(model).solved for each in self._members(model)}
+        return replace(self, solved=solved)
+
+    def solve(self, model: Model) -> Fit:
+        shared = self._shared(model)
+        rows = collect(shared.stack.long(shared.wide.lazy()), "in-memory")
+        return model.finish(model.start(MemoryEngine.over(rows, model.inputs.by)))
+
+    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
+        return [read(member.solve(model)) for member in self._members(model)]
+
+    def collect(self, model: Model, query: Query) -> pl.DataFrame:
+        frames = self.each(model, lambda fit: query.frame(model, fit), query.ordered)
+        return query.finished(model, query.merged(model, frames))
+
+    def table(self, model: Model, query: Query) -> pl.DataFrame | pl.LazyFrame:
+        if not self.is_lazy:
+            return self.collect(model, query)
+        return deferred(lambda *_: [self.collect(model, query)], query.schema(model))
+
+    def augmented(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Stream:
+        def run(needed: Sequence[str], _: pl.Expr | None) -> Batches:
+            carry = carried(self.schema, needed)
+            shared = self._shared(model, carry)
+            rows, each = shared.wide[list(carry)].rename(carry), shared.stack.split(names)
+            for member, own in zip(self._members(model, shared), each, strict=True):
+                rows = rows.hstack(member.row_columns(model, verb, own))
+            return [rows]
+
+        return run
+
+    def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
+        run = self.augmented(model, verb, names)
+        if self.is_lazy:
+            return deferred(run, with_floats(self.schema, names))
+        return pl.concat(run(list(self.schema), None))
+
+    def plan(self, model: Model, verb: RowVerb) -> RowPlan:
+        assert model.inputs.stack is not None
+        plans = self.each(model, lambda fit: plan_of(fit, verb), ordered=False)
+        return ByResponse.of(model.inputs.stack, plans)
+
+    def predict(
+        self,
+        model: Model,
+        verb: RowVerb,
+        names: Sequence[str],
+        new: pl.DataFrame | pl.LazyFrame,
+        rows: NewRows,
+    ) -> pl.DataFrame | pl.LazyFrame:
+        if self.is_lazy:
+            return lazy_predictions(
+                model, new.lazy(), rows, lambda _: self.plan(model, verb), names
+            )
+        return predictions(model, self.plan(model, verb), names, new, rows)
