@@ -21,3 +21,9 @@ returns = (
 
 with pl.Config(tbl_rows=-1, float_precision=4):
     print(returns)
+
+# The extremes above are small states. Shrinking weighs each state's estimate by its noise.
+ranked = robust.het.rank("educ").select("state", "rank", "n_obs", "estimate", "shrunken")
+extreme = pl.col("estimate").rank().is_between(3, pl.len() - 2).not_()
+with pl.Config(float_precision=4):
+    print(ranked.filter((pl.col("rank") <= 3) | extreme))

@@ -25,3 +25,12 @@ connection.sql("""
     WHERE term = 'educ'
     ORDER BY state
 """).show(max_rows=60, max_width=100)
+
+# The extremes above are small states. Shrinking weighs each state's estimate by its noise.
+connection.sql("""
+    SELECT state, rank, n_obs, round(estimate, 4) AS estimate, round(shrunken, 4) AS shrunken
+    FROM het_rank(
+        'workers', 'lweekinc', ['educ', 'exper', 'expersq'], by := ['state'], term := 'educ') AS r
+    QUALIFY rank <= 3 OR rank() OVER (ORDER BY r.estimate) NOT BETWEEN 3 AND count(*) OVER () - 2
+    ORDER BY rank
+""").show()

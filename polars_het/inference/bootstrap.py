@@ -87,7 +87,9 @@ def _test(wild: Wild, axis: Array, scores: Array, pulls: Array, gap: float) -> t
     n0, n1, a, b, c = _replicate(wild, axis, scores / error, pulls)
 
     def p_value(t: float) -> float:
-        above = (n0 + t * n1) ** 2 > (1 + _TIE) * t * t * (a + t * (2 * b + t * c))
+        # A draw that cancels all residuals has a t of 0/0, which rounding must not decide.
+        limit = np.maximum((1 + _TIE) * t * t * (a + t * (2 * b + t * c)), _TIE**2 * (1 + t * t))
+        above = (n0 + t * n1) ** 2 > limit
         return int(np.count_nonzero(above)) / len(above)
 
     def end(sign: float) -> float:

@@ -35,3 +35,10 @@ def leaves(spec: object) -> list[Any]:
     found: list[Any] = []
     copied(spec, found.append)
     return found
+
+
+def listed_names(argument: str, given: Any) -> list[str]:
+    names: list[Any] = list(given) if is_list(given) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f"`{argument}` takes names, alone or in a list; got {given!r}")
+    return list(dict.fromkeys(names))

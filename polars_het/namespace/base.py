@@ -11,7 +11,6 @@ from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.covariance.hc import Classical
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
-from polars_het.inference.hypotheses import parse
 from polars_het.model.design import make_design
 from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import NotNumericError
@@ -126,12 +125,3 @@ class Namespace(Generic[FrameT]):
         frame = self._table(call, Query.coefficients(cov, inference))
         setattr(frame, MEMORY, call)
         return frame
-
-
-def term_names(verb: str, given: Sequence[str | Sequence[str]], call: Call) -> list[str]:
-    names = [
-        name for each in given for name in ([each] if isinstance(each, str | pl.Expr) else each)
-    ]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"`{verb}` takes the names of terms; got {names}")
-    return [str(name) for name in parse(verb, names, call.model.design)] if names else []

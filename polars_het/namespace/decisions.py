@@ -1,7 +1,7 @@
 """The verbs that weigh the groups against each other."""
 
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -10,13 +10,13 @@ from polars_het.common import checks
 from polars_het.common.multiplicity import METHODS, with_adjusted
 from polars_het.common.tables import POOLED, RANKED, Schema, key_names
 from polars_het.fitting.estimates import Inference
-from polars_het.model.arguments import is_list
+from polars_het.model.arguments import listed_names
 from polars_het.model.variables import column, require_columns
-from polars_het.namespace.base import FrameT, Namespace, term_names
-from polars_het.namespace.storage import key_slots
+from polars_het.namespace.base import FrameT, Namespace
 from polars_het.pooling import tables
 from polars_het.pooling.families import Families, Plan
 from polars_het.sources import across
+from polars_het.sources.across import planned
 from polars_het.sources.call import Call
 from polars_het.sources.lazy import deferred
 
@@ -136,7 +136,7 @@ class DecisionVerbs(Namespace[FrameT]):
         checks.choice("method", method, METHODS)
         source = self._data()
         schema = source.schema
-        names = _names("within", ["term"] * ("term" in schema) if within is None else within)
+        names = listed_names("within", ["term"] * ("term" in schema) if within is None else within)
         require_columns("within", names, schema)
         if "p_value" not in schema:
             hint = checks.suggestion("p_value", schema)
@@ -149,27 +149,3 @@ class DecisionVerbs(Namespace[FrameT]):
             return with_adjusted(table, method, families)
 
         return self._result(source.with_column("p_adjusted", step), source)
-
-
-def _names(argument: str, given: Any) -> list[str]:
-    names: list[Any] = list(given) if is_list(given) else [given]
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError(f"`{argument}` takes names, alone or in a list; got {given!r}")
-    return list(dict.fromkeys(names))
-
-
-def planned(call: Call, terms: Names, within: Names, moderate: bool, level: float) -> Plan:
-    checks.flag("moderate", moderate)
-    checks.number("level", level, 0, 1)
-    inputs, slots = call.inputs, key_slots(call)
-    if terms is not None and not (terms := _names("terms", terms)):
-        raise ValueError("`terms` is empty; leave it out for all but the intercept")
-    names = [] if within is None else _names("within", within)
-    if others := [name for name in names if name not in slots]:
-        hint = checks.suggestion(others[0], slots) if slots else "the fit has none"
-        raise ValueError(
-            f"`within` takes the fit's keys, and {others[0]!r} is none of them; {hint}"
-        )
-    shared = {slots[name] for name in names} | set(inputs.own_keys)
-    within = [slot for slot in inputs.by if slot in shared]
-    return Plan(call.model.design, term_names(call.verb, [terms or ()], call), within, moderate)

@@ -11,7 +11,7 @@ from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference import bootstrap, chow, effect_tables
-from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights, term_names
+from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.query import Query
 
 
@@ -65,7 +65,7 @@ class PanelVerbs(Namespace[FrameT]):
         cov = call.model.cov
         cluster = cov.slots[0] if isinstance(cov, Clustered) else None
         call.checked(*[Trait.ROW_BOOTSTRAP] * (cluster is None))
-        names = term_names("wild_bootstrap", terms, call)
+        names = call.term_names(terms)
 
         def table(fit: Fit) -> Table:
             return bootstrap.wild_bootstrap(fit, cluster, names, wild)
@@ -102,7 +102,7 @@ class PanelVerbs(Namespace[FrameT]):
         for ref in segments:
             call.inputs.add("across", ref, "segment")
         call, inference = call.using(cov).checked(), Inference(dist=dist)
-        bound, names = call.model.cov, term_names("chow", [terms or ()], call)
+        bound, names = call.model.cov, call.term_names([terms or ()])
         query = Query(
             TEST, lambda fit: chow.chow(fit, bound, names, inference), bound.ordered, True
         )

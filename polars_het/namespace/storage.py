@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_het.common import checks
 from polars_het.common.status import Status
-from polars_het.common.tables import COEFFICIENTS, Table, key_names
+from polars_het.common.tables import Table
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
 from polars_het.fitting.estimates import Inference
@@ -101,22 +101,16 @@ class StorageVerbs(Namespace[FrameT]):
         return self._coefficients(filtered(call, predicates, keys), call.inference)
 
 
-def key_slots(call: Call) -> dict[str, str]:
-    """A key may go by its own name, or by the one that it has in a coefficient table."""
-    names, slots = [key.ref.name for key in call.inputs.keys], call.inputs.by
-    return dict(zip([*names, *key_names(names, COEFFICIENTS)], slots * 2, strict=True))
-
-
 def filtered(call: Call, predicates: Iterable[Any], keys: Mapping[str, object]) -> Call:
     conditions: list[Any] = [
         each for p in predicates for each in ([p] if isinstance(p, pl.Expr | str) else p)
     ]
     if not all(isinstance(condition, pl.Expr) for condition in conditions):
         raise TypeError("`filter` takes Polars expressions on the keys, or keys by name")
-    if "status" in keys and "status" not in key_slots(call):
+    if "status" in keys and "status" not in call.key_slots:
         checks.choice("status", keys["status"], [status.label for status in Status])
     conditions += [pl.col(name).eq_missing(value) for name, value in keys.items()]
-    slots, read = key_slots(call), {name for each in conditions for name in root_names(each)}
+    slots, read = call.key_slots, {name for each in conditions for name in root_names(each)}
     if read - set(slots) and read <= {*slots, *OUTCOMES}:
         return among_outcomes(call, conditions, slots)
     wanted = KeyFilter.asked(conditions, slots, call.inputs)

@@ -30,6 +30,7 @@ class Plan(NamedTuple):
     terms: Sequence[str]  # none for all but the intercept
     within: Sequence[str]  # the slots of the keys that a family shares
     moderate: bool
+    warns: bool = True
 
     def places(self, names: Sequence[str]) -> list[int]:
         slopes = [name for name in names if name != INTERCEPT] or names
@@ -65,7 +66,8 @@ class Families:
         if plan.within:
             keys, family = factorise(evidence.keys[list(plan.within)])
         places = plan.places(evidence.names)
-        if own := [name for i in places if (name := evidence.names[i]) in evidence.learned]:
+        own = [name for i in places if (name := evidence.names[i]) in evidence.learned]
+        if own and plan.warns:
             warn(
                 f"{own[0]!r} takes its scale or its knots from each group's rows, so its "
                 "coefficient means something else in each. To pool one quantity, fix those "

@@ -81,7 +81,7 @@ def titled(chart: Any, text: str, drawn: Drawn) -> Chart:
     def wrapped(words: str, width: int) -> str | list[str]:
         return inert(words) if len(words) <= width else textwrap.wrap(inert(words), width)
 
-    groups = drawn.data.get_column("group", default=pl.Series([""])).unique()
+    groups = drawn.data.get_column("group", default=pl.Series([""])).drop_nulls().unique()
     only = [f"{groups[0]}."] if len(groups) == 1 and groups[0] else []
     subtitle = wrapped(" ".join([*only, *drawn.notes]), 100)
     title = alt.Title(wrapped(text, 80), subtitle=subtitle, anchor="start", subtitleColor="#555555")

@@ -1,10 +1,11 @@
-"""The layers of the charts of estimates. Each has a line at zero."""
+"""The layers of the charts of estimates."""
 
 from typing import Any
 
 import altair as alt
 import polars as pl
 
+from polars_het.model.responses import RESPONSE
 from polars_het.report import charts
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, TICKS
 
@@ -17,22 +18,30 @@ def _interval(level: float) -> str:
 
 
 def coefficients(data: pl.DataFrame, level: float) -> Any:
-    """A forest plot of one group's terms, or a panel for each term with a row for each group."""
+    """A forest plot of one group's terms, or a panel for each term with a row for each group.
+
+    There is a line at `pooled` if the rows have that, and otherwise at zero.
+    """
     alone = data["group"].n_unique() == 1
     field = "term" if alone else "group"
-    first = data if alone else data.filter(term=data["term"].first()).sort(-pl.col("estimate"))
+    first = data.filter(panel=data["panel"].first())
+    first = data if alone else first.filter(cov=first["cov"].last()).sort(-pl.col("estimate"))
     order = pl.concat([first[field], data[field]]).unique(maintain_order=True).to_list()
     kinds = data["cov"].unique(maintain_order=True).to_list()
     labels, lines = charts.wrapping(order, 60 if alone else 44)
     middle = alt.ExprRef(f"5.5 - 5.5 * length({labels})")
     axis = alt.Axis(labelExpr=labels, labelLimit=0, labelOffset=middle, labelLineHeight=11)
-    base = alt.Chart().encode(
-        alt.Y(f"{field}:N", title=None, scale=alt.Scale(domain=order), axis=axis),
-        alt.Color("cov:N", scale=alt.Scale(domain=kinds, range=[GREY, ORANGE]), legend=LEGEND),
+    rows = alt.Chart().encode(
+        alt.Y(f"{field}:N", title=None, scale=alt.Scale(domain=order), axis=axis)
+    )
+    base = rows.encode(
+        alt.Color("cov:N", scale=alt.Scale(domain=kinds, range=[GREY, ORANGE]), legend=LEGEND)
     )
     scale = alt.Scale(zero=False, padding=6, nice=False)
     low = alt.X("low:Q", title=_interval(level), scale=scale, axis=alt.Axis(**TICKS))
     layers = [charts.zero_line("x")]
+    if "pooled" in data.columns:
+        layers = [rows.mark_tick(color=BLUE, thickness=1.5).encode(x="pooled:Q")]
     for kind, offset in zip(kinds, (-3, 3) if len(kinds) > 1 else (0,), strict=True):
         one = base.transform_filter(alt.FieldEqualPredicate(field="cov", equal=kind))
         layers.append(one.mark_rule(strokeWidth=2, yOffset=offset).encode(low, x2="high:Q"))
@@ -41,20 +50,34 @@ def coefficients(data: pl.DataFrame, level: float) -> Any:
             mark = points.mark_point(shape=shape, filled=True, opacity=1, yOffset=offset)
             layers.append(mark.encode(x="point:Q", tooltip=_TOOLTIP))
     height = max(40, max(24 if alone else 18, 11 * lines + 6) * len(order))
-    chart = alt.layer(*layers, data=data).properties(width=440 if alone else 260, height=height)
-    return chart if alone else charts.faceted(chart, data, "term", 260, same_rows=True)
+    whole = alone and RESPONSE not in data.columns
+    chart = alt.layer(*layers, data=data).properties(width=440 if whole else 260, height=height)
+    return chart if whole else charts.faceted(chart, data, "panel", 260, same_rows=True)
 
 
 def precision(data: pl.DataFrame) -> Any:
     x = alt.X("x:Q", title="estimate", scale=alt.Scale(padding=8), axis=alt.Axis(**TICKS))
-    marks = alt.Chart().encode(x, alt.Y("y:Q", title="1 / standard error"))
+    y = alt.Y("y:Q", title="1 / standard error")
+    marks = alt.Chart().transform_filter("datum.groups > 0").encode(x, y)
     if "group" in data.columns:
         marks = marks.mark_circle(color=BLUE, opacity=0.7).encode(tooltip="group:N")
     else:
         shades = alt.Color("groups:Q", scale=alt.Scale(type="log", range=["#bcd6ee", "#08306b"]))
         marks = marks.mark_rect().encode(shades, x2="x2:Q", y2="y2:Q")
-    chart = alt.layer(marks, charts.zero_line("x"), data=data).properties(width=300, height=240)
-    return charts.faceted(chart, data, "term", 300)
+    limits = alt.Chart().transform_filter(
+        alt.FieldOneOfPredicate(field="line", oneOf=["low", "high"])
+    )
+    pooled = alt.Chart().transform_filter(alt.FieldEqualPredicate(field="line", equal="pooled"))
+    named = alt.Chart().transform_filter("isValid(datum.name)").encode(x, y)
+    layers = [
+        marks,
+        limits.mark_line(color=ORANGE, strokeWidth=1).encode(x, y, detail="line:N"),
+        pooled.mark_rule(color=ORANGE).encode(x) if data["line"].count() else charts.zero_line("x"),
+        named.mark_circle(color=ORANGE, opacity=1),
+        named.mark_text(dy=-8, fontSize=9).encode(text="name:N"),
+    ]
+    chart = alt.layer(*layers, data=data).properties(width=300, height=240)
+    return charts.faceted(chart, data, "panel", 300)
 
 
 def rolling(data: pl.DataFrame, time: str, level: float) -> Any:
@@ -77,4 +100,4 @@ def rolling(data: pl.DataFrame, time: str, level: float) -> Any:
         charts.zero_line("y"),
     ]
     chart = alt.layer(*layers, data=data).properties(width=620, height=180)
-    return charts.faceted(chart, data, "term", 620)
+    return charts.faceted(chart, data, "panel", 620)

@@ -1,24 +1,27 @@
-"""The rows of the charts of estimates: across groups, against their precision, and over windows."""
+"""The rows of the charts of estimates: across groups, and over windows."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.tables import COEFFICIENTS
 from polars_het.covariance.hc import Classical
-from polars_het.engine.seam.groups import GROUP
+from polars_het.covariance.stated import Stated
+from polars_het.engine.seam.groups import GROUP, count_groups, factorise
 from polars_het.fitting.estimates import Inference
 from polars_het.inference.hypotheses import chosen_terms
 from polars_het.model.design import INTERCEPT
+from polars_het.model.inputs import Inputs
+from polars_het.model.responses import RESPONSE
 from polars_het.report.labels import counted, key_labels, printable, relabelled
 from polars_het.report.plot_data import MAX_POINTS, Drawn, first_groups, labelled, nothing_to_draw
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
 _MOST_PANELS, _MOST_WIDE_PANELS = 12, 6
-_BINS = 26  # along each axis, so that all panels' cells are within MAX_POINTS
-_FEW_GROUPS = 300  # that are drawn one by one
+_MOST_RESPONSES = 36  # times the panels of each
 _VAGUE = 5  # times as wide as the median, an interval no longer sets the axis
 _ENDS = {"conf_low": "low", "estimate": "point", "conf_high": "high"}
 
@@ -54,7 +57,7 @@ def _in_view(table: pl.DataFrame, notes: list[str], *, clipped: bool = True) -> 
     # With 0 in view, an interval that is cut off still shows whether it holds 0.
     low, high = low.clip(upper_bound=0), high.clip(lower_bound=0)
     margin = (high - low) / 4
-    limits = (low - margin).over("term"), (high + margin).over("term")
+    limits = (low - margin).over("panel"), (high + margin).over("panel")
     table = table.with_columns(
         (pl.col(name).clip(*limits) if clipped else pl.col(name)).alias(shown)
         for name, shown in _ENDS.items()
@@ -64,93 +67,135 @@ def _in_view(table: pl.DataFrame, notes: list[str], *, clipped: bool = True) -> 
     return table
 
 
+class Selection(NamedTuple):
+    """Which groups are drawn, if they are many."""
+
+    most: int
+    top: int | None = None
+    bottom: int | None = None
+
+    def of(self, ranked: pl.Series, room: int, what: str, notes: list[str]) -> pl.Series:
+        """From all of them, in rising order of `what`."""
+        n, total = len(ranked), counted(len(ranked), "group")
+        if self.top is None and self.bottom is None:
+            most = min(max(2, min(self.most, room)), n)
+            if most < n:
+                notes.append(f"{most} of {total}, evenly spaced over {what}.")
+            return ranked.gather(np.linspace(0, n - 1, most).round().astype(np.int64))
+        top, bottom = self.top or 0, self.bottom or 0
+        if min(top + bottom, n) > room:
+            raise ValueError(f"a chart has room for {room} groups; lower `top` and `bottom`")
+        if top + bottom < n:
+            ends = [
+                f"the {end} {count}" for end, count in [("top", top), ("bottom", bottom)] if count
+            ]
+            notes.append(f"Of {total}, {' and '.join(ends)} by {what}.")
+        return pl.concat([ranked.head(bottom), ranked.tail(top)])
+
+
+def apart(keys: pl.DataFrame, inputs: Inputs) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The keys but for the response, and for each group its GROUP among those and its RESPONSE."""
+    if (stack := inputs.stack) is None:
+        return keys, pl.DataFrame({GROUP: np.arange(count_groups(keys))})
+    others, ids = keys.drop(stack.key.slot), np.zeros(keys.height, dtype=np.intp)
+    if others.width:
+        others, ids = factorise(others)
+    return others, pl.DataFrame({GROUP: ids, RESPONSE: keys[stack.key.slot]})
+
+
+def with_panels(table: pl.DataFrame, notes: list[str], *, of_terms: bool = True) -> pl.DataFrame:
+    """Add `panel`: the term, the response, or both. Each has an axis of its own."""
+    if RESPONSE not in table.columns:
+        return table.with_columns(panel="term")
+    names = table[RESPONSE].unique().sort().to_list()
+    most = max(1, _MOST_RESPONSES // (table["term"].n_unique() if of_terms else 1))
+    if len(names) > most:
+        notes.append(f"The first {most} of {len(names)} responses; choose with `group`.")
+    table = table.filter(pl.col(RESPONSE).is_in(names[:most]))
+    shown = pl.col(RESPONSE).replace(names, [printable(name) for name in names])
+    table = table.sort(RESPONSE, maintain_order=True)
+    return table.with_columns(panel=pl.format("{} ~ {}", shown, "term") if of_terms else shown)
+
+
+def rows_of_groups(
+    table: pl.DataFrame, keys: pl.DataFrame, call: Call, notes: list[str], *, clipped: bool = True
+) -> Drawn:
+    """With labels, and panel by panel."""
+    if table["conf_low"].has_nulls():
+        notes.append("A point with no line has no interval.")
+    table = _in_view(table, notes, clipped=clipped)
+    table = table.with_columns(place=pl.struct("panel", "term").rle_id())
+    data, notes = labelled(table, keys, call.inputs, notes)
+    return Drawn(data.sort("place", maintain_order=True).drop("place"), notes)
+
+
 def coefficients(
     call: Call,
     terms: Sequence[str] | None,
     labels: Mapping[str, str],
     level: float,
-    max_groups: int,
+    selection: Selection,
 ) -> Drawn:
-    """The same groups for each term: if they are many, spread evenly over the first's estimates."""
-    fit = call.source.solve(call.model)
+    """The same groups in each panel, chosen by the first one's estimates."""
+    fit, own = call.source.solve(call.model), call.model.cov
     _, notes = first_groups(fit, fit.estimated, fit.n_groups)
-    alone = fit.estimated.sum() == 1
+    keys, numbers = apart(fit.engine.groups.keys, call.inputs)
+    alone = numbers[GROUP].filter(fit.estimated).n_unique() == 1
     terms = _terms(call, terms, fit.x.names, MAX_POINTS // 2 if alone else _MOST_PANELS, notes)
-    numbers = pl.DataFrame({GROUP: np.arange(fit.n_groups)})
+    covariances = [own] if isinstance(own, Stated) else [Classical(), own]
     both = pl.concat(
         cov.sandwich(fit)
         .estimates()
         .table(Inference(level, call.inference.dist))
         .frame(numbers, fit.n_groups, COEFFICIENTS)
-        for cov in {each.label: each for each in (Classical(), call.model.cov)}.values()
+        for cov in {each.label: each for each in covariances}.values()
     )
     labels = relabelled(labels, [call.model.design], fit.x.names)
     both = _of_terms(both.drop_nulls("estimate"), terms, labels)
     if both.is_empty():
         raise ValueError(f"there is nothing to draw: no group has an estimate of {terms}")
 
-    most = max(2, min(max_groups, MAX_POINTS // (2 * len(terms))))
-    ranked = both.sort(pl.col("term").rle_id(), "estimate")[GROUP].unique(maintain_order=True)
-    places = np.linspace(0, len(ranked) - 1, min(most, len(ranked))).round().astype(np.int64)
-    table = both.filter(pl.col(GROUP).is_in(ranked.gather(places).implode()))
-    if table.height < both.height:
-        total = counted(int(fit.estimated.sum()), "group")
-        notes.append(f"{most} of {total}, evenly spaced over the first term's estimates.")
-    if table["conf_low"].has_nulls():
-        notes.append("A point with no line has no interval.")
+    both = with_panels(both, notes, of_terms=not alone)
+    ranked = both.sort(pl.col("panel").rle_id(), "estimate")[GROUP].unique(maintain_order=True)
+    first = both.filter(panel=both["panel"][0])[GROUP]
+    if selection.top is not None or selection.bottom is not None:
+        ranked = ranked.head(first.n_unique())
+    room = MAX_POINTS // (2 * both["panel"].n_unique())
+    chosen = selection.of(ranked, room, "the first term's estimates", notes)
+    table = both.filter(pl.col(GROUP).is_in(chosen.implode()))
     if any(len(np.unique(each.present[fit.estimated].argmax(axis=1))) > 1 for each in fit.x.levels):
         notes.append("The base level of a categorical differs between groups.")
-    table = _in_view(table.select(GROUP, "term", "cov", *_ENDS), notes, clipped=not alone)
-    data, notes = labelled(table.with_columns(place=pl.col("term").rle_id()), fit, notes)
-    return Drawn(data.sort("place", maintain_order=True).drop("place"), notes)
+    table = table.select(*numbers.columns, "panel", "term", "cov", *_ENDS)
+    return rows_of_groups(table, keys, call, notes, clipped=not alone)
 
 
-def _estimates(call: Call, terms: Sequence[str] | None, level: float) -> tuple[Drawn, list[str]]:
-    """The coefficient table, and its keys, which are named by their places."""
+def estimates(
+    call: Call, terms: Sequence[str] | None, level: float
+) -> tuple[Drawn, list[str], list[str]]:
+    """The coefficient table with its panels, its keys but the response, and its terms' own names.
+
+    The keys are named by their slots.
+    """
     cov, inference, notes = call.model.cov, Inference(level, call.inference.dist), list[str]()
-    table = call.source.collect(call.model, Query.coefficients(cov, inference))
-    keys = [f"key{i}" for i in range(len(call.inputs.keys))]
-    table.columns = [*keys, *COEFFICIENTS]
+    table, stack = (
+        call.source.collect(call.model, Query.coefficients(cov, inference)),
+        call.inputs.stack,
+    )
+    slots = (RESPONSE if stack and key is stack.key else key.slot for key in call.inputs.keys)
+    table.columns = [*slots, *COEFFICIENTS]
     if table.is_empty():
         raise nothing_to_draw(0)
     known = table["term"].unique(maintain_order=True).to_list()
-    table = _of_terms(table, _terms(call, terms, known, _MOST_WIDE_PANELS, notes), {})
+    terms = _terms(call, terms, known, _MOST_WIDE_PANELS, notes)
+    table = with_panels(_of_terms(table, terms, {}), notes)
     if not table["std_error"].count():
         raise nothing_to_draw(table.height)
-    return Drawn(table, notes), keys
-
-
-def precision(call: Call, terms: Sequence[str] | None) -> Drawn:
-    """The number of `groups` in each cell of estimate and 1/std_error; or if few, each `group`."""
-    (table, notes), keys = _estimates(call, terms, 0.95)
-    points = table.drop_nulls("std_error").with_columns(x="estimate", y=1 / pl.col("std_error"))
-
-    def is_central(value: pl.Expr) -> pl.Expr:
-        low, high = (value.quantile(share, "nearest").over("term") for share in (0.001, 0.999))
-        return value.is_between(low, high)
-
-    inside = points.filter(is_central(pl.col("x")), is_central(pl.col("y")))
-    if left_out := table.height - inside.height:
-        notes.append(f"Extreme or with no error, and left out: {counted(left_out, 'estimate')}.")
-    n_terms = inside["term"].n_unique()
-    if inside.height <= min(_FEW_GROUPS * n_terms, MAX_POINTS):
-        names = [key.ref.name for key in call.inputs.keys]
-        labels = pl.Series(key_labels(inside[keys], names)) if keys else pl.lit("")
-        return Drawn.of(inside.select("term", "x", "y", groups=1, group=labels), notes)
-    bins, edges = min(_BINS, int((MAX_POINTS / n_terms) ** 0.5)), dict[str, pl.Expr]()
-    for axis in "xy":
-        value = pl.col(axis)
-        low, width = value.min().over("term"), (value.max() - value.min()).over("term") / bins
-        width = pl.when(width > 0).then(width).otherwise(low.abs() / bins + 1e-300)
-        start = low + ((value - low) / width).floor().clip(0, bins - 1) * width
-        edges |= {axis: start, f"{axis}2": start + width}
-    cells = inside.with_columns(**edges).group_by("term", *edges, maintain_order=True)
-    return Drawn.of(cells.agg(groups=pl.len()), notes)
+    return Drawn(table, notes), [key.slot for key in call.inputs.row_keys], terms
 
 
 def rolling(call: Call, terms: Sequence[str] | None, level: float, max_groups: int) -> Drawn:
     """The first groups' estimates at each window's end, thinned evenly if they are many."""
-    (table, notes), (*keys, time) = _estimates(call, terms, level)
+    (table, notes), (*keys, time), _ = estimates(call, terms, level)
     first = table.select(keys).unique(maintain_order=True)
     if first.height > max_groups:
         notes.append(
@@ -160,6 +205,8 @@ def rolling(call: Call, terms: Sequence[str] | None, level: float, max_groups: i
         table = table.join(chosen, on=keys, how="semi", nulls_equal=True, maintain_order="left")
     if (step := -(-table.height // MAX_POINTS)) > 1:
         notes.append(f"One window in {step}.")
-        table = table.filter(pl.int_range(pl.len()).over(*keys, "term") % step == 0)
+        table = table.filter(pl.int_range(pl.len()).over(*keys, "panel") % step == 0)
     labels = pl.Series(key_labels(table[keys], None)) if keys else pl.lit("")
-    return Drawn.of(_in_view(table.select("term", *_ENDS, x=time, group=labels), notes), notes)
+    return Drawn.of(
+        _in_view(table.select("panel", "term", *_ENDS, x=time, group=labels), notes), notes
+    )

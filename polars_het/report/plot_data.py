@@ -17,8 +17,9 @@ from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
 from polars_het.fitting.fit import Fit
 from polars_het.model.dtypes import is_quantity
+from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
-from polars_het.report.labels import counted, group_labels, key_labels, printable
+from polars_het.report.labels import counted, key_labels, printable
 
 MAX_POINTS = 4_500  # Altair refuses more than 5,000 rows.
 _LONG_LABEL = 32
@@ -62,13 +63,14 @@ def first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
     return chosen, notes
 
 
-def labelled(table: pl.DataFrame, fit: Fit, notes: list[str]) -> Drawn:
-    """With `group` for GROUP. Long labels leave the keys' names to a note."""
+def labelled(table: pl.DataFrame, keys: pl.DataFrame, inputs: Inputs, notes: list[str]) -> Drawn:
+    """With `group` for GROUP, a place among the keys. Long labels leave their names to a note."""
     groups = table[GROUP].unique().sort().to_list()
-    labels = group_labels(fit, groups)
+    names = [key.ref.name for key in inputs.keys if key.slot in keys.columns]
+    labels = key_labels(keys[groups], names) if names else [""] * len(groups)
     if len(labels) > 1 and max(map(len, labels)) > _LONG_LABEL:
-        labels = key_labels(fit.engine.groups.keys[groups], None)
-        notes = [f"By {', '.join(printable(key.ref.name) for key in fit.inputs.keys)}.", *notes]
+        labels = key_labels(keys[groups], None)
+        notes = [f"By {', '.join(map(printable, names))}.", *notes]
     if len(set(labels)) < len(labels):
         labels = [f"{text} ({number + 1})" for text, number in zip(labels, groups, strict=True)]
     label = pl.col(GROUP).replace_strict(groups, labels, return_dtype=pl.String)
@@ -109,7 +111,7 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
         x = x.to_physical() if dtype.is_temporal() else x
         x = pl.when(x.cast(pl.Float64).is_finite()).then(x.cast(pl.Float64))
     table = table.select(GROUP, x=x, residual="v0", sd=pl.col("v1").fill_nan(None))
-    return labelled(table.drop_nulls("x"), fit, notes)
+    return labelled(table.drop_nulls("x"), fit.engine.groups.keys, fit.inputs, notes)
 
 
 def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
@@ -139,4 +141,4 @@ def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
         },
         nan_to_null=True,
     )
-    return labelled(table, fit, notes)
+    return labelled(table, fit.engine.groups.keys, fit.inputs, notes)

@@ -11,11 +11,14 @@ from scipy.special import ndtri
 from polars_het.common import checks, distributions
 from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
+from polars_het.covariance.hc import Classical
 from polars_het.model.expression_trees import fitted
-from polars_het.report import charts, estimate_charts, estimate_data, plot_data
+from polars_het.report import charts, estimate_charts, estimate_data, plot_data, pooled_data
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, Chart
+from polars_het.report.estimate_data import Selection
 from polars_het.report.labels import equation
 from polars_het.report.plot_data import Drawn
+from polars_het.sources.across import planned
 from polars_het.sources.call import Call
 
 Group: TypeAlias = Mapping[str, object] | None
@@ -33,7 +36,7 @@ class Plots:
     def __call__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
             "choose a chart: `.het.plot.residuals()`, `.scale_location()`, `.qq()`, "
-            "`.coefficients()`, `.precision()`, `.rolling()` or `.boxcox()`"
+            "`.coefficients()`, `.precision()`, `.shrinkage(term)`, `.rolling()` or `.boxcox()`"
         )
 
     def _sample(
@@ -143,11 +146,14 @@ class Plots:
         max_groups: int = 30,
         group: Group = None,
         labels: Mapping[str, str] | None = None,
+        top: int | None = None,
+        bottom: int | None = None,
     ) -> Chart:
         """Each term's estimate across the groups, with its classical interval beside the robust.
 
         One group gives a forest plot of its terms. The robust interval uses `cov`: by default the
-        fit's, or HC3 if that is classical. `labels` renames terms.
+        fit's, or HC3 if that is classical. `labels` renames terms. `top` and `bottom` keep the
+        groups with the highest and the lowest estimates of the first term.
 
         Examples
         --------
@@ -155,36 +161,72 @@ class Plots:
         >>> chart.data["cov"].unique().sort().to_list()
         ['HC3', 'classical']
         """
-        checks.count("max_groups", max_groups, 2)
+        selection = _selection(max_groups, top, bottom)
         call = self._fit("plot.coefficients", group).using(cov).checked()
-        if call.model.cov.label == "classical" and not call.source.refusal:
+        if isinstance(call.model.cov, Classical) and not call.source.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
         with np.errstate(all="ignore"):
-            drawn = estimate_data.coefficients(
-                call, _listed(terms), labels or {}, level, max_groups
-            )
+            drawn = estimate_data.coefficients(call, _listed(terms), labels or {}, level, selection)
         if (estimator := call.model.estimator.label) != "least squares":
             drawn.notes.append(f"Estimator: {estimator}.")
         chart = estimate_charts.coefficients(drawn.data, level)
         return charts.titled(chart, _title("Coefficients", call), drawn)
 
     def precision(
-        self, terms: Terms = None, *, cov: Cov | None = None, group: Group = None
+        self,
+        terms: Terms = None,
+        *,
+        cov: Cov | None = None,
+        level: float = 0.95,
+        group: Group = None,
     ) -> Chart:
         """Each group's estimate against its precision. Many groups are counted in cells.
 
-        Groups that share one coefficient form a funnel that narrows upwards.
+        Groups that share one coefficient form a funnel around the pooled estimate. The share
+        `level` of them lies between its limits, and those furthest outside are named.
 
         Examples
         --------
         >>> workers.het.ols("lwage", "educ", by="age").het.plot.precision().data["groups"].sum()
         11
         """
+        checks.number("level", level, 0, 1)
         call = self._fit("plot.precision", group).using(cov).checked()
-        drawn = estimate_data.precision(call, _listed(terms))
+        drawn = pooled_data.precision(call, _listed(terms), level)
         drawn.notes.insert(0, f"Errors: {call.model.cov.label}.")
         chart = estimate_charts.precision(drawn.data)
         return charts.titled(chart, _title("Coefficients", call), drawn)
+
+    def shrinkage(
+        self,
+        term: str,
+        *,
+        within: Terms = None,
+        moderate: bool = True,
+        level: float = 0.95,
+        max_groups: int = 30,
+        top: int | None = None,
+        bottom: int | None = None,
+        group: Group = None,
+    ) -> Chart:
+        """Each group's own estimate of a term, beside the one that `shrink` gives it.
+
+        All groups are pooled, whichever are drawn. `top` and `bottom` choose by the shrunken
+        estimates, and the other options are those of `rank`.
+
+        Examples
+        --------
+        >>> chart = workers.het.robust_se("wage", "educ", by="age").het.plot.shrinkage("educ")
+        >>> chart.data["cov"].unique().sort().to_list()
+        ['separate', 'shrunken']
+        """
+        selection, call = _selection(max_groups, top, bottom), self._fit("plot.shrinkage", None)
+        shown = call if group is None else self._fit("plot.shrinkage", group)
+        plan = planned(call, [term], within, moderate, level)
+        drawn = pooled_data.shrinkage(call, plan, level, selection, shown)
+        drawn.notes.insert(0, f"Errors: {call.model.cov.label}.")
+        chart = estimate_charts.coefficients(drawn.data, level)
+        return charts.titled(chart, _title("Shrinkage", call), drawn)
 
     def rolling(
         self,
@@ -250,3 +292,11 @@ def _title(subject: str, call: Call) -> str:
 
 def _listed(terms: Terms) -> Sequence[str] | None:
     return [terms] if isinstance(terms, str) else terms or None
+
+
+def _selection(max_groups: int, top: int | None, bottom: int | None) -> Selection:
+    checks.count("max_groups", max_groups, 2)
+    for name, count in [("top", top), ("bottom", bottom)]:
+        if count is not None:
+            checks.count(name, count, 1)
+    return Selection(max_groups, top, bottom)

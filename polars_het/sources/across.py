@@ -6,10 +6,12 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from polars_het.common import checks
 from polars_het.common.queries import collect
 from polars_het.common.tables import TEST, Table
 from polars_het.covariance.stated import Stated
 from polars_het.fitting.fit import Fit
+from polars_het.model.arguments import listed_names
 from polars_het.pooling.evidence import Evidence
 from polars_het.pooling.families import Families, Plan
 from polars_het.pooling.shrunken import Borrowed, Shrinkage
@@ -39,6 +41,24 @@ def collected(source: Source, model: Model) -> Source:
     return CollectedSource(model, source.solve(model), source)
 
 
+def planned(call: Call, terms: object, within: object, moderate: bool, level: float) -> Plan:
+    checks.flag("moderate", moderate)
+    checks.number("level", level, 0, 1)
+    inputs, slots = call.inputs, call.key_slots
+    chosen = [] if terms is None else listed_names("terms", terms)
+    if terms is not None and not chosen:
+        raise ValueError("`terms` is empty; leave it out for all but the intercept")
+    names = [] if within is None else listed_names("within", within)
+    if others := [name for name in names if name not in slots]:
+        hint = checks.suggestion(others[0], slots) if slots else "the fit has none"
+        raise ValueError(
+            f"`within` takes the fit's keys, and {others[0]!r} is none of them; {hint}"
+        )
+    shared = {slots[name] for name in names} | set(inputs.own_keys)
+    family = [slot for slot in inputs.by if slot in shared]
+    return Plan(call.model.design, call.term_names([chosen]), family, moderate)
+
+
 def families(source: Source, model: Model, plan: Plan) -> Families | None:
     """None if the fit has no group."""
     cov = model.cov
@@ -61,7 +81,7 @@ def shrunken(call: Call, plan: Plan) -> Call:
             return ShrunkenSource(source, model, None if found is None else Borrowed.of(found))
 
     own = replace(model, estimator=Shrinkage(model.estimator.label), cov=Stated(model.cov.label))
-    return Call(then(call.source, borrowing), own, "coefficients")
+    return Call(then(call.source, borrowing), own, "shrunken")
 
 
 def among_outcomes(call: Call, conditions: Sequence[pl.Expr], slots: Mapping[str, str]) -> Call:

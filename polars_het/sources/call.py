@@ -1,11 +1,16 @@
 """A model bound to the source of its rows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
+import polars as pl
+
 from polars_het.common.refusals import refuse
+from polars_het.common.tables import COEFFICIENTS, key_names
 from polars_het.covariance import Cov, bind_covariance
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
+from polars_het.inference.hypotheses import parse
 from polars_het.model.inputs import Inputs
 from polars_het.sources.base import Source
 from polars_het.sources.pushdown import KeyFilter, require_separable
@@ -24,6 +29,20 @@ class Call:
     @property
     def inputs(self) -> Inputs:
         return self.model.inputs
+
+    @property
+    def key_slots(self) -> dict[str, str]:
+        """A key may go by its own name, or by the one that it has in a coefficient table."""
+        names, slots = [key.ref.name for key in self.inputs.keys], self.inputs.by
+        return dict(zip([*names, *key_names(names, COEFFICIENTS)], slots * 2, strict=True))
+
+    def term_names(self, given: Sequence[str | Sequence[str]]) -> list[str]:
+        names = [
+            name for each in given for name in ([each] if isinstance(each, str | pl.Expr) else each)
+        ]
+        if not all(isinstance(name, str) for name in names):
+            raise TypeError(f"`{self.verb}` takes the names of terms; got {names}")
+        return [str(name) for name in parse(self.verb, names, self.model.design)] if names else []
 
     def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
         if self.source.refusal and not isinstance(cov, str | None):

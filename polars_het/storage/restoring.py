@@ -178,7 +178,7 @@ class Stored:
                 values, errors = (array(table[name], k, finite=False) for name in _REPEATED)
                 cov.state(fit, values, errors**2)
             else:
-                fit.sandwiches[cov] = _meat(table, k, self.reader.with_role("omega"))
+                fit.sandwiches[cov] = _meat(table, k, cov.label, self.reader.with_role("omega"))
             _verify(self.cov.sandwich(fit), table)
         return fit
 
@@ -246,7 +246,7 @@ def _solution(
     )  # fmt: skip
 
 
-def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
+def _meat(table: pl.DataFrame, k: int, cov: str, omega: Variable | None) -> Meat:
     df, blind, max_rank = table["df"].to_numpy(), table["blind"], table["max_rank"]
     cells, groups = unragged(table["clusters"])
     width = math.isqrt(len(cells[0])) if len(cells) else k
@@ -260,7 +260,7 @@ def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
         known=None if omega is None else KnownNoise(table["known_scale"].to_numpy(), omega),
         rounding=array(table["rounding"], k),
         blocks=Blocks(groups, grams, table.height) if table["clusters"].count() else None,
-        normal=bool(np.isinf(df).any()),
+        normal=cov == "known",
     )
 
 

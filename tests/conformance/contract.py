@@ -28,7 +28,7 @@ TEST = {
 }
 PER_GROUP = {
     **dict.fromkeys(["ols", "wls", "gls", "fgls", "robust_se"], COEFFICIENTS),
-    **dict.fromkeys(["delta", "variance_model"], COEFFICIENTS),
+    **dict.fromkeys(["delta", "variance_model", "shrink"], COEFFICIENTS),
     **dict.fromkeys(["bp", "white", "goldfeld_quandt", "brown_forsythe"], TEST),
     **dict.fromkeys(["durbin_watson", "wald"], TEST),
     "boxcox": {
@@ -63,6 +63,23 @@ PER_GROUP = {
     },
     "vcov": {"term": TEXT, "other_term": TEXT, "covariance": NUMBER},
 }
+ACROSS_GROUPS = {
+    "pool": {
+        "term": TEXT,
+        **numbers("estimate std_error statistic p_value conf_low conf_high"),
+        **numbers("tau i_squared q q_p_value"),
+        "n_groups": COUNT,
+        "status": TEXT,
+    },
+    "rank": {
+        "rank": COUNT,
+        **numbers("estimate std_error shrunken conf_low conf_high shrinkage"),
+        **numbers("statistic p_value p_adjusted"),
+        "n_obs": COUNT,
+        "status": TEXT,
+    },
+    "adjust": numbers("p_adjusted"),
+}
 PER_ROW = {
     "augment": numbers("fitted residual leverage std_residual cooks_d weight"),
     "predict": numbers("fitted std_error lower upper"),
@@ -74,6 +91,9 @@ def check(result, data, calls):
     if verb in PER_ROW:
         added = {options.get("prefix", "") + name: NUMBER for name in PER_ROW[verb]}
         check_rows_are_kept(result, options.get("new", data), added)
+    elif verb in ACROSS_GROUPS:
+        added = ACROSS_GROUPS[verb]
+        assert list(result.schema.items())[-len(added) :] == list(added.items()), result.schema
     else:
         added = PER_GROUP[verb]
         by = calls[0].options.get("by") or []

@@ -10,7 +10,7 @@ import vl_convert
 from scipy.stats import norm
 
 import polars_het as het
-from tests.support import assert_close, reference_data
+from tests.support import REFERENCE, assert_close, reference_data
 
 DATA = reference_data().with_columns(pl.col("y").abs() + 1)
 FIT = DATA.het.ols("y", ["x1", "x2"], by="g")
@@ -178,3 +178,30 @@ def test_groups_without_a_fit_are_counted_and_none_at_all_is_an_error():
     )
     with pytest.raises(ValueError, match="nothing to draw"):
         data.filter(g="a").het.ols("y", "x1").het.plot.residuals()
+
+
+MANY = pl.read_csv(REFERENCE / "pooling.csv").het.robust_se("y", "x", by="g")
+
+
+def test_the_funnel_has_the_pooled_line_its_limits_and_the_names_outside_them():
+    chart, mean = MANY.het.plot.precision(level=0.9), MANY.het.pool()["estimate"].item()
+    limits = chart.data.filter(pl.col("line").is_in(["low", "high"]))
+    assert_close(chart.data.filter(line="pooled")["x"], [mean])
+    assert_close(((limits["x"] - mean) * limits["y"]).abs(), [norm.isf(0.05)] * limits.height)
+    far = ((pl.col("estimate") - mean) / pl.col("std_error")).abs()
+    outside = MANY.filter(far > norm.isf(0.05), term="x").top_k(8, by=far)["g"].cast(pl.String)
+    assert set(chart.data["name"].drop_nulls()) == set(outside)
+    assert f">{outside[0]}</text>" in svg(chart)
+
+
+def test_top_and_bottom_choose_the_ends_and_shrinkage_draws_the_ranked_table():
+    slopes, ranked = MANY.filter(term="x").sort("estimate")["g"], MANY.het.rank("x")
+    ends = MANY.het.plot.coefficients(top=2, bottom=1).data["group"]
+    assert set(ends) == {f"g = {slopes[i]}" for i in (0, -2, -1)}
+    chart = MANY.het.plot.shrinkage("x", top=3)
+    for kind, name in [("separate", "estimate"), ("shrunken", "shrunken")]:
+        assert_close(chart.data.filter(cov=kind)["estimate"], ranked.head(3).sort("g")[name])
+    assert "the top 3" in svg(chart)
+    one = MANY.het.plot.shrinkage("x", group={"g": 5}).data.filter(cov="shrunken")
+    assert_close(one["estimate"], ranked.filter(g=5)["shrunken"])
+    assert set(MANY.het.shrink().het.plot.coefficients().data["cov"]) == {"HC3"}
