@@ -28,6 +28,14 @@ def shrinking() -> None:
         line(f"`{name}`", f"{seconds:.3f}", f"{seconds / own:.2f}×")
 
 
+def pyfixest_time(rows: pl.DataFrame, first: pl.DataFrame) -> float:
+    formula, table, fits = f"{' + '.join(NAMES)} ~ {' + '.join(X)} | a + b", rows.to_pandas(), []
+    pyfixest.feols(formula, table.head(50_000))
+    seconds = median_time(lambda: fits.append(pyfixest.feols(formula, table, "HC1", lean=True)))
+    np.testing.assert_allclose(fits[0].to_list()[0].se(), first["std_error"], rtol=1e-5)
+    return seconds
+
+
 def responses() -> None:
     random, n = np.random.default_rng(1), 1_000_000
     rows = panel(random.integers(0, 10_000, n), random.integers(0, 500, n), np.arange(n) % 1_000)
@@ -54,16 +62,7 @@ def responses() -> None:
         ours = median_time(lambda fit=fit: fit(het.Responses(NAMES)))
         loop, peer = median_time(lambda fit=fit: [fit(name) for name in NAMES]), ("", "")
         if model is absorbed:
-            formula, table, fits = (
-                f"{' + '.join(NAMES)} ~ {' + '.join(X)} | a + b",
-                rows.to_pandas(),
-                [],
-            )
-            pyfixest.feols(formula, table.head(50_000))
-            theirs = median_time(
-                lambda: fits.append(pyfixest.feols(formula, table, vcov="HC1", lean=True))
-            )  # noqa: B023
-            np.testing.assert_allclose(fits[0].to_list()[0].se(), fit("y0")["std_error"], rtol=1e-5)
+            theirs = pyfixest_time(rows, fit("y0"))
             peer = f"{theirs:.1f}", f"{theirs / ours:.1f}×"
         line(label, f"{ours:.2f}", f"{loop:.2f}", f"{loop / ours:.1f}×", *peer)
 

@@ -78,7 +78,7 @@ class TwoWay(Whitening):
         if len(groups):
             projection = Projection(factors, None, n_groups)
             effects, _, each_converged = projection.solve(values, lengths)
-            converged = each_converged.all(axis=1)
+            converged = np.logical_and.reduce(each_converged, axis=1)
             projection.residuals(swept, effects)
             absorbed = sum(f.per_group(n_groups) for f in factors) - count_sets(
                 projection.sets[0, 1][1], factors[1], n_groups

@@ -1,5 +1,6 @@
 """The groups of a frame: their sorted keys, and the number of each row's group."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ GROUP = f"{PREFIX}group"
 
 # Integer keys in a range this much wider than the frame is long still get a direct lookup.
 _DIRECT_RANGE = 4
+_MANY = 8  # rows of a group, which repay a table of all combinations of the keys
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,12 @@ def locate(rows: pl.DataFrame, keys: pl.DataFrame) -> Array:
         and (direct := _locate_integers(rows[keys.columns[0]], keys.to_series())) is not None
     ):
         return direct
+    if (
+        keys.width > 1
+        and _MANY * keys.height < rows.height
+        and (direct := _locate_cells(rows, keys)) is not None
+    ):
+        return direct
     found = join_groups(rows.lazy().select(keys.columns), keys.with_row_index(GROUP), keys.columns)
     ids = collect(found.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)), "streaming")
     return ids.to_series().to_numpy()
@@ -110,3 +118,30 @@ def _locate_integers(column: pl.Series, keys: pl.Series) -> Array | None:
     places[known[0].astype(np.intp) - low] = np.arange(len(keys))
     offsets = rows[0].astype(np.intp, copy=False)
     return places.take(offsets - low if low else offsets, mode="clip")
+
+
+def _codes(column: pl.Series, distinct: pl.Series) -> Array | None:
+    if column.dtype != pl.String or distinct.dtype != pl.String:
+        return _locate_integers(column, distinct)
+    if distinct.has_nulls():
+        return None
+    codes = column.cast(pl.Enum(distinct), strict=False).to_physical()
+    return codes.cast(pl.Int32).fill_null(-1).to_numpy()
+
+
+def _locate_cells(rows: pl.DataFrame, keys: pl.DataFrame) -> Array | None:
+    """By several keys of integers or text, with few combinations."""
+    distinct = [key.unique() for key in keys]
+    sizes = [len(each) + 1 for each in distinct]  # The last is for a value that the keys lack.
+    if math.prod(sizes) > rows.height:
+        return None
+    known, found = [], []
+    for key, values in zip(keys, distinct, strict=True):
+        known.append(_codes(key, values))
+        if known[-1] is None or (codes := _codes(rows[key.name], values)) is None:
+            return None
+        found.append(codes)
+    places = np.full(sizes, -1, dtype=np.int32)
+    places[tuple(known)] = np.arange(keys.height)
+    result: Array = places[tuple(found)]
+    return result
