@@ -26,6 +26,7 @@ nav:
       - combinations.md
       - formulas.md
       - statuses.md
+      - decisions.md
       - storage.md
       - panels.md
       - windows.md

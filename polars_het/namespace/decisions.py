@@ -65,9 +65,9 @@ class DecisionVerbs(Namespace[FrameT]):
 
         Examples
         --------
-        >>> fit = workers.het.robust_se("lwage", "educ", by="age")
-        >>> fit.het.pool().select(pl.col("estimate", "tau").round(3), "n_groups").row(0)
-        (0.059, 0.012, 11)
+        >>> fit = workers.het.robust_se("wage", "educ", by="age")
+        >>> fit.het.pool().select(pl.col("estimate", "tau").round(1), "n_groups").row(0)
+        (57.1, 8.2, 11)
         """
         call = self._fit("pool").checked()
         plan = planned(call, terms, within, moderate, level)
@@ -88,9 +88,9 @@ class DecisionVerbs(Namespace[FrameT]):
 
         Examples
         --------
-        >>> fit = workers.het.robust_se("lwage", "educ", by="age").het.shrink()
-        >>> fit.filter(term="educ")["estimate"].round(3).to_list()[:3]
-        [0.052, 0.055, 0.054]
+        >>> fit = workers.het.robust_se("wage", "educ", by="age").het.shrink()
+        >>> fit.filter(term="educ")["estimate"].round(1).to_list()[:3]
+        [54.4, 54.6, 52.5]
         """
         call = self._fit("shrink").checked()
         call = across.shrunken(call, planned(call, terms, within, moderate, level))
@@ -106,9 +106,9 @@ class DecisionVerbs(Namespace[FrameT]):
 
         Examples
         --------
-        >>> fit = workers.het.robust_se("lwage", "educ", by="age")
-        >>> fit.het.rank("educ").select("age", "rank", pl.col("shrunken").round(3)).row(0)
-        (36, 1, 0.07)
+        >>> fit = workers.het.robust_se("wage", "educ", by="age")
+        >>> fit.het.rank("educ").select("age", "rank", pl.col("shrunken").round(1)).row(0)
+        (32, 1, 62.1)
         """
         if not isinstance(term, str):
             raise TypeError(f"`rank` takes the name of one term; got {term!r}")

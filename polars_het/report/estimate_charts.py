@@ -57,7 +57,8 @@ def coefficients(data: pl.DataFrame, level: float) -> Any:
 
 def precision(data: pl.DataFrame) -> Any:
     x = alt.X("x:Q", title="estimate", scale=alt.Scale(padding=8), axis=alt.Axis(**TICKS))
-    y = alt.Y("y:Q", title="1 / standard error")
+    title = "1 / standard error"
+    y = alt.Y("y:Q", title=title)
     marks = alt.Chart().transform_filter("datum.groups > 0").encode(x, y)
     if "group" in data.columns:
         marks = marks.mark_circle(color=BLUE, opacity=0.7).encode(tooltip="group:N")
@@ -74,7 +75,11 @@ def precision(data: pl.DataFrame) -> Any:
         limits.mark_line(color=ORANGE, strokeWidth=1).encode(x, y, detail="line:N"),
         pooled.mark_rule(color=ORANGE).encode(x) if data["line"].count() else charts.zero_line("x"),
         named.mark_circle(color=ORANGE, opacity=1),
-        named.mark_text(dy=-8, fontSize=9).encode(text="name:N"),
+        named.mark_text(
+            align=alt.ExprRef("datum.right ? 'left' : 'right'"),
+            dx=alt.ExprRef("datum.right ? 5 : -5"),
+            fontSize=9,
+        ).encode(alt.Y("name_y:Q", title=title), text="name:N"),
     ]
     chart = alt.layer(*layers, data=data).properties(width=300, height=240)
     return charts.faceted(chart, data, "panel", 300)

@@ -53,6 +53,17 @@ def _limits(points: pl.DataFrame, critical: float) -> pl.DataFrame:
     return grid.select("panel", "term", "line", "y", x=mean + pl.col("side") * critical / y)
 
 
+def _names(points: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """On each side, a name's `name_y` is a line or more below the one before."""
+    points = points.with_columns(right=pl.col("x") > pl.col("pooled")).sort("y", descending=True)
+    drop = pl.int_range(pl.len()) * pl.col("height") / 24
+    return points.select(
+        *["panel", "term", "x", "y", "right"],
+        name=pl.Series(key_labels(points[list(keys)], None), dtype=pl.String),
+        name_y=((pl.col("y") + drop).cum_min() - drop).over("panel", "right"),
+    )
+
+
 def _cells(points: pl.DataFrame, room: int) -> pl.DataFrame:
     bins, edges = min(_BINS, int((room / points["panel"].n_unique()) ** 0.5)), dict[str, pl.Expr]()
     for axis in "xy":
@@ -83,7 +94,7 @@ def precision(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
     inside = points.filter(is_central(pl.col("x")), is_central(pl.col("y")))
     if left_out := table.height - inside.height:
         notes.append(f"Extreme or with no error, and left out: {counted(left_out, 'estimate')}.")
-    far = pl.col("far")
+    far, inside = pl.col("far"), inside.with_columns(height=pl.col("y").max().over("panel"))
     named = inside.filter(
         far > critical, far.rank("ordinal", descending=True).over("panel") <= _NAMED
     )
@@ -94,9 +105,7 @@ def precision(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
             f"would lie between the curves; {outside:,} of {judged:,} lie outside"
             + (", and the furthest are named." if named.height < outside else ".")
         )
-    named = named.select(
-        "panel", "term", "x", "y", name=pl.Series(key_labels(named[keys], None), dtype=pl.String)
-    )
+    named = _names(named, keys)
     limits = _limits(inside, critical)
     room = MAX_POINTS - limits.height - named.height
     if inside.height > min(_FEW_GROUPS * inside["panel"].n_unique(), room):

@@ -80,7 +80,7 @@ class _Shared:
         if self.first is not None and ids is self._groups[1] and usable.equals(self.first[0]):
             _, engine, like = self.first
             return model.start(engine.holding(prepared, keys), like)
-        engine = MemoryEngine.located(prepared, keys, ids)
+        engine = MemoryEngine.located(prepared, keys, ids, work=len(usable) * len(self.stack.names))
         fit = model.start(engine)
         if ids is self._groups[1] and (self.first is None or usable.sum() > self.first[0].sum()):
             self.first = usable, engine, fit

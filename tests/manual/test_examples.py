@@ -33,7 +33,7 @@ def rows(name, label):
     """The numbers of each printed table row whose first cell is `label`."""
     lines = re.findall(rf"^│ {re.escape(label)} +┆(.*)│$", output(name), flags=re.MULTILINE)
     assert lines, f"{name} printed no row for {label}"
-    return [[float(cell) for cell in line.split("┆")] for line in lines]
+    return [[float(cell) for cell in line.split("┆") if "null" not in cell] for line in lines]
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
@@ -75,3 +75,26 @@ def test_fama_macbeth_covers_the_true_premium_where_pooling_does_not():
     (estimate, error, *_), (pooled, pooled_error, *_) = rows("fama_macbeth.py", "beta")
     assert abs(estimate - 0.6) < 2 * error
     assert abs(pooled - 0.6) > 2 * pooled_error
+
+
+def test_shrinking_cuts_the_error_and_holds_its_levels_roughly():
+    def figures(label):
+        return rows("shrinkage.py", label)[0]
+
+    for label in ("normal", "heavy tails"):
+        alone, shrunken, coverage, *_ = figures(label)
+        assert shrunken < 0.2 < alone / 3 and 0.94 < coverage < 0.97
+    assert figures("normal")[1] < figures("normal, not moderated")[1]
+    assert figures("a tenth differ")[-1] < 0.065 < 0.1 < figures("a tenth, classical")[-1]
+    assert figures("none differ")[-1] <= 0.125
+    separate, single, shrunken = figures("pay by state")
+    assert shrunken < min(separate, single)
+
+
+def test_both_demos_end_with_the_same_ranked_table():
+    def last(name):
+        return [
+            float(n) for n in re.findall(r"-?\d+\.?\d*", output(name).rpartition("New York")[2])
+        ]
+
+    assert last("demo.py") == last("demo_sql.py") and len(last("demo.py")) == 7 * 4
