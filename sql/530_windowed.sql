@@ -51,8 +51,7 @@ CREATE OR REPLACE MACRO _het_full_windows(fits, ambiguous, min_rows) AS TABLE
     SELECT * EXCLUDE (fault) REPLACE (
         _het_worst(status, fault) AS status,
         estimated AND fault IS NULL AS estimated,
-        sound AND fault IS NULL AS sound,
-        CASE WHEN fault IS NULL THEN centroid END AS centroid)
+        sound AND fault IS NULL AS sound)
     FROM (
         SELECT own.*, CASE
             WHEN n < min_rows THEN 'too_few_rows'

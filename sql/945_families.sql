@@ -50,13 +50,19 @@ CREATE OR REPLACE MACRO _het_families() AS $$
         FROM _het_variances('coefficients')),
     asked AS MATERIALIZED (
         SELECT
-            owners, every_name,
+            owners, every_name, levels,
             CASE
                 WHEN len({all terms}) > 0
                     THEN list_transform(_het_tested(every_name, owners, {all terms}), lambda j: abs(j))
-                ELSE range(CASE WHEN list_count(every_name) > 1 THEN 1 + {constant} ELSE 1 END, {k} + 1)
+                ELSE coalesce(nullif(list_filter(range(1, {k} + 1), lambda j:
+                    every_name[j] IS NOT NULL AND NOT levels[j]), []), range(1, {k} + 1))
             END AS chosen
-        FROM (SELECT every_name, <<owners>> AS owners FROM judged LIMIT 1)
+        FROM (
+            -- The constant, or the dummies that stand for it, give a group's level.
+            SELECT *, list_transform(owners, lambda owner, j: j <= {constant} OR len(list_filter(
+                kinds, lambda kind: kind.option = 'x' AND kind.contrast = 0 AND kind.name = owner)) > 0)
+                    AS levels
+            FROM (SELECT every_name, kinds, <<owners>> AS owners FROM judged LIMIT 1))
         WHERE _het_unless(true, _het_unknown_term(every_name, owners, {all terms}))),
     cells AS MATERIALIZED (
         SELECT *, count(*) FILTER (measured) OVER (PARTITION BY sample) >= 3 AS poolable
@@ -67,14 +73,11 @@ CREATE OR REPLACE MACRO _het_families() AS $$
                 term IS NOT NULL AND turn IS NOT NULL AS wanted,
                 _het_finite(estimates[j]) AS b, variances[j] AS v,
                 _het_dot(directions[j], directions[j]) AS u,
-                rebased IS NOT NULL AND (j <= {constant} OR list_contains(
-                    rebased || list_transform(kinds, lambda kind:
-                        CASE WHEN kind.option = 'x' AND kind.contrast = 0 THEN kind.name END),
-                    owners[j])) AS other_base,
+                rebased IS NOT NULL AND (levels[j] OR list_contains(rebased, owners[j])) AS other_base,
                 b + v IS NOT NULL AND NOT other_base AS measured
             FROM (SELECT *, unnest(range(1, {k} + 1)) AS j FROM judged)
             LEFT JOIN _het_other_bases('judged') USING (g)
-            CROSS JOIN (SELECT owners, chosen FROM asked))),
+            CROSS JOIN (SELECT owners, levels, chosen FROM asked))),
     aliases AS MATERIALIZED (
         FROM _het_aliases('judged', {k}, {constant} = 1)
         SEMI JOIN (FROM cells WHERE poolable) USING (g, j)),

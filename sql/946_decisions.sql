@@ -48,7 +48,7 @@ COMMENT ON MACRO TABLE het_pool IS
 CREATE OR REPLACE MACRO _het_holding(fits, constant) AS TABLE
     SELECT * EXCLUDE (costless, moves) REPLACE (list_transform(held, lambda value, j: coalesce(value, CASE
         WHEN estimated THEN estimates[j] + costless[j] + _het_dot(directions[j], moves)
-        -- Given its slopes, a group with too few rows needs only its level.
+        -- Given its slopes, a group that could not be fitted needs only its level.
         WHEN j = constant AND n > 0 AND list_count(held[2:]) = list_count(listed[2:])
             THEN centroid[-1] - _het_dot(centroid[:-2], list_transform(held, lambda b: coalesce(b, 0)))
     END)) AS estimates)

@@ -135,7 +135,7 @@ CREATE OR REPLACE MACRO _het_storing() AS $$
             list_select(
                 CASE
                     WHEN c.estimated THEN c.origin
-                    WHEN c.status = 'too_few_rows' AND {constant} = 1 THEN c.centroid
+                    WHEN c.n > 0 AND {constant} = 1 THEN c.centroid
                 END,
                 places || [{k} + 1]) AS centre,
             CASE WHEN c.estimated THEN list_select(c.slopes, places) END AS slopes,

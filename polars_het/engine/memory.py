@@ -101,7 +101,7 @@ class MemoryEngine(Engine):
         counts = count_values(
             pl.LazyFrame([groups, self.frame.get_column(slot), usable]), [GROUP], slot
         )
-        return collect(counts, "streaming")
+        return collect(counts.filter(pl.col(GROUP) >= 0), "streaming")
 
     def extend(self, step: Step) -> "MemoryEngine":
         frame = collect(step(self.frame.lazy()), "in-memory")

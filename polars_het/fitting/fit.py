@@ -42,7 +42,7 @@ class Fit:
     estimated: Array  # the groups that have coefficients
     effects: Effects = field(default_factory=Effects)
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
-    means: Array | None = None  # (groups, k + 1) in the groups that have too few rows, else NaN
+    means: Array | None = None  # (groups, k + 1) by which `shrink` levels a group that has no fit
 
     @property
     def models_errors(self) -> bool:
@@ -225,7 +225,7 @@ class Fit:
             self,
             status=np.where(failed, status, self.status),
             estimated=self.estimated & ~failed,
-            means=None if self.means is None else only(~failed, self.means),
+            means=None if self.means is None else only(status < Status.POOLED, self.means),
         )
 
     def _fitted_remainder(self) -> ColumnKernel | None:

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from polars_het.common.status import Status
+import numpy as np
+
 from polars_het.common.tables import only
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine
@@ -33,7 +34,8 @@ def _plain(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     if not solution.kept.all():
         x = replace(x, slack=solution.slack())
     status, estimated = assess(solution, x.included)
-    few = ~estimated & (status == Status.TOO_FEW_ROWS) & (solution.n > 0)
-    wanted = x.constant and few.any() and not any(each.learns for each in inputs.variables)
-    means = only(few, solution.means) if wanted else None
+    known = solution.finite & ~solution.negative & (solution.n > 0)
+    means = None
+    if not any(each.learns for each in inputs.variables):
+        means = only(known, solution.means if x.constant else np.zeros_like(solution.pivots))
     return Fit(inputs, engine, x, design.response, weight, solution, status, estimated, means=means)

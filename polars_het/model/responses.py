@@ -57,6 +57,7 @@ class Stack:
     key: Variable
     y: Variable
     described: Sequence[Member]
+    names: Sequence[str]  # of those that a filter has left
     members: Mapping[str, Variable]  # by name; none if the rows are gone, or are new
     choices: tuple[Choice, ...] = ()
 
@@ -83,16 +84,13 @@ class Stack:
 
         key, kinds = blank(PREFIX + RESPONSE, "key", pl.String()), set(resolutions.values())
         y = blank(f"{PREFIX}y", "number", pl.Int64() if None in kinds else pl.Float64())
-        return Stack(key, replace(y, mixed=Mixed(key.slot, resolutions)), all_of, {})
-
-    @property
-    def names(self) -> list[str]:
-        return [each.name for each in self.described]
+        return Stack(
+            key, replace(y, mixed=Mixed(key.slot, resolutions)), all_of, list(resolutions), {}
+        )
 
     def among(self, names: Collection[str]) -> "Stack":
         """With only these responses, if it has any of them."""
-        left = tuple(each for each in self.described if each.name in names)
-        return replace(self, described=left or self.described)
+        return replace(self, names=[name for name in self.names if name in names] or self.names)
 
     def alone(self, name: str) -> Variable:
         """A member, as it is in the frame of `one`."""
@@ -127,7 +125,7 @@ class Stack:
     def long(self, wide: pl.LazyFrame) -> pl.LazyFrame:
         """Each row once for each response, but for the groups that were not chosen."""
         members = [self.members[name] for name in self.names if self.members]
-        lists = {self.key.slot: pl.lit(self.names, pl.List(pl.String))}
+        lists = {self.key.slot: pl.lit(list(self.names), pl.List(pl.String))}
         if members:
             lists[self.y.slot] = pl.concat_list(v.slot for v in members)
         if members and self.y.rest:

@@ -24,6 +24,7 @@ class Evidence:
 
     keys: pl.DataFrame
     names: Sequence[str]
+    slopes: Sequence[str]  # the terms but for the constant, or the dummies that stand for it
     learned: Sequence[str]  # the terms whose scale is each group's own
     dependents: Sequence[tuple[bool, list[int]]]  # of each base: whether it was chosen, its terms
     values: Array  # (groups, k)
@@ -51,10 +52,12 @@ class Evidence:
             if each.learns and not each.ref.name.startswith("center(")
             for slot in (each.slot, *each.basis)
         }
+        spanning = {name for each in x.levels for name, *_ in each.dummies(True)}
         df = estimates.df if estimates.df.ndim == 2 else estimates.df[:, None]
         return Evidence(
             fit.engine.groups.keys,
             x.names,
+            [c.name for c in x.columns if not spanning.issuperset(c.parts)],
             [c.name for c in x.columns if any(piece.slot in rescaled for piece in c.pieces)],
             [(each.variable.ref.base is not None, _dependents(x, each)) for each in contrasts],
             values,

@@ -32,8 +32,8 @@ class Plan(NamedTuple):
     moderate: bool
     warns: bool = True
 
-    def places(self, names: Sequence[str]) -> list[int]:
-        slopes = [name for name in names if name != INTERCEPT] or names
+    def places(self, evidence: Evidence) -> list[int]:
+        names, slopes = evidence.names, evidence.slopes or evidence.names
         chosen = chosen_terms(self.terms, [self.design], names) if self.terms else slopes
         return [names.index(name) for name in chosen]
 
@@ -65,7 +65,7 @@ class Families:
         keys, family = pl.DataFrame(), np.zeros(len(evidence.n_obs), dtype=np.intp)
         if plan.within:
             keys, family = factorise(evidence.keys[list(plan.within)])
-        places = plan.places(evidence.names)
+        places = plan.places(evidence)
         own = [name for i in places if (name := evidence.names[i]) in evidence.learned]
         if own and plan.warns:
             warn(
@@ -166,7 +166,7 @@ class Families:
         """(groups, k) the terms that get their family's mean, for want of a usable estimate."""
         evidence = self.evidence
         able = self.wanted & self._enough & ~self._other_base
-        able &= (evidence.status <= Status.TOO_FEW_ROWS)[:, None]
+        able &= (evidence.status < Status.POOLED)[:, None]
         if self._confounded.any():
             # A stand-in gives up an effect only if the dropped term takes it back. The constant
             # stands in for every term that never varied, and goes on holding the group's level.

@@ -147,18 +147,19 @@ def _least_change(solution: Solution, groups: Array, change: Array, held: Array)
 
 
 def _through_means(solution: Solution, fit: Fit, values: Array) -> tuple[Solution, Array]:
-    """A group with too few rows to be estimated needs only its level, once its slopes are given."""
+    """A group that could not be fitted needs only its level, once its slopes are given."""
     listed, held = fit.x.shown(fit.n_groups), np.isfinite(values)
     if fit.means is None:
         return solution, np.zeros(fit.n_groups, dtype=bool)
     slopes, centres = np.nan_to_num(values), solution.centres
     means = fit.means - centres
     slopes[:, 0] = np.where(
-        held[:, 0],
+        held[:, 0] | (not fit.x.constant),
         values[:, 0] + linalg.inner(slopes, centres[:, :-1]) - centres[:, -1],
         means[:, -1] - linalg.inner(slopes[:, 1:], means[:, 1:-1]),
     )
     chosen = np.isfinite(slopes[:, 0] + means[:, -1]) & (held | ~listed)[:, 1:].all(axis=1)
+    chosen &= ~fit.estimated
     solution = _with_slopes(solution, chosen, slopes, listed, np.zeros(fit.n_groups))
     solution.basis[chosen, :, :-1] = np.eye(len(fit.x) + 1, len(fit.x))
     return solution, chosen

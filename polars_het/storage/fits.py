@@ -90,7 +90,7 @@ def store(
         summary.setdefault(name, nothing)
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
     shrunken, centres, centred = Trait.SHRUNKEN in estimator.traits, solution.centres, estimated
-    if fit.means is not None:  # With them `shrink` can give a group with too few rows its level.
+    if fit.means is not None and fit.x.constant:
         centres = np.where(estimated[:, None], centres, fit.means)
         centred = estimated | np.isfinite(fit.means).all(axis=1)
     columns = {

@@ -145,7 +145,7 @@ def _identity(model: dict[str, Any]) -> object:
     inputs = [
         [
             *(entry[name] for name in fields),
-            [each[:2] for each in json.loads(entry["text"])]
+            {name: text for name, text, _ in json.loads(entry["text"])}
             if entry["origin"] == "responses" and entry["text"]
             else entry["text"],
             entry["levels"] is None,

@@ -198,6 +198,9 @@ class Stored:
         solution = _solution(table, x.explaining(design.response), k, summary)
         absorbed = np.nan_to_num(solution.df_resid - summary["df_resid"])
         factors = {i: v for i, v in self.reader.variables.items() if v in design.absorbed}
+        means = only(~solution.finite & (n_obs > 0), array(table["centre"], k + 1))
+        if not (x.constant or factors or numbers):
+            means = only(n_obs > 0, np.zeros_like(means))
         return _Restored(
             inputs,
             engine,
@@ -208,7 +211,7 @@ class Stored:
             statuses(table["fit_status"]),
             solution.finite,
             effects.read(table["effects"], factors, k) if factors else Effects(),
-            means=only(~solution.finite, array(table["centre"], k + 1)),
+            means=means,
             numbers=summary | {"df_resid": only(solution.finite, summary["df_resid"])},
             inverse_information=array(information, k, k) if information.count() else None,
             variance=table["error_variance"].to_numpy(),

@@ -58,10 +58,12 @@ def test_a_lazy_source_is_read_no_more_often_than_for_one(model):
     assert count(["m_y", "x2", "t"]) == count("m_y")
 
 
-@pytest.mark.parametrize("absorb", [None, pl.col("t") % 3])
+@pytest.mark.parametrize(
+    "model", [{"weights": het.Frequency(pl.lit(1))}, {"absorb": pl.col("t") % 3}]
+)
 @pytest.mark.parametrize("frame", [DATA, DATA.lazy()], ids=type)
-def test_a_filter_may_keep_a_group_for_some_responses(frame, absorb):
-    fit = frame.het.ols(["m_y", "x2", "t"], "x1", by="g", absorb=absorb)
+def test_a_filter_may_keep_a_group_for_some_responses(frame, model):
+    fit = frame.het.ols(["m_y", "x2", "t"], "x1", by="g", **model)
     first, second = DATA["g"].unique().sort()[:2]
     wanted = (pl.col("g") == first) | ((pl.col("g") == second) & (response == "x2"))
     some = fit.het.filter(wanted, response != "t")
@@ -87,6 +89,8 @@ def test_sql_unpivots_to_fit_and_to_score():
         WITH long AS (FROM wide UNPIVOT INCLUDE NULLS (value FOR response IN (m_y, x2)))
         FROM het_robust_se('long', 'value', ['x1'], by := ['g', 'response'])""")
     assert_same(found.pl(), fit)
+    apart = pl.concat(fit.het.filter(response=name).het.store() for name in ("x2", "m_y"))
+    assert_same(het.restore(apart), fit)
     new = DATA.with_columns(response=pl.lit("x2"))
     scored = score(fit.het.store(), new, ["x1"], ["g", "response"], "", ["fitted"])
     assert_same(scored, fit.het.predict(DATA).select(fitted="fitted_x2"))
@@ -94,6 +98,8 @@ def test_sql_unpivots_to_fit_and_to_score():
 
 def test_merged_partials_keep_the_responses_apart():
     parts = DATA.het.partial(["m_y", "x2"], "x1", by="g")
+    swapped = DATA.het.partial(["x2", "m_y"], "x1", by="g")
+    assert het.combine([parts, swapped], by=[])["n_obs"][0] == 2 * DATA.height
     assert_same(het.combine(parts, by=[]), DATA.het.ols(["m_y", "x2"], "x1"))
     with pytest.raises(ValueError, match="different models"):
         het.combine([parts, DATA.het.partial(["m_y", pl.col("x2").abs()], "x1", by="g")])

@@ -113,3 +113,24 @@ def test_a_wrong_call_says_what_is_wrong(call, message):
 def test_a_term_whose_scale_is_each_groups_own_gets_a_warning():
     with pytest.warns(het.HetWarning, match="means something else in each"):
         DATA.het.ols("y ~ scale(x)", by="g").het.pool()
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda rows: rows.het.fgls("y", "x", by="g", method="ml"),
+        lambda rows: rows.het.gls("y", "x", by="g", omega=het.RandomEffects(pl.col("t") // 3)),
+        lambda rows: rows.het.ols("y ~ 0 + C(t > 0) + x", by="g"),
+    ],
+)
+def test_a_group_that_its_estimator_gave_up_on_keeps_its_level(fit):
+    own = DATA.filter(g == 1).head(3)
+    shrunken = fit(pl.concat([own, DATA.filter(g > 1)])).het.shrink()
+    assert_close(shrunken.het.predict(own)["fitted"].mean(), own["y"].mean())
+
+
+def test_without_an_intercept_a_single_row_predicts_from_the_mean_slopes():
+    separate = DATA.filter((g > 1) | (pl.col("t") == 0)).het.ols("y ~ 0 + x + z", by="g")
+    expected = separate.het.pool()["estimate"].dot(pl.Series(DATA["x", "z"].row(0)))
+    for fit in (separate, het.restore(separate.het.store())):
+        assert_close(fit.het.shrink().het.predict(DATA.head(1))["fitted"], [expected])
