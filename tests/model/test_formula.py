@@ -123,7 +123,7 @@ def test_python_in_a_formula_is_not_run(data, tmp_path):
     [
         ("y ~ a +", "cannot be read"),
         ("y ~ a | region | x", "after `|`"),
-        ("a + b ~ x", "one response"),
+        ("a:b ~ x", "one response"),
         ("~ a", "response"),
     ],
 )

@@ -100,7 +100,7 @@ PARTS = DATA.het.partial("y", "x1", by="g")
             ),
             "different",
         ),
-        (lambda: het.combine(PARTS.with_columns(format_version=2)), "newer"),
+        (lambda: het.combine(PARTS.with_columns(format_version=3)), "newer"),
         (lambda: het.combine(PARTS.with_columns(pl.col("n_obs") + 1)), "damaged"),
         (lambda: het.restore(PARTS), "lacks the columns"),
         (lambda: DATA.het.partial("y", pl.col("x1").shift()), "other rows"),

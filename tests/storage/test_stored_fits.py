@@ -102,7 +102,7 @@ OTHER = DATA.with_columns(g="z" + pl.col("g")).drop_nulls("g").het.ols("y", X, b
 @pytest.mark.parametrize(
     ("table", "cause"),
     [
-        (TABLE.with_columns(format_version=2), "newer"),
+        (TABLE.with_columns(format_version=3), "newer"),
         (pl.concat([TABLE, TABLE[:1]]), "duplicated group"),
         (pl.concat([TABLE, OTHER]), "different models"),
         (TABLE.clear(), "no rows"),
