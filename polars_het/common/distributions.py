@@ -57,3 +57,9 @@ def f_tail(statistic: Array, df: Array, df_denom: Array) -> Array:
 def chi2_quantile(level: float) -> float:
     """On one degree of freedom."""
     return float(_special().ndtri((1 - level) / 2) ** 2)
+
+
+def f_quantile(level: float, df: Array, df_denom: Array) -> Array:
+    special, limit = _special(), np.isinf(df_denom)
+    finite = special.fdtri(df, np.where(limit, np.nan, df_denom), level)
+    return np.asarray(np.where(limit, special.chdtri(df, 1 - level) / df, finite))

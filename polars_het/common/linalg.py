@@ -152,10 +152,12 @@ def invert(matrices: Array, used: Array) -> Inverse:
     )
 
 
-def orthonormalise_rows(rows: Array, values: Array) -> tuple[Array, Array, Array]:
+def orthonormalise_rows(
+    rows: Array, values: Array, noise: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
     """Rewrite rows·u = values with orthonormal rows. Also says which rows repeat others."""
     rows, values = rows.copy(), values.copy()
-    lengths = np.sqrt(inner(rows, rows))
+    floors = np.maximum(_RESOLVED * np.sqrt(inner(rows, rows)), noise)
     redundant = np.zeros(values.shape, dtype=bool)
     for i in range(rows.shape[1]):
         for _ in range(2):  # Twice is enough to restore orthogonality after cancellation.
@@ -163,7 +165,7 @@ def orthonormalise_rows(rows: Array, values: Array) -> tuple[Array, Array, Array
             rows[:, i] -= times(transpose(rows[:, :i]), overlap)
             values[:, i] -= inner(overlap, values[:, :i])
         length = np.sqrt(inner(rows[:, i], rows[:, i]))
-        redundant[:, i] = ~(length > _RESOLVED * lengths[:, i])
+        redundant[:, i] = ~(length > floors[:, i])
         scale = np.where(redundant[:, i], 0.0, 1 / length)
         rows[:, i] *= scale[:, None]
         values[:, i] *= scale

@@ -28,6 +28,9 @@ class Trait(StrEnum):
     AR1 = "het.AR1"
     TWO_WAY = "two-way het.RandomEffects"
     MATRIX = "n×n `omega`"
+    GLM = "`poisson` or `logit` fit"
+    IV = "`iv` fit"
+    NOT_IV = "fit without instruments"
 
     LEVERAGE = "HC2 to HC5"
     CLUSTER = "het.Cluster"
@@ -47,7 +50,7 @@ class Trait(StrEnum):
     COMBINED = "combined fit"
     SHRUNKEN = "shrunken fit"
     OWN_COV = "a `cov` of its own"
-    STALE_EFFECTS = "absorbed fit that was shrunken after `restore`"
+    STALE = "absorbed, `poisson` or `logit` fit that was shrunken after `restore`"
     SPARK = "Spark frame"
 
 
@@ -61,9 +64,14 @@ class Refusal(NamedTuple):
 
 
 T = Trait
+_OF_IV = ["first_stage", "overidentification", "endogeneity", "anderson_rubin"]
+_OF_LEAST_SQUARES = [
+    *["bp", "white", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "variance_model"],
+    *["diagnose", "boxcox", "plot.boxcox", "plot.scale_location", "fgls", "gls"],
+]
 _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
-    *["diagnose", "moments", "augment", "wild_bootstrap"],
+    *["diagnose", "moments", "augment", "wild_bootstrap", "poisson", "logit", "iv", *_OF_IV],
     *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox"],
 ]
 _OVER_TIME = [T.NEWEY_WEST, T.DRISCOLL_KRAAY]
@@ -104,8 +112,8 @@ REFUSALS = [
     ),
     Refusal(
         ["predict", "effects", "store"],
-        [T.STALE_EFFECTS],
-        "its effects would have to be estimated again from the rows. Shrink it before `store`.",
+        [T.STALE],
+        "its other terms would have to be estimated again from the rows. Shrink it before `store`.",
     ),
     Refusal([T.WINDOW], [T.SPARK], "windows are fitted only on Polars frames and in SQL."),
     Refusal(
@@ -173,6 +181,26 @@ REFUSALS = [
         TypeError,
     ),
     Refusal(["chow", "partial"], [T.FGLS, T.GLS], "it works on the sums of least squares."),
+    Refusal(
+        ["chow", "partial", "moments", "wild_bootstrap"],
+        [T.GLM, T.IV],
+        "it works on the sums of least squares. To compare segments, interact them with the terms "
+        "and use `wald`.",
+    ),
+    Refusal(
+        [*_OF_LEAST_SQUARES, T.KNOWN, T.PREDICTION_INTERVAL],
+        [T.GLM],
+        "it needs a model of the errors around a linear mean. Here their variance changes with the "
+        "mean by nature, which robust errors allow for.",
+    ),
+    Refusal(
+        [*_OF_LEAST_SQUARES, T.PREDICTION_INTERVAL],
+        [T.IV],
+        "it is valid only where the errors do not depend on the regressors. Robust errors and "
+        "method='gmm' allow for unequal variances.",
+    ),
+    Refusal(["poisson", "logit"], [T.IV], "it would ignore the instruments."),
+    Refusal(_OF_IV, [T.NOT_IV], "call it on the fit that `iv` gives."),
     Refusal(
         ["boxcox", "plot.boxcox"],
         [T.FGLS, T.GLS],

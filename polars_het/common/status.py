@@ -11,21 +11,26 @@ class Status(IntEnum):
     OK = 0
     COLLINEAR = 1
     LEVERAGE_ONE = 2
-    NOT_CONVERGED = 3
-    NO_VARIATION = 4
-    TOO_FEW_CLUSTERS = 5
-    NONPOSITIVE_VARIANCE = 6
-    UNUSABLE_LAGS = 7
-    DUPLICATE_TIME = 8
-    NONPOSITIVE_RESPONSE = 9
-    PERFECT_FIT = 10
-    TOO_FEW_ROWS = 11
-    POOLED = 12
-    OTHER_BASE = 13
-    TOO_FEW_GROUPS = 14
-    NON_FINITE = 15
-    FRACTIONAL_COUNT = 16
-    NEGATIVE_WEIGHT = 17
+    WEAK_INSTRUMENTS = 3
+    NO_INTERVAL = 4
+    NOT_CONVERGED = 5
+    NO_VARIATION = 6
+    TOO_FEW_CLUSTERS = 7
+    NONPOSITIVE_VARIANCE = 8
+    UNUSABLE_LAGS = 9
+    DUPLICATE_TIME = 10
+    NONPOSITIVE_RESPONSE = 11
+    PERFECT_FIT = 12
+    NOT_IDENTIFIED = 13
+    TOO_FEW_ROWS = 14
+    SEPARATED = 15
+    POOLED = 16
+    OTHER_BASE = 17
+    TOO_FEW_GROUPS = 18
+    RESPONSE_OUT_OF_RANGE = 19
+    NON_FINITE = 20
+    FRACTIONAL_COUNT = 21
+    NEGATIVE_WEIGHT = 22
 
     @property
     def label(self) -> str:
@@ -45,6 +50,8 @@ MEANINGS = {
     Status.OK: "no caveat",
     Status.COLLINEAR: "a term is a combination of earlier ones, and was left out",
     Status.LEVERAGE_ONE: "a row is fitted exactly, so the terms that rest on it have no error",
+    Status.WEAK_INSTRUMENTS: "the first stage has an F below 10, so the estimates may be biased",
+    Status.NO_INTERVAL: "the values that the test accepts are no single bounded interval",
     Status.NOT_CONVERGED: "the iteration limit was reached; this is the last iterate",
     Status.NO_VARIATION: "there is nothing to test",
     Status.TOO_FEW_CLUSTERS: "there are too few clusters or periods for this covariance",
@@ -53,10 +60,13 @@ MEANINGS = {
     Status.DUPLICATE_TIME: "a time occurs twice, so the rows have no order",
     Status.NONPOSITIVE_RESPONSE: "the response is zero or negative, so it has no power transform",
     Status.PERFECT_FIT: "the residuals are only rounding noise",
+    Status.NOT_IDENTIFIED: "the instruments cannot tell the endogenous terms from the others",
     Status.TOO_FEW_ROWS: "there are too few usable rows",
+    Status.SEPARATED: "rows that are predicted perfectly were left out, with their terms",
     Status.POOLED: "a term had no usable estimate, and has its family's mean",
     Status.OTHER_BASE: "a term has another base level than in its family, and is not pooled",
     Status.TOO_FEW_GROUPS: "fewer than 3 groups of the family have a usable estimate of a term",
+    Status.RESPONSE_OUT_OF_RANGE: "a response is below 0, or for `logit` above 1",
     Status.NON_FINITE: "a value is infinite, or too large or too small to be squared",
     Status.FRACTIONAL_COUNT: "a frequency is not a whole number",
     Status.NEGATIVE_WEIGHT: "a weight is negative",

@@ -65,6 +65,10 @@ RANKED = _schema(
     "rank estimate std_error shrunken conf_low conf_high shrinkage statistic p_value p_adjusted "
     "n_obs status"
 )
+FIRST_STAGE = _schema(
+    "term partial_r_squared f_statistic f_p_value effective_f conditional_f n_obs status"
+)
+ANDERSON_RUBIN = _schema("statistic p_value conf_low conf_high n_obs status")
 VCOV = _schema("term other_term covariance")
 AUGMENTED = ("fitted", "residual", "leverage", "std_residual", "cooks_d", "weight")
 PREDICTED = ("fitted", "std_error", "lower", "upper")

@@ -87,6 +87,10 @@ class Clustered(Covariance):
     def traits(self) -> Collection[str]:
         return [Trait.CLUSTER, self.kind, *[Trait.MULTIWAY] * (len(self.slots) > 1)]
 
+    @property
+    def unadjusted(self) -> Covariance:
+        return Clustered(self.slots, "CR0")
+
     def parameters(self, fit: Fit, pooled: Pooling = unpooled) -> Array:
         """The k of CR1's factor."""
         absorbed = fit.effects.cluster_degrees(fit, self.slots, pooled)

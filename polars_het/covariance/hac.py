@@ -1,7 +1,7 @@
 """Errors that are correlated over time: Newey-West, and Driscoll-Kraay for panels."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
 import numpy as np
@@ -75,7 +75,12 @@ class _Bartlett(Covariance):
     lags: int | None
     step: object
     position: pl.Expr = field(compare=False)
+    adjusted: bool = True
     ordered = True
+
+    @property
+    def unadjusted(self) -> Covariance:
+        return replace(self, adjusted=False)
 
     @property
     def label(self) -> str:
@@ -94,7 +99,8 @@ class _Bartlett(Covariance):
         if self.lags is not None:
             lags.fill(self.lags)
         matrix = _bartlett_sum(scores, self.position, lags + 1)
-        matrix *= (solution.n / fit.df)[:, None, None]
+        if self.adjusted:
+            matrix *= (solution.n / fit.df)[:, None, None]
         unusable = Status.UNUSABLE_LAGS.where(self._unusable(scores, periods, lags))
         if self.panel:
             failure = worst(Status.TOO_FEW_CLUSTERS.where(periods < 2), unusable)

@@ -52,6 +52,10 @@ class Heteroskedastic(Covariance):
     def traits(self) -> Collection[str]:
         return () if self.kind in ("HC0", "HC1") else [Trait.LEVERAGE]
 
+    @property
+    def unadjusted(self) -> Covariance:
+        return Heteroskedastic("HC0")
+
     def meat(self, fit: Fit, pooled: Pooling = unpooled) -> Meat:
         solution, kind = fit.solution, self.kind
         engine, leverage = fit.leverages() if Trait.LEVERAGE in self.traits else (fit.engine, None)

@@ -45,6 +45,7 @@ class Meat(NamedTuple):
     blocks: Blocks | None = None  # if each direction has df of its own
     rounding: Array | None = None  # the sandwich's `noise`, if that was stored
     normal: bool = False  # whether nothing in it is estimated
+    caveat: Array | None = None  # a status of the fit that depends on the covariance
 
 
 class Covariance(ABC):
@@ -65,13 +66,18 @@ class Covariance(ABC):
     def meat(self, fit: Fit) -> Meat:
         """For the fit's sound groups."""
 
+    @property
+    def unadjusted(self) -> "Covariance":
+        """Its kind with no correction for leverage or for few rows, for GMM's weights."""
+        return self
+
     def variance_variables(self) -> list[Variable]:
         """What its `known` variance needs of a new row."""
         return []
 
     def sandwich(self, fit: Fit) -> "Sandwich":
         if self not in fit.sandwiches:
-            fit.sandwiches[self] = self.meat(fit)
+            fit.sandwiches[self] = self.meat(fit)._replace(caveat=fit.caveat(self))
         return Sandwich(fit, self.label, fit.sandwiches[self])
 
 
@@ -120,7 +126,7 @@ class Sandwich:
         if self.meat.rounding is not None:
             return self.meat.rounding
         solution, gross = self.fit.solution, self.meat.gross
-        total = solution.sse + solution.explained(int(self.fit.x.constant))
+        total = self.fit.total_squares
         summed = np.abs(linalg.diagonal(self.meat.matrix)) if gross is None else gross
         result: Array = CANCELLATION * summed + (_RESIDUAL_NOISE**2 * total / solution.n)[:, None]
         return result
@@ -158,6 +164,7 @@ class Sandwich:
     @cached_property
     def status(self) -> Array:
         status = worst(self.fit.status, self.failure, self._of_coefficients[1])
+        status = status if self.meat.caveat is None else worst(status, self.meat.caveat)
         if self.meat.blind is None:
             return status
         return worst(status, Status.LEVERAGE_ONE.where(self.meat.blind.any(axis=(1, 2))))

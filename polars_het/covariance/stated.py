@@ -25,9 +25,9 @@ class Stated(Covariance):
         k = len(fit.x)
         return Meat(np.zeros((fit.n_groups, k, k)), np.full(fit.n_groups, np.inf))
 
-    def state(self, fit: Fit, values: Array, variances: Array) -> None:
-        """Both are (groups, k). The values are shown where the fit has none of its own."""
-        fit.sandwiches[self] = values, variances
+    def state(self, fit: Fit, values: Array, variances: Array, status: Array) -> None:
+        """The (groups, k) values are shown where the fit has none of its own."""
+        fit.sandwiches[self] = values, variances, status
 
     def sandwich(self, fit: Fit) -> Sandwich:
         return _Statement(fit, self.label, self.meat(fit), *fit.sandwiches[self])
@@ -37,6 +37,7 @@ class Stated(Covariance):
 class _Statement(Sandwich):
     values: Array
     stated: Array
+    outcome: Array
 
     @property
     def valid(self) -> Array:
@@ -44,11 +45,11 @@ class _Statement(Sandwich):
 
     @cached_property
     def status(self) -> Array:
-        return self.fit.status
+        return self.outcome
 
     def estimates(self) -> Estimates:
         fit = self.fit
-        values = np.where(fit.estimated[:, None], fit.coefficients, self.values)
+        values = np.where(np.isnan(fit.coefficients), self.values, fit.coefficients)
         return Estimates(
             fit.x.names, values, self.stated, self.meat.df, fit.n_obs, self.label, self.status,
             fit.x.shown(fit.n_groups),

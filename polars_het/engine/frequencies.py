@@ -1,7 +1,7 @@
 """An engine on which each row counts as many. Every statistic made of sums then does too."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
@@ -10,7 +10,7 @@ import polars as pl
 from polars_het.common.refusals import NEEDS_ORDER
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
-from polars_het.engine.seam.base import Engine, Step
+from polars_het.engine.seam.base import Engine, Wrapper
 from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
@@ -22,10 +22,8 @@ def whole_copies(counts: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class FrequencyEngine(Engine):
-    inner: Engine
+class FrequencyEngine(Wrapper):
     slot: str
-    counted: Groups
 
     @staticmethod
     def over(engine: Engine, slot: str) -> "FrequencyEngine":
@@ -42,15 +40,7 @@ class FrequencyEngine(Engine):
             Status.NEGATIVE_WEIGHT.where(total(used * (f < 0)) > 0),
         )
         n_rows, n_obs = (total(each * copies).astype(np.int64) for each in (rows, used))
-        return FrequencyEngine(engine, slot, Groups(engine.groups.keys, n_rows, n_obs, faults))
-
-    @property
-    def groups(self) -> Groups:
-        return self.counted
-
-    @property
-    def steps(self) -> tuple[Step, ...]:  # type: ignore[override]
-        return self.inner.steps
+        return FrequencyEngine(engine, Groups(engine.groups.keys, n_rows, n_obs, faults), slot)
 
     def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
         slot = self.slot
@@ -72,23 +62,18 @@ class FrequencyEngine(Engine):
         return self.inner.subtotals(self._repeated(kernel), within, active)
 
     def cluster_sums(
-        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+        self,
+        kernel: VectorKernel,
+        clusterings: Sequence[Sequence[str]],
+        active: Array,
+        marked: bool = False,
     ) -> list[Sums]:
-        return self.inner.cluster_sums(self._repeated(kernel), clusterings, active)
-
-    def tally(self, slot: str) -> pl.DataFrame:
-        return self.inner.tally(slot)
+        return self.inner.cluster_sums(self._repeated(kernel), clusterings, active, marked)
 
     def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
         return self.inner.sample(
             kernel, keep, shares * self.counted.n_obs / self.inner.groups.n_obs
         )
-
-    def extend(self, step: Step) -> "FrequencyEngine":
-        return replace(self, inner=self.inner.extend(step))
-
-    def repeating(self, times: int) -> "FrequencyEngine":
-        return replace(self, inner=self.inner.repeating(times))
 
     def hold(self) -> NoReturn:
         raise ValueError(NEEDS_ORDER)

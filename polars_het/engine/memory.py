@@ -11,7 +11,14 @@ from polars_het.common.caching import cached_property
 from polars_het.common.queries import collect
 from polars_het.common.types import Array
 from polars_het.engine.layout import Grouped, Layout, Pass
-from polars_het.engine.seam.base import Engine, Step, check_size, sum_within, value_names
+from polars_het.engine.seam.base import (
+    Engine,
+    Step,
+    check_size,
+    marked_rows,
+    sum_within,
+    value_names,
+)
 from polars_het.engine.seam.groups import (
     GROUP,
     Groups,
@@ -140,9 +147,13 @@ class MemoryEngine(Engine):
             yield table if chosen.all() else table.filter(chosen)
 
     def cluster_sums(
-        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+        self,
+        kernel: VectorKernel,
+        clusterings: Sequence[Sequence[str]],
+        active: Array,
+        marked: bool = False,
     ) -> list[Sums]:
-        return cluster_sums(self, kernel, clusterings, active)
+        return cluster_sums(self, kernel, clusterings, active, marked)
 
 
 def evaluated(
@@ -208,11 +219,16 @@ def outer_products(names: Sequence[str]) -> Kernel:
 
 
 def cluster_sums(
-    engine: Engine, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+    engine: Engine,
+    kernel: VectorKernel,
+    clusterings: Sequence[Sequence[str]],
+    active: Array,
+    marked: bool,
 ) -> list[Sums]:
     """One pass for the finest cells, from which each clustering is summed."""
     finest = list(dict.fromkeys(slot for slots in clusterings for slot in slots))
     cells = engine.subtotals(kernel, finest, active)
+    cells = marked_rows(cells) if marked else cells
     names = value_names(cells)
     tables = (
         cells

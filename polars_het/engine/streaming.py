@@ -115,6 +115,10 @@ class StreamingEngine(RereadingEngine):
             yield from engine.valued(each, keep, active)
 
     def cluster_sums(
-        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+        self,
+        kernel: VectorKernel,
+        clusterings: Sequence[Sequence[str]],
+        active: Array,
+        marked: bool = False,
     ) -> list[Sums]:
-        return memory.cluster_sums(self, kernel, clusterings, active)
+        return memory.cluster_sums(self, kernel, clusterings, active, marked)

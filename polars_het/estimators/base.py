@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from polars_het.fitting.fit import Fit
+from polars_het.model.design import Design, Term
 from polars_het.model.variables import Variable
 
 
@@ -23,6 +24,10 @@ class Estimator:
     @property
     def is_least_squares(self) -> bool:
         return type(self) is Estimator
+
+    def first_terms(self, design: Design) -> tuple[Term, ...]:
+        """Of the least-squares fit that it starts from."""
+        return design.terms
 
     def estimate(self, start: Fit) -> Fit:
         return start

@@ -10,6 +10,7 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
 from polars_het.fitting.refits import Refits
+from polars_het.fitting.regressors import Regressors
 from polars_het.fitting.rounding import resolutions
 from polars_het.fitting.solution import Solution
 from polars_het.model.variables import Variable
@@ -86,11 +87,19 @@ class Effects:
         """The effects that go with other coefficients."""
         return self
 
+    def of_terms(self, places: list[int], solution: Solution, x: Regressors) -> "Effects":
+        """Those of a fit of only some variables, with the response last."""
+        return self
+
     def qualified(self, status: Array) -> Array:
         """A fit's status, with what its effects have to add."""
         return status
 
     def summary(self, fit: "Fit") -> dict[str, Array]:
+        return {}
+
+    def counts(self) -> dict[str, Array]:
+        """The part of the summary that is the same for every estimator."""
         return {}
 
     def cluster_degrees(self, fit: "Fit", slots: Sequence[str], pooled: Pooling) -> Array:

@@ -19,6 +19,7 @@ from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.goodness import goodness
 from polars_het.fitting.levels import Levels
+from polars_het.fitting.links import Link
 from polars_het.fitting.regressors import Regressors, expand
 from polars_het.fitting.solution import Solution
 from polars_het.fitting.weighing import Weighing
@@ -26,6 +27,8 @@ from polars_het.model.design import Term, variables_of
 from polars_het.model.expression_trees import FITTED
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
+
+_NEGLIGIBLE = 1e-6  # a term's share in the relation that made another collinear
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +46,9 @@ class Fit:
     effects: Effects = field(default_factory=Effects)
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
     means: Array | None = None  # (groups, k + 1) by which `shrink` levels a group that has no fit
+    link: Link | None = None  # if the mean is not x′b itself
+    offset: Variable | None = None
+    undetermined: Array | None = None  # (groups, k) the terms that separation left with no estimate
 
     @property
     def models_errors(self) -> bool:
@@ -101,11 +107,36 @@ class Fit:
         own = self.information
         return self.solution.mse[:, None, None] * np.eye(len(self.x)) if own is None else own
 
+    @property
+    def total_squares(self) -> Array:
+        """What the rounding of the scores is judged by."""
+        result: Array = self.solution.sse + self.solution.explained(int(self.x.constant))
+        return result
+
+    def caveat(self, cov: Any) -> Array | None:
+        """A status that holds under this covariance."""
+        return None
+
+    # What `shrink` asks.
+
+    def around(self, held: Array) -> "Fit":
+        """The fit from which least squares reaches that with the finite coefficients held."""
+        return self
+
+    def squares_added(self, cost: Array) -> Array:
+        """To the `sse`, when holding coefficients has this cost in the solution's own terms."""
+        return cost
+
     # What predictions ask.
 
-    def predicted(self, rows: Rows) -> Column:
+    def index(self, rows: Rows) -> Column:
         """Of any row, also one that the fit did not use, on the engine of `with_effects`."""
-        return self.effects.predicted(self, rows)
+        linear = self.effects.predicted(self, rows)
+        return linear if self.offset is None else linear + rows.column(self.offset.slot)
+
+    def predicted(self, rows: Rows) -> Column:
+        """The same, on the scale of the response."""
+        return self.index(rows) if self.link is None else self.link.mean(rows, self.index(rows))
 
     def fitted_values(self) -> ColumnKernel:
         """Of the rows that were used."""
@@ -113,6 +144,8 @@ class Fit:
 
     def deviation(self, rows: Rows) -> Column:
         """A raw row's response less its prediction."""
+        if self.link is not None:
+            return self.response(rows) - self.predicted(rows)
         return self.effects.deviation(self, rows)
 
     @property
@@ -175,7 +208,21 @@ class Fit:
     @property
     def coefficients(self) -> Array:
         """(groups, k), NaN where there is none."""
-        return only(self.estimated[:, None] & self.solution.kept, self.solution.coefficients)
+        known = self.estimated[:, None] & self.solution.kept
+        known = known if self.undetermined is None else known & ~self.undetermined
+        return only(known, self.solution.coefficients)
+
+    def aliases(self, groups: Array) -> Array:
+        """(these groups, k, k) whether a kept term's estimate holds a dropped term's effect."""
+        assert self.x.slack is not None
+        solution = self.solution
+        relations, centres = solution.basis[groups, :-1, :-1], solution.centres[groups, :-1, None]
+        shares = np.abs(relations) * self.x.slack[groups, :, None]
+        found = shares > _NEGLIGIBLE * shares.sum(axis=1, keepdims=True)
+        if self.x.constant:  # Its share is that in the relation among the terms as they were given.
+            found[:, 0] = np.abs(relations[:, 0] - (relations * centres).sum(1)) > shares.sum(1)
+        result: Array = found & solution.kept[groups, :, None] & self.collinear[groups, None, :]
+        return result
 
     @cached_property
     def collinear(self) -> Array:
@@ -189,6 +236,10 @@ class Fit:
 
     def response(self, rows: Rows) -> Column:
         return rows.column(self.y.slot)
+
+    def on(self, engine: Engine, inputs: Inputs) -> Self:
+        """This fit on the same rows, with the further slots of a chained verb."""
+        return replace(self, engine=engine, inputs=inputs)
 
     def repeating(self, times: int) -> Self:
         """This fit, for a statistic that runs each of its kernels about so many times."""

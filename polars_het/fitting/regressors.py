@@ -227,6 +227,19 @@ class Regressors:
         own = replace(self, included=kept, listed=self.shown(len(kept)))
         return own if self.constant else own.after_constant()
 
+    def chosen(self, places: Sequence[int]) -> "Regressors":
+        included, listed, slack = (
+            None if each is None else each[:, list(places)]
+            for each in (self.included, self.listed, self.slack)
+        )
+        columns = [self.columns[j] for j in places]
+        return replace(self, columns=columns, included=included, listed=listed, slack=slack)
+
+    def narrowed(self, variables: Sequence[Variable]) -> "Regressors":
+        """Where its columns read only these."""
+        levels = [each for each in self.levels if each.variable in variables]
+        return replace(self, levels=levels, variables=variables)
+
     def after_constant(self) -> "Regressors":
         included, listed = (
             None if mask is None else np.insert(mask, 0, True, axis=1)

@@ -107,6 +107,9 @@ def _if_seen(rows: Rows, levels: Sequence[Levels], value: Column) -> Column:
 
 def _fitted(rows: Rows, fit: Fit) -> Column:
     value = _if_seen(rows, fit.x.levels, fit.predicted(rows))
+    if fit.undetermined is not None and fit.collinear.any():
+        whole = rows.lookup(np.asarray(~fit.undetermined.any(axis=1)))
+        value = _blank_unless(rows, whole | fit.effects.is_estimable(fit, rows), value)
     return _blank_unless(rows, rows.lookup(fit.estimated) & (abs(value) < np.inf), value)
 
 
@@ -131,6 +134,7 @@ def augment(fit: Fit) -> RowPlan:
     def kernel(rows: Rows) -> Vector:
         deviation, fitted = fit.deviation(rows), _fitted(rows, fit)
         used = (rows.column(USABLE) > 0) & rows.lookup(weighted)
+        used = used if fit.link is None else used & (fitted == fitted)
         _, e = rows.once(solution.project)
         h = _blank_unless(rows, used, leverage(rows) if leverage else np.nan)
         room = _blank_unless(rows, 1 - h > LEVERAGE_ONE, 1 - h)
@@ -200,6 +204,11 @@ def _errors(
             reliance = rows.dot(rows.transform(q, blind), q)
             variance = _blank_unless(rows, reliance <= RELIANCE * rows.dot(q, q), variance)
         std_error = spread = rows.apply("sqrt", variance)
+        if (link := fit.link) is not None:
+            index, margin = fit.index(rows), rows.lookup(critical) * std_error
+            ends = [link.mean(rows, index + sign * margin) for sign in (-1, 1) if interval]
+            ends = [_blank_unless(rows, std_error == std_error, end) for end in ends]
+            return [std_error * link.variance(rows, index), *ends]
         if interval is None:
             return [std_error]
         if interval == "prediction":

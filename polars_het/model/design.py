@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 import polars as pl
 
@@ -45,10 +46,31 @@ class Design:
     weights: Variable | None
     counts: Variable | None = None
     absorbed: tuple[Variable, ...] = ()
+    offset: Variable | None = None
+    endogenous: tuple[Term, ...] = ()  # the last of the terms
+    instruments: tuple[Term, ...] = ()
+
+    @property
+    def exogenous(self) -> tuple[Term, ...]:
+        return self.terms[: len(self.terms) - len(self.endogenous)]
 
     @property
     def intercept(self) -> bool:
         return () in self.terms
+
+
+Products: TypeAlias = list[tuple[Variable, ...]]
+
+
+class Written(NamedTuple):
+    """A model as a formula or the arguments give it, before its categoricals are coded."""
+
+    response: Variable
+    products: Products
+    constant: bool = True
+    endogenous: Products | None = None
+    instruments: Products | None = None
+    offset: Variable | None = None
 
 
 def make_design(
@@ -59,6 +81,8 @@ def make_design(
     weights: object,
     intercept: bool,
     absorb: object = None,
+    endogenous: object = None,
+    instruments: object = None,
 ) -> tuple[Inputs, Design]:
     checks.flag("intercept", intercept)
     by, window = split_window(copied(by))
@@ -90,29 +114,82 @@ def make_design(
             raise ValueError(f"the formula {y!r} already has the regressors; leave `x` out")
         from polars_het.model.formula import parse_formula
 
-        response, products, constant = parse_formula(y, inputs)
-        intercept = intercept and constant
+        written = parse_formula(y, inputs)
     else:
-        response = _response(inputs, copied(y))
-        refs = inputs.find("x", () if x is None else x, terms=True)
-        if not refs and isinstance(x, pl.Expr):
-            raise ValueError(f"`x` is {x!r}, which matches no regressor; leave it out for a mean")
-        require_distinct("x", refs, taken=[INTERCEPT] if intercept else [])
-        products = [(regressor(inputs, "x", ref),) for ref in refs]
+        written = Written(_response(inputs, copied(y)), [])
+    if endogenous is not None or instruments is not None:
+        if written.endogenous is not None:
+            raise ValueError(f"the formula {y!r} already has the instruments")
+        own = (
+            _products(inputs, "endogenous", endogenous),
+            _products(inputs, "instruments", instruments),
+        )
+        written = written._replace(endogenous=own[0], instruments=own[1])
+    if not (isinstance(y, str) and "~" in y and y not in schema):
+        written = written._replace(products=_products(inputs, "x", x, [INTERCEPT] * intercept))
+    return inputs, _coded(inputs, written, intercept and written.constant, weight, counts)
 
+
+def _products(inputs: Inputs, argument: str, given: object, taken: Sequence[str] = ()) -> Products:
+    refs = inputs.find(argument, () if given is None else given, terms=True)
+    if not refs and isinstance(given, pl.Expr):
+        hint = "; leave it out for a mean" if argument == "x" else ""
+        raise ValueError(f"`{argument}` is {given!r}, which matches no regressor{hint}")
+    require_distinct(argument, refs, taken)
+    if argument != "x":
+        inputs.reserved |= {root for ref in refs if ref.is_column for root in ref.roots}
+    return [(regressor(inputs, argument, ref),) for ref in refs]
+
+
+def _coded(
+    inputs: Inputs,
+    written: Written,
+    intercept: bool,
+    weight: Variable | None,
+    counts: Variable | None,
+) -> Design:
+    response, products = written[:2]
+    endogenous, instruments = written.endogenous or [], written.instruments or []
     for ref in (v.ref for v in (inputs.stack.members.values() if inputs.stack else [response])):
-        if any(len(product) == 1 and product[0].ref.same_as(ref) for product in products):
+        if any(
+            len(p) == 1 and p[0].ref.same_as(ref) for p in (*products, *endogenous, *instruments)
+        ):
             raise ValueError(
                 f"the response {ref.name!r} ({ref.dtype}) is also among the regressors; take it "
                 "out of `x`"
             )
     absorbed = tuple(variable for variable in inputs.variables if variable.role == "label")
-    if not (products or intercept or absorbed):
+    if not (products or endogenous or intercept or absorbed):
         raise ValueError("the model has no terms: give `x`, or keep the intercept")
     check_term_count(len(products) + intercept, "the model", "use fewer regressors")
-    # Absorbed effects span the constant, so a categorical beside them loses its base level.
-    terms = code_terms(products, True)[1:] if absorbed else code_terms(products, intercept)
-    return inputs, Design(response, terms, weight, counts, absorbed)
+
+    def coded(more: Products) -> tuple[Term, ...]:
+        # Absorbed effects span the constant, so a categorical beside them loses its base level.
+        return code_terms([*products, *more], intercept or bool(absorbed))[bool(absorbed) :]
+
+    n, terms = len(coded([])), coded(endogenous)
+    design = Design(
+        response, terms, weight, counts, absorbed, written.offset, terms[n:], coded(instruments)[n:]
+    )
+    if written.endogenous is not None:
+        _check_instruments(written, design)
+    return design
+
+
+def _check_instruments(written: Written, design: Design) -> None:
+    for product in written.endogenous or ():
+        if set(product) in map(set, [*written.products, *(written.instruments or ())]):
+            name = ":".join(variable.ref.name for variable in product)
+            raise ValueError(
+                f"{name!r} is endogenous, so it cannot also be in `x` or an instrument"
+            )
+    counted = all(v.role != "level" and not v.basis for v in variables_of(design.instruments))
+    if not design.endogenous or (counted and len(design.instruments) < len(design.endogenous)):
+        raise ValueError(
+            f"the model has {len(design.endogenous)} endogenous terms and "
+            f"{len(design.instruments)} instruments besides `x`; it needs one or more "
+            "of the first, and as many of the second"
+        )
 
 
 def _response(inputs: Inputs, y: object) -> Variable:

@@ -11,8 +11,9 @@ from typing import Any, TypeGuard
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.model.design import add_responses
+from polars_het.model.design import Products, Written, add_responses
 from polars_het.model.dtypes import is_label, is_text
+from polars_het.model.formula_parts import parts_of
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.transforms import TRANSFORMS, labels_of, read_transform
@@ -26,8 +27,7 @@ _NAMES = re.compile(
 )
 
 
-def parse_formula(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
-    """The response, the products of variables that are the terms, and whether 1 is among them."""
+def parse_formula(text: str, inputs: Inputs) -> Written:
     try:
         return _parse(text, inputs)
     except RecursionError:
@@ -73,7 +73,9 @@ def _split(text: str, inputs: Inputs) -> tuple[Any, Any, Any]:
     return left, regressors, [term for part in parts[1:] for term in part if str(term) != "1"]
 
 
-def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ...]], bool]:
+def _parse(whole: str, inputs: Inputs) -> Written:
+    text, *sides = parts_of(whole)
+    inputs.reserved |= {"".join(names) for side in sides for names in _NAMES.findall(side or "")}
     left, right, effects = _split(text, inputs)
     for term in effects:
         parts = [_factor(factor, inputs.schema)[0] for factor in term.factors]
@@ -93,14 +95,37 @@ def _parse(text: str, inputs: Inputs) -> tuple[Variable, list[tuple[Variable, ..
         return inputs.add("x", ref, "level" if is_level else "number")
 
     check_term_count(len(right), "the formula", "use fewer regressors or interactions")
-    terms = [term for term in right if str(term) != "1"]
-    # An effect's columns, which `.` brings in again, are no regressors.
-    products = [
-        tuple(map(variable, term.factors))
-        for term in terms
-        if not any(set(term.factors) <= set(effect.factors) for effect in effects)
-    ]
-    return response, products, len(terms) < len(right)
+
+    def products(terms: Iterable[Any]) -> Products:
+        # An effect's columns, which `.` brings in again, are no regressors.
+        return [
+            tuple(map(variable, term.factors))
+            for term in terms
+            if str(term) != "1"
+            and not any(set(term.factors) <= set(effect.factors) for effect in effects)
+        ]
+
+    offsets = [term for term in right if any(f.expr.startswith("offset(") for f in term.factors)]
+    offset = _offset(offsets, inputs, whole) if offsets else None
+    written = Written(
+        response, products(t for t in right if t not in offsets), "1" in map(str, right)
+    )
+    first, second = (
+        side and products(_split(f"{text.partition('~')[0]} ~ {side}", inputs)[1]) for side in sides
+    )
+    return written._replace(
+        endogenous=None if first is None else first or [], instruments=second or None, offset=offset
+    )
+
+
+def _offset(terms: Sequence[Any], inputs: Inputs, text: str) -> Variable:
+    factor, *others = (factor for term in terms for factor in term.factors)
+    ref = None if others else translate(f"I{factor.expr.removeprefix('offset')}", inputs.schema)[0]
+    if ref is None or ref.recipe is not None:
+        raise ValueError(
+            f"the formula {text!r} may have one offset, as a term of its own that learns nothing"
+        )
+    return inputs.add("offset", ref, "number")
 
 
 def interaction(parts: Sequence[Ref]) -> Ref:
@@ -115,8 +140,6 @@ def _advice(text: str, columns: Iterable[str]) -> str:
     bare = _QUOTED.sub("", text)
     if odd := [name for name in columns if not name.isidentifier() and name and name in bare]:
         return f"put such a name in backticks, as in `{max(odd, key=len)}`. "
-    if bare.count("~") > 1:
-        return "there are no instruments. "
     return ""
 
 

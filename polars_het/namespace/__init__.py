@@ -13,6 +13,8 @@ from polars_het.namespace.decisions import DecisionVerbs
 from polars_het.namespace.diagnostics import DiagnosticVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
 from polars_het.namespace.expressions import Expressions
+from polars_het.namespace.instruments import InstrumentVerbs
+from polars_het.namespace.nonlinear import NonlinearVerbs
 from polars_het.namespace.panels import PanelVerbs
 from polars_het.namespace.results import ResultVerbs
 from polars_het.namespace.storage import StorageVerbs
@@ -28,6 +30,8 @@ class Het(
     StorageVerbs[FrameT],
     PanelVerbs[FrameT],
     DecisionVerbs[FrameT],
+    NonlinearVerbs[FrameT],
+    InstrumentVerbs[FrameT],
 ):
     """Regression for each group of a frame, when the error variance is not constant.
 

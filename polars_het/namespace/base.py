@@ -40,6 +40,8 @@ class ModelArguments(NamedTuple):
     weights: Weights = None
     intercept: bool = True
     absorb: ManyColumns | None = None
+    endogenous: ManyColumns | None = None
+    instruments: ManyColumns | None = None
 
 
 class Namespace(Generic[FrameT]):
@@ -75,6 +77,8 @@ class Namespace(Generic[FrameT]):
                 inputs, design = make_design(source.schema, *given)
             except NotNumericError as error:
                 raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
+            if design.endogenous and verb != "iv":
+                raise ValueError(f"`{verb}` takes no instruments; use `iv`, and chain on its fit")
             if inputs.window is not None and isinstance(source, EagerSource | LazySource):
                 source = WindowedSource(source.frame)
             elif inputs.stack is not None and (

@@ -25,6 +25,7 @@ _OPTIONS = _each(
         "exog X features": "x=['a', 'b']",
         "data": "the frame before the verb, as in df.het.ols('y', ['x'])",
         "conf_level alpha": "level=0.95",
+        "exposure": "offset=pl.col('visitors').log()",
         "use_t": "dist='t' or dist='normal'",
         "maxlags": "cov=het.NeweyWest('time', lags=4)",
         "window window_size": "by=het.Window('time', rows=250)",
@@ -50,6 +51,8 @@ _ATTRIBUTES = _each(
         "lincom nlcom": "fit.het.delta('a / b')",
         "coefplot iplot": "fit.het.plot.coefficients()",
         "etable summary_col modelsummary stargazer": "het.compare(ols, robust)",
+        "glm GLM fepois ppmlhdfe Poisson Logit": "df.het.poisson('y ~ x'), or `logit`",
+        "ivreg ivregress IV2SLS IVGMM tsls": "df.het.iv('y ~ x + [d ~ z]')",
         "OLS WLS GLS": "df.het.ols('y', ['x']), or `wls` or `gls`",
         "add_constant": "nothing, as a model has a constant unless intercept=False",
     }

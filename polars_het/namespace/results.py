@@ -244,7 +244,7 @@ class ResultVerbs(Namespace[FrameT]):
         model, schema = call.model, call.source.schema_of(new)
         names = _new_columns(call, PREDICTED, prefix, schema)
         needed = variables_of(model.design.terms)
-        needed += model.design.absorbed
+        needed += filter(None, [*model.design.absorbed, model.design.offset])
         if interval == "prediction":
             needed += model.estimator.variance_variables() + model.cov.variance_variables()
             needed += [] if model.design.weights is None else [model.design.weights]

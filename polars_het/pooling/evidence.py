@@ -15,8 +15,6 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regressors import Regressors
 
-_NEGLIGIBLE = 1e-6  # a term's share in the relation that made another collinear
-
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -111,12 +109,5 @@ def _aliases(fit: Fit) -> Array:
     k, groups = len(fit.x), np.flatnonzero(fit.collinear.any(axis=1))
     bits = np.zeros((fit.n_groups, k, -(-k // 8)), dtype=np.uint8)
     if len(groups) and fit.x.slack is not None:
-        shares = np.abs(fit.solution.basis[groups, :-1, :-1]) * fit.x.slack[groups, :, None]
-        found = shares > _NEGLIGIBLE * shares.sum(axis=1, keepdims=True)
-        if fit.x.constant:  # Its share is that in the relation among the terms as they were given.
-            relations = fit.solution.basis[groups, :-1, :-1]
-            centres = fit.solution.centres[groups, :-1, None]
-            found[:, 0] = np.abs(relations[:, 0] - (relations * centres).sum(1)) > shares.sum(1)
-        found &= fit.solution.kept[groups, :, None] & fit.collinear[groups, None, :]
-        bits[groups] = np.packbits(found, axis=2)
+        bits[groups] = np.packbits(fit.aliases(groups), axis=2)
     return bits

@@ -8,6 +8,7 @@ import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.refusals import Trait
+from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.stated import Stated
@@ -18,7 +19,7 @@ from polars_het.fitting.solution import Solution
 from polars_het.pooling.families import Families
 
 SUFFIX = ", shrunken"
-UNKNOWN = ("df_resid", "log_likelihood", "aic", "bic")
+UNKNOWN = ("df_resid", "sigma", "log_likelihood", "aic", "bic")
 """What no summary has, as it is not known how many parameters a shrunken group has spent."""
 
 
@@ -26,15 +27,15 @@ UNKNOWN = ("df_resid", "log_likelihood", "aic", "bic")
 class Shrinkage(Estimator):
     """It only names a fit. The source applies `Borrowed`, as that needs all groups."""
 
-    separate: str
+    separate: Estimator
 
     @property
     def label(self) -> str:
-        return self.separate + SUFFIX
+        return self.separate.label + SUFFIX
 
     @property
     def traits(self) -> Collection[str]:
-        return [Trait.SHRUNKEN]
+        return [Trait.SHRUNKEN, *{Trait.GLM}.intersection(self.separate.traits)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,12 +53,14 @@ class _Shrunken(Fit):
 
     def summary(self) -> dict[str, Array]:
         separate, summary = self.separate, dict(self.separate.summary())
-        total = separate.explained + summary["sse"]
-        if separate.effects.factors:
-            summary["r_squared_within"] = summary["r_squared_within"] - self.cost / total
-            total = summary["sse"] / (1 - summary["r_squared"])
-        summary["r_squared"] = summary["r_squared"] - self.cost / total
-        summary["sse"] = summary["sse"] + self.cost
+        cost = separate.squares_added(self.cost)
+        if separate.link is None:
+            total = separate.explained + summary["sse"]
+            if separate.effects.factors:
+                summary["r_squared_within"] = summary["r_squared_within"] - cost / total
+                total = summary["sse"] / (1 - summary["r_squared"])
+            summary["r_squared"] = summary["r_squared"] - cost / total
+        summary["sse"] = summary["sse"] + cost
         return summary | dict.fromkeys(UNKNOWN, np.full(self.n_groups, np.nan))
 
 
@@ -89,19 +92,20 @@ class Borrowed:
         values, variances = (
             self._of_terms(each[groups], fit) for each in (self.values, self.variances)
         )
+        status, fit = self.status[groups], fit.around(values)
         solution, cost = _holding(fit.solution, only(fit.estimated, values))
         solution, levelled = _through_means(solution, fit, values)
         shrunken = _Shrunken.of(fit, separate=fit, cost=cost)
         shrunken = replace(
             shrunken,
             solution=solution,
-            status=self.status[groups],
+            status=np.where(fit.status == Status.SEPARATED, fit.status, status),
             estimated=fit.estimated | levelled,
             effects=fit.effects.under(solution),
             sandwiches={},
             means=None,
         )
-        cov.state(shrunken, values, variances)
+        cov.state(shrunken, values, variances, worst(status, fit.status))
         return shrunken
 
     def _of_terms(self, table: Array, fit: Fit) -> Array:

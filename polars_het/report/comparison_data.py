@@ -79,5 +79,6 @@ def columns_of(
 
 def _short(estimator: str) -> str:
     """A name that is about as wide as a number, where the options are the defaults."""
-    shorter = estimator.replace("feasible GLS", "FGLS").removesuffix(" (exp, two_step)")
+    shorter = estimator.replace("feasible GLS", "FGLS").replace(" (exp, two_step)", "")
+    shorter = shorter.replace("two-stage least squares", "2SLS").replace("two-step GMM", "GMM")
     return "" if estimator == "least squares" else shorter

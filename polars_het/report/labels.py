@@ -7,10 +7,11 @@ from itertools import accumulate
 
 import polars as pl
 
+from polars_het.common.refusals import Trait
 from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import chosen_terms
-from polars_het.model.design import Design, term_name
+from polars_het.model.design import Design, Term, term_name
 from polars_het.sources.query import Model
 
 _MOST_RESPONSES = 4
@@ -22,13 +23,24 @@ def printable(value: object) -> str:
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
+def _names(terms: Sequence[Term]) -> list[str]:
+    return list(dict.fromkeys(term_name(term) for term in terms if term))
+
+
 def equation(model: Model, width: float = math.inf) -> str:
     """Terms that start beyond `width` letters are only counted."""
     design = model.design
-    names = list(dict.fromkeys(term_name(term) for term in design.terms if term))
+    instrumented = Trait.IV in model.estimator.traits and design.endogenous
+    names = _names(design.exogenous if instrumented else design.terms)
     shown = 1 + sum(end < width for end in accumulate(len(name) + 3 for name in names))
     if len(names) > shown + 1:
         names[shown:] = [f"{len(names) - shown} more terms"]
+    if instrumented:
+        sides = (" + ".join(_names(each)) for each in (design.endogenous, design.instruments))
+        names.append(f"[{' ~ '.join(sides)}]")
+    if design.offset is not None:
+        name = design.offset.ref.name
+        names.append(f"offset{name[1:]}" if name.startswith("I(") else f"offset({name})")
     terms = " + ".join(names) or "1"
     effects = " + ".join(factor.ref.name for factor in design.absorbed)
     ending = f" | {effects}" if effects else "" if design.intercept else " - 1"

@@ -9,6 +9,7 @@ import polars as pl
 from scipy.special import ndtri
 
 from polars_het.common import checks, distributions
+from polars_het.common.refusals import Trait
 from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
 from polars_het.covariance.hc import Classical
@@ -67,7 +68,12 @@ class Plots:
         'Residuals of wage ~ educ'
         """
         call, drawn, x = self._sample("residuals", against, max_groups, group)
-        plain = call.model.design.weights is None and call.model.estimator.is_least_squares
+        estimator = call.model.estimator
+        plain = call.model.design.weights is None and not {
+            Trait.FGLS,
+            Trait.GLS,
+            Trait.GLM,
+        }.intersection(estimator.traits)
         y = alt.Y("residual:Q", title="residual" if plain else "weighted residual")
         layers = [charts.points(drawn).encode(x, y), charts.zero_line("y")]
         return charts.panels(layers, drawn, _title("Residuals", call))

@@ -89,7 +89,11 @@ def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> 
         f"Covariance: {model.cov.label}"
         + (f", by {names}" if (names := clustering(model)) else ""),
         f"Rows: {int(fit.n_obs.sum()):,} used, {dropped:,} dropped"
-        + (" (null, NaN or weight 0)" if dropped else ""),
+        + (
+            f" ({'null, NaN, weight 0 or separated' if fit.link else 'null, NaN or weight 0'})"
+            if dropped
+            else ""
+        ),
         *([f"Groups: {fit.n_groups:,}, by {', '.join(by)}"] if by else []),
     ]
     head = Block(equation(model), notes=notes)
@@ -125,7 +129,7 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
     tests: Iterable[Sequence[str]] = [()] * shown
-    if Trait.SHRUNKEN not in model.estimator.traits:
+    if not {Trait.SHRUNKEN, Trait.GLM, Trait.IV}.intersection(model.estimator.traits):
         whites = (
             test_lines("White's test", white)
             if has_room(fit)
@@ -208,7 +212,8 @@ def _fit_lines(fit: dict[str, Any]) -> Iterator[str]:
     elif fit["r_squared"] is not None:
         yield (
             f"R2 = {fit['r_squared']:.4f}, adjusted {fit['adj_r_squared']:.4f}, "
-            f"sigma = {_number(fit['sigma'])}, AIC = {_number(fit['aic'], 6)}"
+            f"sigma = {_number(fit['sigma'])}"
+            + ("" if fit["aic"] is None else f", AIC = {_number(fit['aic'], 6)}")
             + (f", {counted(fit['iterations'], 'iteration')}" if fit["iterations"] > 1 else "")
         )
     if fit["f_statistic"] is not None:

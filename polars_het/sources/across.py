@@ -80,7 +80,7 @@ def shrunken(call: Call, plan: Plan) -> Call:
         with np.errstate(all="ignore"):
             return ShrunkenSource(source, model, None if found is None else Borrowed.of(found))
 
-    own = replace(model, estimator=Shrinkage(model.estimator.label), cov=Stated(model.cov.label))
+    own = replace(model, estimator=Shrinkage(model.estimator), cov=Stated(model.cov.label))
     return Call(then(call.source, borrowing), own, "shrunken")
 
 

@@ -8,9 +8,8 @@ import polars as pl
 
 from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
-from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.seam.base import Engine, Step
+from polars_het.engine.seam.base import Engine, Step, Wrapper
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
@@ -67,7 +66,10 @@ class EagerSource(Source):
 
     def _solved(self, model: Model) -> Solved:
         earlier, prepared = self.solved, None
-        if earlier is not None and earlier.model.inputs.by != model.inputs.by:
+        if earlier is not None and (
+            earlier.model.inputs.by != model.inputs.by
+            or earlier.model.first_terms != model.first_terms
+        ):
             earlier = None
         if earlier is not None and earlier.model.inputs.variables != model.inputs.variables:
             prepared = self._prepare(model)
@@ -125,7 +127,11 @@ def predictions(
 
 def _widen(fit: Fit, model: Model, prepared: pl.DataFrame) -> Fit | None:
     """The fit with a chained verb's new columns, unless they are missing in rows that it used."""
-    engine: Engine | None = in_memory(fit.engine).widen(prepared)
-    if engine is not None and isinstance(fit.engine, FrequencyEngine):
-        engine = replace(fit.engine, inner=engine)
-    return None if engine is None else replace(fit, engine=engine, inputs=model.inputs)
+
+    def widened(engine: Engine) -> Engine | None:
+        if not isinstance(engine, Wrapper):
+            return in_memory(engine).widen(prepared)
+        return None if (inner := widened(engine.inner)) is None else replace(engine, inner=inner)
+
+    engine = widened(fit.engine)
+    return None if engine is None else fit.on(engine, model.inputs)

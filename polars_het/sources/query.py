@@ -19,7 +19,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.least_squares import least_squares
-from polars_het.model.design import Design, variables_of
+from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.inputs import Audit, Inputs
 from polars_het.model.responses import RESPONSE
 from polars_het.storage.columns import stored_key
@@ -36,7 +36,12 @@ class Model:
 
     def start(self, engine: Engine, like: Fit | None = None) -> Fit:
         with np.errstate(all="ignore"):  # Bad groups make NaN on purpose, and get a status for it.
-            return least_squares(engine, self.inputs, self.design, like)
+            design = replace(self.design, terms=self.first_terms)
+            return least_squares(engine, self.inputs, design, like)
+
+    @property
+    def first_terms(self) -> tuple[Term, ...]:
+        return self.estimator.first_terms(self.design)
 
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
@@ -62,6 +67,7 @@ class Model:
             Trait.UNABSORBED: not design.absorbed,
             Trait.THIRD_FACTOR: len(design.absorbed) > 2,
             Trait.NO_TERMS: not design.terms,
+            Trait.NOT_IV: Trait.IV not in self.estimator.traits,
             Trait.WINDOW: window is not None,
             Trait.FREQUENCY: design.counts is not None,
             Trait.OWN_COV: Trait.SHRUNKEN in self.estimator.traits

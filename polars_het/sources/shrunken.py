@@ -54,9 +54,8 @@ class ShrunkenSource(Source):
 
     def traits(self, model: Model) -> Collection[str]:
         traits = list(self.inner.traits(self.own(model)))
-        return traits + [Trait.STALE_EFFECTS] * (
-            Trait.RESTORED in traits and bool(model.design.absorbed)
-        )
+        iterated = model.design.absorbed or Trait.GLM in self.separate.estimator.traits
+        return traits + [Trait.STALE] * bool(Trait.RESTORED in traits and iterated)
 
     def remembering(self, model: Model) -> Source:
         return replace(self, inner=self.inner.remembering(self.own(model)))

@@ -106,7 +106,9 @@ class RowlessSource(SolvedSource):
     kind: Trait
 
     def traits(self, model: Model) -> Collection[str]:
-        known = model.cov in (self.model.cov, Classical())
+        # Whether instruments are weak depends on the covariance.
+        classical = model.cov == Classical() and Trait.IV not in model.estimator.traits
+        known = classical or model.cov == self.model.cov
         return [self.kind] if known else [self.kind, Trait.NEW_COV]
 
     @property

@@ -89,14 +89,18 @@ def store(
     for name in ("r_squared_within", "n_singletons", "sweeps"):
         summary.setdefault(name, nothing)
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
-    shrunken, centres, centred = Trait.SHRUNKEN in estimator.traits, solution.centres, estimated
+    later, centres, centred = (
+        {Trait.SHRUNKEN, Trait.GLM, Trait.IV} & {*estimator.traits},
+        solution.centres,
+        estimated,
+    )
     if fit.means is not None and fit.x.constant:
         centres = np.where(estimated[:, None], centres, fit.means)
         centred = estimated | np.isfinite(fit.means).all(axis=1)
     columns = {
         "n_obs": fit.n_obs,
         "status": sandwich.status,
-        "format_version": np.full(fit.n_groups, LATEST_FORMAT if shrunken else FIRST_FORMAT),
+        "format_version": np.full(fit.n_groups, LATEST_FORMAT if later else FIRST_FORMAT),
         "model": writer.model(
             fit.x,
             estimator=estimator.label,

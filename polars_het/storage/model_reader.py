@@ -151,7 +151,7 @@ class ModelReader:
             raise damaged("its model has no response")
         weights, counts = self.with_role("weights"), self.with_role("frequency")
         absorbed = tuple(v for v in self.variables.values() if v.role == "label")
-        return Design(response, terms, weights, counts, absorbed)
+        return Design(response, terms, weights, counts, absorbed, self.with_role("offset"))
 
     def learned(self, models: pl.Series, slopes: Array) -> dict[Variable, Array]:
         """`slopes` are NaN for a group with no estimates."""

@@ -59,7 +59,11 @@ class ModelWriter:
         self.add(design.response, "response")
         for variable in variables_of(design.terms):
             self.add(variable, "regressor")
-        for weight, role in [(design.weights, "weights"), (design.counts, "frequency")]:
+        for weight, role in [
+            (design.weights, "weights"),
+            (design.counts, "frequency"),
+            (design.offset, "offset"),
+        ]:
             if weight is not None:
                 self.add(weight, role)
 

@@ -10,6 +10,7 @@ import polars as pl
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
 from polars_het.common.refusals import NO_ROWS, Trait
+from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance import bind_covariance
@@ -21,11 +22,13 @@ from polars_het.engine.seam.base import RowlessEngine
 from polars_het.engine.seam.groups import Groups, count_groups, factorise
 from polars_het.engine.seam.rows import slot_reader
 from polars_het.estimators.base import Estimator
+from polars_het.estimators.instruments.estimator import LABELS
 from polars_het.estimators.variance_functions import FUNCTIONS, inverse_variance
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
+from polars_het.fitting.links import LINKS
 from polars_het.fitting.refits import with_coefficients
 from polars_het.fitting.regressors import expand
 from polars_het.fitting.solution import Problem, Solution
@@ -33,7 +36,7 @@ from polars_het.fitting.transforms.learning import Learned
 from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
-from polars_het.pooling.shrunken import SUFFIX
+from polars_het.pooling.shrunken import SUFFIX, UNKNOWN
 from polars_het.storage import effects
 from polars_het.storage.columns import array, damaged, statuses, unragged
 from polars_het.storage.fits import STORED
@@ -55,6 +58,7 @@ class _Restored(Fit):
     numbers: dict[str, Array]
     inverse_information: Array | None
     variance: Array
+    is_instrumental: bool
     weighing: Weighing | None = None
 
     @property
@@ -72,6 +76,17 @@ class _Restored(Fit):
     def summary(self) -> dict[str, Array]:
         return self.numbers
 
+    def around(self, held: Array) -> Fit:
+        """With a link, the terms that are not held cannot be fitted again."""
+        if self.link is None:
+            return self
+        blank = dict.fromkeys(self.numbers, np.full(self.n_groups, np.nan))
+        numbers = self.numbers | {name: blank[name] for name in ("sse", "r_squared")}
+        return replace(self, estimated=np.zeros_like(self.estimated), numbers=numbers)
+
+    def squares_added(self, cost: Array) -> Array:
+        return cost + np.where(self.is_instrumental, np.nan, 0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class _StoredEstimator(Estimator):
@@ -85,7 +100,13 @@ class _StoredEstimator(Estimator):
 
     @property
     def traits(self) -> Collection[str]:
-        return [Trait.MATRIX] * self.matrix + [Trait.SHRUNKEN] * self.name.endswith(SUFFIX)
+        has = {
+            Trait.MATRIX: self.matrix,
+            Trait.SHRUNKEN: self.name.endswith(SUFFIX),
+            Trait.GLM: self.name.removesuffix(SUFFIX) in LINKS,
+            Trait.IV: self.name in LABELS.values(),
+        }
+        return list(filter(has.get, has))
 
     def variance_variables(self) -> list[Variable]:
         return list(self.needs)
@@ -174,9 +195,9 @@ class Stored:
                 fit = _reweighted(fit, kind, table["weighing"].struct.unnest(), self.z, levels)
             k, cov = len(fit.x), self.cov
             if isinstance(cov, Stated):
-                fit.numbers["df_resid"] = np.full(fit.n_groups, np.nan)
+                fit.numbers.update(dict.fromkeys(UNKNOWN, np.full(fit.n_groups, np.nan)))
                 values, errors = (array(table[name], k, finite=False) for name in _REPEATED)
-                cov.state(fit, values, errors**2)
+                cov.state(fit, values, errors**2, statuses(table["status"]))
             else:
                 fit.sandwiches[cov] = _meat(table, k, cov.label, self.reader.with_role("omega"))
             _verify(self.cov.sandwich(fit), table)
@@ -201,6 +222,12 @@ class Stored:
         means = only(~solution.finite & (n_obs > 0), array(table["centre"], k + 1))
         if not (x.constant or factors or numbers):
             means = only(n_obs > 0, np.zeros_like(means))
+        link, undetermined = LINKS.get(self.reader.model["estimator"].removesuffix(SUFFIX)), None
+        if link is not None:
+            summary["sigma"] = np.sqrt(table["error_variance"].to_numpy())
+            separated = (table["fit_status"] == Status.SEPARATED.label).to_numpy()
+            undetermined = separated[:, None] & np.isnan(array(table["estimates"], k, finite=False))
+            undetermined &= x.shown(len(n_obs))
         return _Restored(
             inputs,
             engine,
@@ -211,7 +238,11 @@ class Stored:
             statuses(table["fit_status"]),
             solution.finite,
             effects.read(table["effects"], factors, k) if factors else Effects(),
-            means=means,
+            means=None if link else means,
+            link=link,
+            offset=design.offset,
+            undetermined=undetermined,
+            is_instrumental=Trait.IV in self.estimator.traits,
             numbers=summary | {"df_resid": only(solution.finite, summary["df_resid"])},
             inverse_information=array(information, k, k) if information.count() else None,
             variance=table["error_variance"].to_numpy(),
@@ -264,6 +295,7 @@ def _meat(table: pl.DataFrame, k: int, cov: str, omega: Variable | None) -> Meat
         rounding=array(table["rounding"], k),
         blocks=Blocks(groups, grams, table.height) if table["clusters"].count() else None,
         normal=cov == "known",
+        caveat=Status.WEAK_INSTRUMENTS.where(statuses(table["status"]) == Status.WEAK_INSTRUMENTS),
     )
 
 

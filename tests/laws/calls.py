@@ -225,7 +225,7 @@ class Case:
         if self.verb == "wild_bootstrap" and T.CLUSTER not in fit:
             last.add(T.ROW_BOOTSTRAP)
         if self.verb == "shrink and predict" and factors and self.route in STORED:
-            return [*steps, last, {"predict", T.STALE_EFFECTS}]
+            return [*steps, last, {"predict", T.STALE}]
         return [*steps, last]
 
     def refusal(self):

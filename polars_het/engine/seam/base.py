@@ -3,7 +3,8 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NoReturn, TypeAlias
+from dataclasses import dataclass, replace
+from typing import NoReturn, Self, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -89,9 +90,41 @@ class Engine(ABC):
 
     @abstractmethod
     def cluster_sums(
-        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+        self,
+        kernel: VectorKernel,
+        clusterings: Sequence[Sequence[str]],
+        active: Array,
+        marked: bool = False,
     ) -> list[Sums]:
-        """For each clustering, Σss′ of the clusters' subtotals s, and their number as a total."""
+        """For each clustering, Σss′ of the clusters' subtotals s, and their number as a total.
+
+        If the kernel is `marked`, its last entry is only 0 on the rows that make no cluster.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Wrapper(Engine):
+    """It changes how much each row of another engine counts."""
+
+    inner: Engine
+    counted: Groups
+
+    @property
+    def groups(self) -> Groups:
+        return self.counted
+
+    @property
+    def steps(self) -> tuple[Step, ...]:  # type: ignore[override]
+        return self.inner.steps
+
+    def tally(self, slot: str) -> pl.DataFrame:
+        return self.inner.tally(slot)
+
+    def extend(self, step: Step) -> Self:
+        return replace(self, inner=self.inner.extend(step))
+
+    def repeating(self, times: int) -> Self:
+        return replace(self, inner=self.inner.repeating(times))
 
 
 class RowlessEngine(Engine):
@@ -122,7 +155,11 @@ class RowlessEngine(Engine):
         self.hold()
 
     def cluster_sums(
-        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+        self,
+        kernel: VectorKernel,
+        clusterings: Sequence[Sequence[str]],
+        active: Array,
+        marked: bool = False,
     ) -> NoReturn:
         self.hold()
 
@@ -150,6 +187,12 @@ def draw(batches: Iterable[pl.DataFrame], shares: Array, seed: int = 0) -> pl.Da
 def value_names(table: pl.DataFrame) -> list[str]:
     """The kernel's columns in a frame from `batches`."""
     return [name for name in table.columns if name.startswith("v")]
+
+
+def marked_rows(table: pl.DataFrame) -> pl.DataFrame:
+    """Those whose last value is not 0, without it."""
+    mark = value_names(table)[-1]
+    return table.filter(pl.col(mark) != 0).drop(mark)
 
 
 def check_size(n_groups: int, shape: Shape) -> None:

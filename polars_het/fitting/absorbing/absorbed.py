@@ -104,6 +104,9 @@ class Absorbed(Estimated):
     def under(self, solution: Solution) -> "Absorbed":
         return replace(self, solution=solution)
 
+    def of_terms(self, places: list[int], solution: Solution, x: Regressors) -> "Absorbed":
+        return Absorbed(self.sweep.chosen(places), self.centre[:, places], solution, x)
+
     def qualified(self, status: Array) -> Array:
         return worst(status, Status.NOT_CONVERGED.where(~self.sweep.converged.all(axis=1)))
 
@@ -114,9 +117,12 @@ class Absorbed(Estimated):
         return {
             "r_squared": r_squared,
             "r_squared_within": only(np.isfinite(r_squared), explained / (explained + sse)),
-            "n_singletons": self.sweep.panel.n_singletons,
-            "sweeps": self.sweep.iterations.max(axis=1),
+            **self.counts(),
         }
+
+    def counts(self) -> dict[str, Array]:
+        sweep = self.sweep
+        return {"n_singletons": sweep.panel.n_singletons, "sweeps": sweep.iterations.max(axis=1)}
 
     def cluster_degrees(self, fit: Fit, slots: Sequence[str], pooled: Pooling) -> Array:
         panel = self.sweep.panel

@@ -12,7 +12,7 @@ from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.base import Engine, Wrapper
 from polars_het.engine.seam.rows import VectorKernel
 from polars_het.fitting.absorbing.factors import Levelled, without_singletons
 from polars_het.fitting.absorbing.identification import Identification
@@ -22,7 +22,8 @@ from polars_het.model.variables import PREFIX, USABLE, Variable
 
 
 def in_memory(engine: Engine) -> MemoryEngine:
-    engine = engine.inner if isinstance(engine, FrequencyEngine) else engine
+    while isinstance(engine, Wrapper):
+        engine = engine.inner
     assert isinstance(engine, MemoryEngine)
     return engine
 
@@ -49,23 +50,43 @@ class Panel:
 
         factors = list(parallel_map(levelled, design.absorbed, unlocked=True))
         copies = None if counts is None else frame[counts.slot].to_numpy()[rows]
-        kept = without_singletons(factors, None if copies is None else 2.0 - (copies == 1))
-        n_singletons = np.bincount(groups[~kept], minlength=n_groups)
-        if not kept.all():
-            rows, groups = np.arange(frame.height)[rows][kept], groups[kept]
-            factors = [factor.among(kept) for factor in factors]
-            copies = None if copies is None else copies[kept]
-        return Panel(design.absorbed, factors, rows, groups, copies, n_singletons)
+        none = np.zeros(n_groups, dtype=np.int64)
+        return Panel(design.absorbed, factors, rows, groups, copies, none)._without_singletons()
 
-    def engine(self, held: MemoryEngine, design: Design) -> Engine:
-        """In which the singletons are not usable."""
-        if self.n_singletons.any():
+    def _without_singletons(self) -> "Panel":
+        kept = without_singletons(
+            self.factors, None if self.copies is None else 2.0 - (self.copies == 1)
+        )
+        return self if kept.all() else self._among(kept, alone=True)
+
+    def _among(self, kept: Array, alone: bool) -> "Panel":
+        copies = self.copies
+        lost = np.bincount(
+            self.groups[~kept], None if copies is None else copies[~kept], self.n_groups
+        )
+        return Panel(
+            self.variables,
+            [factor.among(kept) for factor in self.factors],
+            np.flatnonzero(kept) if isinstance(self.rows, slice) else self.rows[kept],
+            self.groups[kept],
+            None if copies is None else copies[kept],
+            self.n_singletons + alone * np.nan_to_num(lost, posinf=0).astype(np.int64),
+        )
+
+    def among(self, kept: Array, *, alone: bool = True) -> "Panel":
+        """Without the other rows, which count as singletons if they are `alone`."""
+        return self._among(kept, alone)._without_singletons()
+
+    def engine(self, held: MemoryEngine, counts: str | None) -> Engine:
+        """In which only its own rows are usable. `counts` is the slot of any frequencies."""
+        if held.groups.n_obs.sum() > len(self.groups):
+            lost = held.groups.n_obs - np.bincount(self.groups, minlength=self.n_groups)
             ids = np.full(held.frame.height, -1, dtype=np.int32)
             ids[self.rows] = self.groups
             frame = held.frame.with_columns(pl.Series(USABLE, ids >= 0))
             kept = MemoryEngine.located(frame, held.keys, ids, usable_only=False)
-            held = replace(kept, dropped=held.dropped + self.n_singletons)
-        return held if design.counts is None else FrequencyEngine.over(held, design.counts.slot)
+            held = replace(kept, dropped=held.dropped + lost, steps=held.steps)
+        return held if counts is None else FrequencyEngine.over(held, counts)
 
     @property
     def n_groups(self) -> int:
@@ -86,7 +107,14 @@ class Panel:
 
     def total(self, values: Array) -> Array:
         """Each group's sum."""
+        if self.n_groups == 1:
+            return np.array([values.sum()], dtype=np.float64)
         return np.bincount(self.groups, values, self.n_groups)
+
+    def combination(self, lines: Iterable[Array], shares: Array) -> Array:
+        """Of some lines, in each group's (groups, m) shares."""
+        both = zip(lines, shares.T, strict=True)
+        return np.asarray(sum(line * (s if len(s) == 1 else s[self.groups]) for line, s in both))
 
     def read(self, engine: Engine, kernel: VectorKernel) -> Array:
         """(m, rows) a kernel's values."""

@@ -49,9 +49,11 @@ class Swept:
             values[spoiled[panel.groups].T] = np.nan
         return Swept(panel, projection, list(values), *found, lengths, not spoiled.any())
 
-    def again(self, projection: Projection, correction: Array | float = 0.0) -> "Swept":
+    def again(
+        self, projection: Projection, correction: Array | float = 0.0, lengths: Array | None = None
+    ) -> "Swept":
         """Under other weights, or under the same to remove what rounding left of the effects."""
-        more = Swept.of(self.panel, projection, np.add(self.values, correction))
+        more = Swept.of(self.panel, projection, np.add(self.values, correction), lengths)
         effects = [a + b for a, b in zip(self.effects, more.effects, strict=True)]
         return replace(more, effects=effects, serves_again=False)
 
@@ -82,10 +84,14 @@ class Swept:
         }
         return replace(self.with_last(response.values[0], response.effects), **arrays)
 
+    def chosen(self, places: list[int]) -> "Swept":
+        """Of some variables."""
+        values, effects = [self.values[j] for j in places], [e[:, places] for e in self.effects]
+        return replace(self, values=values, effects=effects, lengths=self.lengths[:, places])
+
     def values_of(self, shares: Array) -> Array:
         """Of a (groups, m) combination of the variables."""
-        both = zip(self.values, shares.T, strict=True)
-        return np.asarray(sum(line * share[self.panel.groups] for line, share in both))
+        return self.panel.combination(self.values, shares)
 
     def effects_of(self, shares: Array) -> list[Array]:
         both = zip(self.effects, self.projection.factors, strict=True)

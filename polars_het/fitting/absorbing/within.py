@@ -7,18 +7,20 @@ import numpy as np
 from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array
+from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import Rows, Vector, slot_reader
+from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector, slot_reader
 from polars_het.fitting import rounding
 from polars_het.fitting.absorbing.absorbed import Absorbed
 from polars_het.fitting.absorbing.panel import Panel, in_memory
 from polars_het.fitting.absorbing.sweeping import Swept
 from polars_het.fitting.fit import Fit, assess
 from polars_het.fitting.regression import regress
-from polars_het.fitting.regressors import model_columns
+from polars_het.fitting.regressors import Regressors, model_columns
 from polars_het.fitting.solution import Problem, Solution
 from polars_het.model.design import Design
 from polars_het.model.inputs import Inputs
+from polars_het.model.variables import Variable
 
 # The shares of a regressor's length, and of the response's, that a sweep may leave as noise.
 _SOLVER_NOISE = 1e-8, 1e-10
@@ -30,19 +32,40 @@ def within(engine: Engine, inputs: Inputs, design: Design, like: Fit | None = No
     held = in_memory(engine.hold())
     known = like.effects if like and isinstance(like.effects, Absorbed) else None
     panel = Panel.of(held, design) if known is None else known.sweep.panel
-    engine, x = model_columns(panel.engine(held, design), inputs, design.terms)
+    engine = panel.engine(held, design.counts.slot if design.counts else None)
+    engine, x = model_columns(engine, inputs, design.terms)
     weight = None if design.weights is None else slot_reader(design.weights.slot)
-    pooled = regress(engine, replace(x.after_constant().explaining(design.response), weight=weight))
+    return _fitted(engine, panel, inputs, x, design.response, weight, known)
+
+
+def on_fewer_rows(fit: Fit, panel: Panel) -> Fit:
+    """With the same terms. A group that had no estimates keeps its status."""
+    counts = fit.engine.slot if isinstance(fit.engine, FrequencyEngine) else None
+    engine = panel.engine(in_memory(fit.engine), counts).repeating(8)
+    fewer = _fitted(engine, panel, fit.inputs, fit.x, fit.y, fit.weight, None)
+    return fewer.failing(fit.status * ~fit.estimated)
+
+
+def _fitted(
+    engine: Engine,
+    panel: Panel,
+    inputs: Inputs,
+    x: Regressors,
+    y: Variable,
+    weight: ColumnKernel | None,
+    known: Absorbed | None,
+) -> Fit:
+    pooled = regress(engine, replace(x.after_constant().explaining(y), weight=weight))
     centre, earlier = np.nan_to_num(pooled.means), None
     if known is not None and known.sweep.serves_again and pooled.finite.all():
         centre[:, 1:-1], earlier = known.centre[:, :-1], known.sweep
     swept = _sweep(engine, panel, pooled, centre, earlier)
     swept_engine, swept, solution = _solve(engine, swept, pooled, centre, x.included)
-    if not solution.kept.all():
-        x = replace(x, slack=pooled.slack()[:, 1:])
+    slack = pooled.slack()[:, 1:]  # With fewer rows than before, a term keeps its first scale.
+    x = replace(x, slack=slack if x.slack is None else np.fmax(slack, x.slack))
     effects = Absorbed(swept, centre[:, 1:], solution, x)
     status, estimated = assess(solution, x.included)
-    status, y = effects.qualified(status), design.response
+    status = effects.qualified(status)
     fit = Fit(inputs, swept_engine, x, y, weight, solution, status, estimated, effects)
     fault = assess(pooled, None)[0]
     return fit.failing(fault * (fault >= Status.NON_FINITE))

@@ -17,7 +17,7 @@ from polars_het.engine.memory import count_values
 from polars_het.engine.rereading import Part, RereadingEngine, among, discover, merge, require_same
 from polars_het.engine.seam.base import Step, draw, sum_within
 from polars_het.engine.seam.groups import GROUP
-from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
+from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, Vector, VectorKernel
 from polars_het.engine.seam.shape import Shape, shape_of
 from polars_het.sources.spark.arrow import Reader, SparkFrame, chunks, struct, to_arrow
 
@@ -185,14 +185,21 @@ class SparkEngine(RereadingEngine):
         return gather(self.frame, task, pl.concat, large=False)
 
     def cluster_sums(
-        self, kernel: VectorKernel, clusterings: Sequence[Sequence[str]], active: Array
+        self,
+        kernel: VectorKernel,
+        clusterings: Sequence[Sequence[str]],
+        active: Array,
+        marked: bool = False,
     ) -> list[Sums]:
         """A cluster may span partitions, so its subtotals are shuffled before they are squared."""
         note_pass("subtotals")
         frames, keys, n_groups = self._frames, self.groups.keys, len(active)
         slots = list(dict.fromkeys(slot for each in clusterings for slot in each))
-        width = shape_of(lambda rows: Summands(kernel(rows))).vector
-        names = [f"v{i}" for i in range(width + 1)]
+
+        def counted(rows: Rows) -> Vector:
+            return kernel(rows) if marked else rows.stack(kernel(rows), 1.0)
+
+        names = [f"v{i}" for i in range(shape_of(lambda rows: Summands(counted(rows))).vector)]
         fields = [
             types.LongType(),
             *[types.StringType()] * len(slots),
@@ -203,7 +210,7 @@ class SparkEngine(RereadingEngine):
         def subtotals(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in frames(batches):
                 engine = among(batch, keys, work)
-                cells = engine.subtotals(lambda rows: rows.stack(kernel(rows), 1.0), slots, active)
+                cells = engine.subtotals(counted, slots, active).filter(pl.col(names[-1]) != 0)
                 for way, within in enumerate(clusterings):
                     table = sum_within(iter([cells.select(GROUP, *within, *names)]), within)
                     labels = (
@@ -238,7 +245,7 @@ class SparkEngine(RereadingEngine):
             shape_of(squares),
             None,
         )
-        require_same(sums.totals[:n_groups, 1] != self.groups.n_obs, active)
+        require_same(sums.totals[:n_groups, 1] != self.groups.n_obs, active & (not marked))
         return [
             Sums(*parts)
             for parts in zip(*(np.split(each, len(clusterings)) for each in sums), strict=True)

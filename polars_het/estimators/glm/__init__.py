@@ -1,0 +1,1 @@
+"""Poisson and logit regression, by pseudo-maximum likelihood."""

@@ -1,0 +1,125 @@
+"""Newton's method with absorbed effects, where a point has an index for each row of the frame."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands, slot_reader
+from polars_het.estimators.glm.spaces import DROPPED, ROUNDING, Side, Solved, Space, Working
+from polars_het.fitting.absorbing.absorbed import Absorbed
+from polars_het.fitting.absorbing.panel import in_memory
+from polars_het.fitting.absorbing.sweeping import Swept
+from polars_het.fitting.absorbing.within import on_fewer_rows
+from polars_het.fitting.fit import Fit
+from polars_het.fitting.rounding import SIZE_NOISE, SPREAD_NOISE
+
+_LONGEST = 1e6  # times its weights. A row that is far off must not loosen the solver's tolerance.
+
+
+def informative(start: Fit, side: Side, dropped: Array | None = None) -> Fit:
+    """Without these rows of its panel, nor the levels whose response is always at one bound."""
+    assert isinstance(start.effects, Absorbed)
+    whole = start.effects.sweep.panel
+    sides = np.zeros(in_memory(start.engine).frame.height)
+    sides[whole.rows] = whole.read(start.engine, lambda rows: rows.stack(side(rows)))[0]
+    panel = whole if dropped is None else whole.among(~dropped, alone=False)
+    while True:
+        own, stuck = sides[panel.rows], np.zeros(len(panel.groups), dtype=bool)
+        for factor in panel.factors:
+            stuck |= (np.abs(factor.totals(own)) == factor.totals(None))[factor.codes]
+        if not stuck.any():
+            return start if panel is whole else on_fewer_rows(start, panel)
+        panel = panel.among(~stuck)
+
+
+@dataclass(eq=False)
+class Indices(Space):
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        assert isinstance(self.start.effects, Absorbed)
+        self._effects, self._panel = self.start.effects, self.start.effects.sweep.panel
+        self._ids = in_memory(self.start.engine).ids()
+        self._x = np.nan_to_num(self._effects.sweep.values[:-1])  # swept under the last weights
+
+    def zero(self) -> Array:
+        return np.zeros(len(self._ids))
+
+    def spread(self, values: Array) -> Array:
+        return values if len(values) == 1 else values.take(self._ids, mode="wrap")
+
+    def bind(self, *points: Array) -> tuple[Engine, list[ColumnKernel]]:
+        engine, slots = self._panel.write(self.start.engine, (p[self._panel.rows] for p in points))
+        return engine, list(map(slot_reader, slots))
+
+    def given(self) -> ColumnKernel:
+        assert self.held is not None
+        problem, centre, held = (
+            self.start.x.problem,
+            self._effects.centre[:, :-1],
+            np.nan_to_num(self.held),
+        )
+        return lambda rows: rows.dot(problem.less(rows, centre), rows.lookup(held))
+
+    def _weighed(self, engine: Engine, working: Working, active: Array) -> tuple[Array, Array]:
+        """Each row's weight and working residual, which are harmless where they are not wanted."""
+        weights, pulls = self._panel.read(engine, lambda rows: rows.stack(*working(rows)))
+        wanted = active & np.isfinite(self._panel.total(weights + np.abs(pulls)))
+        if wanted.all():
+            return weights, pulls / weights
+        used = wanted[self._panel.groups]
+        return np.where(used, weights, 1.0), np.where(used, pulls / weights, 0.0)
+
+    def _lengths(self, weights: Array, lines: Array) -> Array:
+        panel = self._panel
+        lengths = np.column_stack([panel.total(line * line * weights) for line in lines])
+        lengths[:, -1] = np.minimum(
+            lengths[:, -1], _LONGEST * (panel.total(weights) + self.start.n_obs)
+        )
+        return lengths
+
+    def solve(
+        self, engine: Engine, working: Working, checks: Callable[[Rows], Summands], active: Array
+    ) -> Solved:
+        panel, (weights, residuals) = self._panel, self._weighed(engine, working, active)
+        lines = np.vstack([self._x, residuals])
+        swept = Swept.of(panel, panel.projection(weights), lines, self._lengths(weights, lines))
+        self._x = lines[:-1]
+        engine, slots = panel.write(engine, self._x)
+        solved = self._step(engine, lambda rows: rows.columns(slots), working, checks, active)
+        own = sum(
+            each[:, -1].take(f.codes) for each, f in zip(swept.effects, panel.factors, strict=True)
+        )
+        step = self.zero()
+        step[panel.rows] = own + panel.combination(self._x, solved.step)
+        return solved._replace(step=step, regular=solved.regular & swept.converged.all(axis=1))
+
+    def without(self, direction: Array, side: Side, groups: Array) -> "Indices":
+        sides = self._panel.read(self.start.engine, lambda rows: rows.stack(side(rows)))[0]
+        dropped = sides * direction[self._panel.rows] > DROPPED
+        return Indices(informative(self.start, side, dropped), self.held)
+
+    def fitted(
+        self, engine: Engine, point: Array, index: ColumnKernel, working: Working, active: Array
+    ) -> Fit:
+        panel, effects, (weights, residuals) = (
+            self._panel,
+            self._effects,
+            self._weighed(engine, working, active),
+        )
+        response = panel.read(engine, lambda rows: rows.stack(index(rows)))[0] + residuals
+        sweep = effects.sweep.with_last(response, [np.zeros(f.size) for f in panel.factors])
+        sweep = sweep.again(
+            panel.projection(weights), lengths=self._lengths(weights, np.array(sweep.values))
+        )
+        floor = SPREAD_NOISE * np.sqrt(sweep.lengths)
+        floor[:, -1] += SIZE_NOISE * ROUNDING * np.sqrt(panel.total(weights))
+        engine, (slot,) = panel.write(self.start.engine, [weights])
+        engine, solution = sweep.regress(
+            engine, weight := slot_reader(slot), self.start.solution.kept, floor
+        )
+        centre = np.pad(effects.centre[:, :-1], [(0, 0), (0, 1)])
+        effects = replace(effects, sweep=sweep, centre=centre, solution=solution)
+        return replace(self.start, engine=engine, weight=weight, solution=solution, effects=effects)

@@ -1,0 +1,220 @@
+"""The estimator, and its fit: weighted least squares at the maximum, for every covariance."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from polars_het.common import checks
+from polars_het.common.caching import cached_property
+from polars_het.common.progress import check_progress, progress_bar
+from polars_het.common.refusals import Trait
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array
+from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, slot_reader
+from polars_het.estimators.base import Estimator
+from polars_het.estimators.glm.absorbed import Indices, informative
+from polars_het.estimators.glm.newton import Likelihood, climb
+from polars_het.estimators.glm.spaces import Coefficients, Space
+from polars_het.estimators.reweighting import Limits
+from polars_het.fitting.fit import Fit, assess
+from polars_het.fitting.links import Link
+from polars_het.model.variables import Variable
+
+
+@dataclass(frozen=True, eq=False)
+class Generalised(Estimator):
+    link: Link
+    offset: Variable | None
+    max_iter: int
+    tol: float
+    progress: bool
+
+    def __post_init__(self) -> None:
+        checks.count("max_iter", self.max_iter, 1)
+        checks.number("tol", self.tol, 0)
+        check_progress(self.progress)
+
+    @property
+    def label(self) -> str:
+        return self.link.label
+
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.GLM]
+
+    def estimate(self, start: Fit, held: Array | None = None) -> Fit:
+        """`held` has the coefficients that are given, and otherwise NaN."""
+        offset = None if self.offset is None else slot_reader(self.offset.slot)
+        likelihood = Likelihood(self.link, slot_reader(start.y.slot), start.weight, offset)
+        given, start = start, start.repeating(8)
+        if held is not None:  # Few rows suffice for what is left to estimate.
+            few = (start.status == Status.TOO_FEW_ROWS) & np.isfinite(held).any(axis=1)
+            start = replace(start, estimated=start.estimated | (few & (start.n_obs > 0)))
+        typical, faults = _survey(start, likelihood)
+        space: Space = Coefficients(start := start.failing(faults), held)
+        if start.effects.factors:
+            space = Indices(start := informative(start, likelihood.side), held)
+        with progress_bar(self.progress, self.label.lower(), start.n_groups) as report:
+            limits = Limits(self.max_iter, self.tol, report)
+            space, point, iterations, pending, separated = climb(
+                space, likelihood, typical, start.estimated, limits
+            )
+
+        engine, (free,) = space.bind(point)
+        linear = free if held is None else _sum(free, space.given())
+        active = start.estimated & (space.start.n_obs > 0)
+        fit = space.fitted(engine, point, linear, likelihood.working(linear), active)
+        lost = separated[:, None] & start.solution.kept & ~fit.solution.kept
+        if not fit.effects.factors and not fit.solution.kept.all():
+            fit = replace(fit, x=replace(fit.x, slack=start.solution.slack()))
+        status, _ = assess(fit.solution, start.x.included)
+        status = worst(fit.effects.qualified(status), Status.SEPARATED.where(separated))
+        status = np.where(pending & (status < Status.NON_FINITE), Status.NOT_CONVERGED, status)
+        fit = replace(
+            fit,
+            status=np.where(start.estimated, status, start.status),
+            estimated=active & fit.solution.finite,
+            sandwiches={},
+            means=None,
+            link=self.link,
+            offset=self.offset,
+        )
+        if held is not None:
+            lost &= np.isnan(held)
+        if len(groups := np.flatnonzero(lost.any(axis=1))):
+            lost[groups] |= (fit.aliases(groups) & lost[groups, None, :]).any(axis=2)
+        if separated.any():
+            fit = replace(fit, undetermined=lost if held is None else lost & np.isnan(held))
+        return Maximised.of(
+            fit,
+            estimator=self,
+            start=given,
+            likelihood=likelihood,
+            linear=linear,
+            rows=engine,
+            iterations=iterations,
+        )
+
+
+def _looked_up(values: Array, rows: Rows) -> Column:
+    return rows.lookup(values)
+
+
+def _sum(first: ColumnKernel, second: ColumnKernel) -> ColumnKernel:
+    return lambda rows: first(rows) + second(rows)
+
+
+def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array]:
+    """Each group's mean response, and what rules its fit out."""
+
+    def kernel(rows: Rows) -> Summands:
+        y = likelihood.y(rows)
+        sums = likelihood.weighted(rows, rows.stack(1.0, y, likelihood.index(rows, 0 * y)))
+        return Summands(totals=sums, peaks=rows.stack(-y, y))
+
+    valid = start.status < Status.NON_FINITE
+    _, totals, peaks = start.engine.sum(kernel, valid)
+    faults = worst(
+        Status.RESPONSE_OUT_OF_RANGE.where(
+            (peaks[:, 0] > 0) | (peaks[:, 1] > likelihood.link.most)
+        ),
+        Status.NON_FINITE.where(~np.isfinite(totals[:, 2])),
+    )
+    return totals[:, 1] / totals[:, 0], faults
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Maximised(Fit):
+    """Its residuals are Pearson's, and their mean square is the dispersion."""
+
+    estimator: Generalised
+    start: Fit
+    likelihood: Likelihood
+    linear: ColumnKernel  # a used row's index, but for the offset
+    rows: Engine  # which has what that reads
+    iterations: Array
+
+    @property
+    def models_errors(self) -> bool:
+        return True
+
+    @property
+    def information(self) -> Array:
+        return np.broadcast_to(np.eye(len(self.x)), self.bread.shape)
+
+    @property
+    def total_squares(self) -> Array:
+        # One row that is far off can have any Pearson residual, but has no large score.
+        result: Array = self.explained + np.minimum(self.solution.sse, 1e6 * self.solution.n)
+        return result
+
+    def around(self, held: Array) -> Fit:
+        return self.estimator.estimate(self.start, held)
+
+    def squares_added(self, cost: Array) -> Array:
+        return np.zeros(self.n_groups)  # Its deviance is already that of the held coefficients.
+
+    def _fit_at(self, linear: ColumnKernel, active: Array) -> Array:
+        """(4, groups) the deviance, the log-likelihood, its slope and its curvature."""
+        likelihood, link = self.likelihood, self.likelihood.link
+
+        def kernel(rows: Rows) -> Summands:
+            y, index = likelihood.y(rows), likelihood.index(rows, linear(rows))
+            values = rows.stack(*link.fit_of(rows, y, index), *link.local(rows, y, index)[:2])
+            return Summands(totals=likelihood.weighted(rows, values))
+
+        return only(active, self.rows.sum(kernel, active).totals).T
+
+    def _null_deviance(self) -> Array:
+        """With the offset, and a constant if the model has one."""
+        likelihood, active = self.likelihood, self.estimated.copy()
+
+        def means(rows: Rows) -> Summands:
+            y = likelihood.y(rows)
+            return Summands(
+                totals=likelihood.weighted(rows, rows.stack(1.0, y, likelihood.index(rows, 0 * y)))
+            )
+
+        level, deviance = np.zeros(self.n_groups), np.full(self.n_groups, np.nan)
+        if self.spans_constant:
+            total, y, offset = self.rows.sum(means, active).totals.T
+            level = likelihood.link.index_of(y / total) - offset / total
+        reach, last = np.ones(self.n_groups), np.zeros(self.n_groups)
+        for _ in range(200):
+            found, _, slope, curvature = self._fit_at(partial(_looked_up, level), active)
+            deviance = np.where(active, found, deviance)
+            reach *= np.where(slope * last < 0, 0.5, 1.2)
+            last = np.clip(slope / curvature, -reach, reach)
+            if not (active := active & self.spans_constant & (np.abs(last) > 1e-8)).any():
+                break
+            level += np.where(active, last, 0.0)
+        return deviance
+
+    @cached_property
+    def _numbers(self) -> dict[str, Array]:
+        deviance, log_likelihood, _, _ = self._fit_at(self.linear, self.estimated)
+        deviance = np.where(self.solution.perfect, 0 * deviance, np.maximum(deviance, 0.0))
+        null, k, blank = self._null_deviance(), self.n_parameters, np.full(self.n_groups, np.nan)
+        varies = (self.df > 0) & (self.sound | (null > 1e-20 * np.abs(log_likelihood)))
+        numbers = {
+            "df_resid": only(self.estimated, self.df),
+            "r_squared": only(varies, 1 - deviance / null),
+            "sigma": only(self.estimated, np.sqrt(self.solution.mse)),
+            "sse": deviance,
+            "log_likelihood": log_likelihood,
+            "aic": -2 * log_likelihood + 2 * k,
+            "bic": -2 * log_likelihood + np.log(self.solution.n) * k,
+            "iterations": self.iterations,
+        }
+        return (
+            numbers
+            | self.effects.counts()
+            | ({"r_squared_within": blank} if self.effects.factors else {})
+        )
+
+    def summary(self) -> dict[str, Array]:
+        return self._numbers

@@ -1,0 +1,127 @@
+"""Two-stage least squares and two-step GMM, and their fit."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from polars_het.common import checks, linalg
+from polars_het.common.refusals import Trait
+from polars_het.common.status import Status, worst
+from polars_het.common.types import Array
+from polars_het.covariance.hc import Classical
+from polars_het.covariance.sandwich import Covariance
+from polars_het.engine.seam.base import Engine
+from polars_het.estimators.base import Estimator
+from polars_het.estimators.instruments import stages
+from polars_het.estimators.instruments.coordinates import Coordinates
+from polars_het.estimators.instruments.stages import TwoStages
+from polars_het.fitting.fit import Fit, assess
+from polars_het.model.design import Design, Term, term_name, variables_of
+from polars_het.model.inputs import Inputs
+
+LABELS = {"2sls": "two-stage least squares", "gmm": "two-step GMM"}
+WEAK = 10.0  # Instruments are weak below this effective or conditional F.
+
+
+@dataclass(frozen=True, eq=False)
+class Instrumental(Estimator):
+    design: Design
+    method: str
+    cov: Covariance  # whose kind gives GMM its weights
+
+    def __post_init__(self) -> None:
+        checks.choice("method", self.method, tuple(LABELS))
+
+    @property
+    def ordered(self) -> bool:  # type: ignore[override]
+        return self.method == "gmm" and self.cov.unadjusted.ordered
+
+    @property
+    def label(self) -> str:
+        return LABELS[self.method]
+
+    @property
+    def traits(self) -> Collection[str]:
+        return [Trait.IV]
+
+    def first_terms(self, design: Design) -> tuple[Term, ...]:
+        return (*design.exogenous, *design.instruments, *design.endogenous)
+
+    def estimate(self, start: Fit) -> Fit:
+        design, terms = self.design, [column.term for column in start.x.columns]
+        n_exogenous, n_instruments = (
+            sum(map(set(map(term_name, part)).__contains__, terms))
+            for part in (design.exogenous, design.instruments)
+        )
+        space = Coordinates(start, n_exogenous, n_exogenous + n_instruments)
+        two = stages.two_stages(space)
+        fit, failure = two.fit, Status.NOT_IDENTIFIED.where(~two.identified)
+        if self.method == "gmm" and not isinstance(self.cov, Classical):
+            weights = stages.weights(two, self.cov)
+            fit, failure = stages.efficient(two, weights), worst(failure, weights.failure)
+        return Instrumented.of(_in_own_terms(fit, space, design), stages=two).failing(
+            failure * start.estimated
+        )
+
+
+def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
+    """As a fit of the model's own terms, which predicts from their actual values."""
+    start, joint, places = (
+        space.joint,
+        space.joint.solution,
+        [*space.regressors, len(space.joint.x)],
+    )
+    x = fit.x.narrowed(variables_of(design.terms))
+    problem = replace(
+        fit.solution.problem,
+        variables=lambda rows: joint.centred(rows)[places],
+        origin=None if joint.offset is None else joint.offset[:, places],
+    )
+    solution = replace(fit.solution, problem=problem)
+    # Rounding in narrow floats can leave a residual where the variables fit exactly.
+    solution.dependent[:, -1] |= joint.perfect & (
+        np.sqrt(solution.sse)
+        <= linalg.inner(np.abs(solution.basis[:, :, -1]), space.noise[:, places])
+    )
+    status, _ = assess(solution, x.included)
+    saturated = joint.n - joint.absorbed <= joint.kept[:, : space.n_known].sum(axis=1)
+    status = np.where(start.estimated, start.effects.qualified(status), start.status)
+    fit = replace(
+        fit,
+        x=x,
+        solution=solution,
+        status=status,
+        effects=start.effects.of_terms(places, solution, x),
+        means=None if start.means is None else start.means[:, places],
+    )
+    return fit.failing(Status.TOO_FEW_ROWS.where(start.estimated & saturated))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Instrumented(Fit):
+    stages: TwoStages
+
+    @property
+    def explained(self) -> Array:
+        """It can be negative, as the residuals are not those of least squares."""
+        y = self.stages.space.y[:, int(self.x.constant) :]
+        result: Array = linalg.inner(y, y) - self.solution.sse
+        return result
+
+    @property
+    def log_likelihood(self) -> Array:
+        return np.full(self.n_groups, np.nan)
+
+    def on(self, engine: Engine, inputs: Inputs) -> Self:
+        space = replace(self.stages.space, joint=self.stages.space.joint.on(engine, inputs))
+        return replace(super().on(engine, inputs), stages=replace(self.stages, space=space))
+
+    def caveat(self, cov: Covariance) -> Array:
+        return Status.WEAK_INSTRUMENTS.where(
+            self.estimated & (stages.strength(self.stages, cov) < WEAK)
+        )
+
+    def squares_added(self, cost: Array) -> Array:
+        return np.full(self.n_groups, np.nan)

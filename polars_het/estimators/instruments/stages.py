@@ -1,0 +1,150 @@
+"""The stages of an instrumental fit, and how strong the first are."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_het.common import linalg
+from polars_het.common.caching import cached_property
+from polars_het.common.status import worst
+from polars_het.common.tables import only
+from polars_het.common.types import Array
+from polars_het.covariance.sandwich import Covariance, Joint, Sandwich
+from polars_het.estimators.instruments.coordinates import Coordinates
+from polars_het.fitting.fit import Fit
+
+
+@dataclass(frozen=True, eq=False)
+class TwoStages:
+    space: Coordinates
+    fit: Fit
+    usable: Array  # (groups, k) the regressors that are not collinear as they were given
+
+    @property
+    def identified(self) -> Array:
+        return np.asarray((self.fit.solution.kept == self.usable).all(axis=1))
+
+    @property
+    def x(self) -> Array:
+        return self.space.variables[:, self.space.regressors]
+
+    @property
+    def residual(self) -> Array:
+        return _residual(self.fit, self.x, self.space.y)
+
+    @property
+    def endogenous(self) -> Array:
+        """(groups, p) those that a group has."""
+        return self.usable[:, self.space.n_exogenous :]
+
+    @cached_property
+    def first(self) -> list[Fit]:
+        """Of each endogenous term on the exogenous ones and the instruments."""
+        return [
+            self.space.on_instruments(self.space.variables[:, j]) for j in self.space.endogenous
+        ]
+
+    @cached_property
+    def conditional(self) -> list[Fit]:
+        """The same, after two-stage least squares has taken the other endogenous terms off it."""
+        if len(self.first) == 1:
+            return self.first
+        space, fits = self.space, []
+        for own in space.endogenous:
+            others = [j for j in space.regressors if j != own]
+            present = self.usable[:, [space.regressors.index(j) for j in others], None]
+            x, y = space.variables[:, others] * present, space.variables[:, own]
+            fit = space.regression(others, x, y, space.axes(space.known(x), space.noise[:, others]))
+            fits.append(space.on_instruments(_residual(fit, x, y)))
+        return fits
+
+
+def _residual(fit: Fit, x: Array, y: Array) -> Array:
+    result: Array = y - linalg.times(linalg.transpose(x), fit.solution.slopes)
+    return result
+
+
+def two_stages(space: Coordinates) -> TwoStages:
+    places = space.regressors
+    x, noise = space.variables[:, places], space.noise[:, places].copy()
+    noise[:, : space.n_exogenous] = 0.0  # The joint fit has judged those.
+    usable = np.asarray(space.axes(x, noise).any(axis=2))
+    axes = space.axes(space.known(x) * usable[:, :, None], noise)
+    return TwoStages(space, space.regression(places, x, space.y, axes), usable)
+
+
+class Weights(NamedTuple):
+    """GMM's, for the instruments once the exogenous terms have been taken off them."""
+
+    inverse: Array  # (groups, L, L)
+    meat: Array  # (groups, K, K)
+    failure: Array
+    valid: Array
+
+
+def weights(two: TwoStages, cov: Covariance) -> Weights:
+    """From the residuals of two-stage least squares, neither centred nor adjusted."""
+    space, z = two.space, two.space.instruments
+    moments = space.on_instruments(space.y, residual=two.residual)
+    moments = replace(
+        moments, estimated=moments.estimated & two.identified & ~two.fit.solution.perfect
+    )
+    sandwich, tested = _of_instruments(space, moments, cov.unadjusted)
+    inverse = linalg.invert(sandwich.meat.matrix[:, z, z], moments.solution.kept[:, z]).matrix
+    needed = space.n_instruments > two.endogenous.sum(axis=1)
+    failure = worst(sandwich.failure, tested.status) * needed
+    return Weights(inverse, sandwich.meat.matrix, failure, np.isfinite(tested.chi2) & needed)
+
+
+def efficient(two: TwoStages, weights: Weights) -> Fit:
+    """GMM has the weighted projections as its instruments. With none to spare it is 2SLS."""
+    space, x, z, n = two.space, two.x, two.space.instruments, two.space.n_exogenous
+    instruments = np.zeros_like(x)
+    instruments[:, :n, :n] = np.eye(n) * two.usable[:, :n, None]
+    instruments[:, :n, z] = -weights.meat[:, :n, z] @ weights.inverse
+    instruments[:, n:, z] = x[:, n:, z] @ weights.inverse
+    instruments = np.where(weights.valid[:, None, None], instruments, space.known(x))
+    spanning = space.axes(instruments * two.fit.solution.kept[:, :, None])
+    projected = x @ linalg.transpose(spanning) @ spanning
+    axes = space.axes(projected * two.fit.solution.kept[:, :, None])
+    return space.regression(space.regressors, x, space.y, axes)
+
+
+def _of_instruments(space: Coordinates, fit: Fit, cov: Covariance) -> tuple[Sandwich, Joint]:
+    """The Wald test that a regression on all known terms needs no instrument."""
+    sandwich, used = cov.sandwich(fit), fit.solution.kept.copy()
+    used[:, : space.n_exogenous] = False
+    axes = np.broadcast_to(np.eye(space.n_known), fit.bread.shape)
+    return sandwich, sandwich.joint(axes, fit.coordinates, used)
+
+
+def relevance(space: Coordinates, fit: Fit, cov: Covariance) -> Joint:
+    return _of_instruments(space, fit, cov)[1]
+
+
+def effective_f(two: TwoStages, cov: Covariance) -> Array:
+    """(groups, p) Olea and Pflueger's, in a group that has one endogenous term."""
+    z, found = two.space.instruments, []
+    for fit in two.first:
+        sandwich, explained = cov.sandwich(fit), fit.coordinates[:, z]
+        noise = linalg.diagonal(sandwich.meat.matrix)[:, z].sum(axis=1)
+        found.append(only(sandwich.valid & (noise > 0), linalg.inner(explained, explained) / noise))
+    return only(two.endogenous & (two.endogenous.sum(axis=1) == 1)[:, None], np.column_stack(found))
+
+
+def conditional_f(two: TwoStages, cov: Covariance) -> Array:
+    """(groups, p) Sanderson and Windmeijer's."""
+    tests = (relevance(two.space, fit, cov) for fit in two.conditional)
+    df = two.space.n_instruments - two.endogenous.sum(axis=1) + 1
+    values = np.column_stack([each.chi2 * each.shrinkage / df for each in tests])
+    return only(two.endogenous & (df > 0)[:, None], values)
+
+
+def strength(two: TwoStages, cov: Covariance) -> Array:
+    """The effective F, or with several endogenous terms the least conditional one."""
+    counts, least = two.endogenous.sum(axis=1), np.full(len(two.usable), np.nan)
+    for groups, statistic in [(counts == 1, effective_f), (counts > 1, conditional_f)]:
+        if groups.any():
+            least = np.where(groups, np.fmin.reduce(statistic(two, cov), axis=1), least)
+    return least

@@ -1,0 +1,199 @@
+"""The tests of an instrumental fit: its first stages, its instruments, and whether it needs any."""
+
+import numpy as np
+
+from polars_het.common import distributions, linalg
+from polars_het.common.status import Status, worst
+from polars_het.common.tables import Labels, Table, only
+from polars_het.common.types import Array
+from polars_het.covariance.hc import Classical
+from polars_het.covariance.sandwich import Covariance
+from polars_het.estimators.instruments import stages
+from polars_het.estimators.instruments.estimator import Instrumented
+from polars_het.estimators.instruments.stages import TwoStages
+from polars_het.fitting.estimates import Inference, Outcome
+from polars_het.fitting.fit import Fit
+
+
+def _stages(fit: Fit) -> TwoStages:
+    assert isinstance(fit, Instrumented)
+    return fit.stages
+
+
+def _testable(fit: Fit) -> Array:
+    """The groups whose regressions on the instruments stand, be they identified or not."""
+    result: Array = fit.estimated | (fit.status == Status.NOT_IDENTIFIED)
+    return result
+
+
+def first_stage(fit: Fit, cov: Covariance, inference: Inference) -> Table:
+    two = _stages(fit)
+    space, n, df = two.space, two.space.n_exogenous, two.space.n_instruments
+    tests = [stages.relevance(space, each, cov) for each in two.first]
+    f, df_denom = (
+        np.column_stack(each)
+        for each in zip(*(test.as_f(df, inference) for test in tests), strict=True)
+    )
+    squares = space.variables[:, space.endogenous] ** 2
+    numbers = {
+        "partial_r_squared": squares[:, :, space.instruments].sum(2) / squares[:, :, n:].sum(2),
+        "f_statistic": f,
+        "f_p_value": distributions.f_tail(f, df[:, None] + 0 * f, df_denom),
+        "effective_f": stages.effective_f(two, cov),
+        "conditional_f": stages.conditional_f(two, cov),
+    }
+    known = two.endogenous & _testable(fit)[:, None]
+    perfect = np.column_stack([each.solution.perfect for each in two.first]) & known
+    status = worst(
+        cov.sandwich(fit).status,
+        *(test.status for test in tests),
+        Status.PERFECT_FIT.where(perfect.any(axis=1)),
+    )
+    shown = fit.x.shown(fit.n_groups)[:, n:]
+    columns = {
+        "term": Labels(fit.x.names[n:], np.arange(len(two.first))[None]),
+        **{name: only(known, values) for name, values in numbers.items()},
+        "n_obs": fit.n_obs,
+        "status": status,
+    }
+    return Table(columns, shown | ~shown.any(axis=1, keepdims=True))  # type: ignore[arg-type]
+
+
+def overidentification(fit: Fit, cov: Covariance) -> Outcome:
+    """Sargan's n·R², or Hansen's J at the two-step estimate."""
+    two = _stages(fit)
+    space, z, status = two.space, two.space.instruments, cov.sandwich(fit).status
+    df, residual = space.n_instruments - two.endogenous.sum(axis=1), two.residual
+    if isinstance(cov, Classical):
+        name, explained = "sargan", linalg.inner(residual[:, z], residual[:, z])
+        statistic = fit.solution.n * explained / linalg.inner(residual, residual)
+    else:
+        name, weights = "hansen_j", stages.weights(two, cov)
+        slopes = stages.efficient(two, weights).solution.slopes
+        moments = (space.y - linalg.times(linalg.transpose(two.x), slopes))[:, z]
+        statistic = only(
+            weights.valid, linalg.inner(linalg.times(weights.inverse, moments), moments)
+        )
+        status = worst(status, weights.failure * fit.sound)
+    statistic = only(fit.sound & (df > 0), statistic)
+    status = worst(status, Status.NO_VARIATION.where(fit.sound & (df <= 0)))
+    return Outcome(name, statistic, "chi2", distributions.chi2_tail(statistic, df), status, df)
+
+
+def endogeneity(fit: Fit, cov: Covariance, inference: Inference) -> Outcome:
+    """Durbin, Wu and Hausman's test, in its regression form."""
+    two = _stages(fit)
+    space, k = two.space, len(fit.x)
+    own = space.variables[:, space.endogenous] * two.endogenous[:, :, None]
+    x = np.concatenate([two.x * two.usable[:, :, None], own - space.known(own)], axis=1)
+    places = [*space.regressors, *space.endogenous]
+    noise = space.noise[:, places] * (np.arange(len(places)) >= k)
+    wider = space.regression(places, x, space.y, space.axes(x, noise))
+    sandwich, used = cov.sandwich(wider), wider.solution.kept & (np.arange(len(places)) >= k)
+    joint = sandwich.joint(
+        np.broadcast_to(np.eye(len(places)), wider.bread.shape), wider.coordinates, used
+    )
+    df = used.sum(axis=1)
+    f, df_denom = joint.as_f(df, inference)
+    failure = worst(
+        sandwich.failure,
+        joint.status,
+        Status.NO_VARIATION.where(df == 0),
+        Status.PERFECT_FIT.where(wider.solution.perfect),
+        Status.TOO_FEW_ROWS.where(wider.df <= 0),
+    )
+    status, f = worst(cov.sandwich(fit).status, failure * fit.sound), only(fit.sound, f)
+    return Outcome(
+        "endogeneity", f, "F", distributions.f_tail(f, df, df_denom), status, df, df_denom
+    )
+
+
+def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference) -> Table:
+    two = _stages(fit)
+    space, z, df = two.space, two.space.instruments, two.space.n_instruments
+    if len(space.endogenous) > 1:
+        names = fit.x.names[space.n_exogenous :]
+        raise ValueError(f"`anderson_rubin` takes one endogenous term, and the fit has {names}")
+    d, able = space.variables[:, space.endogenous[0]], _testable(fit) & two.endogenous[:, 0]
+    own = space.on_instruments(space.y - value * d)
+    joint = stages.relevance(space, own, cov)
+    f, df_denom = joint.as_f(df, inference)
+    f = only(able, f)
+
+    # In units in which b = centre + unit·t, the residual is e − t·d, and both have the length 1.
+    outside = slice(space.n_exogenous, None)
+    centre = linalg.inner(space.y[:, outside], d[:, outside]) / linalg.inner(
+        d[:, outside], d[:, outside]
+    )
+    e = space.y - centre[:, None] * d
+    e_length, d_length = (np.linalg.norm(each[:, outside], axis=1) for each in (e, d))
+    e, d = np.nan_to_num(e / e_length[:, None]), np.nan_to_num(d / d_length[:, None])
+    limit = (
+        distributions.f_quantile(inference.level, df, df_denom)
+        / joint._replace(chi2=df**0).as_f(df, inference)[0]
+    )
+
+    def room(residual: Array) -> Array:
+        """Positive definite where the test accepts."""
+        meat, moments = cov.sandwich(space.on_instruments(residual)).meat.matrix, residual[:, z]
+        result: Array = (
+            limit[:, None, None] * meat[:, z, z] - moments[:, :, None] * moments[:, None, :]
+        )
+        return result
+
+    constant, square = room(e), room(d)
+    ends = _ends(constant, room(e - d) - constant - square, square, own.solution.kept[:, z])
+    low, high = only(np.isfinite(f), centre[:, None] + (e_length / d_length)[:, None] * ends).T
+    failure = worst(
+        cov.sandwich(own).failure,
+        joint.status,
+        Status.NO_INTERVAL.where(np.isfinite(f) & np.isnan(low)),
+        Status.PERFECT_FIT.where(own.solution.perfect),
+        Status.NOT_IDENTIFIED.where(df == 0),
+    )
+    first = np.where(fit.status == Status.NOT_IDENTIFIED, Status.OK, fit.status)
+    return Table(
+        {
+            "statistic": f,
+            "p_value": distributions.f_tail(f, df, df_denom),
+            "conf_low": low,
+            "conf_high": high,
+            "n_obs": fit.n_obs,
+            "status": worst(first, failure * able),
+        }
+    )
+
+
+def _ends(constant: Array, linear: Array, square: Array, used: Array) -> Array:
+    """(groups, 2) of the t at which constant + t·linear + t²·square is positive definite.
+
+    They are NaN unless that is one bounded interval. It can only end where the matrix is singular.
+    """
+    n, both = used.shape[1], used[:, :, None] & used[:, None, :]
+    ends = np.full((len(used), 2), np.nan)
+    finite = np.isfinite(constant + linear + square).all(axis=(1, 2)) & used.any(axis=1)
+    c, b, a = (
+        np.where(both, each, np.eye(n) * pad)[finite]
+        for each, pad in [(constant, 1), (linear, 0), (square, 1)]
+    )
+    bounded = (
+        (np.linalg.eigvalsh(a)[:, 0] < 0) & (np.linalg.det(a) != 0) if n else np.zeros(0, bool)
+    )
+    c, b, a = c[bounded], b[bounded], a[bounded]
+    companion = np.zeros((len(a), 2 * n, 2 * n))
+    companion[:, :n, n:] = np.eye(n)
+    companion[:, n:] = -np.linalg.solve(a, np.concatenate([c, b], axis=2))
+    roots = np.linalg.eigvals(companion)
+    roots = np.sort(np.where(roots.imag == 0, roots.real, np.nan), axis=1)
+    middles = np.nan_to_num((roots[:, 1:] + roots[:, :-1]) / 2)[:, :, None, None]
+    at_middles = c[:, None] + middles * (b[:, None] + middles * a[:, None])
+    accepted = (np.linalg.eigvalsh(at_middles)[:, :, 0] > 0) & np.isfinite(roots[:, 1:])
+    single = (accepted[:, 1:] & ~accepted[:, :-1]).sum(axis=1) + accepted[:, :1].sum(axis=1) == 1
+    found = np.column_stack(
+        [
+            np.fmin.reduce(only(accepted, roots[:, :-1]), axis=1),
+            np.fmax.reduce(only(accepted, roots[:, 1:]), axis=1),
+        ]
+    )
+    ends[np.flatnonzero(finite)[bounded]] = only(single, found)
+    return ends

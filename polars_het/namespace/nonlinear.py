@@ -1,0 +1,86 @@
+"""The verbs for counts and shares."""
+
+from dataclasses import replace
+from typing import Any
+
+from polars_het.common.types import Dist, ManyColumns, OneColumn
+from polars_het.covariance import Cov
+from polars_het.estimators.glm.estimator import Generalised
+from polars_het.fitting.estimates import Inference
+from polars_het.fitting.links import LOG, LOGIT, Link
+from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
+from polars_het.sources.call import Call
+
+
+def _generalised(call: Call, link: Link, offset: OneColumn | None, cov: Cov, *limits: Any) -> Call:
+    design = call.model.design
+    if offset is not None:
+        if design.offset is not None:
+            raise ValueError(f"the model already has the offset {design.offset.ref.name!r}")
+        design = replace(design, offset=call.inputs.number("offset", offset))
+    call = replace(call, model=replace(call.model, design=design))
+    return call.using(cov, Generalised(link, design.offset, *limits))
+
+
+class NonlinearVerbs(Namespace[FrameT]):
+    def poisson(
+        self,
+        y: Response = None,
+        x: ManyColumns = (),
+        *,
+        by: Keys = None,
+        weights: Weights = None,
+        intercept: bool = True,
+        absorb: ManyColumns | None = None,
+        offset: OneColumn | None = None,
+        cov: Cov = "HC1",
+        level: float = 0.95,
+        dist: Dist = "normal",
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        progress: bool = False,
+    ) -> FrameT:
+        """Poisson pseudo-maximum likelihood: E y = exp(x′b + offset), for any y of 0 or more.
+
+        A row is one term of one group. With robust errors it assumes nothing of the variance, and
+        unlike least squares on log(y) it keeps the zeros. Rows that can be predicted perfectly are
+        left out, with the status `separated`. `tol` bounds the error of every row's index.
+
+        Examples
+        --------
+        >>> workers.het.poisson("wage", "educ")["estimate"].round(4).to_list()
+        [6.0399, 0.0606]
+        """
+        call = self._call("poisson", y, x, by, weights, intercept, absorb)
+        call = _generalised(call, LOG, offset, cov, max_iter, tol, progress)
+        return self._coefficients(call, Inference(level, dist))
+
+    def logit(
+        self,
+        y: Response = None,
+        x: ManyColumns = (),
+        *,
+        by: Keys = None,
+        weights: Weights = None,
+        intercept: bool = True,
+        absorb: ManyColumns | None = None,
+        offset: OneColumn | None = None,
+        cov: Cov = "HC1",
+        level: float = 0.95,
+        dist: Dist = "normal",
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        progress: bool = False,
+    ) -> FrameT:
+        """Logistic regression: E y = 1/(1 + exp(−x′b − offset)), for a Boolean or a share.
+
+        A row is one term of one group. The options are those of `poisson`.
+
+        Examples
+        --------
+        >>> workers.het.logit("south", "educ")["estimate"].round(4).to_list()
+        [0.6317, -0.0965]
+        """
+        call = self._call("logit", y, x, by, weights, intercept, absorb)
+        call = _generalised(call, LOGIT, offset, cov, max_iter, tol, progress)
+        return self._coefficients(call, Inference(level, dist))
