@@ -35,6 +35,7 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.panels
 	$(BIN)/python -m benchmarks.windows
 	$(BIN)/python -m benchmarks.decisions
+	$(BIN)/python -m benchmarks.models
 
 test-spark: .venv/.has-test
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \

@@ -25,7 +25,7 @@ FIXEST = """
 library(fixest); setFixest_nthreads(0); arguments <- commandArgs(TRUE)
 d <- as.data.frame(matrix(readBin(arguments[1], "double", 1e9), ncol = 9))
 names(d) <- c("g", "a", "b", "y", paste0("x", 0:4)); d[1:3] <- lapply(d[1:3], as.integer)
-cat(system.time(feols(as.formula(arguments[2]), d, cluster = ~a, notes = FALSE,
+cat(system.time(get(arguments[3])(as.formula(arguments[2]), d, cluster = ~a, notes = FALSE,
   split = if (max(d$g) > 0) ~g))[["elapsed"]])
 """
 
@@ -53,13 +53,13 @@ def panels() -> dict[str, pl.DataFrame]:
     }
 
 
-def fixest_time(rows: pl.DataFrame) -> str:
+def fixest_time(rows: pl.DataFrame, function: str = "feols") -> str:
     if not (rscript := os.environ.get("FIXEST_RSCRIPT")):
         return "not run"
     with TemporaryDirectory() as folder:
         path = Path(folder) / "rows"
         rows.to_numpy().T.tofile(path)
-        command = [rscript, "-e", FIXEST, path, FORMULA]
+        command = [rscript, "-e", FIXEST, path, FORMULA, function]
         try:
             return subprocess.check_output(command, text=True, timeout=PATIENCE)
         except subprocess.TimeoutExpired:

@@ -1,6 +1,6 @@
 """Newton's method with absorbed effects, where a point has an index for each row of the frame."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,6 +16,7 @@ from polars_het.fitting.absorbing.within import on_fewer_rows
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.rounding import SIZE_NOISE, SPREAD_NOISE
 
+_ROUGH_SWEEPS = 7  # Most fits need no more, and only a proof of separation needs exact ones.
 _LONGEST = 1e6  # times its weights. A row that is far off must not loosen the solver's tolerance.
 
 
@@ -42,7 +43,8 @@ class Indices(Space):
         assert isinstance(self.start.effects, Absorbed)
         self._effects, self._panel = self.start.effects, self.start.effects.sweep.panel
         self._ids = in_memory(self.start.engine).ids()
-        self._x = np.nan_to_num(self._effects.sweep.values[:-1])  # swept under the last weights
+        self._lines = np.array(self._effects.sweep.values)  # x as it was last swept, and one more
+        self._sweeps = 0
 
     def zero(self) -> Array:
         return np.zeros(len(self._ids))
@@ -72,7 +74,7 @@ class Indices(Space):
         used = wanted[self._panel.groups]
         return np.where(used, weights, 1.0), np.where(used, pulls / weights, 0.0)
 
-    def _lengths(self, weights: Array, lines: Array) -> Array:
+    def _lengths(self, weights: Array, lines: Iterable[Array]) -> Array:
         panel = self._panel
         lengths = np.column_stack([panel.total(line * line * weights) for line in lines])
         lengths[:, -1] = np.minimum(
@@ -84,16 +86,19 @@ class Indices(Space):
         self, engine: Engine, working: Working, checks: Callable[[Rows], Summands], active: Array
     ) -> Solved:
         panel, (weights, residuals) = self._panel, self._weighed(engine, working, active)
-        lines = np.vstack([self._x, residuals])
-        swept = Swept.of(panel, panel.projection(weights), lines, self._lengths(weights, lines))
-        self._x = lines[:-1]
-        engine, slots = panel.write(engine, self._x)
+        lines, self._sweeps = self._lines, self._sweeps + 1
+        lines[-1] = residuals
+        lengths = self._lengths(weights, lines)
+        if self._sweeps <= _ROUGH_SWEEPS:
+            lengths *= np.append(np.full(len(lines) - 1, 1e16), 1e4)
+        swept = Swept.of(panel, panel.projection(weights), lines, lengths)
+        engine, slots = panel.write(engine, lines[:-1])
         solved = self._step(engine, lambda rows: rows.columns(slots), working, checks, active)
         own = sum(
             each[:, -1].take(f.codes) for each, f in zip(swept.effects, panel.factors, strict=True)
         )
         step = self.zero()
-        step[panel.rows] = own + panel.combination(self._x, solved.step)
+        step[panel.rows] = own + panel.combination(lines[:-1], solved.step)
         return solved._replace(step=step, regular=solved.regular & swept.converged.all(axis=1))
 
     def without(self, direction: Array, side: Side, groups: Array) -> "Indices":
@@ -111,9 +116,7 @@ class Indices(Space):
         )
         response = panel.read(engine, lambda rows: rows.stack(index(rows)))[0] + residuals
         sweep = effects.sweep.with_last(response, [np.zeros(f.size) for f in panel.factors])
-        sweep = sweep.again(
-            panel.projection(weights), lengths=self._lengths(weights, np.array(sweep.values))
-        )
+        sweep = sweep.again(panel.projection(weights), lengths=self._lengths(weights, sweep.values))
         floor = SPREAD_NOISE * np.sqrt(sweep.lengths)
         floor[:, -1] += SIZE_NOISE * ROUNDING * np.sqrt(panel.total(weights))
         engine, (slot,) = panel.write(self.start.engine, [weights])

@@ -99,7 +99,7 @@ def _iterate(
     """The point, the steps, the groups that stalled, those that are separated, and by what.
 
     A pass judges the step that led to its point, and finds the next. Each step squares the error,
-    so one that follows a step of ∛tol leaves an error well within `tol`.
+    so one that follows a step of tol^¼ leaves an error within `tol`.
     """
     step, direction, spread = point, space.zero(), space.spread
     best, steps = np.full(len(active), np.inf), np.zeros(len(active), dtype=np.int64)
@@ -117,7 +117,7 @@ def _iterate(
             direction = np.where(
                 spread(by_point), point, np.where(spread(by_step), step, direction)
             )
-        done = better & whole & regular & (np.maximum(wrong, right) <= limits.tol ** (1 / 3))
+        done = better & whole & regular & (np.maximum(wrong, right) <= limits.tol**0.25)
         if better.all():
             step, point = new, point + new
         else:  # The step that made it worse is halved.

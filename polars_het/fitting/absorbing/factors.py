@@ -1,11 +1,13 @@
 """The levels of the absorbed factors, numbered over all groups, and how rows connect them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.seam.groups import factorise
 
@@ -85,6 +87,32 @@ def crossing(a: Levelled, b: Levelled, weights: Array | None = None) -> Any:
         return sparse.csr_array(cells.reshape(a.size, b.size), dtype=np.float64)
     values = np.ones(len(a.codes)) if weights is None else weights
     return sparse.csr_array((values, (a.codes, b.codes)), shape=(a.size, b.size))
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The pairs of levels that occur. Other weights then cost one sum, and no sort."""
+
+    a: Levelled
+    b: Levelled
+    matrix: Any  # a `crossing`
+
+    @cached_property
+    def _cells(self) -> Array:
+        """Each row's place among the matrix's entries."""
+        a, b, matrix = self.a, self.b, self.matrix
+        known = np.repeat(np.arange(a.size) * b.size, np.diff(matrix.indptr)) + matrix.indices
+        wanted = a.codes.astype(np.intp) * b.size + b.codes
+        if a.size * b.size > 16 * len(wanted):
+            return np.asarray(np.searchsorted(known, wanted))
+        places = np.empty(a.size * b.size, dtype=np.int32)
+        places[known] = np.arange(len(known))
+        return np.asarray(places.take(wanted), dtype=np.intp)
+
+    def weighted(self, weights: Array | None) -> Any:
+        matrix = self.matrix
+        data = np.bincount(self._cells, weights, matrix.nnz).astype(np.float64, copy=False)
+        return type(matrix)((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def connected_sets(pairs: Any) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ import numpy as np
 from polars_het.common.caching import cached_property
 from polars_het.common.parallel import available_threads, parallel_map
 from polars_het.common.types import Array
-from polars_het.fitting.absorbing.factors import Levelled, connected_sets, crossing
+from polars_het.fitting.absorbing.factors import Levelled, Pattern, connected_sets, crossing
 
 _TOLERANCE = 1e-13  # of the normal equations' residual, relative to the variable's length
 _ACCEPTED = 1e-10  # the same, when it is computed anew at the end
@@ -35,7 +35,7 @@ class Projection:
     factors: Sequence[Levelled]
     weights: Array | None
     n_groups: int
-    patterns: dict[tuple[int, int], Any] = field(default_factory=dict)  # crossings, of any weights
+    patterns: dict[tuple[int, int], Pattern] = field(default_factory=dict)  # shared by all weights
 
     @cached_property
     def order(self) -> list[int]:
@@ -57,17 +57,19 @@ class Projection:
     @cached_property
     def _crossings(self) -> dict[tuple[int, int], Any]:
         def crossed(pair: tuple[int, int]) -> Any:
-            return crossing(self.factors[pair[0]], self.factors[pair[1]], self.weights)
+            if pair in self.patterns:
+                return self.patterns[pair].weighted(self.weights)
+            a, b = (self.factors[i] for i in pair)
+            self.patterns[pair] = Pattern(a, b, matrix := crossing(a, b, self.weights))
+            return matrix
 
         pairs = list(combinations(self.order, 2))
-        found = dict(zip(pairs, parallel_map(crossed, pairs, unlocked=True), strict=True))
-        self.patterns.update(found)
-        return found
+        return dict(zip(pairs, parallel_map(crossed, pairs, unlocked=True), strict=True))
 
     @cached_property
     def sets(self) -> dict[tuple[int, int], tuple[Array, Array]]:
         """For each pair of factors, the connected set of each one's levels."""
-        crossings = self.patterns or self._crossings
+        crossings = {pair: each.matrix for pair, each in self.patterns.items()} or self._crossings
         found = {pair: connected_sets(matrix) for pair, matrix in crossings.items()}
         return found | {(j, i): (b, a) for (i, j), (a, b) in found.items()}
 
