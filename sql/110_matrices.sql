@@ -192,3 +192,22 @@ CREATE OR REPLACE MACRO _het_solve(sums, m) AS TABLE
         len(list_filter(squares, lambda s: s > 0)) AS regular,
         _het_dot(shares, _het_apply(combinations, target)) AS quadratic
     FROM _het_shares;
+
+-- A vector less its parts along the `earlier` ones, whose first n entries are orthonormal.
+CREATE OR REPLACE MACRO _het_freed(vector, earlier, n) AS
+    _het_add(
+        vector,
+        _het_mix(list_transform(earlier, lambda _known: _het_dot(_known[:n], vector[:n])), earlier),
+        -1);
+
+-- Vectors whose first n entries are made orthonormal, while the others follow along. One that repeats
+-- earlier ones becomes zeros. Freeing twice restores what cancellation lost.
+CREATE OR REPLACE MACRO _het_orthonormal(vectors, n) AS
+    list_reduce(
+        list_transform(vectors, lambda _given: [_given]),
+        lambda _done, _next: _done || list_transform(
+            list_transform([_het_freed(_next[1], _done, n)], lambda _once: _het_freed(_once, _done, n)),
+            lambda _twice: _het_scale(_twice, _het_inverse(sqrt(_het_pivot(
+                _het_dot(_twice[:n], _twice[:n]),
+                1e-11 * sqrt(_het_dot(_next[1][:n], _next[1][:n]))))))),
+        [_het_axis(len(vectors[1]), 1, 0)])[2:];

@@ -50,3 +50,12 @@ CREATE OR REPLACE MACRO _het_is_spanned(d, relations, kept, slack) AS
 -- A fit's slack for one row.
 CREATE OR REPLACE MACRO _het_row_slack(slack, census) AS
     _het_scale(slack[:-2], 32 / _het_divisor(sqrt(abs(census.weight))));
+
+-- Whether the term i has a share in the relation t that made another collinear. The constant's is that
+-- among the terms as they were given.
+CREATE OR REPLACE MACRO _het_stands_in(t, i, intercept, origin, slack, census) AS
+    CASE
+        WHEN i = 1 AND intercept THEN
+            abs(t[1] - _het_dot(t, origin)) > _het_reach(t[:-2], _het_row_slack(slack, census))
+        ELSE abs(t[i]) * slack[i] > 1e-6 * _het_reach(t, slack)
+    END;

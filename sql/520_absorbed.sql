@@ -133,7 +133,7 @@ CREATE OR REPLACE MACRO _het_absorbed_link(options) AS _het_link(
             FROM _het_attach('scored', 'sound_fit', '{k: sign(basis[#][#]) AS kept#,}')),
         $$} END,
     complaint := CASE
-        WHEN options['estimator'] <> ['ols'] OR len(options['frequency']) > 0
+        WHEN options['estimator'][1] NOT IN ('ols', 'iv') OR len(options['frequency']) > 0
             OR list_contains(options['z'], het_fitted())
             THEN 'absorb takes no fit, frequency or het_fitted() in SQL'
         WHEN lower(options['cov'][1]) IN ('cr3', 'known')

@@ -3,6 +3,9 @@
 CREATE OR REPLACE MACRO _het_estimator_links(options) AS
     ['estimator'] || CASE options['estimator'][1]
         WHEN 'ols' THEN ['ols']
+        WHEN 'Poisson' THEN ['glm']
+        WHEN 'logit' THEN ['glm']
+        WHEN 'iv' THEN ['iv']
         WHEN 'gls' THEN ['gls', CASE
             WHEN options['fit.omega'] = ['ar1'] THEN 'ar1'
             WHEN len(options['fit.period']) > 0 THEN 'two_way'

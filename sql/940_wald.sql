@@ -39,26 +39,6 @@ CREATE OR REPLACE MACRO _het_restrictions_complaint(names, owners, terms, lhs, r
                 || 'and rhs must be finite; got [{}] and [{}]',
             _het_join(names, ', '), _het_join(lhs, ', '), _het_join(rhs, ', ')) END);
 
--- An equation (its k coefficients, then its value) less its parts along the orthonormal `earlier`.
-CREATE OR REPLACE MACRO _het_freed(equation, earlier) AS
-    _het_add(
-        equation,
-        _het_mix(
-            list_transform(earlier, lambda _known: _het_dot(_known[:-2], equation[:-2])), earlier),
-        -1);
-
--- The equations with orthonormal left sides. One that repeats earlier ones becomes zeros. Freeing
--- twice restores what cancellation lost.
-CREATE OR REPLACE MACRO _het_orthonormal(equations) AS
-    list_reduce(
-        list_transform(equations, lambda _given: [_given]),
-        lambda _done, _next: _done || list_transform(
-            list_transform([_het_freed(_next[1], _done)], lambda _once: _het_freed(_once, _done)),
-            lambda _twice: _het_scale(_twice, _het_inverse(sqrt(_het_pivot(
-                _het_dot(_twice[:-2], _twice[:-2]),
-                1e-11 * sqrt(_het_dot(_next[1][:-2], _next[1][:-2]))))))),
-        [_het_axis(len(equations[1]), 1, 0)])[2:];
-
 -- W = w' (R V R')^-1 w, with the rows of R made orthonormal first, so that no scale matters. A
 -- restriction on a term that was dropped has no test. The groups have the `listed` names of their
 -- terms, the `tested` columns, and m `restrictions`.
@@ -90,7 +70,7 @@ CREATE OR REPLACE MACRO _het_wald(coefficients, m, chi_squared) AS TABLE
             list_transform(turned, lambda line: line[:-2]) AS directions,
             list_transform(turned, lambda line: line[-1]) AS target,
             len(list_filter(turned, lambda line: _het_dot(line, line) <> 0)) < used AS singular
-        FROM (SELECT *, _het_orthonormal(equations) AS turned FROM _het_equations)),
+        FROM (SELECT *, _het_orthonormal(equations, len(equations[1]) - 1) AS turned FROM _het_equations)),
     _het_testable AS (
         SELECT * REPLACE (
             valid AND computable AND NOT (singular OR lacking) AS valid,

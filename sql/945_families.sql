@@ -23,11 +23,7 @@ CREATE OR REPLACE MACRO _het_aliases(fits, k, intercept) AS TABLE
         SELECT g, j, basis, origin, slack, census, relations[j] AS t, unnest(range(1, j)) AS i
         FROM (SELECT *, unnest(range(1, k + 1)) AS j FROM query_table(fits) WHERE estimated)
         WHERE listed[j] IS NOT NULL AND basis[j][j] = 0)
-    WHERE basis[i][i] > 0 AND CASE
-        WHEN i = 1 AND intercept THEN
-            abs(t[1] - _het_dot(t, origin)) > _het_reach(t[:-2], _het_row_slack(slack, census))
-        ELSE abs(t[i]) * slack[i] > 1e-6 * _het_reach(t, slack)
-    END;
+    WHERE basis[i][i] > 0 AND _het_stands_in(t, i, intercept, origin, slack, census);
 
 -- For each group that has some, the categories whose base is not their family's.
 CREATE OR REPLACE MACRO _het_other_bases(fits) AS TABLE

@@ -57,7 +57,7 @@ CREATE OR REPLACE MACRO _het_holding(fits, constant) AS TABLE
             [_het_orthonormal(list_transform(directions, lambda d, j: CASE
                 WHEN held[j] + estimates[j] IS NULL THEN _het_axis(len(d) + 1, 1, 0)
                 ELSE list_append(d, held[j] - estimates[j] - costless[j])
-            END))],
+            END), len(held))],
             lambda equations: _het_mix(list_transform(equations, lambda e: e[-1]), equations)[:-2]
         )[1] AS moves
         FROM (

@@ -146,7 +146,7 @@ CREATE OR REPLACE MACRO _het_needed_inputs(described, predicting) AS TABLE
                 flatten(list_transform(model.factors, lambda pieces, j: list_transform(
                     pieces, lambda piece: CASE WHEN term_places[j] IS NULL THEN piece.input END))),
                 i)
-            ELSE model.inputs[i].role IN ('absorbed', 'key') OR (predicting
+            ELSE model.inputs[i].role IN ('absorbed', 'key', 'offset') OR (predicting
                 AND model.inputs[i].role IN ('weights', 'variance', 'omega')
                 AND model.inputs[i].origin <> 'fitted')
         END);
@@ -177,6 +177,11 @@ CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, 
             THEN 'the model absorbs over ' || factors || ' factors, so list them in absorb'
         WHEN kind IS NOT NULL AND list_contains(list_transform(inputs, lambda _in: _in.role), 'absorbed')
             THEN 'absorbed effects have no standard errors, so a prediction has no interval'
+        WHEN kind IS NOT NULL AND model.estimator LIKE '%, shrunken'
+            THEN 'the predictions of a shrunken fit have no interval'
+        WHEN kind = 'prediction' AND model.estimator IN (
+            'Poisson', 'logit', 'two-stage least squares', 'two-step GMM')
+            THEN 'this estimator has no model of a new row''s error, and so no prediction interval'
         WHEN kind = 'prediction' AND model.variance = 'matrix'
             THEN 'an n by n omega does not give the variance of a new row'
         ELSE list_any_value(list_transform(categories, lambda _given:
@@ -217,6 +222,7 @@ CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categ
                 WHEN steps IS NULL OR unknown IS NOT NULL THEN CASE role
                     WHEN 'regressor' THEN 'x must be the columns that the stored model''s regressors read; it lacks'
                     WHEN 'absorbed' THEN 'the absorbed effects need the column'
+                    WHEN 'offset' THEN 'the offset needs the column'
                     ELSE 'a prediction interval needs the column'
                 END || ' "' || coalesce(unknown, "column", name)
                     || '". Compute what is no column in a CTE, '

@@ -114,6 +114,8 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
                 _het_centred_terms(terms, given, columns, rests, centre) AS d,
                 list_bool_or(list_transform(inputs, lambda input, i:
                     input.role = 'regressor' AND columns[i] IS NULL)) AS unseen,
+                coalesce(list_sum(list_transform(inputs, lambda input, i:
+                    CASE WHEN input.role = 'offset' THEN coalesce(columns[i][1], 'nan') END)), 0) AS shift,
                 [{f: effect#.part,}][:len(factors)] AS parts,
                 list_transform(range(1, 5), lambda j: 0 {f: + coalesce(effect#.addends[j], 0)})
                     AS addends
@@ -127,11 +129,12 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
                     AND (len(factors) = 0 OR (list_count(parts) = len(factors)
                         AND list_min(parts) = list_max(parts)
                         AND greatest(abs(addends[3]), abs(addends[4])) <= 1e-6))
-                    AND (slack IS NULL OR CASE WHEN len(factors) = 0  -- if spanned
-                        THEN _het_is_spanned(d, combinations, kept, slack)  -- if spanned
-                        ELSE _het_keeps_relation(d, combinations, kept, slack,  -- if spanned
-                            addends[2]) END)  -- if spanned
-                THEN _het_finite(centre[-1] + addends[1] + _het_dot(slopes, d)) END AS fitted,
+                    AND CASE
+                        WHEN slack IS NULL OR NOT ({spanned} = 1 OR separated) THEN true
+                        WHEN len(factors) = 0 THEN _het_is_spanned(d, combinations, kept, slack)
+                        ELSE _het_keeps_relation(d, combinations, kept, slack, addends[2])
+                    END
+                THEN _het_finite(centre[-1] + addends[1] + _het_dot(slopes, d) + shift) END AS fitted,
                 _het_apply(frame, d) AS q,
                 centre[-1] + _het_dot(weighing.source, d) AS mean  -- if predicting
             FROM lists_centred)

@@ -15,7 +15,7 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
         SELECT
             {key} AS g, {keys: key#,} row_number() OVER () AS id, format_version, model, seen, listed,
             estimates, centre, slopes, squares, slack, combinations, meat, blind, error_variance,
-            known_scale, weighing, effects,
+            known_scale, weighing, effects, fit_status = 'separated' AS separated,
             -- JSON writes null for the infinite df of known errors.
             _het_df(coalesce(df, CASE WHEN model.cov = 'known' THEN 'inf'::DOUBLE END), {dist}) AS df
         FROM (SELECT {stored_keys} * FROM _het_retyped('_het_stored') AS stored)),
@@ -31,10 +31,7 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
         FROM _het_checked_model('keyed'), (
             SELECT list(lower(column_name)) AS columns, list(column_type) AS types,
                 list(_het_unit(column_type)) AS units
-            FROM (DESCRIBE FROM _het_new))
-        WHERE _het_unless(true, CASE WHEN model.estimator LIKE '%, shrunken'  -- if bounded
-            THEN 'the predictions of a shrunken fit have no interval' END)  -- if bounded
-    ),
+            FROM (DESCRIBE FROM _het_new))),
     needed AS MATERIALIZED (FROM _het_needed_inputs('described', {predicting} = 1)),
     programs AS (FROM _het_programs('needed')),
     reading AS MATERIALIZED (
@@ -42,7 +39,8 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
             *,
             _het_places(list_transform(inputs, lambda input:
                 nullif(input.role = 'absorbed', false))) AS factors,
-            {plain} = 1 AND NOT has_blind AND model."window" IS NULL AND len(factors) = 0
+            nullif(regexp_extract(model.estimator, '^(Poisson|logit)'), '') AS link,
+            {plain} = 1 AND link IS NULL AND NOT has_blind AND model."window" IS NULL AND len(factors) = 0
                 AND list_transform(model.factors, lambda pieces: CASE
                     WHEN len(pieces) = 0 THEN ''
                     WHEN len(pieces) = 1 AND pieces[1].level IS NULL
@@ -158,8 +156,12 @@ CREATE OR REPLACE MACRO _het_score_plan(options, inputs, x, keys, k, plain) AS _
         FROM _het_score_lists('listed_rows', 'level_effects', {factors}, {spanned} = 1, {predicting} = 1)
         UNION ALL FROM flat_rows  -- if plain
     )
-    SELECT unnest(original), {added} FROM _het_intervals('scored', {interval})
-        AS result WHERE {unclaimed}
+    SELECT unnest(original), {added} FROM (
+        SELECT * REPLACE (
+            _het_mean(link, fitted) AS fitted, _het_mean_slope(link, fitted) * std_error AS std_error,
+            _het_mean(link, lower) AS lower, _het_mean(link, upper) AS upper)
+        FROM _het_intervals('scored', {interval}), (SELECT link FROM reading)) AS result
+    WHERE {unclaimed}
     ORDER BY position ASC  -- if ordered
     $$,
     map_concat(

@@ -58,6 +58,14 @@ VERBS = {
         (),
         ("statistic",),
     ),
+    "first_stage": Verb(lambda fit, c: fit.first_stage()),
+    "overidentification": Verb(lambda fit, c: fit.overidentification()),
+    "endogeneity": Verb(lambda fit, c: fit.endogeneity()),
+    "anderson_rubin": Verb(lambda fit, c: fit.anderson_rubin(-0.9)),
+    "predict a mean": Verb(
+        lambda fit, c: fit.predict(c.new, interval="confidence", non_estimable="null"),
+        (T.INTERVAL,),
+    ),
     "pool": Verb(lambda fit, c: fit.pool(within=c.within), across=True),
     "shrink": Verb(lambda fit, c: fit.shrink(within=c.within), across=True),
     "shrink and predict": Verb(
@@ -95,6 +103,10 @@ ESTIMATORS = {
     "ar1": ("gls", {"omega": het.AR1("t")}, (T.GLS, T.AR1)),
     "random": ("gls", {"omega": het.RandomEffects("unit")}, (T.GLS,)),
     "two-way": ("gls", {"omega": het.RandomEffects("unit", "period")}, (T.GLS, T.TWO_WAY)),
+    "poisson": ("poisson", {"offset": "exposure"}, (T.GLM,)),
+    "logit": ("logit", {}, (T.GLM,)),
+    "2sls": ("iv", {}, (T.IV,)),
+    "gmm": ("iv", {"method": "gmm"}, (T.IV,)),
 }
 
 COVARIANCES = {
@@ -192,6 +204,8 @@ class Case:
         """Whether there is such a call, be it refused or not."""
         if self.terms == "effects alone" and self.absorbed == "none":
             return False
+        if ESTIMATORS[self.estimator][0] == "iv" and self.terms in ("effects alone", "learned"):
+            return False
         if self.route in COLUMNS:
             plain = (self.responses, self.estimator, self.cov) == ("one", "ols", "classical")
             return (
@@ -209,6 +223,7 @@ class Case:
         factors, window = ABSORBED[self.absorbed], WINDOWS[self.window]
         estimator, _, of_estimator = ESTIMATORS[self.estimator]
         model = {*TERMS[self.terms].traits, T.ABSORB if factors else T.UNABSORBED, *of_estimator}
+        model |= set() if T.IV in model else {T.NOT_IV}
         model |= {T.THIRD_FACTOR} if len(factors) > 2 else set()
         model |= {T.WINDOW, *[T.GRID] * bool(window.every)} if window else set()
         model |= {T.FREQUENCY} if self.weights == "frequency" else set()
@@ -224,7 +239,11 @@ class Case:
         last = {self.verb.split()[0], *VERBS[self.verb].traits, *fit, *on_spark}
         if self.verb == "wild_bootstrap" and T.CLUSTER not in fit:
             last.add(T.ROW_BOOTSTRAP)
-        if self.verb == "shrink and predict" and factors and self.route in STORED:
+        if (
+            self.verb == "shrink and predict"
+            and (factors or T.GLM in model)
+            and self.route in STORED
+        ):
             return [*steps, last, {"predict", T.STALE}]
         return [*steps, last]
 
@@ -239,6 +258,13 @@ class Case:
     def call(self):
         groups = 1 if self.keys == "none" else 5 if VERBS[self.verb].across else 3
         rows = rows_for(self.awkward, groups, self.seed)
+        if self.estimator == "logit":  # Shares, many of which are 0 or 1.
+            y = pl.col("y")
+            rows = rows.with_columns(
+                y=pl.when(y >= 0).then(((y - 19) / 4).clip(0, 1)).otherwise(y),
+                count=pl.col("count") % 2,
+                narrow=(pl.col("narrow") / 99).clip(0, 1),
+            )
         return Call(
             rows,
             new_rows(rows, self.seed),
@@ -296,17 +322,19 @@ class Call:
     def model(self):
         by = [*self.keys, *filter(None, [self.window])]
         model = {"by": by or None, "weights": self.weights, "intercept": self.terms.intercept}
-        if isinstance(self.terms.x, str):
+        instrumental = ESTIMATORS[self.estimator][0] == "iv"  # Then x2 is endogenous.
+        if isinstance(right := self.terms.x, str):
             effects = " + ".join(f if isinstance(f, str) else "^".join(f) for f in self.absorbed)
             left = " + ".join(self.responses) or "y"
-            return {"y": f"{left} ~ {self.terms.x}{' | ' * bool(effects)}{effects}", **model}
+            if instrumental:
+                right = right.replace(" + x2", "") + " + [x2 ~ cost + tax]"
+            return {"y": f"{left} ~ {right}{' | ' * bool(effects)}{effects}", **model}
         if self.absorbed:
             model["absorb"] = [f if isinstance(f, str) else pl.struct(f) for f in self.absorbed]
-        return {
-            "y": list(self.responses) or "y",
-            "x": [*self.dummies, *(self.terms.x or self.names)],
-            **model,
-        }
+        x = list(self.terms.x or self.names)
+        if instrumental:
+            model |= {"endogenous": [x.pop(self.names.index("x2"))], "instruments": ["cost", "tax"]}
+        return {"y": list(self.responses) or "y", "x": [*self.dummies, *x], **model}
 
     def fit(self, run):
         verb, options, _ = ESTIMATORS[self.estimator]

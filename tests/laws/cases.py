@@ -36,7 +36,7 @@ def _pairs(case):
 def _cost(case):
     """In pairs. A slow choice should be made only where it covers some."""
     slow = [
-        "method" in calls.ESTIMATORS[case.estimator][1],
+        "max_iter" in calls.ESTIMATORS[case.estimator][1],
         case.window == "rolling",
         case.engine == "compiled",
     ]

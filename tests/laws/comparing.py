@@ -26,7 +26,7 @@ def _size(table, name):
 
 
 def assert_equal(actual, expected, call, law):
-    iterated = "method" in ESTIMATORS[call.estimator][1] or call.verb == "boxcox"
+    iterated = "max_iter" in ESTIMATORS[call.estimator][1] or call.verb == "boxcox"
     tolerance = ITERATED if iterated else CLOSED_FORM
     assert actual.schema == expected.schema, f"{law}: {actual.schema} != {expected.schema}"
     assert actual.height == expected.height, f"{law}: {actual}\nhas not the rows of\n{expected}"

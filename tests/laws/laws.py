@@ -105,6 +105,7 @@ def _reads(call):
     """The columns in which a row must be complete."""
     ((_, calls),) = [call.ask(call.fit(lambda *both: both))]
     names = set(re.findall(r"\b(?:x1|x2|n)\b", str(call.terms.x))) | set(call.names)
+    names |= {"cost", "tax"} if call.estimator in ("2sls", "gmm") else set()
     pending = [
         value
         for each in calls
@@ -265,10 +266,10 @@ def _used(call):
     """The rows that are usable, and in no singleton."""
     rows, within = call.rows.with_columns(copies=_copies(call)), ["segment"] * (call.verb == "chow")
     while True:
-        alone = [
-            pl.col("copies").sum().over(*within, *np.atleast_1d(factor).tolist()) == 1
-            for factor in call.absorbed
-        ]
+        lonely = pl.col("copies").sum() == 1
+        for bound in {"poisson": [0], "logit": [0, 1]}.get(call.estimator, ()):
+            lonely |= (pl.col("y") == bound).filter(pl.col("copies") > 0).all()
+        alone = [lonely.over(*within, *np.atleast_1d(factor).tolist()) for factor in call.absorbed]
         fewer = rows.with_columns(pl.col("copies") * ~pl.any_horizontal(False, *alone))
         if fewer["copies"].equals(rows["copies"]):
             return rows["copies"] > 0
@@ -332,7 +333,7 @@ def absorb(call, result):
     """Absorbed effects are the model with dummies, on the rows that are in no singleton."""
     mask, unlike, cov = _used(call), VERBS[call.verb].unlike_dummies, call.covariance
     used = call.rows.filter(mask)
-    if unlike is None or used.is_empty():
+    if unlike is None or used.is_empty() or call.estimator == "gmm":  # It weighs dummies too.
         return
     if isinstance(cov, het.Cluster) and cov.kind == "CR1":
         sizes = (

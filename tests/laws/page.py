@@ -12,6 +12,8 @@ FEATURES = {
     "`Frequency`": Trait.FREQUENCY,
     "After `fgls`": Trait.FGLS,
     "After `gls`": Trait.GLS,
+    "After `poisson`, `logit`": Trait.GLM,
+    "After `iv`": Trait.IV,
     "Restored": Trait.RESTORED,
     "Combined": Trait.COMBINED,
 }
@@ -24,6 +26,12 @@ def _table(head, rows):
 def _works(verb, feature):
     # What needs absorbed effects is refused wherever those are.
     needs = [Trait.ABSORB] * any(verb in r.these and Trait.UNABSORBED in r.those for r in REFUSALS)
+    if any(verb in r.these and Trait.NOT_IV in r.those for r in REFUSALS) and feature in (
+        Trait.FGLS,
+        Trait.GLS,
+        Trait.GLM,
+    ):
+        return False
     made_by = {Trait.GLS: "gls", Trait.COMBINED: "partial"}.get(feature)
     return not any(
         (verb in r.these and feature in r.those)
@@ -34,7 +42,9 @@ def _works(verb, feature):
 
 def tables():
     asked = [name.split()[0] for name in VERBS if name != "fit"]
-    verbs = dict.fromkeys(["ols", "robust_se", "fgls", "gls", *asked, "store", "partial"])
+    verbs = dict.fromkeys(
+        ["ols", "robust_se", "fgls", "gls", "poisson", "logit", "iv", *asked, "store", "partial"]
+    )
     grid = [
         [f"`{v}`", *("yes" if _works(v, f) else "**no**" for f in FEATURES.values())] for v in verbs
     ]

@@ -45,7 +45,8 @@ def run(call):
         table = frames.selected(call.engine, call.rows, _columns(call))
         return table.unnest("coefficients") if call.verb == "fit" else table
     fit, model = call.fit(engine), call.model
-    given = [e for e in (*model.get("x", ()), *model.get("absorb", ())) if isinstance(e, pl.Expr)]
+    inputs = (each for name in ("x", "absorb", "endogenous") for each in model.get(name, ()))
+    given = [each for each in inputs if isinstance(each, pl.Expr)]
     if call.route in STORED:
         table = fit.store().collect()
         fit = Chain(frames.eager, het.restore(TRANSIT[call.route](table), given))

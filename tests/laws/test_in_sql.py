@@ -17,9 +17,18 @@ from tests.support.engines.chain import Chain
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 
+OWN_MACRO = ("poisson", "logit", "2sls")
 LEVERAGE = ("HC2", "HC3", "HC4", "HC4m", "HC5")
 ACROSS = ("pool", "shrink", "rank", "adjust")
-ARRANGED = ("fit", "bp", "white", "vcov", "wald", *ACROSS)  # which take `absorb` and a window
+ARRANGED = (
+    "fit",
+    "bp",
+    "white",
+    "vcov",
+    "wald",
+    "first_stage",
+    *ACROSS,
+)  # which take `absorb` and a window
 
 
 def has_a_macro(case):
@@ -29,6 +38,8 @@ def has_a_macro(case):
         and case.terms in ("columns", "no intercept", "timestamp", "categorical", "effects alone")
         and case.absorbed != "interacted"
         and case.verb not in ("delta", "effects", "within", "wild_bootstrap", "shrink and predict")
+        and case.estimator != "gmm"
+        and (case.estimator not in OWN_MACRO or case.verb in ("fit", "first_stage", "adjust"))
         # A macro has no earlier call whose covariance could have left rows out.
         and (case.verb, case.awkward) != ("augment", "holes")
     )
@@ -44,10 +55,13 @@ def is_lacking(case):
     verb, estimator = case.verb.split()[0], ESTIMATORS[case.estimator]
     return any(
         [
-            case.cov == "CR2" and verb in ("fit", "glance", "vcov", "wald", "predict", *ACROSS),
+            case.cov == "CR2"
+            and verb in ("fit", "glance", "vcov", "wald", "predict", "first_stage", *ACROSS),
             case.terms == "effects alone",
             (absorbs or windowed) and verb not in ARRANGED,
-            (absorbs or (windowed and verb in ("fit", "adjust"))) and case.estimator != "ols",
+            absorbs and case.estimator not in ("ols", "2sls"),
+            windowed and verb in ("fit", "adjust") and case.estimator not in ("ols", *OWN_MACRO),
+            case.cov.startswith("known") and case.estimator in OWN_MACRO,
             windowed and (absorbs or counted),
             absorbs and counted,
             absorbs and verb not in ("bp", "white") and case.cov.startswith("CR3"),
@@ -108,7 +122,7 @@ def is_stored(case):
 
 
 def scoring(works):
-    fixed = {"verb": ["predict", "predict an interval"], "route": ["parquet"]}
+    fixed = {"verb": ["predict", "predict an interval", "predict a mean"], "route": ["parquet"]}
     return covering(["sql"], works, only_with_engine=True, **fixed)[0] + further(("sql",), works)
 
 
@@ -116,7 +130,8 @@ def scoring(works):
 def test_het_score_gives_the_restored_prediction(case):
     call = case.call()
     table, options = call.fit(frames.eager).store().collect(), ", non_estimable := 'null'"
-    options += ", \"interval\" := 'prediction'" * (case.verb != "predict")
+    kind = {"predict an interval": "'prediction'", "predict a mean": "'confidence'"}
+    options += f', "interval" := {kind.get(case.verb, "NULL")}'
     fit = Chain(frames.eager, het.restore(table))
     got = score(table, call.new, names(table, "regressor"), names(table, "key"), options, ADDED)
     assert_equal(got, call.ask(fit).select(ADDED), call, "het_score")

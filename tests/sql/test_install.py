@@ -15,10 +15,23 @@ MACROS = "FROM duckdb_functions() WHERE function_type LIKE '%macro' AND NOT inte
 
 VERBS = """ols wls gls fgls robust_se bp white goldfeld_quandt brown_forsythe durbin_watson boxcox
     diagnose glance moments vcov wald variance_model augment predict chow store
-    pool shrink rank""".split()  # noqa: SIM905
+    pool shrink rank poisson logit iv first_stage""".split()  # noqa: SIM905
 OTHERS = """adjust category fitted fit_gls fit_fgls window score t_sf t_isf normal_sf normal_isf
     chi2_sf f_sf""".split()  # noqa: SIM905
-ARRANGED = ("ols", "wls", "robust_se", "bp", "white", "vcov", "wald", "pool", "shrink", "rank")
+ARRANGED = (
+    "ols",
+    "wls",
+    "robust_se",
+    "bp",
+    "white",
+    "vcov",
+    "wald",
+    "pool",
+    "shrink",
+    "rank",
+    "iv",
+    "first_stage",
+)
 
 
 def slope(connection, query=SLOPE):
@@ -40,7 +53,7 @@ def test_a_macro_has_the_options_of_its_verb(db, verb):
     assert parameters[:6] == ["source", "y", "x", "by", "weights", "intercept"]
     options = set(inspect.signature(getattr(Het, verb)).parameters)
     assert options - {"self", "progress", "hypotheses", "absorb"} <= set(parameters)
-    assert ("window" in parameters) == (verb in ARRANGED)
+    assert ("window" in parameters) == (verb in (*ARRANGED, "poisson", "logit"))
     assert ("absorb" in parameters) == (verb in (*ARRANGED, "store"))
 
 

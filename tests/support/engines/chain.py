@@ -11,6 +11,7 @@ _POSITIONAL = {
     "shrink": ("terms",),
     "rank": ("term",),
     "adjust": ("method",),
+    "anderson_rubin": ("value",),
     "predict": ("new",),
     "variance_model": ("z",),
 }

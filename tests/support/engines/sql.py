@@ -24,10 +24,14 @@ COLUMN_OPTIONS = (
     "frequency",
     "absorb",
     "across",
+    "offset",
+    "endogenous",
+    "instruments",
 )
 MODEL_OPTIONS = ("y", "x", "by", "weights", "intercept", "absorb")
 FGLS_OPTIONS = ("z", "variance", "method", "max_iter", "tol")
-ESTIMATORS = ("ols", "wls", "gls", "fgls")
+OWN_MACRO = ("poisson", "logit", "iv")  # which no other macro takes as its `fit`
+ESTIMATORS = ("ols", "wls", "gls", "fgls", *OWN_MACRO)
 DECISIONS = ("pool", "shrink", "rank")
 USE_COVARIANCE = (
     *ESTIMATORS,
@@ -114,7 +118,9 @@ class Columns:
         dtype = self.data.schema.get(value)
         if option == "y" and dtype is None and "~" in value:
             pytest.skip("a formula needs Polars")
-        if option in ("x", "z") and isinstance(dtype, pl.String | pl.Categorical | pl.Enum):
+        if option in ("x", "z", "endogenous", "instruments") and isinstance(
+            dtype, pl.String | pl.Categorical | pl.Enum
+        ):
             listed = isinstance(dtype, pl.Enum)
             levels = dtype.categories.to_list() if listed else self.data[value].n_unique() + 1
             return [Sql(f"het_category({literal(value)}, {literal(levels)})")]
@@ -192,6 +198,13 @@ def translate(calls, columns):
     (first, _, start), (verb, hypotheses, options) = calls[0], calls[-1]
     if verb == "delta":
         pytest.skip("the delta method needs Polars")
+    if first in OWN_MACRO:
+        if verb not in (first, "robust_se", "first_stage") or len(calls) > 2:
+            pytest.skip("this verb has no macro for such a fit")
+        own = {"dist": "t", "cov": "HC3"} if verb == "robust_se" else {}
+        own = {name: value for name, value in (start | own | options).items() if name != "progress"}
+        cov = columns.resolve(covariance_options(own.pop("cov", "HC1")))
+        return "first_stage" if verb == "first_stage" else first, columns.resolve(own) | cov, []
     model = columns.resolve({name: start[name] for name in MODEL_OPTIONS if name in start})
     own = {name: value for name, value in options.items() if name not in (*MODEL_OPTIONS, "cov")}
     own.pop("progress", None)
