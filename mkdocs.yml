@@ -27,6 +27,8 @@ nav:
       - formulas.md
       - statuses.md
       - decisions.md
+      - counts.md
+      - instruments.md
       - storage.md
       - panels.md
       - windows.md

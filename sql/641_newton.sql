@@ -22,8 +22,7 @@ CREATE OR REPLACE MACRO _het_indexed(rows_in, groups_in, k, link, shifted) AS TA
                 ('{link}' = 'logit' AND y = 1)::INTEGER - (y = 0)::INTEGER AS side,
                 fitted AS linear,
                 0 {k: + step# * (x# - centre# + x#_rest)} AS moved,
-                CASE WHEN len(separating) > 0 THEN [{k: coalesce(x# - centre# + x#_rest, 0),}] END
-                    AS centred_x
+                [{k: coalesce(x# - centre# + x#_rest, 0),}] AS centred_x
             FROM _het_project('{rows}', '{groups}', {k},
                 'phase, typical, separating, {k: step[#] AS step#, origin[#] AS centre#,}'))
         $$,
@@ -170,10 +169,11 @@ CREATE OR REPLACE MACRO _het_glm_link(options) AS _het_link(
                 END AS status,
                 coalesce(sums.n > 0, false) AS estimated,
                 coalesce(sums.n > top.rank AND sums.sse > 0, false) AS sound,
-                coalesce(sums.n, own.n) AS n, sums.census AS census, sums.sse AS sse, top.rank AS rank,
+                coalesce(sums.n, own.n) AS n, sums.census AS census, top.rank AS rank,
+                coalesce(sums.sse, 0) AS sse,
                 coalesce(top.origin, own.origin) AS origin, coalesce(top.basis, own.basis) AS basis,
                 coalesce(top.slopes, own.slopes) AS slopes,
-                1e-26 * sums.extent / _het_divisor(sums.sse) AS noise_share,
+                coalesce(1e-26 * sums.extent / _het_divisor(sums.sse), 0) AS noise_share,
                 _het_identity({k}, 1) AS inverse_information),
             list_transform(range(1, {k} + 1), lambda i: list_bool_or(list_transform(lost, lambda t:
                 _het_stands_in(list_append(t, 0), i, {constant} = 1, own.origin, slack, own.census))))

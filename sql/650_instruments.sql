@@ -96,9 +96,9 @@ CREATE OR REPLACE MACRO _het_iv_link(options) AS
                         estimated AND n - absorbed > known_rank AND (stage > 0 OR identified) AS estimated,
                         estimated AND n - absorbed > known_rank AND (stage > 0 OR identified)
                             AND own_sse > 0 AS sound,
-                        own_rank + absorbed AS rank, own_sse AS sse,
-                        1e-26 * _het_dot(variables[target], variables[target]) / _het_divisor(own_sse)
-                            AS noise_share,
+                        own_rank + absorbed AS rank, coalesce(own_sse, 0) AS sse,
+                        coalesce(1e-26 * _het_dot(variables[target], variables[target])
+                            / _het_divisor(own_sse), 0) AS noise_share,
                         coalesce(staged.basis, own.basis) AS basis,
                         coalesce(staged.slopes, own.slopes) AS slopes),
                     coalesce(stage, 0) AS stage, target, variables, usable, lengths, remainder, axes, residual

@@ -62,7 +62,7 @@ class InstrumentVerbs(Namespace[FrameT]):
         Examples
         --------
         >>> workers.het.iv("lwage ~ 1 + [educ ~ sibs]").het.first_stage()["effective_f"].round(1)[0]
-        67.4
+        65.3
         """
         call, inference = self._fit("first_stage").using(cov), Inference(dist=dist)
         bound = call.model.cov

@@ -49,7 +49,7 @@ class NonlinearVerbs(Namespace[FrameT]):
         Examples
         --------
         >>> workers.het.poisson("wage", "educ")["estimate"].round(4).to_list()
-        [6.0399, 0.0606]
+        [6.037, 0.0608]
         """
         call = self._call("poisson", y, x, by, weights, intercept, absorb)
         call = _generalised(call, LOG, offset, cov, max_iter, tol, progress)
@@ -79,7 +79,7 @@ class NonlinearVerbs(Namespace[FrameT]):
         Examples
         --------
         >>> workers.het.logit("south", "educ")["estimate"].round(4).to_list()
-        [0.6317, -0.0965]
+        [0.6237, -0.0957]
         """
         call = self._call("logit", y, x, by, weights, intercept, absorb)
         call = _generalised(call, LOGIT, offset, cov, max_iter, tol, progress)

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from polars_het.common.refusals import Trait
 from polars_het.common.tables import COEFFICIENTS
 from polars_het.covariance.hc import Classical
-from polars_het.covariance.stated import Stated
 from polars_het.engine.seam.groups import GROUP, count_groups, factorise
 from polars_het.fitting.estimates import Inference
 from polars_het.inference.hypotheses import chosen_terms
@@ -129,6 +129,11 @@ def rows_of_groups(
     return Drawn(data.sort("place", maintain_order=True).drop("place"), notes)
 
 
+def _has_classical(call: Call) -> bool:
+    traits = {*call.model.traits, *call.source.traits(call.model)}
+    return Trait.SHRUNKEN not in traits and not {Trait.RESTORED, Trait.IV} <= traits
+
+
 def coefficients(
     call: Call,
     terms: Sequence[str] | None,
@@ -142,7 +147,7 @@ def coefficients(
     keys, numbers = apart(fit.engine.groups.keys, call.inputs)
     alone = numbers[GROUP].filter(fit.estimated).n_unique() == 1
     terms = _terms(call, terms, fit.x.names, MAX_POINTS // 2 if alone else _MOST_PANELS, notes)
-    covariances = [own] if isinstance(own, Stated) else [Classical(), own]
+    covariances = [Classical(), own] if _has_classical(call) else [own]
     both = pl.concat(
         cov.sandwich(fit)
         .estimates()

@@ -27,10 +27,12 @@ TEST = {
     "status": TEXT,
 }
 PER_GROUP = {
-    **dict.fromkeys(["ols", "wls", "gls", "fgls", "robust_se"], COEFFICIENTS),
+    **dict.fromkeys(
+        ["ols", "wls", "gls", "fgls", "robust_se", "poisson", "logit", "iv"], COEFFICIENTS
+    ),
     **dict.fromkeys(["delta", "variance_model", "shrink"], COEFFICIENTS),
     **dict.fromkeys(["bp", "white", "goldfeld_quandt", "brown_forsythe"], TEST),
-    **dict.fromkeys(["durbin_watson", "wald"], TEST),
+    **dict.fromkeys(["durbin_watson", "wald", "overidentification", "endogeneity"], TEST),
     "boxcox": {
         **numbers("power conf_low conf_high ladder_power log_likelihood p_value"),
         "n_obs": COUNT,
@@ -58,6 +60,17 @@ PER_GROUP = {
         "xty": pl.List(NUMBER),
         "yty": NUMBER,
         "meat": pl.List(pl.List(NUMBER)),
+        "n_obs": COUNT,
+        "status": TEXT,
+    },
+    "first_stage": {
+        "term": TEXT,
+        **numbers("partial_r_squared f_statistic f_p_value effective_f conditional_f"),
+        "n_obs": COUNT,
+        "status": TEXT,
+    },
+    "anderson_rubin": {
+        **numbers("statistic p_value conf_low conf_high"),
         "n_obs": COUNT,
         "status": TEXT,
     },

@@ -98,3 +98,9 @@ def test_both_demos_end_with_the_same_ranked_table():
         ]
 
     assert last("demo.py") == last("demo_sql.py") and len(last("demo.py")) == 7 * 4
+
+
+def test_shrinking_tames_the_counties_trends_in_the_client():
+    found = re.findall(r"│ (\w+) +│ +([\d.]+) +│ +([\d.e+]+) +│", output("counts.py"))
+    errors = {name: float(error) for name, error, _ in found}
+    assert errors["shrunken"] < errors["separate"]
