@@ -115,6 +115,18 @@ REFUSALS = [
         [T.STALE],
         "its other terms would have to be estimated again from the rows. Shrink it before `store`.",
     ),
+    Refusal(
+        [*_OF_LEAST_SQUARES, T.KNOWN, T.PREDICTION_INTERVAL],
+        [T.GLM],
+        "it needs a model of the errors around a linear mean. Here their variance changes with the "
+        "mean by nature, which robust errors allow for.",
+    ),
+    Refusal(
+        [*_OF_LEAST_SQUARES, T.PREDICTION_INTERVAL],
+        [T.IV],
+        "it is valid only where the errors do not depend on the regressors. Robust errors and "
+        "method='gmm' allow for unequal variances.",
+    ),
     Refusal([T.WINDOW], [T.SPARK], "windows are fitted only on Polars frames and in SQL."),
     Refusal(
         ["gls", "goldfeld_quandt", "partial", T.KNOWN, T.MEAN_BY_ML],
@@ -186,18 +198,6 @@ REFUSALS = [
         [T.GLM, T.IV],
         "it works on the sums of least squares. To compare segments, interact them with the terms "
         "and use `wald`.",
-    ),
-    Refusal(
-        [*_OF_LEAST_SQUARES, T.KNOWN, T.PREDICTION_INTERVAL],
-        [T.GLM],
-        "it needs a model of the errors around a linear mean. Here their variance changes with the "
-        "mean by nature, which robust errors allow for.",
-    ),
-    Refusal(
-        [*_OF_LEAST_SQUARES, T.PREDICTION_INTERVAL],
-        [T.IV],
-        "it is valid only where the errors do not depend on the regressors. Robust errors and "
-        "method='gmm' allow for unequal variances.",
     ),
     Refusal(["poisson", "logit"], [T.IV], "it would ignore the instruments."),
     Refusal(_OF_IV, [T.NOT_IV], "call it on the fit that `iv` gives."),

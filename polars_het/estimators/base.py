@@ -3,7 +3,7 @@
 from collections.abc import Collection
 
 from polars_het.fitting.fit import Fit
-from polars_het.model.design import Design, Term
+from polars_het.model.design import Design
 from polars_het.model.variables import Variable
 
 
@@ -25,9 +25,9 @@ class Estimator:
     def is_least_squares(self) -> bool:
         return type(self) is Estimator
 
-    def first_terms(self, design: Design) -> tuple[Term, ...]:
+    def first_design(self, design: Design) -> Design:
         """Of the least-squares fit that it starts from."""
-        return design.terms
+        return design
 
     def estimate(self, start: Fit) -> Fit:
         return start

@@ -49,6 +49,7 @@ class Design:
     offset: Variable | None = None
     endogenous: tuple[Term, ...] = ()  # the last of the terms
     instruments: tuple[Term, ...] = ()
+    bounds: tuple[float, ...] = ()  # An absorbed level that never leaves one of them says nothing.
 
     @property
     def exogenous(self) -> tuple[Term, ...]:

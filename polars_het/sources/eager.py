@@ -66,10 +66,7 @@ class EagerSource(Source):
 
     def _solved(self, model: Model) -> Solved:
         earlier, prepared = self.solved, None
-        if earlier is not None and (
-            earlier.model.inputs.by != model.inputs.by
-            or earlier.model.first_terms != model.first_terms
-        ):
+        if earlier is not None and not earlier.model.starts_as(model):
             earlier = None
         if earlier is not None and earlier.model.inputs.variables != model.inputs.variables:
             prepared = self._prepare(model)

@@ -19,7 +19,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.least_squares import least_squares
-from polars_het.model.design import Design, Term, variables_of
+from polars_het.model.design import Design, variables_of
 from polars_het.model.inputs import Audit, Inputs
 from polars_het.model.responses import RESPONSE
 from polars_het.storage.columns import stored_key
@@ -36,12 +36,15 @@ class Model:
 
     def start(self, engine: Engine, like: Fit | None = None) -> Fit:
         with np.errstate(all="ignore"):  # Bad groups make NaN on purpose, and get a status for it.
-            design = replace(self.design, terms=self.first_terms)
-            return least_squares(engine, self.inputs, design, like)
+            return least_squares(engine, self.inputs, self.first_design, like)
 
     @property
-    def first_terms(self) -> tuple[Term, ...]:
-        return self.estimator.first_terms(self.design)
+    def first_design(self) -> Design:
+        return self.estimator.first_design(self.design)
+
+    def starts_as(self, other: "Model") -> bool:
+        mine, its = self.first_design, other.first_design
+        return (self.inputs.by, mine.terms, mine.bounds) == (other.inputs.by, its.terms, its.bounds)
 
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):

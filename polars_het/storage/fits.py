@@ -88,6 +88,7 @@ def store(
     nothing = np.full(fit.n_groups, np.nan)
     for name in ("r_squared_within", "n_singletons", "sweeps"):
         summary.setdefault(name, nothing)
+    given = valid | meat.normal  # A scale that was stated holds for every group.
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
     later, centres, centred = (
         {Trait.SHRUNKEN, Trait.GLM, Trait.IV} & {*estimator.traits},
@@ -127,7 +128,7 @@ def store(
         "df": pl.Series(sandwich.df, nan_to_null=True),
         "max_rank": nulls("df") if meat.max_rank is None else only(valid, meat.max_rank),
         "error_variance": only(fit.sound, fit.error_variance),
-        "known_scale": nulls("df") if meat.known is None else only(valid, meat.known.scale),
+        "known_scale": nulls("df") if meat.known is None else only(given, meat.known.scale),
         "weighing": nulls("weighing") if weighing is None else _weighing(weighing, fit.sound),
         "summary": pl.DataFrame([floats(n, np.asarray(summary[n])) for n in _SUMMARY]).to_struct(),
         "effects": effects.written(fit, writer) if design.absorbed else nulls("effects"),

@@ -80,9 +80,9 @@ class _Restored(Fit):
         """With a link, the terms that are not held cannot be fitted again."""
         if self.link is None:
             return self
-        blank = dict.fromkeys(self.numbers, np.full(self.n_groups, np.nan))
-        numbers = self.numbers | {name: blank[name] for name in ("sse", "r_squared")}
-        return replace(self, estimated=np.zeros_like(self.estimated), numbers=numbers)
+        free = np.asarray(np.isnan(held).all(axis=1))
+        numbers = self.numbers | {n: only(free, self.numbers[n]) for n in ("sse", "r_squared")}
+        return replace(self, estimated=self.estimated & free, numbers=numbers)
 
     def squares_added(self, cost: Array) -> Array:
         return cost + np.where(self.is_instrumental, np.nan, 0.0)
@@ -199,7 +199,7 @@ class Stored:
                 values, errors = (array(table[name], k, finite=False) for name in _REPEATED)
                 cov.state(fit, values, errors**2, statuses(table["status"]))
             else:
-                fit.sandwiches[cov] = _meat(table, k, cov.label, self.reader.with_role("omega"))
+                fit.sandwiches[cov] = _meat(table, k, self.reader.with_role("omega"))
             _verify(self.cov.sandwich(fit), table)
         return fit
 
@@ -224,7 +224,8 @@ class Stored:
             means = only(n_obs > 0, np.zeros_like(means))
         link, undetermined = LINKS.get(self.reader.model["estimator"].removesuffix(SUFFIX)), None
         if link is not None:
-            summary["sigma"] = np.sqrt(table["error_variance"].to_numpy())
+            exact = (summary["sse"] == 0) & (summary["df_resid"] > 0)
+            summary["sigma"] = np.where(exact, 0.0, np.sqrt(table["error_variance"].to_numpy()))
             separated = (table["fit_status"] == Status.SEPARATED.label).to_numpy()
             undetermined = separated[:, None] & np.isnan(array(table["estimates"], k, finite=False))
             undetermined &= x.shown(len(n_obs))
@@ -280,9 +281,9 @@ def _solution(
     )  # fmt: skip
 
 
-def _meat(table: pl.DataFrame, k: int, cov: str, omega: Variable | None) -> Meat:
+def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
     df, blind, max_rank = table["df"].to_numpy(), table["blind"], table["max_rank"]
-    cells, groups = unragged(table["clusters"])
+    scale, (cells, groups) = table["known_scale"].to_numpy(), unragged(table["clusters"])
     width = math.isqrt(len(cells[0])) if len(cells) else k
     grams = array(cells, width * width).reshape(-1, width, width)
     return Meat(
@@ -291,10 +292,10 @@ def _meat(table: pl.DataFrame, k: int, cov: str, omega: Variable | None) -> Meat
         failure=statuses(table["status"]) * table["meat"].is_null().to_numpy(),
         blind=np.nan_to_num(array(blind, k, k)) if blind.count() else None,
         max_rank=max_rank.to_numpy() if max_rank.count() else None,
-        known=None if omega is None else KnownNoise(table["known_scale"].to_numpy(), omega),
+        known=None if omega is None else KnownNoise(scale, omega),
         rounding=array(table["rounding"], k),
         blocks=Blocks(groups, grams, table.height) if table["clusters"].count() else None,
-        normal=cov == "known",
+        normal=bool((np.isinf(df) | (np.isnan(df) & np.isfinite(scale))).any()),
         caveat=Status.WEAK_INSTRUMENTS.where(statuses(table["status"]) == Status.WEAK_INSTRUMENTS),
     )
 

@@ -206,6 +206,8 @@ class Case:
             return False
         if ESTIMATORS[self.estimator][0] == "iv" and self.terms in ("effects alone", "learned"):
             return False
+        if self.estimator == "ml mean" and self.awkward.startswith("zeros"):
+            return False  # Its likelihood has no maximum, and rounding decides where it stops.
         if self.route in COLUMNS:
             plain = (self.responses, self.estimator, self.cov) == ("one", "ols", "classical")
             return (

@@ -13,13 +13,14 @@ import polars as pl
 import polars.selectors as cs
 
 import polars_het as het
-from tests.laws.calls import COLUMNS, VERBS, Terms
+from tests.laws.calls import COLUMNS, ESTIMATORS, VERBS, Terms
 from tests.laws.comparing import assert_equal
 from tests.laws.decisions import check_decision
 from tests.laws.routes import CHOSEN, run
 from tests.support import without
 
 ACROSS_GROUPS = ("koenker_p_adjusted", "advice")
+BOUNDS = {"poisson": [0], "logit": [0, 1]}
 
 
 def hold(call, result):
@@ -51,7 +52,11 @@ def engine(call, result):
 
 def stored(call, result):
     """A restored or a combined fit is the live one."""
-    yield call.but(route="live"), result, _as_it_is
+    if call.verb == "shrink" and call.estimator in BOUNDS:  # Other terms need the rows.
+        known = result["estimate"].is_not_null() | (result["status"] == "too_few_groups")
+        yield call.but(route="live"), result.filter(known), lambda table: table.filter(known)
+    else:
+        yield call.but(route="live"), result, _as_it_is
 
 
 def filtered(call, result):
@@ -267,7 +272,7 @@ def _used(call):
     rows, within = call.rows.with_columns(copies=_copies(call)), ["segment"] * (call.verb == "chow")
     while True:
         lonely = pl.col("copies").sum() == 1
-        for bound in {"poisson": [0], "logit": [0, 1]}.get(call.estimator, ()):
+        for bound in BOUNDS.get(call.estimator, ()):
             lonely |= (pl.col("y") == bound).filter(pl.col("copies") > 0).all()
         alone = [lonely.over(*within, *np.atleast_1d(factor).tolist()) for factor in call.absorbed]
         fewer = rows.with_columns(pl.col("copies") * ~pl.any_horizontal(False, *alone))
@@ -329,6 +334,14 @@ def _dummies(call, used):
     return columns, independent
 
 
+def _stranded(call, mask, dummies):
+    rows = call.rows.with_columns(pl.when(pl.lit(mask)).then("y"), **dummies)
+    terms = call.terms._replace(intercept=True)
+    plainer = call.but(rows=rows, absorbed=(), dummies=tuple(dummies), terms=terms, verb="augment")
+    left = run(plainer)["residual"].is_not_null()
+    return left & ~_used(call.but(rows=rows.with_columns(pl.when(pl.lit(left)).then("y"))))
+
+
 def absorb(call, result):
     """Absorbed effects are the model with dummies, on the rows that are in no singleton."""
     mask, unlike, cov = _used(call), VERBS[call.verb].unlike_dummies, call.covariance
@@ -349,6 +362,9 @@ def absorb(call, result):
     columns, independent = _dummies(call, used)
     if used.height <= len(independent) + len(call.names) and run(call.but(verb="glance"))["sse"][0]:
         return  # Dummies are refused by their count, where effects leave residuals.
+    if call.estimator in BOUNDS:  # Separation may leave more rows alone in their levels.
+        mask &= ~_stranded(call, mask, {name: columns[name] for name in independent})
+        columns, independent = _dummies(call, used := call.rows.filter(mask))
     rows = call.rows.with_columns(pl.when(pl.lit(mask)).then("y"), **columns)
     if call.verb == "predict":  # Only all of the dummies show which rows are estimable.
         independent = list(columns)
@@ -363,6 +379,9 @@ def absorb(call, result):
     )
     # The dummy of a cluster has no error of its own, which its group's status says.
     fit = run(plainer.but(verb="fit"))
+    iterated = "max_iter" in ESTIMATORS[call.estimator][1]
+    if iterated and len(call.absorbed) > 2 and not fit["estimate"].count():
+        return  # Only exact leverages show every collapse.
     no_error = fit.filter(~pl.col("term").is_in(call.names))["std_error"].has_nulls()
     unlike = (
         *unlike,

@@ -20,22 +20,6 @@ _ROUGH_SWEEPS = 7  # Most fits need no more, and only a proof of separation need
 _LONGEST = 1e6  # times its weights. A row that is far off must not loosen the solver's tolerance.
 
 
-def informative(start: Fit, side: Side, dropped: Array | None = None) -> Fit:
-    """Without these rows of its panel, nor the levels whose response is always at one bound."""
-    assert isinstance(start.effects, Absorbed)
-    whole = start.effects.sweep.panel
-    sides = np.zeros(in_memory(start.engine).frame.height)
-    sides[whole.rows] = whole.read(start.engine, lambda rows: rows.stack(side(rows)))[0]
-    panel = whole if dropped is None else whole.among(~dropped, alone=False)
-    while True:
-        own, stuck = sides[panel.rows], np.zeros(len(panel.groups), dtype=bool)
-        for factor in panel.factors:
-            stuck |= (np.abs(factor.totals(own)) == factor.totals(None))[factor.codes]
-        if not stuck.any():
-            return start if panel is whole else on_fewer_rows(start, panel)
-        panel = panel.among(~stuck)
-
-
 @dataclass(eq=False)
 class Indices(Space):
     def __post_init__(self) -> None:
@@ -104,7 +88,7 @@ class Indices(Space):
     def without(self, direction: Array, side: Side, groups: Array) -> "Indices":
         sides = self._panel.read(self.start.engine, lambda rows: rows.stack(side(rows)))[0]
         dropped = sides * direction[self._panel.rows] > DROPPED
-        return Indices(informative(self.start, side, dropped), self.held)
+        return Indices(on_fewer_rows(self.start, self._panel.among(~dropped)), self.held)
 
     def fitted(
         self, engine: Engine, point: Array, index: ColumnKernel, working: Working, active: Array

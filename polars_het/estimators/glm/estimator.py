@@ -16,12 +16,13 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, slot_reader
 from polars_het.estimators.base import Estimator
-from polars_het.estimators.glm.absorbed import Indices, informative
+from polars_het.estimators.glm.absorbed import Indices
 from polars_het.estimators.glm.newton import Likelihood, climb
-from polars_het.estimators.glm.spaces import Coefficients, Space
+from polars_het.estimators.glm.spaces import Coefficients
 from polars_het.estimators.reweighting import Limits
 from polars_het.fitting.fit import Fit, assess
 from polars_het.fitting.links import Link
+from polars_het.model.design import Design
 from polars_het.model.variables import Variable
 
 
@@ -46,6 +47,9 @@ class Generalised(Estimator):
     def traits(self) -> Collection[str]:
         return [Trait.GLM]
 
+    def first_design(self, design: Design) -> Design:
+        return replace(design, bounds=(0.0, self.link.most)) if design.absorbed else design
+
     def estimate(self, start: Fit, held: Array | None = None) -> Fit:
         """`held` has the coefficients that are given, and otherwise NaN."""
         offset = None if self.offset is None else slot_reader(self.offset.slot)
@@ -55,9 +59,8 @@ class Generalised(Estimator):
             few = (start.status == Status.TOO_FEW_ROWS) & np.isfinite(held).any(axis=1)
             start = replace(start, estimated=start.estimated | (few & (start.n_obs > 0)))
         typical, faults = _survey(start, likelihood)
-        space: Space = Coefficients(start := start.failing(faults), held)
-        if start.effects.factors:
-            space = Indices(start := informative(start, likelihood.side), held)
+        start = start.failing(faults)
+        space: Space = (Indices if start.effects.factors else Coefficients)(start, held)
         with progress_bar(self.progress, self.label.lower(), start.n_groups) as report:
             limits = Limits(self.max_iter, self.tol, report)
             space, point, iterations, pending, separated = climb(

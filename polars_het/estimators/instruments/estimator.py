@@ -18,7 +18,7 @@ from polars_het.estimators.instruments import stages
 from polars_het.estimators.instruments.coordinates import Coordinates
 from polars_het.estimators.instruments.stages import TwoStages
 from polars_het.fitting.fit import Fit, assess
-from polars_het.model.design import Design, Term, term_name, variables_of
+from polars_het.model.design import Design, term_name, variables_of
 from polars_het.model.inputs import Inputs
 
 LABELS = {"2sls": "two-stage least squares", "gmm": "two-step GMM"}
@@ -46,8 +46,8 @@ class Instrumental(Estimator):
     def traits(self) -> Collection[str]:
         return [Trait.IV]
 
-    def first_terms(self, design: Design) -> tuple[Term, ...]:
-        return (*design.exogenous, *design.instruments, *design.endogenous)
+    def first_design(self, design: Design) -> Design:
+        return replace(design, terms=(*design.exogenous, *design.instruments, *design.endogenous))
 
     def estimate(self, start: Fit) -> Fit:
         design, terms = self.design, [column.term for column in start.x.columns]

@@ -38,6 +38,7 @@ class Panel:
     groups: Array  # of those rows
     copies: Array | None  # their frequencies
     n_singletons: Array
+    bounds: Sequence[Array] = ()  # for each bound of the response, whether a row is at it
 
     @staticmethod
     def of(held: MemoryEngine, design: Design) -> "Panel":
@@ -51,13 +52,21 @@ class Panel:
         factors = list(parallel_map(levelled, design.absorbed, unlocked=True))
         copies = None if counts is None else frame[counts.slot].to_numpy()[rows]
         none = np.zeros(n_groups, dtype=np.int64)
-        return Panel(design.absorbed, factors, rows, groups, copies, none)._without_singletons()
+        bounds = [frame[design.response.slot].to_numpy()[rows] == each for each in design.bounds]
+        return Panel(design.absorbed, factors, rows, groups, copies, none, bounds)._informative()
 
-    def _without_singletons(self) -> "Panel":
-        kept = without_singletons(
-            self.factors, None if self.copies is None else 2.0 - (self.copies == 1)
-        )
-        return self if kept.all() else self._among(kept, alone=True)
+    def _informative(self) -> "Panel":
+        """Without singletons, nor the levels whose response is always at one bound."""
+        panel = self
+        while True:
+            copies = None if panel.copies is None else 2.0 - (panel.copies == 1)
+            if not (kept := without_singletons(panel.factors, copies)).all():
+                panel = panel._among(kept, alone=True)
+            pairs = ((f, at) for f in panel.factors for at in panel.bounds if at.any())
+            kept = np.all([(f.totals(~at) > 0)[f.codes] for f, at in pairs], axis=0)
+            if kept.all():
+                return panel
+            panel = panel._among(kept, alone=True)
 
     def _among(self, kept: Array, alone: bool) -> "Panel":
         copies = self.copies
@@ -71,11 +80,11 @@ class Panel:
             self.groups[kept],
             None if copies is None else copies[kept],
             self.n_singletons + alone * np.nan_to_num(lost, posinf=0).astype(np.int64),
+            [at[kept] for at in self.bounds],
         )
 
-    def among(self, kept: Array, *, alone: bool = True) -> "Panel":
-        """Without the other rows, which count as singletons if they are `alone`."""
-        return self._among(kept, alone)._without_singletons()
+    def among(self, kept: Array) -> "Panel":
+        return self._among(kept, alone=False)._informative()
 
     def engine(self, held: MemoryEngine, counts: str | None) -> Engine:
         """In which only its own rows are usable. `counts` is the slot of any frequencies."""

@@ -31,6 +31,7 @@ def within(engine: Engine, inputs: Inputs, design: Design, like: Fit | None = No
     """`like` is the fit of another response on the same rows, whose sweep of x serves again."""
     held = in_memory(engine.hold())
     known = like.effects if like and isinstance(like.effects, Absorbed) else None
+    known = None if design.bounds else known  # Those make the rows depend on the response.
     panel = Panel.of(held, design) if known is None else known.sweep.panel
     engine = panel.engine(held, design.counts.slot if design.counts else None)
     engine, x = model_columns(engine, inputs, design.terms)
