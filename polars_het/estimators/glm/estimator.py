@@ -18,7 +18,7 @@ from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, sl
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.glm.absorbed import Indices
 from polars_het.estimators.glm.newton import Likelihood, climb
-from polars_het.estimators.glm.spaces import Coefficients
+from polars_het.estimators.glm.spaces import Coefficients, Space
 from polars_het.estimators.reweighting import Limits
 from polars_het.fitting.fit import Fit, assess
 from polars_het.fitting.links import Link
