@@ -25,6 +25,10 @@ from polars_het.model.inputs import Audit
 _DRIFT = 1e-6
 _OFF_ZERO = 0.013717
 _SMALL_SUMS = 2**20
+CHANGED = (
+    "the source gave other rows on a later pass, as an unseeded sample or a table being written "
+    "does. Collect it first (or cache it, on Spark), or make it repeatable."
+)
 
 
 class Part(NamedTuple):
@@ -282,7 +286,4 @@ def _checksums(rows: Rows, audit: Audit) -> Vector:
 
 def require_same(changed: Array, active: Array | None) -> None:
     if (changed if active is None else changed & active).any():
-        raise pl.exceptions.ComputeError(
-            "the source gave other rows on a later pass, as an unseeded sample or a file being "
-            "written does. Collect it first (or cache it, on Spark), or make it repeatable."
-        )
+        raise pl.exceptions.ComputeError(CHANGED)

@@ -11,7 +11,7 @@ from polars_het.common.warning import warn
 from polars_het.engine.seam.base import Engine, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.shape import Shape
-from polars_het.model.dtypes import is_text
+from polars_het.model.dtypes import is_text, numbers_of
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.numeric_text import judge_levels
@@ -98,6 +98,9 @@ def base_first(variable: Variable, levels: pl.Series, whole: bool = True) -> pl.
     base, listed = variable.ref.base, levels.to_list()
     if base is None or not listed:
         return levels
+    base = variable.spellings.get(base, base) if isinstance(base, str) else base
+    if not isinstance(base, str) and (numbers := numbers_of(dtype := variable.dtype)) is not None:
+        base = dict(zip(numbers, dtype.categories, strict=True)).get(base, base)  # type: ignore[attr-defined]
     if base not in listed:
         own = pl.Series(levels.name, [base]).cast(levels.dtype, strict=False)
         if not whole and own.item() == base:
@@ -116,7 +119,11 @@ def sorted_levels(variable: Variable, counts: pl.DataFrame, whole: bool) -> pl.S
     doubt = None
     if variable.ref.dtype == pl.String:
         doubt = judge_levels(name, values, counts.get_column("count"))
-    levels = base_first(variable, values.unique().sort(), whole)
+    distinct = values.unique().sort()
+    if variable.spellings:
+        places = {spelled: place for place, spelled in enumerate(variable.spellings)}
+        distinct = distinct.gather(np.argsort([places.get(each, -1) for each in distinct]))
+    levels = base_first(variable, distinct, whole)
     way_out = "merge rare levels, or move the column to `by`" + (
         f". Also, {doubt}" if doubt else ""
     )

@@ -85,12 +85,23 @@ def as_read(slot: str, dtype: pl.DataType) -> pl.Expr:
     return remainder(value, dtype) if slot.endswith(REST) else value.cast(pl.Float64)
 
 
+def numbers_of(dtype: pl.DataType) -> pl.Series | None:
+    """The categories of an Enum that are all different numbers, as pandas' may be."""
+    if not isinstance(dtype, pl.Enum):
+        return None
+    numbers = dtype.categories.cast(pl.Float64, strict=False)
+    return numbers if numbers.drop_nulls().n_unique() == len(numbers) > 0 else None
+
+
 def converted(value: pl.Expr, own: pl.DataType, dtype: pl.DataType) -> pl.Expr:
     """A label in another dtype of the same unit, or null if that dtype has no equal of it."""
     if own == dtype:
         return value
     if is_text(own):
         return value.cast(pl.String).cast(dtype, strict=False)
+    if (numbers := numbers_of(dtype)) is not None:
+        labels = dtype.categories.cast(dtype)  # type: ignore[attr-defined]
+        return converted(value, own, numbers.dtype).replace_strict(numbers, labels, default=None)
     same = value.cast(dtype, strict=False)
     return pl.when(same.cast(own, strict=False).eq_missing(value)).then(same)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from polars_het.model.dtypes import converted, fields_of, is_text, unit_of
+from polars_het.model.dtypes import converted, fields_of, is_text, numbers_of, unit_of
 from polars_het.model.expression_trees import (
     FITTED,
     columns_read,
@@ -64,7 +64,9 @@ class NewRows:
             if now in self.recast:
                 values[now.slot] = converted(value, now.dtype, was.dtype)
                 strangers.append(values[now.slot].is_null() & value.is_not_null())
-            elif now.role in ("level", "label") and not is_text(was.dtype):
+            elif now.role in ("level", "label") and (
+                now.dtype.is_numeric() or not is_text(was.dtype)
+            ):
                 values[now.slot] = converted(value, now.dtype, was.dtype)
         if strangers:
             values[STRANGER] = pl.any_horizontal(strangers)
@@ -81,11 +83,14 @@ def _move(was: Variable, schema: Mapping[str, pl.DataType]) -> Variable:
     dtype = resolve("predict(new)", ref.name if ref.expr is None else ref.expr, schema)[0].dtype
     _require_replayable(was, schema)
     units = ([unit_of(each) for each in fields_of(both)] for both in (dtype, ref.dtype))
-    if pl.Null not in fields_of(dtype) and operator.ne(*units):
+    numbered = dtype.is_numeric() and numbers_of(ref.dtype) is not None
+    if pl.Null not in fields_of(dtype) and not numbered and operator.ne(*units):
         raise TypeError(
             f"{ref.name!r} is {dtype} in `new`, but was {ref.dtype} in the fit; cast it"
         )
-    return Variable.of(was.slot, replace(ref, dtype=dtype), was.role, schema)
+    return Variable.of(was.slot, replace(ref, dtype=dtype), was.role, schema).respelled(
+        was.spellings
+    )
 
 
 def _require_replayable(was: Variable, schema: Mapping[str, pl.DataType]) -> None:

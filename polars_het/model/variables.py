@@ -2,16 +2,17 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import polars as pl
 
 from polars_het.common.checks import suggestion
 from polars_het.model.arguments import is_list
-from polars_het.model.dtypes import REST, as_label, exceeds_float, resolution_of, unit_of
+from polars_het.model.dtypes import REST, as_label, exceeds_float, is_text, resolution_of, unit_of
 from polars_het.model.expression_trees import FITTED, columns_read, dtypes_of, root_names, separate
 from polars_het.model.resolution import coarsest
+from polars_het.model.spellings import joined, spellings_of
 from polars_het.model.transforms import Transform, labels_of, learns
 from polars_het.model.widening import Purpose, widen
 
@@ -96,9 +97,35 @@ class Variable:
     resolution: float  # its relative rounding, if it comes from floats narrower than Float64
     sources: tuple["Variable", ...] = ()  # those of its recipe
     mixed: Mixed | None = None
+    spellings: Mapping[str, str] = field(default_factory=dict)  # of a column with a collation
 
     @staticmethod
     def of(slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType]) -> "Variable":
+        variable = Variable._as_spelled(slot, ref, role, schema)
+        for name in variable.reads:
+            spellings = spellings_of(name, schema)
+            if ref.is_column:
+                return variable.respelled(spellings)
+            if joined(spellings):
+                raise ValueError(
+                    f"{ref.name!r} reads {name!r}, whose collation joins different spellings, and "
+                    "a Polars expression would tell them apart; compute it in the relation"
+                )
+        return variable
+
+    def respelled(self, spellings: Mapping[str, str]) -> "Variable":
+        if not spellings or not is_text(self.dtype):
+            return self
+        others = joined(spellings)
+        value = self.value.cast(pl.String).replace(others) if others else self.value
+        return replace(
+            self, value=value, dtype=pl.String() if others else self.dtype, spellings=spellings
+        )
+
+    @staticmethod
+    def _as_spelled(
+        slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType]
+    ) -> "Variable":
         if ref.expr is None:
             value, dtype = as_label(column(ref.name, schema), ref.dtype)
             return Variable(

@@ -18,6 +18,8 @@ from polars_het.namespace.nonlinear import NonlinearVerbs
 from polars_het.namespace.panels import PanelVerbs
 from polars_het.namespace.results import ResultVerbs
 from polars_het.namespace.storage import StorageVerbs
+from polars_het.sources import foreign
+from polars_het.sources.foreign.source import StreamedSource
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkFrame
@@ -67,8 +69,14 @@ def on(
     strategy: Literal["auto", "sums", "groups"] = ...,
     max_group_rows: int = ...,
 ) -> "Het[SparkFrame]": ...
+@overload
+def on(frame: Any) -> Het[pl.DataFrame]: ...  # type: ignore[overload-cannot-match]
 def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
-    """The `.het` namespace of a frame, with types that editors can see. It also takes Spark's.
+    """The `.het` namespace of any frame, with types that editors can see.
+
+    It takes a Polars, pandas or Spark frame, a pyarrow Table or Dataset, a DuckDB relation, and
+    whatever offers Arrow's stream interface. Results are Polars DataFrames, except that those of
+    a LazyFrame are lazy, and Spark's stay on Spark. A relation or a Dataset is streamed.
 
     On Spark, `strategy` is "sums" for a few large groups, "groups" for many that each fit a
     worker, or "auto" to choose by counting. A worker is trusted with `max_group_rows` rows of
@@ -79,19 +87,20 @@ def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
     >>> het.on(workers).ols("lwage", "educ")["term"].to_list()
     ['Intercept', 'educ']
     """
-    if isinstance(frame, pl.DataFrame | pl.LazyFrame | pl.Expr):
-        if spark_options:
-            raise TypeError(f"{', '.join(spark_options)}: het.on takes options only on Spark")
-        return Expressions(frame) if isinstance(frame, pl.Expr) else Het(frame)
-    if not any(kind.__module__.startswith("pyspark.sql") for kind in type(frame).__mro__):
-        raise TypeError(
-            f"het.on takes a Polars DataFrame or LazyFrame, or a Spark DataFrame; got "
-            f"{type(frame)}. Convert it, as with `pl.from_pandas` or `pl.from_arrow`."
-        )
-    checks.optional_module("pandas", extra="spark", purpose="het.on with a Spark DataFrame")
-    from polars_het.sources.spark.source import SparkSource
+    if foreign.is_of(frame, "pyspark.sql"):
+        checks.optional_module("pandas", extra="spark", purpose="het.on with a Spark DataFrame")
+        from polars_het.sources.spark.source import SparkSource
 
-    return Het(frame, SparkSource.of(frame, **spark_options))
+        return Het(frame, SparkSource.of(frame, **spark_options))
+    if spark_options:
+        raise TypeError(f"{', '.join(spark_options)}: het.on takes options only on Spark")
+    if isinstance(frame, pl.DataFrame | pl.LazyFrame | pl.Expr):
+        return Expressions(frame) if isinstance(frame, pl.Expr) else Het(frame)
+    if (found := foreign.adopted(frame)) is None:
+        raise TypeError(f"het.on takes {foreign.KINDS}; got {type(frame)}")
+    if isinstance(found.frame, pl.DataFrame):
+        return Het(found.frame)
+    return Het(found.frame, StreamedSource(found.frame, spellings=found.spellings))
 
 
 def register() -> None:

@@ -19,9 +19,11 @@ from polars_het.model.window import Window
 from polars_het.sources.base import Source
 from polars_het.sources.call import Call
 from polars_het.sources.eager import EagerSource
+from polars_het.sources.foreign.source import StreamedSource
 from polars_het.sources.lazy import LazySource
 from polars_het.sources.query import Model, Query
 from polars_het.sources.responses import EachResponse
+from polars_het.sources.watch import Watch
 from polars_het.sources.windows.source import WindowedSource
 
 FrameT = TypeVar("FrameT")
@@ -79,13 +81,14 @@ class Namespace(Generic[FrameT]):
                 raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
             if design.endogenous and verb != "iv":
                 raise ValueError(f"`{verb}` takes no instruments; use `iv`, and chain on its fit")
+            watch = Watch() if isinstance(source, StreamedSource) else None
             if inputs.window is not None and isinstance(source, EagerSource | LazySource):
-                source = WindowedSource(source.frame)
+                source = WindowedSource(source.frame, watch=watch)
             elif inputs.stack is not None and (
                 isinstance(source, EagerSource)
                 or (isinstance(source, LazySource) and design.absorbed)
             ):
-                source = EachResponse(source.frame)
+                source = EachResponse(source.frame, watch=watch)
             return Call(source, Model(inputs, design, Estimator(), Classical()), verb)
         defaults = ModelArguments._field_defaults
         for name, value in list(given._asdict().items())[1:]:

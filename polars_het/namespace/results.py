@@ -33,6 +33,7 @@ from polars_het.namespace import hints
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.namespace.storage import filtered
 from polars_het.sources.call import Call
+from polars_het.sources.foreign import as_polars
 from polars_het.sources.query import Query
 
 if TYPE_CHECKING:
@@ -201,7 +202,7 @@ class ResultVerbs(Namespace[FrameT]):
     @overload
     def predict(
         self,
-        new: pl.DataFrame | FrameT,
+        new: Any,
         interval: Literal["confidence", "prediction"] | None = ...,
         prefix: str = ...,
         *,
@@ -241,7 +242,7 @@ class ResultVerbs(Namespace[FrameT]):
         checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
         call, inference = self._fit("predict").using(cov), Inference(level, dist)
         call.checked(*_INTERVALS[interval])
-        model, schema = call.model, call.source.schema_of(new)
+        model, schema = call.model, call.source.schema_of(new := as_polars(new))
         names = _new_columns(call, PREDICTED, prefix, schema)
         needed = variables_of(model.design.terms)
         needed += filter(None, [*model.design.absorbed, model.design.offset])

@@ -18,6 +18,7 @@ from polars_het.model.expression_trees import root_names
 from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.across import OUTCOMES, among_outcomes, collected
 from polars_het.sources.call import Call
+from polars_het.sources.foreign import as_polars
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Query
 from polars_het.sources.solved import combined, restored
@@ -135,7 +136,7 @@ def restore(table: Any, expressions: Sequence[pl.Expr] = ()) -> pl.DataFrame:
     >>> fit.het.predict(pl.DataFrame({"educ": [12]}))["fitted"].round(3).item()
     6.694
     """
-    return fit_of(restored(table, expressions))
+    return fit_of(restored(as_polars(table), expressions))
 
 
 def combine(
@@ -159,6 +160,7 @@ def combine(
     [616, 319]
     """
     tables = list(partials) if isinstance(partials, list | tuple | Iterator) else [partials]
+    tables = list(map(as_polars, tables))
     filled = [each for each in tables if not (isinstance(each, pl.DataFrame) and each.is_empty())]
     if not tables:
         raise ValueError("`partials` is an empty list")

@@ -112,8 +112,7 @@ class Source(ABC):
     def schema_of(self, new: object) -> Schema:
         if not isinstance(new, pl.DataFrame | pl.LazyFrame):
             raise TypeError(
-                f"`new` must be a Polars DataFrame or LazyFrame; got {type(new)}. Convert it, as "
-                "with `pl.from_pandas` or `pl.DataFrame`."
+                f"`new` must be a frame, such as one of Polars, pandas or Arrow; got {type(new)}"
             )
         return new.collect_schema()
 

@@ -93,7 +93,8 @@ EVERY_GROUP = KeyFilter((), {})
 
 def plain_keys(inputs: Inputs) -> dict[str, str]:
     """The slots of the keys that are columns of the frame, by name."""
-    return {key.ref.name: key.slot for key in inputs.row_keys if key.ref.expr is None}
+    plain = (key for key in inputs.row_keys if key.ref.expr is None and not key.spellings)
+    return {key.ref.name: key.slot for key in plain}
 
 
 def require_separable(inputs: Inputs) -> None:

@@ -26,6 +26,7 @@ from polars_het.sources.eager import EagerSource, Solved, predictions
 from polars_het.sources.lazy import carried, deferred, lazy_predictions, with_floats
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
+from polars_het.sources.watch import Watch
 
 
 def eager_source(frame: pl.DataFrame, model: Model) -> "EagerSource | EachResponse":
@@ -110,23 +111,26 @@ class EachResponse(Source):
     frame: pl.DataFrame | pl.LazyFrame
     filters: tuple[KeyFilter, ...] = ()
     solved: Mapping[str, Solved | None] = field(default_factory=dict)
+    watch: Watch | None = None  # if the frame is lazy, but its verbs run at once
 
     @property
     def is_lazy(self) -> bool:
-        return isinstance(self.frame, pl.LazyFrame)
+        return isinstance(self.frame, pl.LazyFrame) and self.watch is None
 
     @cached_property
     def schema(self) -> Schema:
         return self.frame.collect_schema()
 
     def among(self, model: Model, wanted: KeyFilter) -> "EachResponse":
-        return EachResponse(self.frame, (*self.filters, wanted))
+        return EachResponse(self.frame, (*self.filters, wanted), watch=self.watch)
 
     def _shared(self, model: Model, carry: Mapping[str, str] | None = None) -> _Shared:
         inputs = model.inputs.choosing(self.filters)
         assert inputs.stack is not None
         wide = inputs.wide(self.frame.lazy(), carry=carry)
-        rows = collect(wide, "streaming" if self.is_lazy else "in-memory")
+        rows = collect(wide, "in-memory" if isinstance(self.frame, pl.DataFrame) else "streaming")
+        if self.watch is not None:
+            self.watch.check(inputs, rows)
         for wanted in self.filters:
             rows = rows.filter(wanted.mask(rows))
         return _Shared(inputs, inputs.stack, rows)
@@ -138,7 +142,7 @@ class EachResponse(Source):
             yield _Member(pl.DataFrame(), self.solved.get(name), name=name, shared=read)
 
     def remembering(self, model: Model) -> "EachResponse":
-        if self.is_lazy:
+        if isinstance(self.frame, pl.LazyFrame):  # Its next reading may have another order.
             return self
         solved = {each.name: each.remembering(model).solved for each in self._members(model)}
         return replace(self, solved=solved)

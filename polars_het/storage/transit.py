@@ -28,9 +28,7 @@ def opened(table: object, columns: Schema, what: str) -> pl.DataFrame:
     elif hasattr(table, "toArrow"):
         table = pl.DataFrame(table.toArrow())
     if not isinstance(table, pl.DataFrame):
-        raise TypeError(
-            f"{what} must be a Polars or Spark frame, as from `pl.read_parquet`; got {type(table)}"
-        )
+        raise TypeError(f"{what} must be a frame, as from `pl.read_parquet`; got {type(table)}")
     if "format_version" not in table.columns:
         raise ValueError(f"this is not {what}: it has no column 'format_version'")
     if table.is_empty():

@@ -55,12 +55,12 @@ def test_other_text_is_an_error(text):
         (lambda: FIT.het.summary(cov="HC1"), "robust_se"),
         (lambda: FIT.het.plot.coefficients(vcov="HC1"), "cov='HC3'"),
         (lambda: FIT.het.plot.residual(), "did you mean 'residuals'"),
-        (lambda: FIT.het.predict(ROWS.to_pandas()), "from_pandas"),
+        (lambda: FIT.het.predict(ROWS.to_dict()), "must be a frame"),
         (lambda: A.het.residual("b", groupby="g"), "by='store'"),
         (lambda: het.ols(ROWS, "y"), r"df\.het\.ols"),
         (lambda: het.cluster("g"), "did you mean 'Cluster'"),
         (lambda: het.compare(FIT, digit=2), "did you mean 'digits'"),
-        (lambda: het.on(ROWS.to_pandas()), "from_pandas"),
+        (lambda: het.on(ROWS.to_dict()), "a DuckDB relation"),
     ],
 )
 def test_a_wrong_guess_names_the_right_spelling(guess, advice):

@@ -27,6 +27,7 @@ from polars_het.sources.base import Source, T, plan_of
 from polars_het.sources.lazy import deferred, with_floats
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
+from polars_het.sources.watch import Watch
 from polars_het.sources.windows import sliding
 from polars_het.sources.windows.spans import Spans, find, latest_before, ranges
 
@@ -124,6 +125,7 @@ def _chunks(costs: Array) -> list[tuple[int, int]]:
 class WindowedSource(Source):
     frame: pl.DataFrame | pl.LazyFrame
     filters: tuple[KeyFilter, ...] = ()
+    watch: Watch | None = None  # if the frame is lazy, but its verbs run at once
 
     @property
     def schema(self) -> Schema:
@@ -131,13 +133,15 @@ class WindowedSource(Source):
 
     @property
     def is_lazy(self) -> bool:
-        return isinstance(self.frame, pl.LazyFrame)
+        return isinstance(self.frame, pl.LazyFrame) and self.watch is None
 
     def among(self, model: Model, wanted: KeyFilter) -> "WindowedSource":
         return replace(self, filters=(*self.filters, wanted))
 
     def _job(self, model: Model) -> _Job:
         inputs, rows = model.inputs, collect(model.inputs.prepare(self.frame.lazy()))
+        if self.watch is not None:
+            self.watch.check(inputs, rows)
         order, spans = find(rows, inputs, model.design)
         for wanted in self.filters:
             if wanted and len(spans):
@@ -171,7 +175,7 @@ class WindowedSource(Source):
         return query.finished(model, pl.concat(frames))
 
     def table(self, model: Model, query: Query) -> pl.DataFrame | pl.LazyFrame:
-        if isinstance(self.frame, pl.DataFrame):
+        if not self.is_lazy:
             return self.collect(model, query)
         slots = dict(zip(query.key_names(model), model.inputs.by, strict=False))
 

@@ -12,6 +12,10 @@ ENGINES = {
     "expressions": lambda: _module("frames").lazy("expressions"),
     "dense": lambda: _module("frames").lazy("dense"),
     "compiled": lambda: _module("frames").compiled,
+    **{
+        kind: lambda kind=kind: _module("foreign").through(kind)
+        for kind in ("pandas", "dataset", "relation")
+    },
     "sql": lambda: _module("sql").run,
     "spark_sums": lambda: _module("spark").sums,
     "spark_groups": lambda: _module("spark").groups,

@@ -1,0 +1,136 @@
+"""Arrow's tables, streams and datasets."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from polars_het.sources.lazy import deferred
+
+BATCH_ROWS = 2**17
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise pl.exceptions.DuplicateError(f"two columns are named {twice[0]!r}; rename one")
+
+
+def enum_of(name: str, categories: Iterable[Any]) -> pl.Enum:
+    """The categories as text, in their order."""
+    labels = [str(each) for each in categories]
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"two categories of {name!r} read the same; rename one")
+    return pl.Enum(labels)
+
+
+def coded(name: str, codes: pl.Series, labels: Sequence[str], dtype: pl.Enum) -> pl.Series:
+    """From each row's place among the labels."""
+    return pl.Series(name, labels, dtype).gather(codes)
+
+
+def plain(name: str, values: Any, field: Any = None) -> pl.Series:
+    """A type that Polars lacks is kept as Python's objects, which no model takes."""
+    try:
+        if not _is_foreign(values.type):
+            schema = pa.schema([(field or pa.field("", values.type)).with_name(name)])
+            table = pa.Table.from_arrays([values], schema=schema)
+            return pl.DataFrame(table).to_series().alias(name)
+    except (pl.exceptions.PolarsError, pa.ArrowException):
+        pass
+    return pl.Series(name, values.to_pylist(), pl.Object)
+
+
+def _is_foreign(kind: Any) -> bool:
+    """These would make Polars panic, or would be read as the numbers that store them."""
+    kinds = pa.types
+    odd = kinds.is_decimal256(kind) or kinds.is_interval(kind) or kinds.is_union(kind)
+    return odd or getattr(kind, "extension_name", "").startswith("pandas.")
+
+
+def _ordered(schema: Any) -> list[str]:
+    """The dictionaries whose order means something. Polars marks its own."""
+    described = (schema.pandas_metadata or {}).get("columns", ())
+    of_pandas = {each["field_name"] for each in described if each["pandas_type"] == "categorical"}
+    return [
+        field.name
+        for field in schema
+        if pa.types.is_dictionary(field.type)
+        and (field.type.ordered or field.name in of_pandas)
+        and not any(key.startswith(b"_PL_") for key in field.metadata or ())
+    ]
+
+
+def _enums(schema: Any, tables: Iterable[Any]) -> dict[str, pl.Enum]:
+    """Pieces that are each sorted stay so. Otherwise a category comes where it is first seen."""
+    orders: dict[str, dict[tuple[Any, ...], None]] = {name: {} for name in _ordered(schema)}
+    for table in tables if orders else ():
+        for name, seen in orders.items():
+            for chunk in table[name].chunks:
+                seen[_categories(chunk.dictionary)] = None
+    enums = {}
+    for name, seen in orders.items():
+        joined = list(dict.fromkeys(each for order in seen for each in order if each is not None))
+        if len(seen) > 1 and all(None not in each and list(each) == sorted(each) for each in seen):
+            joined.sort()
+        enums[name] = enum_of(name, joined)
+    return enums
+
+
+def _categories(dictionary: Any) -> tuple[Any, ...]:
+    of_pandas = _is_foreign(dictionary.type)  # such as the intervals of `cut`
+    return tuple(dictionary.to_pandas() if of_pandas else dictionary.to_pylist())
+
+
+def _frame(table: Any, enums: Mapping[str, pl.Enum]) -> pl.DataFrame:
+    def series(field: Any, values: Any) -> pl.Series:
+        if (dtype := enums.get(name := field.name)) is None:
+            return plain(name, values, field)
+        pieces = [pl.Series(name, [], dtype)]
+        for chunk in values.chunks:
+            labels = [None if each is None else str(each) for each in _categories(chunk.dictionary)]
+            pieces.append(coded(name, pl.Series(chunk.indices), labels, dtype))  # type: ignore[arg-type]
+        return pl.concat(pieces)
+
+    return pl.DataFrame(list(map(series, table.schema, table.columns)))
+
+
+def from_stream(data: Any) -> pl.DataFrame:
+    """It may be readable only once, so it is held."""
+    try:
+        table = data if isinstance(data, pa.Table) else pa.RecordBatchReader.from_stream(data)
+    except pa.ArrowInvalid:
+        raise TypeError(f"{type(data)} is one column, and a model needs a table of them") from None
+    table = table if isinstance(table, pa.Table) else table.read_all()
+    require_distinct(table.column_names)
+    return _frame(table, _enums(table.schema, [table]))
+
+
+def scan_dataset(dataset: Any) -> pl.LazyFrame:
+    schema = dataset.schema
+    require_distinct(schema.names)
+    enums = _enums(schema, _heads(dataset))
+    dtypes = _frame(schema.empty_table(), enums).schema
+
+    def batches(needed: Sequence[str], _: pl.Expr | None) -> Iterator[pl.DataFrame]:
+        from pyarrow.compute import field
+
+        names = {name: field(name) for name in needed or schema.names[:1]}
+        yield pl.DataFrame(schema={name: dtypes[name] for name in names})
+        for batch in dataset.to_batches(
+            columns=names, batch_size=BATCH_ROWS, batch_readahead=2, fragment_readahead=1
+        ):
+            own = pa.schema([schema.field(name) for name in names])
+            yield _frame(pa.Table.from_arrays(batch.columns, schema=own), enums)
+
+    return deferred(batches, dtypes)
+
+
+def _heads(dataset: Any) -> Iterator[Any]:
+    """A row of each file, whose dictionaries are whole."""
+    from pyarrow.dataset import Scanner
+
+    names = _ordered(dataset.schema)
+    for fragment in dataset.get_fragments():
+        yield Scanner.from_fragment(fragment, schema=dataset.schema, columns=names).head(1)

@@ -1,0 +1,125 @@
+"""A DuckDB relation, streamed in the Polars types that mean what its own do."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import polars as pl
+import pyarrow as pa
+
+from polars_het.sources.foreign.arrow import BATCH_ROWS, coded, plain, require_distinct
+from polars_het.sources.lazy import deferred
+
+_AS_TEXT = {"uuid", "bit", "time with time zone", "union", "variant", "geometry", "varchar"}
+_WHOLE = {"hugeint", "uhugeint", "bignum", "varint"}
+# Under any collation, one of these pairs is in another order than its bytes are.
+_PROBES = [("A", "a"), ("a", "\u00e1"), ("e\u0301", "\u00e9"), ("B", "a")]
+
+
+def _quoted(text: str, mark: str = "'") -> str:
+    return mark + text.replace(mark, mark * 2) + mark
+
+
+def _reader(relation: Any) -> Any:
+    stream = getattr(relation, "to_arrow_reader", None) or relation.fetch_arrow_reader
+    return stream(BATCH_ROWS)
+
+
+def _selected(name: str, place: str, kind: Any) -> str:
+    """A value that Arrow holds exactly, or an error."""
+
+    def unless(condition: str, what: str) -> str:
+        message = _quoted(f"{name!r} has {what}, which Polars cannot hold; filter or replace it")
+        return f"CASE WHEN {condition} THEN error({message}) ELSE {place} END"
+
+    if kind.id == "enum":
+        return f"enum_code({place})"
+    if kind.id == "interval":  # A month has 30 days, as when DuckDB compares intervals.
+        return f"epoch_us({place})"
+    if kind.id == "time":
+        return unless(f"{place} = TIME '24:00:00'", "the time 24:00")
+    if kind.id == "date" or kind.id.startswith("timestamp"):
+        return unless(f"isinf({place})", "an infinite time")
+    if kind.id in _WHOLE:
+        return f"{place}::HUGEINT"
+    return f"{place}::VARCHAR" if kind.id in _AS_TEXT else place
+
+
+def _series(name: str, values: Any, kind: Any) -> pl.Series:
+    values = getattr(values, "storage", values)  # of `arrow_lossless_conversion`
+    if kind.id in _WHOLE:
+        return plain(name, values.view(pa.decimal128(38, 0))).to_physical()
+    series = plain(name, values)
+    if kind.id == "enum":
+        labels = dict(kind.children)["values"]
+        return coded(name, series, labels, pl.Enum(labels))
+    casts = {"interval": pl.Duration("us"), "boolean": pl.Boolean()}
+    return series.cast(casts[kind.id]) if kind.id in casts else series
+
+
+class Relation:
+    def __init__(self, relation: Any) -> None:
+        self._relation, names = relation, relation.columns
+        if len(set(names)) < len(names):  # DuckDB numbers the later ones.
+            names = relation.project("*").project("*").columns
+        require_distinct(names)
+        self._columns = {
+            name: (f"#{i + 1}", kind)
+            for i, (name, kind) in enumerate(zip(names, relation.types, strict=True))
+        }
+        self._spellings: dict[str, Mapping[str, str]] = {}
+
+    def _projected(self, names: Sequence[str]) -> Any:
+        values = (_selected(name, *self._columns[name]) for name in names)
+        return self._relation.project(", ".join(f"{v} AS c{i}" for i, v in enumerate(values)))
+
+    def _frame(self, names: Sequence[str], arrays: Sequence[Any]) -> pl.DataFrame:
+        kinds = (self._columns[name][1] for name in names)
+        return pl.DataFrame(list(map(_series, names, arrays, kinds)))
+
+    def scan(self) -> pl.LazyFrame:
+        every = list(self._columns)
+        types = _reader(self._projected(every).limit(0)).read_all().schema.types
+        dtypes = self._frame(every, [pa.nulls(0, each) for each in types]).schema
+
+        def batches(needed: Sequence[str], _: pl.Expr | None) -> Iterator[pl.DataFrame]:
+            names = list(dict.fromkeys(needed)) or every[:1]
+            yield (empty := pl.DataFrame(schema={name: dtypes[name] for name in names}))
+            with _reader(self._projected(names)) as reader:
+                for batch in reader:
+                    frame = self._frame(names, batch.columns)
+                    if frame.schema != empty.schema:
+                        raise pl.exceptions.ComputeError(
+                            "the relation's types or time zone have changed since `het.on`"
+                        )
+                    yield frame
+
+        return deferred(batches, dtypes)
+
+    def spellings(self, name: str) -> Mapping[str, str]:
+        """Only a column with a collation is read for this, and only once."""
+        place, kind = self._columns[name]
+        if name not in self._spellings:
+            column = self._relation.project(f"{place} AS c")
+            collated = kind.id == "varchar" and _has_collation(column)
+            self._spellings[name] = _spellings(column) if collated else {}
+        return self._spellings[name]
+
+
+def _has_collation(column: Any) -> bool:
+    tests = (f"coalesce(c, {_quoted(a)}) >= {_quoted(b)}" for a, b in _PROBES)
+    nothing = column.limit(0).aggregate("first(c) AS c")
+    return bool(nothing.project(" OR ".join(tests)).fetchall()[0][0])
+
+
+def _spellings(column: Any) -> dict[str, str]:
+    distinct = column.filter("c IS NOT NULL").aggregate(
+        "first(c) AS c, encode(c) AS bytes", "encode(c)"
+    )
+    ranked = distinct.project("bytes, dense_rank() OVER (ORDER BY c) AS place").order(
+        "place, bytes"
+    )
+    firsts: dict[int, str] = {}
+    return {
+        (text := spelled.decode()): firsts.setdefault(place, text)
+        for spelled, place in ranked.fetchall()
+    }

@@ -1,0 +1,25 @@
+"""pandas, Arrow and DuckDB data give the eager call, with each choice of every feature."""
+
+import pytest
+
+from tests.laws.calls import COLUMNS
+from tests.laws.cases import covering, further, is_accepted
+from tests.laws.comparing import assert_equal
+from tests.laws.routes import run
+
+pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
+
+ENGINES = ("pandas", "dataset", "relation")
+
+
+def works(case):
+    return is_accepted(case) and case.route not in COLUMNS
+
+
+CASES = covering(ENGINES, works, only_with_engine=True)[0] + further(ENGINES, works)
+
+
+@pytest.mark.parametrize("case", CASES, ids=str)
+def test_another_frame_gives_the_eager_call(case):
+    call = case.call()
+    assert_equal(run(call), run(call.but(engine="eager")), call, "engine")
