@@ -88,7 +88,7 @@ CREATE OR REPLACE MACRO _het_newton_pass(rows_in, going, k, link, shifted, max_i
                     WHEN unclear < -1e-3 THEN slopes
                     WHEN wrong <= 1e-8 AND onward >= 0.1 THEN step
                 END AS direction,
-                regular AND whole AND greatest(wrong, onward) <= pow({tol}, 0.25) AS done
+                regular AND whole AND greatest(wrong, onward) <= least(pow({tol}, 0.25), 0.05) AS done
             FROM _het_factorise('newton_sums', {k}))
         SELECT
             g, census, origin, typical, first_basis,

@@ -40,7 +40,10 @@ CREATE OR REPLACE MACRO _het_strengths() AS $$
             own.*,
             CASE WHEN own.n_endogenous = 1 THEN own.effective END AS effective_f,
             CASE WHEN own.restrictions >= own.n_endogenous
-                THEN given.chi2 / (own.restrictions - own.n_endogenous + 1) END AS conditional_f
+                THEN given.chi2 / (own.restrictions - own.n_endogenous + 1) END AS conditional_f,
+            CASE WHEN given.sse > 0 AND own.restrictions > 0
+                THEN coalesce(CASE WHEN own.n_endogenous = 1 THEN effective_f ELSE conditional_f END, 0) END
+                    AS own_strength
         FROM relevance AS own
         JOIN relevance AS given ON own.id = given.id AND own.place = given.place
             AND given.stage >= {n_stages} - ({k} - {n_known})
@@ -54,7 +57,7 @@ CREATE OR REPLACE MACRO _het_strengths() AS $$
                 CASE WHEN j <= {n_exogenous} OR j > {n_known} THEN name END) AS own_names
         FROM _het_variances('coefficients')
         LEFT JOIN (
-            SELECT id, min(CASE WHEN n_endogenous = 1 THEN effective_f ELSE conditional_f END) AS strength
+            SELECT id, min(own_strength) AS strength
             FROM strengths GROUP BY id) USING (id)),
     $$;
 
@@ -105,8 +108,8 @@ CREATE OR REPLACE MACRO het_first_stage(
                 relevant / _het_divisor(relevant + sse) AS partial_r_squared,
                 chi2 / _het_divisor(restrictions) AS f_statistic,
                 f_statistic AS f, restrictions AS df1, _het_df(df, {dist}) AS df2,
-                _het_worst(own_status, _het_statuses()[max(list_position(_het_statuses(), nullif(
-                    coalesce(status, 'ok'), 'leverage_one'))) OVER (PARTITION BY id)]) AS status
+                _het_worst(own_status, _het_statuses()[max(list_position(_het_statuses(),
+                    CASE WHEN chi2 IS NULL THEN status END)) OVER (PARTITION BY id)]) AS status
             FROM endogenous_terms LEFT JOIN strengths USING (id, place)
             WHERE term IS NOT NULL),
         result AS (SELECT *, above AS f_p_value FROM _het_with_tails('tests'))

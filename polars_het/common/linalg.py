@@ -92,6 +92,23 @@ def _eliminate(
     )
 
 
+def solve_packed(upper: Array, m: int) -> list[Array]:
+    """The last variable's coefficients on the others, from well-conditioned Gram matrices.
+
+    `upper` is (entries, groups), and has their upper triangles line by line.
+    """
+    lines = np.split(upper.copy(), np.cumsum(np.arange(m, 1, -1)))
+    for j, line in enumerate(lines[:-1]):
+        ratios = line[1:] / line[0]
+        for i, later in enumerate(lines[j + 1 : -1]):
+            later -= line[i + 1] * ratios[i:]
+        line[1:] = ratios
+    solved: list[Array] = []
+    for line in reversed(lines[:-1]):
+        solved.insert(0, line[-1] - sum(a * b for a, b in zip(line[1:-1], solved, strict=True)))
+    return solved
+
+
 def purge(basis: Array, dependent: Array) -> Array:
     """Rid the later columns of any that proved dependent. Says which groups changed."""
     changed = np.zeros(len(basis), dtype=bool)

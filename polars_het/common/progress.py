@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import count
+from threading import Lock
 from typing import Any
 
 from polars_het.common import checks
@@ -47,3 +48,19 @@ def progress_bar(shown: bool, verb: str, n_groups: int) -> Iterator[Callable[[Ar
             yield lambda pending: bar.update(n_groups - int(pending.sum()) - bar.n)
         finally:
             _listener.reset(token)
+
+
+@contextmanager
+def counter(shown: bool, unit: str, total: int) -> Iterator[Callable[[int], object]]:
+    """Gives a function to call, from any thread, with how many more are done."""
+    if not shown:
+        yield lambda _: None
+        return
+    lock = Lock()
+    with _tqdm()(total=total, unit=f" {unit}") as bar:
+
+        def add(done: int) -> None:
+            with lock:
+                bar.update(done)
+
+        yield add

@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
-from polars_het.common import checks, linalg
+from polars_het.common import checks
 from polars_het.common.linalg import diagonal
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
@@ -15,7 +15,7 @@ from polars_het.common.tables import only
 from polars_het.common.types import Array, ManyColumns
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Meat
-from polars_het.engine.clusters import cluster_grams
+from polars_het.engine.clusters import cluster_grams, cluster_rows, group_products
 from polars_het.fitting.effects import Pooling, unpooled
 from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import copied
@@ -63,15 +63,13 @@ class Cluster:
         return _Adjusted(slots, self.kind)
 
 
-class ClusterSums(NamedTuple):
-    blocks: Blocks
-    scores: Array  # (clusters, K) each cluster's Σqe
-
-    @staticmethod
-    def of(fit: Fit, slot: str) -> "ClusterSums":
-        engine, kernel = fit.effects.hat_rows(fit, slot)
-        groups, _, grams = cluster_grams(engine, kernel, slot, fit.sound)
-        return ClusterSums(Blocks(groups, grams[:, :-1, :-1], fit.n_groups), grams[:, :-1, -1])
+def _blocks(fit: Fit, slot: str) -> tuple[Blocks, Array]:
+    """With each cluster's score, Σqe."""
+    engine, kernel = fit.effects.hat_rows(fit, slot)
+    if (rows := cluster_rows(engine, kernel, slot, fit.sound)) is not None:
+        return Blocks.of_rows(rows, fit.n_groups)
+    groups, grams = cluster_grams(engine, kernel, slot, fit.sound)
+    return Blocks.of_grams(groups, grams[:, :-1, :-1], fit.n_groups), grams[:, :-1, -1]
 
 
 @dataclass(frozen=True)
@@ -125,15 +123,14 @@ class _Adjusted(Clustered):
     ordered = True
 
     def meat(self, fit: Fit) -> Meat:
-        (blocks, scores), k = ClusterSums.of(fit, self.slots[0]), len(fit.x)
-        power = -0.5 if self.kind == "CR2" else -1.0
-        adjusted = linalg.times(blocks.function(lambda h: (1 - h) ** power), scores)[:, -k:]
-        matrix = blocks.total(adjusted[:, :, None] * adjusted[:, None, :])
+        (blocks, scores), k = _blocks(fit, self.slots[0]), len(fit.x)
+        adjusted = blocks.adjusted(scores, -0.5 if self.kind == "CR2" else -1.0, k)
+        matrix = group_products(adjusted, adjusted, blocks.groups, fit.n_groups)
         count = blocks.total(np.ones(len(scores)))
         meat = Meat(matrix, count - 1, Status.TOO_FEW_CLUSTERS.where(count < 2), max_rank=count)
         if self.kind == "CR2":  # A prediction has no df of its own, and takes the least of these.
             each = only(fit.solution.kept, blocks.satterthwaite(fit.bread))
             return meat._replace(df=np.fmin(np.fmin.reduce(each, axis=1), count - 1), blocks=blocks)
-        alone = blocks.total(blocks.function(np.zeros_like, at_one=1.0))[:, -k:, -k:]
+        alone = blocks.total(blocks.corners(k, lambda axes: axes.of(np.zeros_like, at_one=1.0)))
         alone[np.trace(alone, axis1=1, axis2=2) < 1e-12] = 0.0
         return meat._replace(blind=alone if alone.any() else None)

@@ -159,7 +159,8 @@ class Sandwich:
 
     @cached_property
     def _of_coefficients(self) -> tuple[Array, Array]:
-        return self.variances(self.fit.bread)
+        (variances, status), lost = self.variances(self.fit.bread), self.fit.undetermined
+        return variances if lost is None else only(~lost, variances), status
 
     @cached_property
     def status(self) -> Array:

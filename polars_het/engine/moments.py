@@ -53,7 +53,7 @@ class MomentEngine(RowlessEngine):
         sums, chunks = shape.zeros(len(self.groups)), []
         for parts in self._parts:
             parts = parts if active is None else parts.take(active[parts.groups])
-            step = max(1, _CHUNK_CELLS // parts.centre.shape[1] ** 4 * 2)
+            step = max(1, _CHUNK_CELLS // (4 * parts.moments.shape[2] + parts.centre.shape[1] ** 2))
             chunks += [parts.take(slice(i, i + step)) for i in range(0, len(parts.groups), step)]
         try:
             results = parallel_map(lambda chunk: PolynomialRows(chunk).sums(kernel), chunks)

@@ -15,8 +15,9 @@ from polars_het.common import checks, linalg
 from polars_het.common.parallel import parallel_map
 from polars_het.common.tables import Labels, Table
 from polars_het.common.types import Array
-from polars_het.covariance.cluster import Clustered, ClusterSums
+from polars_het.covariance.cluster import Clustered
 from polars_het.covariance.hc import Heteroskedastic
+from polars_het.engine.clusters import cluster_grams
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.fitting.fit import Fit
@@ -123,11 +124,9 @@ def wild_bootstrap(fit: Fit, cluster: str | None, terms: Sequence[str], wild: Wi
     if cluster is None:
         sandwich, (groups, scores, pull) = Heteroskedastic("HC1").sandwich(fit), _rows(fit)
     else:
-        sandwich, (blocks, scores) = (
-            Clustered((cluster,), "CR1").sandwich(fit),
-            ClusterSums.of(fit, cluster),
-        )
-        groups, pull = blocks.groups, lambda at, axis: blocks.grams[at] @ axis
+        sandwich = Clustered((cluster,), "CR1").sandwich(fit)
+        groups, grams = cluster_grams(*fit.effects.hat_rows(fit, cluster), cluster, fit.sound)
+        scores, pull = grams[:, :-1, -1], lambda at, axis: grams[at, :-1, :-1] @ axis
     estimates, places = sandwich.estimates(), fit.x.places(terms)
     values, errors = estimates.values[:, places], np.sqrt(estimates.variances[:, places])
     ends = np.searchsorted(groups, np.arange(fit.n_groups + 1))

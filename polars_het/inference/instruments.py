@@ -4,7 +4,7 @@ import numpy as np
 
 from polars_het.common import distributions, linalg
 from polars_het.common.status import Status, worst
-from polars_het.common.tables import Labels, Table, only
+from polars_het.common.tables import ANDERSON_RUBIN, FIRST_STAGE, Labels, Schema, Table, only
 from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
 from polars_het.covariance.sandwich import Covariance
@@ -26,7 +26,24 @@ def _testable(fit: Fit) -> Array:
     return result
 
 
+def _untestable(fit: Fit) -> Array | None:
+    """The statuses, if categoricals of one level leave no instrument or no endogenous term."""
+    space = _stages(fit).space
+    if space.endogenous and space.n_known > space.n_exogenous:
+        return None
+    return worst(fit.status, Status.NO_VARIATION.where(fit.estimated))
+
+
+def _blank(fit: Fit, columns: Schema, status: Array, **given: Labels) -> Table:
+    nothing = dict.fromkeys(columns, np.full(fit.n_groups, np.nan))
+    return Table({**nothing, **given, "n_obs": fit.n_obs, "status": status})
+
+
 def first_stage(fit: Fit, cov: Covariance, inference: Inference) -> Table:
+    if (status := _untestable(fit)) is not None:
+        assert isinstance(fit, Instrumented)
+        term = Labels([fit.first_endogenous], np.zeros(fit.n_groups, dtype=np.intp))
+        return _blank(fit, FIRST_STAGE, status, term=term)
     two = _stages(fit)
     space, n, df = two.space, two.space.n_exogenous, two.space.n_instruments
     tests = [stages.relevance(space, each, cov) for each in two.first]
@@ -64,6 +81,9 @@ def overidentification(fit: Fit, cov: Covariance) -> Outcome:
     two = _stages(fit)
     space, z, status = two.space, two.space.instruments, cov.sandwich(fit).status
     df, residual = space.n_instruments - two.endogenous.sum(axis=1), two.residual
+    if (none := _untestable(fit)) is not None:
+        name, blank = "sargan" if isinstance(cov, Classical) else "hansen_j", df * np.nan
+        return Outcome(name, blank, "chi2", blank, none, df)
     if isinstance(cov, Classical):
         name, explained = "sargan", linalg.inner(residual[:, z], residual[:, z])
         statistic = fit.solution.n * explained / linalg.inner(residual, residual)
@@ -114,6 +134,8 @@ def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference
     if len(space.endogenous) > 1:
         names = fit.x.names[space.n_exogenous :]
         raise ValueError(f"`anderson_rubin` takes one endogenous term, and the fit has {names}")
+    if (status := _untestable(fit)) is not None:
+        return _blank(fit, ANDERSON_RUBIN, status)
     d, able = space.variables[:, space.endogenous[0]], _testable(fit) & two.endogenous[:, 0]
     own = space.on_instruments(space.y - value * d)
     joint = stages.relevance(space, own, cov)
@@ -133,16 +155,15 @@ def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference
         / joint._replace(chi2=df**0).as_f(df, inference)[0]
     )
 
-    def room(residual: Array) -> Array:
+    def room(t: float) -> Array:
         """Positive definite where the test accepts."""
+        residual = np.nan_to_num((e - t * d) * e_length[:, None])
         meat, moments = cov.sandwich(space.on_instruments(residual)).meat.matrix, residual[:, z]
-        result: Array = (
-            limit[:, None, None] * meat[:, z, z] - moments[:, :, None] * moments[:, None, :]
-        )
-        return result
+        both = limit[:, None, None] * meat[:, z, z] - moments[:, :, None] * moments[:, None, :]
+        return np.asarray(both / e_length[:, None, None] ** 2)
 
-    constant, square = room(e), room(d)
-    ends = _ends(constant, room(e - d) - constant - square, square, own.solution.kept[:, z])
+    below, at, above = map(room, (-1.0, 0.0, 1.0))
+    ends = _ends(at, (above - below) / 2, (above + below) / 2 - at, own.solution.kept[:, z])
     low, high = only(np.isfinite(f), centre[:, None] + (e_length / d_length)[:, None] * ends).T
     failure = worst(
         cov.sandwich(own).failure,

@@ -30,6 +30,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         cov: Cov = "classical",
         level: float = 0.95,
         dist: Dist = "t",
+        progress: bool = False,
     ) -> FrameT:
         """Least squares in each group: b = (X′X)⁻¹X′y.
 
@@ -42,7 +43,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit.select("south", "term", pl.col("estimate").round(3)).rows()[:3]
         [(0, 'Intercept', 5.823), (0, 'educ', 0.062), (0, 'exper', 0.014)]
         """
-        call = self._call("ols", y, x, by, weights, intercept, absorb)
+        call = self._call("ols", y, x, by, weights, intercept, absorb).showing(progress)
         return self._coefficients(call.using(cov, Estimator()), Inference(level, dist))
 
     def wls(
@@ -57,6 +58,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         cov: Cov = "classical",
         level: float = 0.95,
         dist: Dist = "t",
+        progress: bool = False,
     ) -> FrameT:
         """Weighted least squares: b = (X′WX)⁻¹X′Wy, with `weights` proportional to 1/variance.
 
@@ -68,7 +70,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit["estimate"].round(4).to_list()
         [5.9575, 0.061]
         """
-        call = self._call("wls", y, x, by, weights, intercept, absorb)
+        call = self._call("wls", y, x, by, weights, intercept, absorb).showing(progress)
         if call.model.design.weights is None and call.model.design.counts is None:
             raise ValueError(
                 "`wls` needs `weights`, proportional to 1/variance; to estimate them, use `fgls`"
@@ -88,6 +90,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         cov: Cov = "classical",
         level: float = 0.95,
         dist: Dist = "t",
+        progress: bool = False,
     ) -> FrameT:
         """Generalised least squares (Aitken 1935): b = (X′Ω⁻¹X)⁻¹X′Ω⁻¹y.
 
@@ -100,7 +103,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> workers.het.gls("lwage", "educ", omega=het.RandomEffects("age"))["status"][0]
         'ok'
         """
-        call = self._call("gls", y, x, by, weights, intercept, absorb)
+        call = self._call("gls", y, x, by, weights, intercept, absorb).showing(progress)
         estimator: Estimator
         if isinstance(omega, AR1 | RandomEffects):
             estimator = omega._bind(call.inputs)
@@ -167,6 +170,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         cov: Cov = "HC3",
         level: float = 0.95,
         dist: Dist = "t",
+        progress: bool = False,
     ) -> FrameT:
         """Coefficients with sandwich errors: (X′X)⁻¹ M (X′X)⁻¹ (White 1980).
 
@@ -179,5 +183,5 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> workers.het.robust_se("lwage", "educ")["std_error"].round(4).to_list()
         [0.0825, 0.0061]
         """
-        call = self._call("robust_se", y, x, by, weights, intercept, absorb)
+        call = self._call("robust_se", y, x, by, weights, intercept, absorb).showing(progress)
         return self._coefficients(call.using(cov), Inference(level, dist))

@@ -6,7 +6,8 @@ import polars as pl
 
 from polars_het.common.queries import collect
 from polars_het.common.refusals import Trait, refuse
-from polars_het.common.types import ManyColumns
+from polars_het.common.tables import floats
+from polars_het.common.types import Array, ManyColumns
 from polars_het.engine.seam.groups import locate
 from polars_het.inference import rowwise
 from polars_het.model.arguments import copied, leaves
@@ -15,6 +16,7 @@ from polars_het.model.design import INTERCEPT
 from polars_het.model.window import split_window
 from polars_het.namespace.base import Keys, Namespace, Weights
 from polars_het.sources.call import Call
+from polars_het.sources.windows.source import WindowedSource
 
 
 class Expressions:
@@ -115,6 +117,9 @@ class Expressions:
             inputs = call.inputs
             if len(call.model.design.terms) != len(terms):
                 raise ValueError(f"`coefficients` needs one regressor for each of {terms}")
+            if isinstance(call.source, WindowedSource):
+                values, groups = call.source.estimates(call.model)
+                return _spread(pl.DataFrame(list(map(floats, terms, values))), groups)
             table, k = Namespace(frame)._coefficients(call, call.inference), len(terms)
             estimates = table.to_series(len(inputs.keys) + 1)
             fields = pl.DataFrame({t: estimates.gather_every(k, j) for j, t in enumerate(terms)})
@@ -122,12 +127,19 @@ class Expressions:
                 return fields.to_struct()
             keys = {slot: table.to_series(i).gather_every(k) for i, slot in enumerate(inputs.by)}
             groups = locate(collect(inputs.prepare(frame.lazy())), pl.DataFrame(keys))
-            return fields.to_struct().gather(pl.Series(groups).replace(-1, None))
+            return _spread(fields, groups)
 
         dtype = pl.Struct(dict.fromkeys(terms, pl.Float64))
         return self._apply(
             "coefficients", read, dtype, (x, by, weights, absorb), intercept, scalar=not keyed
         )
+
+
+def _spread(fields: pl.DataFrame, groups: Array) -> pl.Series:
+    places = pl.Series(groups)
+    return fields.to_struct().gather(
+        places.replace(-1, None) if groups.min(initial=0) < 0 else places
+    )
 
 
 def _column(place: int) -> Callable[[Call, pl.DataFrame], pl.Series]:

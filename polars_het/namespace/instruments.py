@@ -31,6 +31,7 @@ class InstrumentVerbs(Namespace[FrameT]):
         cov: Cov = "HC1",
         level: float = 0.95,
         dist: Dist = "t",
+        progress: bool = False,
     ) -> FrameT:
         """Two-stage least squares, or two-step GMM, for regressors that depend on the error.
 
@@ -49,7 +50,7 @@ class InstrumentVerbs(Namespace[FrameT]):
                 "`iv` needs a model with `endogenous` terms and their `instruments`, or a formula "
                 "such as 'y ~ x + [d ~ z]'. R's 'y ~ d | z' means absorbed effects here."
             )
-        call = call.using(cov)
+        call = call.using(cov).showing(progress)
         estimator = Instrumental(call.model.design, method, call.model.cov)
         return self._coefficients(call.using(None, estimator), Inference(level, dist))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
+from polars_het.common.progress import check_progress
 from polars_het.common.refusals import Trait, refuse
 from polars_het.common.tables import COEFFICIENTS, key_names
 from polars_het.covariance import Cov, bind_covariance
@@ -50,6 +51,10 @@ class Call:
         bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
         model = replace(self.model, cov=bound, estimator=estimator or self.model.estimator)
         return replace(self, model=model)
+
+    def showing(self, progress: bool) -> "Call":
+        check_progress(progress)
+        return replace(self, model=replace(self.model, progress=progress))
 
     def among(self, wanted: KeyFilter) -> "Call":
         model = replace(self.model, inputs=wanted.narrowed(self.inputs)).of_some_rows()

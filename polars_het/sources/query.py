@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.progress import progress_bar
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
@@ -33,6 +35,17 @@ class Model:
     design: Design
     estimator: Estimator
     cov: Covariance
+    progress: bool = False  # An estimator that iterates has its own.
+
+    @property
+    def shows_progress(self) -> bool:
+        return self.progress or getattr(self.estimator, "progress", False)
+
+    def quietly(self) -> "Model":
+        estimator: Any = self.estimator
+        if getattr(estimator, "progress", False):
+            estimator = replace(estimator, progress=False)
+        return replace(self, estimator=estimator, progress=False)
 
     def start(self, engine: Engine, like: Fit | None = None) -> Fit:
         with np.errstate(all="ignore"):  # Bad groups make NaN on purpose, and get a status for it.
@@ -152,7 +165,9 @@ class Query:
         if {"term", "estimates"} & set(self.columns) or (self.names_terms and not segmented):
             fit.x.warn_of_other_bases(fit.estimated)
         with np.errstate(all="ignore"):
-            table = self.compute(fit)
+            with progress_bar(model.progress, "fit", fit.n_groups) as report:
+                table = self.compute(fit)
+                report(np.zeros(0, dtype=bool))
             keys = fit.engine.groups.keys if table.keys is None else table.keys
             if self.stored:
                 keys = pl.DataFrame([_portable(key) for key in keys.get_columns()])

@@ -143,5 +143,5 @@ def _weighing(weighing: Weighing, sound: Array) -> pl.Series:
 
 
 def _clusters(blocks: Blocks, n_groups: int) -> pl.Series:
-    cells = blocks.grams.reshape(len(blocks.groups), blocks.grams.shape[1] ** 2)
+    cells = blocks.corners(blocks.width).reshape(len(blocks.groups), blocks.width**2)
     return ragged(lists(cells), blocks.groups, n_groups)

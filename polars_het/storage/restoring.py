@@ -294,7 +294,7 @@ def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
         max_rank=max_rank.to_numpy() if max_rank.count() else None,
         known=None if omega is None else KnownNoise(scale, omega),
         rounding=array(table["rounding"], k),
-        blocks=Blocks(groups, grams, table.height) if table["clusters"].count() else None,
+        blocks=Blocks.of_grams(groups, grams, table.height) if table["clusters"].count() else None,
         normal=bool((np.isinf(df) | (np.isnan(df) & np.isfinite(scale))).any()),
         caveat=Status.WEAK_INSTRUMENTS.where(statuses(table["status"]) == Status.WEAK_INSTRUMENTS),
     )

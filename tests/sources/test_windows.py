@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 from statsmodels.regression.rolling import RollingOLS
 
 import polars_het as het
-from polars_het.sources.windows.source import _Job
+from polars_het.sources.windows.job import Job
 
 X = ["a", "b"]
 
@@ -92,13 +92,13 @@ def test_a_timestamp_regressor_keeps_its_digits_and_long_windows_read_few_rows(m
     rng, n = np.random.default_rng(1), 60_000
     t = 1_700_000_000 + np.arange(n)
     rows = pl.DataFrame({"t": t, "y": 1e-3 * (t - t[0]) + rng.normal(size=n)})
-    read, plain = [], _Job.from_rows
+    read, plain = [], Job.from_rows
 
     def counting(self, spans, **options):
         read.append((spans.high - spans.low).sum())
         return plain(self, spans, **options)
 
-    monkeypatch.setattr(_Job, "from_rows", counting)
+    monkeypatch.setattr(Job, "from_rows", counting)
     fit = rows.het.ols("y", "t", by=het.Window("t", rows=20_000), cov="HC1")
     assert sum(read) < n
     assert_frame_equal(
@@ -194,3 +194,72 @@ def test_predictions_use_only_windows_that_ended_before(cov):
 def test_a_bad_window_raises(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call(ROWS.het)
+
+
+@pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
+@pytest.mark.parametrize("cov", ["classical", "HC1"])
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize(
+    "model", ["y ~ x + late + k", "y ~ 0 + k + x", "y ~ k * x", "y ~ x + C(k, Treatment('c'))"]
+)
+def test_levels_that_come_and_go_need_few_windows_rows(model, weights, cov, monkeypatch):
+    random, t = np.random.default_rng(0), np.arange(900)
+    kinds = np.where(t < 300, random.choice(["b", "c"], 900), random.choice(["a", "b", "c"], 900))
+    rows = pl.DataFrame(
+        {
+            "t": t,
+            "y": np.where(t % 97 == 0, np.nan, random.normal(size=900)),
+            "x": 1e4 + random.normal(size=900),
+            "late": (t > 500) * random.normal(size=900),
+            "w": random.uniform(0.5, 2, 900),
+            "k": kinds,
+        }
+    )
+    fitted, from_rows = [], Job.from_rows
+
+    def counted(job, spans, **options):
+        fitted.append(len(spans))
+        return from_rows(job, spans, **options)
+
+    monkeypatch.setattr(Job, "from_rows", counted)
+    options = {"by": het.Window("t"), "weights": weights, "cov": cov}
+    sliding = rows.het.ols(model, **options)
+    assert sum(fitted) < 150
+    monkeypatch.setattr(Job, "sliding", None)
+    assert_frame_equal(sliding, rows.het.ols(model, **options), rel_tol=1e-7, abs_tol=1e-9)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+@pytest.mark.parametrize("weights", [None, "w", "wild"])
+@pytest.mark.parametrize("window", [{"period": 60}, {"rows": 45, "min_rows": 30}, {}], ids=str)
+def test_rolling_coefficients_are_those_of_each_windows_rows(
+    window, weights, intercept, monkeypatch
+):
+    random, i = np.random.default_rng(1), np.arange(900)
+    rows = pl.DataFrame(
+        {
+            "g": i % 2,
+            "t": np.where(i == 7, np.nan, i // 2 + (i == 600)),
+            "y": np.where(i % 97 == 0, np.nan, random.normal(size=900) + 1e8 * (i == 450)),
+            "a": 1.7e9 * intercept + i + random.normal(size=900),
+            "b": (i > 300) * random.normal(size=900) * np.where(i == 700, 1e7, 1),
+            "w": random.uniform(0.5, 2, 900),
+            "wild": 10 ** (12.0 * (i % 150 == 3)),
+        }
+    ).sample(fraction=1, shuffle=True, seed=0)
+    model = {"by": ["g", het.Window("t", **window)], "weights": weights, "intercept": intercept}
+    found = rows.select("g", "t", pl.col("y").het.coefficients(["a", "b"], **model)).unnest("y")
+    monkeypatch.setattr(Job, "sliding", None)
+    table = rows.het.ols("y", ["a", "b"], **model).pivot(
+        "term", index=["g", "t"], values="estimate"
+    )
+    expected = rows["g", "t"].join(table, on=["g", "t"], how="left", maintain_order="left")
+    assert_frame_equal(found, expected, rel_tol=1e-6, abs_tol=1e-10)
+
+
+def test_a_long_job_over_windows_shows_its_progress(capsys):
+    rows = pl.DataFrame({"t": range(50), "y": np.sin(np.arange(50))})
+    rows.het.robust_se("y", "t", by=het.Window("t", 20), progress=True)
+    assert "50/50" in capsys.readouterr().err
+    rows.het.poisson(pl.col("y") + 1, "t", by=het.Window("t", 20), progress=True)
+    assert "50/50" in (shown := capsys.readouterr().err) and "converged" not in shown

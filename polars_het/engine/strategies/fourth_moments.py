@@ -54,6 +54,7 @@ class Parts:
     moments: Array  # (parts, powers, moments): Σ wᵖ·uₐu_bu_cu_d, for p = 0 or p = 0, 1, 2
     log_weight: Array
     weight: str | None  # its slot
+    complete: bool = False  # whether the levels that they lack are among the features too
 
     def take(self, chosen: Array | slice) -> "Parts":
         names = "groups", "centre", "factor", "moments", "log_weight"
@@ -166,7 +167,7 @@ class _Product(_Column):
         parts = self.rows.parts
         if (j := parts.features.get(self.feature)) is not None:
             return _Polynomial(self.rows, 1, parts.centre[:, j], parts.factor[:, :, j])
-        if all(code is None for _, code in self.feature):
+        if parts.complete or all(code is None for _, code in self.feature):
             raise NoPolynomialError
         return self.rows.polynomial(0.0)  # a level that these parts lack
 
@@ -253,9 +254,10 @@ class PolynomialRows(Rows):
 
     def _expectations(self, n_lines: int | None = None) -> Array:
         """(parts, terms, terms) the sums of the products of quadratic terms, or its first lines."""
-        places, moments = moment_places(self.widths[1])[:n_lines], self.parts.moments
-        if places.max() >= moments.shape[2]:  # Only the second moments were taken.
+        moments = self.parts.moments
+        if n_lines != 1 and moments.shape[2] == self.n_pairs > 1:  # Only the second were taken.
             raise NoPolynomialError
+        places = np.arange(self.n_pairs)[None] if n_lines else moment_places(self.widths[1])
         blocks = [moments[:, power, places] for power in range(moments.shape[1])]
         if len(blocks) == 1:
             return blocks[0]
@@ -275,7 +277,9 @@ class PolynomialRows(Rows):
             raise NoPolynomialError
         if degree == 2:
             return terms @ self._expectations() @ linalg.transpose(terms), summed
-        if weight is not None:
+        if isinstance(weight, _Weight) and not rooted:
+            rooted = True
+        elif weight is not None:
             plain = linalg.times(self._expectations(), self.polynomial(weight).raised(2))
         inner, (left, right) = np.empty((len(terms), *[self.widths[1]] * 2)), pairs(self.widths[1])
         inner[:, left, right] = inner[:, right, left] = plain[:, self.half(rooted)]

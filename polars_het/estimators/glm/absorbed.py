@@ -17,6 +17,8 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.rounding import SIZE_NOISE, SPREAD_NOISE
 
 _ROUGH_SWEEPS = 7  # Most fits need no more, and only a proof of separation needs exact ones.
+_TRUSTED = 1e-2  # Under extreme weights a longer step may be rounding, so a pass must judge it.
+_ASTRAY = 1e-6  # the squared distance from the maximum, in standard errors
 _LONGEST = 1e6  # times its weights. A row that is far off must not loosen the solver's tolerance.
 
 
@@ -82,8 +84,10 @@ class Indices(Space):
             each[:, -1].take(f.codes) for each, f in zip(swept.effects, panel.factors, strict=True)
         )
         step = self.zero()
-        step[panel.rows] = own + panel.combination(lines[:-1], solved.step)
-        return solved._replace(step=step, regular=solved.regular & swept.converged.all(axis=1))
+        step[panel.rows] = own = own + panel.combination(lines[:-1], solved.step)
+        short = panel.total(~(np.abs(own) <= _TRUSTED)) == 0
+        regular = solved.regular & swept.converged.all(axis=1) & short
+        return solved._replace(step=step, regular=regular)
 
     def without(self, direction: Array, side: Side, groups: Array) -> "Indices":
         sides = self._panel.read(self.start.engine, lambda rows: rows.stack(side(rows)))[0]
@@ -107,6 +111,11 @@ class Indices(Space):
         engine, solution = sweep.regress(
             engine, weight := slot_reader(slot), self.start.solution.kept, floor
         )
+        # Under extreme weights, rounding can carry the indices off the model for good.
+        gaps = sweep.values_of(solution.basis[:, :, -1]) - residuals
+        allowed = _ASTRAY * (solution.sse / solution.n + 1e-8 * panel.total(weights))
+        astray = panel.total(weights * gaps * gaps) > allowed
+        sweep = replace(sweep, converged=sweep.converged & ~astray[:, None])
         centre = np.pad(effects.centre[:, :-1], [(0, 0), (0, 1)])
         effects = replace(effects, sweep=sweep, centre=centre, solution=solution)
         return replace(self.start, engine=engine, weight=weight, solution=solution, effects=effects)

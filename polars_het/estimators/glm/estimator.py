@@ -76,7 +76,7 @@ class Generalised(Estimator):
             fit = replace(fit, x=replace(fit.x, slack=start.solution.slack()))
         status, _ = assess(fit.solution, start.x.included)
         status = worst(fit.effects.qualified(status), Status.SEPARATED.where(separated))
-        status = np.where(pending & (status < Status.NON_FINITE), Status.NOT_CONVERGED, status)
+        status = np.where(pending | (active & ~fit.solution.finite), Status.NOT_CONVERGED, status)
         fit = replace(
             fit,
             status=np.where(start.estimated, status, start.status),

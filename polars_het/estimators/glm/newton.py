@@ -104,6 +104,7 @@ def _iterate(
     step, direction, spread = point, space.zero(), space.spread
     best, steps = np.full(len(active), np.inf), np.zeros(len(active), dtype=np.int64)
     separated, whole = np.zeros_like(active), np.zeros_like(active)
+    last = min(limits.tol**0.25, _MOVED / 2)
     for _ in range(limits.max_iter):
         engine, (linear, moved) = space.bind(point, step)
         working, checks = _kernels(likelihood, linear, moved)
@@ -117,7 +118,7 @@ def _iterate(
             direction = np.where(
                 spread(by_point), point, np.where(spread(by_step), step, direction)
             )
-        done = better & whole & regular & (np.maximum(wrong, right) <= limits.tol**0.25)
+        done = better & whole & regular & (np.maximum(wrong, right) <= last)
         if better.all():
             step, point = new, point + new
         else:  # The step that made it worse is halved.

@@ -44,7 +44,10 @@ class Coordinates:
         """All of them, with y last."""
         solution = self.joint.solution
         lengths = np.where(solution.dependent, 0.0, np.sqrt(solution.pivots))
-        return np.nan_to_num(linalg.transpose(solution.factor * lengths[:, :, None]))
+        variables = np.nan_to_num(linalg.transpose(solution.factor * lengths[:, :, None]))
+        if (included := self.joint.x.included) is not None:  # Such as a group's own base level.
+            variables[:, :-1] *= included[:, :, None]
+        return variables
 
     @property
     def y(self) -> Array:

@@ -58,12 +58,12 @@ class Instrumental(Estimator):
         space = Coordinates(start, n_exogenous, n_exogenous + n_instruments)
         two = stages.two_stages(space)
         fit, failure = two.fit, Status.NOT_IDENTIFIED.where(~two.identified)
-        if self.method == "gmm" and not isinstance(self.cov, Classical):
+        if self.method == "gmm" and n_instruments and not isinstance(self.cov, Classical):
             weights = stages.weights(two, self.cov)
             fit, failure = stages.efficient(two, weights), worst(failure, weights.failure)
-        return Instrumented.of(_in_own_terms(fit, space, design), stages=two).failing(
-            failure * start.estimated
-        )
+        fit, name = _in_own_terms(fit, space, design), term_name(design.endogenous[0])
+        own = Instrumented.of(fit, stages=two, first_endogenous=name)
+        return own.failing(failure * start.estimated)
 
 
 def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
@@ -102,6 +102,7 @@ def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Instrumented(Fit):
     stages: TwoStages
+    first_endogenous: str  # the term's name
 
     @property
     def explained(self) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
-from polars_het.common.status import worst
+from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Covariance, Joint, Sandwich
@@ -120,7 +120,11 @@ def _of_instruments(space: Coordinates, fit: Fit, cov: Covariance) -> tuple[Sand
 
 
 def relevance(space: Coordinates, fit: Fit, cov: Covariance) -> Joint:
-    return _of_instruments(space, fit, cov)[1]
+    sandwich, test = _of_instruments(space, fit, cov)
+    blind = sandwich.valid & np.isnan(test.chi2) & (space.n_instruments > 0)
+    return test._replace(
+        status=np.where(test.status, test.status, Status.LEVERAGE_ONE.where(blind))
+    )
 
 
 def effective_f(two: TwoStages, cov: Covariance) -> Array:
@@ -128,7 +132,7 @@ def effective_f(two: TwoStages, cov: Covariance) -> Array:
     z, found = two.space.instruments, []
     for fit in two.first:
         sandwich, explained = cov.sandwich(fit), fit.coordinates[:, z]
-        noise = linalg.diagonal(sandwich.meat.matrix)[:, z].sum(axis=1)
+        noise = (linalg.diagonal(sandwich.meat.matrix) * fit.solution.kept)[:, z].sum(axis=1)
         found.append(only(sandwich.valid & (noise > 0), linalg.inner(explained, explained) / noise))
     return only(two.endogenous & (two.endogenous.sum(axis=1) == 1)[:, None], np.column_stack(found))
 
@@ -142,9 +146,15 @@ def conditional_f(two: TwoStages, cov: Covariance) -> Array:
 
 
 def strength(two: TwoStages, cov: Covariance) -> Array:
-    """The effective F, or with several endogenous terms the least conditional one."""
+    """The effective F, or with several endogenous terms the least conditional one.
+
+    One that the covariance cannot give counts as 0, unless the instruments fit the term exactly.
+    """
     counts, least = two.endogenous.sum(axis=1), np.full(len(two.usable), np.nan)
     for groups, statistic in [(counts == 1, effective_f), (counts > 1, conditional_f)]:
-        if groups.any():
-            least = np.where(groups, np.fmin.reduce(statistic(two, cov), axis=1), least)
+        if (groups := groups & (two.space.n_instruments > 0)).any():
+            fits = two.first if statistic is effective_f else two.conditional
+            judged = two.endogenous & np.column_stack([fit.sound for fit in fits])
+            values = only(judged, np.nan_to_num(statistic(two, cov)))
+            least = np.where(groups, np.fmin.reduce(values, axis=1), least)
     return least

@@ -16,6 +16,7 @@ from polars_het.common.caching import cached_property
 from polars_het.common.parallel import available_threads, parallel_map
 from polars_het.common.types import Array
 from polars_het.fitting.absorbing.factors import Levelled, Pattern, connected_sets, crossing
+from polars_het.fitting.absorbing.inverse import inverse_entries
 
 _TOLERANCE = 1e-13  # of the normal equations' residual, relative to the variable's length
 _ACCEPTED = 1e-10  # the same, when it is computed anew at the end
@@ -204,20 +205,12 @@ class Projection:
             return spilu(shifted, drop_tol=1e-12, fill_factor=30, diag_pivot_thresh=0.0)
         return None
 
-    @cached_property
-    def _places(self) -> Array:
-        """Of each level of the second factor within its connected set."""
-        sets = self.sets[self.order[0], self.order[1]][1]
-        order, places = np.argsort(sets, kind="stable"), np.empty(len(sets), dtype=np.intp)
-        places[order] = np.arange(len(sets)) - np.searchsorted(sets[order], sets[order])
-        return places
-
     @property
     def leverage_levels(self) -> float:
         """The size of the systems that `variances` must solve, which is infinite if it cannot."""
         if len(self.factors) != 2:
             return 0 if len(self.factors) == 1 else np.inf
-        return int(self._places.max(initial=0)) + 1
+        return int(np.bincount(self.sets[self.order[0], self.order[1]][1]).max(initial=1))
 
     @property
     def swept_variances(self) -> Array:
@@ -228,29 +221,12 @@ class Projection:
     @cached_property
     def variances(self) -> Array:
         """Each row's d′(D′WD)⁺d, for one or two factors. Times its weight, that is a leverage."""
-        from scipy.sparse.linalg import splu
-
         first, plain = self.factors[self.order[0]], self.swept_variances
         if len(self.factors) == 1 or not len(plain):
             return plain
         second, (total, cross, _) = self.factors[self.order[1]], self._system
-        place = self._places
-        free = np.flatnonzero(place > 0)  # The first level of each set has the effect 0.
-        own, mixed = np.zeros(second.size), np.zeros(len(plain))
-        if not len(free):
-            return plain
-        inverse = splu(
-            self._formed()[free][:, free].tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0
-        )
-        step, row_place = max(1, 2**23 // max(cross.shape)), place[second.codes]
-        for start in range(1, place.max() + 1, step):  # One column serves a level of every set.
-            levels = np.flatnonzero((place >= start) & (place < start + step))
-            columns = np.zeros((second.size, place[levels].max() - start + 1))
-            columns[levels, place[levels] - start] = 1.0
-            columns[free] = inverse.solve(columns[free])
-            own[levels] = columns[levels, place[levels] - start]
-            rows = np.flatnonzero((row_place >= start) & (row_place < start + step))
-            mixed[rows] = (cross @ columns)[first.codes[rows], row_place[rows] - start]
+        sets = self.sets[self.order[0], self.order[1]][1]
+        own, mixed = inverse_entries(self._formed(), cross, sets, first.codes, second.codes)
         mixed *= plain
         mean = first.totals(mixed if self.weights is None else mixed * self.weights) / total
         result: Array = plain + own[second.codes] - 2 * mixed + mean[first.codes]

@@ -3,161 +3,199 @@
 Neighbouring windows form a run that shares a core of rows. A window is that core, some rows before
 it and some after, which are summed outwards from the core. Nothing is ever subtracted, so a row
 leaves no trace in a window that it is not in. The sums are taken in the core's own orthogonal
-coordinates, and a window that those suit badly is left to be fitted from its rows.
+coordinates, and a window that those suit badly is left to a shorter run, or to its own rows.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from dataclasses import dataclass, replace
+from functools import reduce
+from math import comb
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
+from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
-from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.groups import GROUP
-from polars_het.engine.seam.rows import Rows, Summands, Vector
-from polars_het.engine.strategies.fourth_moments import Parts, moment_places, pairs
+from polars_het.engine.strategies.fourth_moments import Feature, Parts, pairs
 from polars_het.fitting.regression import regress
-from polars_het.fitting.regressors import expand
-from polars_het.model.design import Factor, Term
+from polars_het.fitting.regressors import Regressors, expand
+from polars_het.fitting.solution import Solution
+from polars_het.model.design import Factor, Term, term_name, variables_of
 from polars_het.model.variables import USABLE
 from polars_het.sources.query import Model
+from polars_het.sources.windows.products import Products
+from polars_het.sources.windows.runs import Runs
 from polars_het.sources.windows.spans import Spans, ranges
 
-_SHORT = 40  # A window of fewer rows is quicker to fit from them,
-_FEW = 4  # and so is a run of fewer windows.
-_MAX_WING = 2**14
-_MAX_COLUMNS = 12
-_MAX_GROWTH = 1e5  # of a moment over the core's. Each power of ten costs a digit.
+MAX_COLUMNS = {2: 64, 4: 16}  # by the degree of the moments
 
 
-def features(model: Model) -> list[Term] | None:
-    """The terms whose moments serve this model, after the constant; or None if none do."""
-    design, variables = model.design, model.inputs.variables
-    plain = all(v.role in ("key", "number", "weight") and not v.sources for v in variables)
-    if not plain or design.counts or not model.estimator.is_least_squares:
-        return None
-    terms = [term for term in design.terms if term]
-    used = {design.response, *(factor.variable for term in terms for factor in term)}
-    others = [v for v in variables if v.role == "number" and v not in used]
-    terms += [(Factor(v),) for v in others if not v.ref.uses_fitted]
-    return terms if len(terms) + 2 <= _MAX_COLUMNS else None
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Of the windows that their cores suit."""
 
+    windows: Array  # their places among the spans
+    run: Array
+    totals: Array  # (sums, windows)
+    features: Sequence[Feature]
+    frame: Solution  # of each core
+    scale: Array  # (runs, m) of its coordinates
+    weight: str | None
 
-def runs(spans: Spans) -> Array:
-    """Where each run starts, and the last ends. Its core is at least half of its first window."""
-    low, high = np.maximum.accumulate(spans.low), spans.high
-    size = np.minimum(high - low, _MAX_WING)
-    stop = np.minimum(
-        np.searchsorted(low, low + size // 2, "right"), np.searchsorted(high, high + size, "right")
-    )
-    following = np.where(size < _SHORT, np.arange(len(low)) + 1, stop).tolist()
-    cuts = [0]
-    while cuts[-1] < len(following):
-        cuts.append(following[cuts[-1]])
-    return np.array(cuts)
+    def _by_power(self, totals: Array) -> Array:
+        """(powers of the weight, moments, windows)"""
+        own = totals if self.weight is None else totals[:-1]
+        return own.reshape(1 if self.weight is None else 3, -1, totals.shape[1])
+
+    def parts(self) -> Parts:
+        factor = self.scale[:, :, None] * linalg.invert_triangular(self.frame.basis)
+        return Parts(
+            np.arange(len(self.run)),
+            {feature: j for j, feature in enumerate(self.features)},
+            self.frame.centres[self.run],
+            factor[self.run],
+            np.ascontiguousarray(self._by_power(self.totals).transpose(2, 0, 1)),
+            np.zeros(len(self.run)) if self.weight is None else self.totals[-1],
+            self.weight,
+            complete=True,
+        )
+
+    def coefficients(self) -> Array:
+        """(k, windows) of the last feature on the others, if no core has dropped one."""
+        m, sizes = len(self.features), np.bincount(self.run, minlength=len(self.scale))
+        packed = self._by_power(self.totals)[int(self.weight is not None)]
+        lines = linalg.solve_packed(packed, m)
+        # Column j of this takes coordinate j to the features, and the last is the core's own fit.
+        basis = self.frame.basis / self.scale[:, None, :] * self.scale[:, -1:, None]
+        result = np.repeat(-self.frame.basis[:, :-1, -1].T, sizes, axis=1)
+        for i, j in zip(*pairs(m - 1), strict=True):
+            result[i] += np.repeat(basis[:, i, j], sizes) * lines[j]
+        if self.frame.centre is not None:
+            centre = np.repeat(self.frame.centre.T, sizes, axis=1)
+            result[0] += centre[-1] - (centre[:-1] * result).sum(axis=0)
+        return result
 
 
 @dataclass(frozen=True, eq=False)
 class Sliding:
     model: Model
-    terms: Sequence[Term]
+    terms: Sequence[Term]  # whose moments serve the model, after the constant
     rows: pl.DataFrame  # sorted by group and time
+
+    @staticmethod
+    def of(model: Model, rows: pl.DataFrame) -> "Sliding | None":
+        """None if no moments serve this model."""
+        design, variables = model.design, model.inputs.variables
+        terms = [term for term in design.terms if term]
+        used = {design.response, *variables_of(terms)}
+        others = [v for v in variables if v.role not in ("key", "weight") and v not in used]
+        plain = all(v.role == "number" for v in others) and not any(v.sources for v in variables)
+        if not plain or design.counts or not model.estimator.is_least_squares:
+            return None
+        terms += [(Factor(v),) for v in others if not v.ref.uses_fitted]
+        sliding = Sliding(model, terms, rows)
+        return sliding if sliding.width <= MAX_COLUMNS[2] else None
+
+    @property
+    def width(self) -> int:
+        """At most, with the constant and the response."""
+        levels = self.model.inputs.levels
+
+        def columns(factor: Factor) -> int:
+            own = levels.get(factor.variable.slot)
+            return 1 if own is None else len(own) - (not factor.all_levels)
+
+        return 2 + sum(int(np.prod(list(map(columns, term)))) for term in self.terms)
+
+    def n_sums(self, degree: int) -> int:
+        return comb(self.width + degree - 1, degree) * (3 if self.model.design.weights else 1)
 
     def _engine(self, low: Array, high: Array, owners: Array, n_runs: int) -> MemoryEngine:
         members, which = ranges(low, high)
-        numbers = pl.DataFrame({GROUP: np.arange(n_runs)})
-        return MemoryEngine.located(self.rows[members], numbers, owners[which].astype(np.int32))
+        numbers, rows = (
+            pl.DataFrame({GROUP: np.arange(n_runs, dtype=np.int32)}),
+            self.rows.drop(self.model.inputs.by),
+        )
+        ids = owners[which].astype(np.int32)
+        return MemoryEngine.located(rows[members].hstack([pl.Series(GROUP, ids)]), numbers, ids)
 
-    def parts(self, spans: Spans, cuts: Array, *, fourth: bool) -> tuple[Array, Parts] | None:
-        """The windows that moments serve, and a part for each: with the second or the `fourth`."""
-        long = np.diff(cuts) >= _FEW
-        if not long.any():
+    def moments(self, spans: Spans, wing: int, degree: int) -> Moments | None:
+        """Of some of the windows, in runs whose wings have at most so many rows."""
+        if not len((runs := Runs.of(spans, wing)).run):
             return None
-        windows, run = ranges(cuts[:-1][long], cuts[1:][long])
-        low, high, n_runs = spans.low[windows], spans.high[windows], int(long.sum())
-        bounds = np.searchsorted(run, np.arange(n_runs + 1))
-        first, start = np.minimum.reduceat(low, bounds[:-1]), np.maximum.reduceat(low, bounds[:-1])
-        stop, last, each = high[bounds[:-1]], high[bounds[1:] - 1], np.arange(n_runs)
-
-        design, inputs = self.model.design, self.model.inputs
+        design, each = self.model.design, np.arange(len(runs.edges))
+        own = self._engine(runs.edges[:, 1], runs.edges[:, 2], each, len(each))
+        core, x = expand(own, self.model.inputs, [(), *self.terms])
+        problem = replace(x.explaining(design.response), included=_beside_constant(x, self.terms))
+        frame = regress(core, problem)
+        sizes = frame.pivots / np.maximum(core.groups.n_obs, 1)[:, None]
+        regular = frame.finite[:, None] & ~frame.dependent
+        scale = np.where(regular, 2.0 ** np.round(np.log2(sizes) / 2), 1.0)
         slot = None if design.weights is None else design.weights.slot
-        core, x = expand(self._engine(start, stop, each, n_runs), inputs, [(), *self.terms])
-        problem = x.explaining(design.response)
-        frame, m = regress(core, problem), len(x) + 1
-        n = np.maximum(core.groups.n_obs, 1)
-        suited = frame.finite & ~frame.dependent.any(axis=1)
-        scale = np.where(
-            suited[:, None], 2.0 ** np.round(np.log2(frame.pivots / n[:, None]) / 2), 1
+        products = Products(frame, frame.basis / scale[:, None, :], slot, degree)
+
+        sides = runs.edges.reshape(-1, 2)
+        wings = self._engine(sides[:, 0], sides[:, 1], np.repeat(each, 2), len(each))
+        shared = products.summed(core)
+        totals = runs.totals(
+            shared, products.of_rows(reduce(MemoryEngine.extend, x.steps, wings)), products.write
         )
-        to_coordinates, (left, right) = frame.basis / scale[:, None, :], pairs(m)
-        down, along = np.divmod(np.unique(moment_places(m), return_index=True)[1], len(left))
-        powers = 1 if slot is None else 3
+        good = products.suit(shared, totals, runs.run)
+        if not good.any():
+            return None
+        features = [frozenset((p.slot, p.code) for p in column.pieces) for column in x.columns]
+        features.append(frozenset([(design.response.slot, None)]))
+        totals = totals if good.all() else totals[:, good]
+        moments = Moments(runs.windows[good], runs.run[good], totals, features, frame, scale, slot)
+        return moments if not x.levels else self._with_same_levels(moments, x, spans)
 
-        def coordinates(rows: Rows) -> Vector:
-            u = rows.transform(frame.centred(rows), to_coordinates)
-            return rows.stack(u, 1.0 if slot is None else rows.column(slot))
+    def _with_same_levels(self, moments: Moments, x: Regressors, spans: Spans) -> Moments | None:
+        """A core's coordinates say nothing of a level that it lacks."""
+        same = np.ones(len(moments.run), dtype=bool)
+        for levels in x.levels:
+            counts = self.counts(levels.variable.slot, spans.take(moments.windows))
+            same &= ((counts > 0) == levels.present[moments.run]).all(axis=1)
+        own = moments.windows[same], moments.run[same], moments.totals[:, same]
+        return replace(moments, windows=own[0], run=own[1], totals=own[2]) if same.any() else None
 
-        def products(rows: Rows) -> Summands:
-            both = coordinates(rows)
-            u, w = both[:m], both[m]
-            if not fourth:
-                return Summands(u)
-            squares = u[left.tolist()] * u[right.tolist()]
-            if slot is None:
-                return Summands(squares)
-            logarithm = rows.stack(rows.apply("log", w))
-            return Summands(rows.stack(squares, squares * w), totals=logarithm)
+    def counts(self, slot: str, spans: Spans) -> Array:
+        """(windows, levels) the usable rows."""
+        places = self._places[slot]
+        counts = [np.searchsorted(at, spans.high) - np.searchsorted(at, spans.low) for at in places]
+        return np.column_stack([*counts, spans.low])[:, :-1]
 
-        sums, p = core.sum(products), len(left)
-        corners = [(0, 0), (0, p), (p, p)][:powers]
-        lines = [sums.gram[:, down + i, along + j] for i, j in corners if fourth]
-        shared = np.hstack([*(lines or [sums.gram[:, left, right]]), sums.totals])
+    @cached_property
+    def _places(self) -> dict[str, list[Array]]:
+        rows = self.rows
+        return {
+            slot: [
+                (rows[USABLE] & (rows[slot] == each)).arg_true().to_numpy().astype(np.intp)
+                for each in values
+            ]
+            for slot, values in self.model.inputs.levels.items()
+        }
 
-        edges = np.column_stack([first, start, stop, last]).reshape(-1, 2)
-        wings = self._engine(edges[:, 0], edges[:, 1], np.repeat(each, 2), n_runs)
-        pieces = [values for _, values in wings.rows.evaluate(Pass(coordinates))]
-        values = np.hstack([np.zeros((m + 1, 0)), *pieces])
-        values[:, ~wings.frame[USABLE].to_numpy()] = np.append(np.zeros(m), 1.0)[:, None]
-        places = np.append(0, np.cumsum(edges[:, 1] - edges[:, 0]))
-        totals = np.empty((len(windows), shared.shape[1]))
+    def tallies(self, spans: Spans) -> dict[str, pl.DataFrame]:
+        tallies = {}
+        for slot, values in self.model.inputs.levels.items():
+            windows, codes = np.nonzero(counts := self.counts(slot, spans))
+            own = counts[windows, codes]
+            tallies[slot] = pl.DataFrame(
+                {GROUP: windows, slot: values[codes], "count": own, "rows": own}
+            )
+        return tallies
 
-        def outwards(rows: Array) -> Array:
-            """(1 + rows, sums) the running totals of some rows' products."""
-            result = np.zeros((rows.shape[1] + 1, shared.shape[1]))
-            line, w = rows[left] * rows[right], rows[m]
-            line = line[down] * line[along] if fourth else line
-            line = line if slot is None else np.vstack([line, line * w, line * w * w, np.log(w)])
-            np.cumsum(line.T, axis=0, out=result[1:])
-            return result
 
-        for r, (a, b) in enumerate(pairwise(bounds.tolist())):
-            begin, middle, end = places[2 * r : 2 * r + 3]
-            before = outwards(values[:, begin:middle][:, ::-1])[start[r] - low[a:b]]
-            totals[a:b] = before + outwards(values[:, middle:end])[high[a:b] - stop[r]] + shared[r]
-
-        own = np.flatnonzero(left == right)  # the squares of the coordinates
-        fourths = moment_places(m)[own, own]
-        width = len(down) if fourth else p
-        watched = [
-            power * width + at for power in range(powers) for at in (fourths if fourth else own)
-        ]
-        if fourth:  # A row that dominates the core would leave the others' products no digits.
-            suited &= (shared[:, fourths] < 0.5 * shared[:, own] ** 2).all(axis=1)
-        growth = (totals[:, watched] / shared[:, watched][run]).max(axis=1)
-        good = suited[run] & (growth < _MAX_GROWTH) & np.isfinite(totals[:, -1])
-        run, totals = run[good], totals if good.all() else totals[good]
-        named = [frozenset((f.variable.slot, None) for f in term) for term in [(), *self.terms]]
-        named.append(frozenset([(design.response.slot, None)]))
-        return windows[good], Parts(
-            np.arange(len(run)),
-            {feature: j for j, feature in enumerate(named)},
-            frame.centres[run],
-            (scale[:, :, None] * linalg.invert_triangular(frame.basis))[run],
-            totals[:, : powers * width].reshape(len(run), powers, width),
-            np.zeros(len(run)) if slot is None else totals[:, -1],
-            slot,
-        )
+def _beside_constant(x: Regressors, terms: Sequence[Term]) -> Array | None:
+    """A core's columns, less the last of a full set of dummies, whose coordinate is then 0."""
+    if x.included is None:
+        return None
+    included = x.included.copy()
+    for term in terms:
+        if all(factor.all_levels and factor.variable.role == "level" for factor in term):
+            places = [j for j, column in enumerate(x.columns) if column.term == term_name(term)]
+            included[:, places[::-1]] &= included[:, places[::-1]].cumsum(axis=1) > 1
+    return included

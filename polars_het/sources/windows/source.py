@@ -1,124 +1,30 @@
-"""A frame whose last key is a window. The windows are fitted some at a time."""
+"""A frame whose last key is a window."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from polars_het.common.parallel import pipeline
 from polars_het.common.queries import collect
-from polars_het.common.status import Status, worst
 from polars_het.common.tables import Schema, floats
 from polars_het.common.types import Array
-from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.moments import MomentEngine
-from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.groups import Groups, locate
+from polars_het.engine.seam.groups import locate
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
-from polars_het.model.variables import USABLE
 from polars_het.sources.base import Source, T, plan_of
 from polars_het.sources.lazy import deferred, with_floats
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 from polars_het.sources.watch import Watch
-from polars_het.sources.windows import sliding
-from polars_het.sources.windows.spans import Spans, find, latest_before, ranges
+from polars_het.sources.windows.job import Job
+from polars_het.sources.windows.spans import find, latest_before, ranges
 
-_CHUNK_CELLS = 2**23  # of the rows or sums that are held for some windows
 _MAX_HELD_CELLS = 2**28
-_NEEDS_ROWS = "these moments cannot give it"
-
-
-@dataclass(eq=False)
-class _Job:
-    """One model on one reading of the frame."""
-
-    model: Model
-    rows: pl.DataFrame  # sorted by group and time
-    order: Array  # each row's place in the frame
-    spans: Spans
-    degree: int = 2  # of the moments that have served so far, or 0 if only the rows do
-
-    def from_rows(self, spans: Spans, *, ordered: bool = True) -> Fit:
-        members, owners = ranges(spans.low, spans.high)
-        if ordered:
-            members = members[np.lexsort((self.order[members], owners))]
-        rows, inputs = self.rows[members].with_columns(spans.keys[owners, -1:]), self.model.inputs
-        if (counts := self.model.design.counts) and inputs.window and inputs.window.rows:
-            # The first row may be in a window with only some of its copies.
-            own = rows[counts.slot].to_numpy()
-            copies = np.where(rows[USABLE].to_numpy(), whole_copies(own), 0.0)
-            excess = (np.bincount(owners, copies, len(spans)) - spans.n_obs)[owners]
-            rows = rows.with_columns(
-                pl.Series(counts.slot, own - excess * (members == spans.low[owners]))
-            )
-        if len(inputs.by) == len(inputs.keys):
-            engine, faults = MemoryEngine.located(rows, spans.keys, owners), spans.faults
-        else:  # Segments divide each window further.
-            engine = MemoryEngine.over(rows, inputs.by)
-            faults = spans.faults[locate(engine.keys, spans.keys)]
-        return self.model.finish(self._start(engine, faults))
-
-    def _start(self, engine: Engine, faults: Array) -> Fit:
-        fit = self.model.start(engine)
-        return fit.failing(np.where(faults == Status.OK, faults, worst(faults, fit.status)))
-
-    def each(self, read: Callable[[Fit], T], *, ordered: bool) -> Iterator[list[T]]:
-        """What is read off some fits, for each stretch of the windows in turn."""
-        spans, terms = self.spans, None if ordered else sliding.features(self.model)
-        if terms is None:
-            self.degree = 0
-        elif self.model.design.weights is not None:
-            self.degree = 4
-        cuts, sizes = sliding.runs(spans), spans.high - spans.low
-        per_window = (len(terms or ()) + 2) ** 4 // 4 + 64
-        costs = np.diff(cuts) * per_window + sizes[cuts[:-1]] * self.rows.width
-
-        def stretch(bounds: tuple[int, int]) -> list[T]:
-            own = cuts[bounds[0] : bounds[1] + 1]
-            some, results = spans.take(np.arange(own[0], own[-1])), []
-            left = np.ones(len(some), dtype=bool)
-            while terms is not None and (degree := self.degree):
-                try:
-                    if found := self._from_moments(terms, some, own - own[0], degree):
-                        results, left[found[0]] = [read(found[1])], False
-                    break
-                except ValueError as error:
-                    if str(error) != _NEEDS_ROWS:
-                        raise
-                    self.degree = self.degree and (4 if degree == 2 else 0)
-            rest = np.flatnonzero(left)
-            for a, b in _chunks((some.high - some.low + 16)[rest] * self.rows.width):
-                results.append(read(self.from_rows(some.take(rest[a:b]), ordered=terms is None)))
-            return results
-
-        return pipeline(stretch, _chunks(costs), pl.thread_pool_size())
-
-    def _from_moments(
-        self, terms: Sequence[Any], spans: Spans, cuts: Array, degree: int
-    ) -> tuple[Array, Fit] | None:
-        with np.errstate(all="ignore"):
-            found = sliding.Sliding(self.model, terms, self.rows).parts(
-                spans, cuts, fourth=degree == 4
-            )
-        if found is None or not len(found[0]):
-            return None
-        own = spans.take(found[0])
-        groups = Groups(own.keys, own.high - own.low, own.n_obs)
-        engine = MomentEngine(groups, _NEEDS_ROWS, [found[1]], {})
-        return found[0], self._start(engine, own.faults)
-
-
-def _chunks(costs: Array) -> list[tuple[int, int]]:
-    starts = np.flatnonzero(np.diff((np.cumsum(costs) - costs) // _CHUNK_CELLS, prepend=-1))
-    return list(pairwise([*starts.tolist(), len(costs)]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +44,7 @@ class WindowedSource(Source):
     def among(self, model: Model, wanted: KeyFilter) -> "WindowedSource":
         return replace(self, filters=(*self.filters, wanted))
 
-    def _job(self, model: Model) -> _Job:
+    def _job(self, model: Model) -> Job:
         inputs, rows = model.inputs, collect(model.inputs.prepare(self.frame.lazy()))
         if self.watch is not None:
             self.watch.check(inputs, rows)
@@ -149,9 +55,16 @@ class WindowedSource(Source):
         whole = MemoryEngine.over(rows, [])  # so that all windows name the same terms
         categoricals = [variable for variable in inputs.variables if variable.role == "level"]
         levels = {each.slot: Levels.of(whole, each, inputs).values for each in categoricals}
-        return _Job(
-            replace(model, inputs=replace(inputs, levels=levels)), rows[order], order, spans
-        )
+        own = replace(model.quietly(), inputs=replace(inputs, levels=levels))
+        return Job(own, rows[order], order, spans, progress=model.shows_progress)
+
+    def estimates(self, model: Model) -> tuple[Array, Array]:
+        """(terms, windows) the coefficients, and the window that ends at each row, or −1."""
+        job = self._job(model)
+        windows = np.full(self.frame.lazy().select(pl.len()).pipe(collect).item(), -1)
+        # With no grid, a window ends after the last row of each time.
+        windows[job.order] = ranges(np.append(0, job.spans.high)[:-1], job.spans.high)[1]
+        return job.estimates(), windows
 
     def solve(self, model: Model) -> Fit:
         job = self._job(model)
@@ -164,14 +77,12 @@ class WindowedSource(Source):
 
     def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
         job = self._job(model)
-        stretches = job.each(read, ordered=ordered) if len(job.spans) else ()
-        return [part for parts in stretches for part in parts]
+        return [part for parts in job.each(read, ordered=ordered) for part in parts]
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
         job, frames = self._job(model), [pl.DataFrame(schema=query.schema(model))]
-        if len(job.spans):
-            stretches = job.each(lambda fit: query.frame(model, fit), ordered=query.ordered)
-            frames += [query.merged(model, parts) for parts in stretches]
+        stretches = job.each(lambda fit: query.frame(job.model, fit), ordered=query.ordered)
+        frames += [query.merged(model, parts) for parts in stretches]
         return query.finished(model, pl.concat(frames))
 
     def table(self, model: Model, query: Query) -> pl.DataFrame | pl.LazyFrame:
@@ -203,7 +114,7 @@ class WindowedSource(Source):
                 return order[members], plan_of(fit, verb).of_frame(some.lazy(), own_names)
 
             values = np.full((prepared.height, len(own_names)), np.nan)
-            for parts in job.each(read, ordered=model.cov.ordered) if len(job.spans) else ():
+            for parts in job.each(read, ordered=model.cov.ordered):
                 for at, columns in parts:
                     values[at] = np.column_stack([column.to_numpy() for column in columns])
             return _with_values(frame, values, names)

@@ -32,7 +32,7 @@ class Spans:
     def __len__(self) -> int:
         return len(self.low)
 
-    def take(self, chosen: Array) -> "Spans":
+    def take(self, chosen: Array | slice) -> "Spans":
         arrays = {name: getattr(self, name)[chosen] for name in ("low", "high", "n_obs", "faults")}
         return replace(self, keys=self.keys[chosen], **arrays)
 
