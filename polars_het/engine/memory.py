@@ -1,7 +1,8 @@
 """The engine for rows in memory. It groups them once, and every pass uses that layout."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,10 @@ from polars_het.engine.seam.groups import (
     join_groups,
     locate,
 )
-from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
+from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, Vector, VectorKernel
 from polars_het.engine.seam.shape import Shape
 from polars_het.engine.strategies.compiled import policy
+from polars_het.model.dtypes import as_read
 from polars_het.model.variables import USABLE
 
 
@@ -111,7 +113,11 @@ class MemoryEngine(Engine):
         return collect(counts.filter(pl.col(GROUP) >= 0), "streaming")
 
     def extend(self, step: Step) -> "MemoryEngine":
-        frame = collect(step(self.frame.lazy()), "in-memory")
+        whole = isinstance(step, WithVector) and step.keys is self.keys and not np.any(self.dropped)
+        if whole and 0 < self.frame.height == self.groups.n_obs.sum():
+            frame = step.on(self.rows)  # type: ignore[attr-defined]
+        else:
+            frame = collect(step(self.frame.lazy()), "in-memory")
         return self._with((*self.steps, step), frame=frame)
 
     def widen(self, frame: pl.DataFrame) -> "MemoryEngine | None":
@@ -143,8 +149,8 @@ class MemoryEngine(Engine):
                 + [self.frame.get_column(slot).slice(start, len(group)) for slot in keep]
                 + [pl.Series(f"v{i}", entry) for i, entry in enumerate(values)]
             )
-            chosen = wanted[group]
-            yield table if chosen.all() else table.filter(chosen)
+            whole = active.all() and group.min(initial=0) >= 0
+            yield table if whole else table.filter(wanted[group])
 
     def cluster_sums(
         self,
@@ -168,33 +174,50 @@ def evaluated(
     return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
 
 
-def with_vector(
-    frame: pl.LazyFrame,
-    keys: pl.DataFrame,
-    kernel: VectorKernel,
-    reads: Mapping[str, pl.Expr],
-    slots: Sequence[str],
-    work: float,
-) -> pl.LazyFrame:
-    """Add the values of a kernel that `reads` some Float64 columns, and looks up many numbers.
+@dataclass(frozen=True, eq=False)
+class WithVector:
+    """A step that adds the values of a kernel, which looks up many numbers by these `keys`."""
 
-    Only a row's group is joined to it. The batches start no query, as they run inside one.
-    """
-    each, kept = Pass(kernel), frame.collect_schema().names()
+    keys: pl.DataFrame
+    kernel: Callable[[Rows, Sequence[str]], Vector]  # of the rows, and of the names of its `reads`
+    reads: Sequence[str]
+    slots: Sequence[str]
+    work: float
 
-    def values(batch: pl.Series) -> pl.Series:
-        rows = batch.struct.unnest()
-        ids = rows[GROUP].to_numpy() if keys.width else None
-        columns = zip(slots, evaluated(rows, keys, ids, each, work), strict=True)
-        return pl.DataFrame(dict(columns)).to_struct()
+    def __call__(self, frame: pl.LazyFrame) -> pl.LazyFrame:
+        """Only a row's group is joined to it. The batches start no query, as they run in one."""
+        keys, schema = self.keys, frame.collect_schema()
+        reads = {str(i): as_read(slot, schema[slot]) for i, slot in enumerate(self.reads)}
+        each = Pass(partial(_reading, self.kernel, list(reads)))
 
-    if keys.width:
-        frame = join_groups(frame, keys.with_row_index(GROUP), keys.columns)
-        reads = {**reads, GROUP: pl.col(GROUP).cast(pl.Int32).fill_null(-1)}
-    dtype = pl.Struct(dict.fromkeys(slots, pl.Float64))
-    read = pl.struct(value.alias(name) for name, value in reads.items())
-    vector = read.map_batches(values, dtype, is_elementwise=True)
-    return frame.select(*kept, vector.alias(GROUP)).unnest(GROUP)
+        def values(batch: pl.Series) -> pl.Series:
+            rows = batch.struct.unnest()
+            ids = rows[GROUP].to_numpy() if keys.width else None
+            return self._named(evaluated(rows, keys, ids, each, self.work)).to_struct()
+
+        if keys.width:
+            frame = join_groups(frame, keys.with_row_index(GROUP), keys.columns)
+            reads[GROUP] = pl.col(GROUP).cast(pl.Int32).fill_null(-1)
+        dtype = pl.Struct(dict.fromkeys(self.slots, pl.Float64))
+        read = pl.struct(value.alias(name) for name, value in reads.items())
+        vector = read.map_batches(values, dtype, is_elementwise=True)
+        return frame.select(*schema, vector.alias(GROUP)).unnest(GROUP)
+
+    def on(self, rows: Grouped) -> pl.DataFrame:
+        """For rows that are all in their groups' places already."""
+        with np.errstate(all="ignore"):
+            each = Pass(partial(_reading, self.kernel, self.reads))
+            pieces = [piece for _, piece in rows.evaluate(each)]
+        return rows.frame.hstack(self._named(pieces[0] if len(pieces) == 1 else np.hstack(pieces)))
+
+    def _named(self, values: Array) -> pl.DataFrame:
+        return pl.DataFrame(dict(zip(self.slots, values, strict=True)))
+
+
+def _reading(
+    kernel: Callable[[Rows, Sequence[str]], Vector], slots: Sequence[str], rows: Rows
+) -> Vector:
+    return kernel(rows, slots)
 
 
 def count_values(frame: pl.LazyFrame, by: Sequence[str], slot: str) -> pl.LazyFrame:

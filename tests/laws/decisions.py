@@ -60,7 +60,8 @@ def _rank(call, result, table):
 
 def _adjust(call, result, table):
     assert result.drop("p_adjusted").equals(table)
-    for family in _families(call, result.drop_nulls("p_value"), "term"):
+    families = _families(call, result.drop_nulls("p_value"), "term")
+    for family in families[:: 1 + len(families) // 8]:  # statsmodels collects garbage each time.
         expected = multipletests(family["p_value"].to_numpy(), method="holm")[1]
         assert family["p_adjusted"].to_numpy() == approx(expected, rel=1e-12)
 

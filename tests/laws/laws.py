@@ -176,7 +176,10 @@ def window(call, result):
             tied = False
             if spec.rows:
                 own = own.sort(time, maintain_order=True)
-                own = own.filter(pl.col("copies").cum_sum(reverse=True) <= spec.rows).sort("id")
+                own = own.filter(pl.col("copies").cum_sum(reverse=True) <= spec.rows)
+                if own["copies"].sum() == spec.rows:  # A full one starts at a usable row.
+                    own = own.filter(pl.col("copies").cum_sum() > 0)
+                own = own.sort("id")
                 start = own.filter(pl.col("copies") > 0)[spec.time].min() or 0
                 tied = (
                     rows.filter(pl.col("copies") > 0, time.is_between(start, end))[spec.time]

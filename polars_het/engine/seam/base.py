@@ -177,6 +177,8 @@ def sum_within(batches: Iterator[pl.DataFrame], within: Sequence[str]) -> pl.Dat
 
 
 def draw(batches: Iterable[pl.DataFrame], shares: Array, seed: int = 0) -> pl.DataFrame:
+    if (shares >= 1).all():
+        return pl.concat(batches)
     random = np.random.default_rng(seed)
     return pl.concat(
         batch.filter(random.random(batch.height) < shares[batch.get_column(GROUP).to_numpy()])

@@ -10,7 +10,7 @@ import polars as pl
 
 from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
-from polars_het.engine.memory import with_vector
+from polars_het.engine.memory import WithVector
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.rounding import SIZE_NOISE
@@ -18,7 +18,6 @@ from polars_het.fitting.transforms.basis import Answer, Basis, Columns, Lesson, 
 from polars_het.fitting.transforms.polynomials import Orthogonal, Scaled, powers
 from polars_het.fitting.transforms.splines import Splines
 from polars_het.fitting.transforms.statistics import Passes
-from polars_het.model.dtypes import as_read
 from polars_het.model.inputs import Inputs
 from polars_het.model.transforms import Poly, Scale, Spline, Transform
 from polars_het.model.variables import Variable, with_sources
@@ -67,7 +66,7 @@ class Learned:
 
     def steps(self, variables: Iterable[Variable]) -> list[Step]:
         """They add the slots of these variables, to rows that have only what was prepared."""
-        return [partial(self.derive, v) for v in with_sources(variables) if v.sources]
+        return [self.step(v) for v in with_sources(variables) if v.sources]
 
     @cached_property
     def magnitudes(self) -> dict[str, Array]:
@@ -81,12 +80,12 @@ class Learned:
             found |= dict.fromkeys(variable.basis or [variable.slot], np.nan_to_num(size))
         return found
 
-    def derive(self, variable: Variable, frame: pl.LazyFrame, work: float = 0) -> pl.LazyFrame:
+    def step(self, variable: Variable, work: float = 0) -> Step:
         assert variable.ref.recipe is not None
         if isinstance(how := variable.ref.recipe.how, pl.Expr):
             named = {str(i): pl.col(v.slot).fill_nan(None) for i, v in enumerate(variable.sources)}
             value = how.cast(pl.Float64).alias(variable.slot)
-            return frame.with_columns(**named).with_columns(value).drop(named)
+            return lambda frame: frame.with_columns(**named).with_columns(value).drop(named)
         keys, numbers = self.keys, self.numbers.get(variable)
         with np.errstate(all="ignore"):
             if numbers is None:
@@ -94,17 +93,15 @@ class Learned:
             else:
                 columns = _basis(variable).columns(numbers[:, _SHARED:])
         sound = np.where(np.isfinite(numbers).all(axis=1), 0.0, np.nan)
-        (source,), schema = variable.sources, frame.collect_schema()
-        reads = {"x": pl.col(source.slot)}
-        if source.rest:
-            reads["remainder"] = as_read(source.rest, schema[source.rest])
+        (source,) = variable.sources
 
-        def kernel(rows: Rows) -> Vector:
-            u = _shifted(rows, list(reads), numbers)
+        def kernel(rows: Rows, slots: Sequence[str]) -> Vector:
+            u = _shifted(rows, slots, numbers)
             # A comparison may lose a NaN, and the last term brings it back.
             return columns(rows, u) + (u - u + rows.lookup(sound))
 
-        return with_vector(frame, keys, kernel, reads, [*variable.basis] or [variable.slot], work)
+        reads = [source.slot, *filter(None, [source.rest])]
+        return WithVector(keys, kernel, reads, [*variable.basis] or [variable.slot], work)
 
 
 def _lesson(variable: Variable, passes: Passes) -> Lesson:
@@ -158,6 +155,6 @@ def learn(engine: Engine, inputs: Inputs) -> tuple[Engine, Learned]:
             learned = Learned(engine.groups.keys, {**learned.numbers, **numbers})
         work = engine.groups.n_obs.sum() if learned.numbers else 0
         for variable in ready:
-            engine = engine.extend(partial(learned.derive, variable, work=work))
+            engine = engine.extend(learned.step(variable, work))
             waiting.remove(variable)
     return engine, learned

@@ -2,21 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.caching import cached_property
+from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.groups import GROUP, parents_of
-from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands
+from polars_het.engine.seam.groups import parents_of
+from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands, slot_reader
 from polars_het.engine.seam.shape import shape_of
+from polars_het.engine.strategies.dense.tiles import by_group
 from polars_het.fitting.transforms.basis import Answer, Lesson, Request
 
 Key = TypeVar("Key")
+
+_LONG = 50  # rows of a group
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +81,18 @@ class Passes:
         """It holds the column in memory. Values are `distinct` only beyond their `noise`."""
         engine, parents = self.engine, self._parents
         counts = engine.slot if isinstance(engine, FrequencyEngine) else None
+        columns = [u, *([slot_reader(counts)] if counts and not distinct else [])]
         table = engine.sample(
-            lambda rows: rows.stack(u(rows), rows.column(counts) if counts else 1.0),
-            [],
-            np.ones(len(parents)),
+            lambda rows: rows.stack(*(each(rows) for each in columns)), [], np.ones(len(parents))
         )
-        own, values, copies = (table[name].to_numpy() for name in (GROUP, "v0", "v1"))
-        chosen = (values >= low[own]) & (values <= high[own]) & (copies >= 1) & (copies < 2**53)
-        own, values, copies = own[chosen], values[chosen], copies[chosen].astype(np.int64)
+        own, values, *copies = (column.to_numpy() for column in table.get_columns())
+        if not copies and not distinct and len(own) > _LONG * len(parents):
+            owners = own if self.n_keys == engine.groups.keys.width else parents[own]
+            return _of_long_groups(owners, values, parents, shares, low, high)
+        chosen = (values >= low[own]) & (values <= high[own])
+        for each in copies:
+            chosen &= (each >= 1) & (each < 2**53)
+        own, values = own[chosen], values[chosen]
         if distinct:
             own = np.append(own, np.tile(np.arange(len(parents)), 2))
             values = np.concatenate([values, low, high])
@@ -94,8 +103,8 @@ class Passes:
             apart = np.diff(values, prepend=-np.inf) > noise(own, values)
             firsts = apart | (np.diff(parents[own], prepend=-1) > 0)
             own, values = own[firsts], values[firsts]
-        copies = np.ones(len(own), dtype=np.int64) if distinct else copies[order]
-        return _interpolated(parents[own], values, copies, parents, shares)
+        repeats = copies[0][chosen][order] if copies else np.ones(len(own))
+        return _interpolated(parents[own], values, repeats.astype(np.int64), parents, shares)
 
 
 def _kernel(requests: Sequence[Request]) -> Callable[[Rows], Summands]:
@@ -107,15 +116,34 @@ def _kernel(requests: Sequence[Request]) -> Callable[[Rows], Summands]:
     return kernel
 
 
+def _of_long_groups(
+    owners: Array, values: Array, wanted: Array, shares: Array, low: Array, high: Array
+) -> Array:
+    """Sorting each group on its own is several times as fast as one sort by two keys."""
+    values, ends = by_group(values, owners, len(wanted))
+    list(parallel_map(lambda cut: values[slice(*cut)].sort(), list(pairwise(ends.tolist()))))
+    spans = [
+        (ends[owner] + own.searchsorted(least), ends[owner] + own.searchsorted(most, "right"))
+        for owner, least, most in zip(wanted, low, high, strict=True)
+        for own in [values[ends[owner] : ends[owner + 1]]]
+    ]
+    first, stop = np.hsplit(np.array(spans), 2)
+    return _between(lambda places: values.take(places, mode="clip"), first, stop, shares)
+
+
 def _interpolated(
     owners: Array, values: Array, copies: Array, wanted: Array, shares: Array
 ) -> Array:
-    """(wanted, shares) R's default quantiles, of values that are sorted within sorted owners."""
+    """Of values that are sorted within sorted owners."""
     ends, values = np.append(0, np.cumsum(copies)), np.append(values, np.nan)
     first, stop = (ends[np.searchsorted(owners, wanted, s)][:, None] for s in ("left", "right"))
+    return _between(lambda at: values[np.searchsorted(ends[1:], at, "right")], first, stop, shares)
+
+
+def _between(ranked: Callable[[Array], Array], first: Array, stop: Array, shares: Array) -> Array:
+    """(groups, shares) R's default quantiles of the values at some ranks."""
     whole, fraction = np.divmod((stop - first - 1) * shares, 1)
     below, above = (
-        values[np.searchsorted(ends[1:], np.minimum(place, stop - 1), "right")]
-        for place in (first + whole.astype(np.int64) + step for step in (0, 1))
+        ranked(np.minimum(first + whole.astype(np.int64) + step, stop - 1)) for step in (0, 1)
     )
     return np.where(stop > first, below + fraction * (above - below), np.nan)

@@ -11,7 +11,6 @@ from polars_het.common.caching import cached_property
 from polars_het.common.parallel import pipeline
 from polars_het.common.progress import counter
 from polars_het.common.status import Status, worst
-from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.memory import MemoryEngine
@@ -83,7 +82,7 @@ class Job:
         return self._by_stretches(stretch)
 
     def estimates(self) -> Array:
-        """(terms, windows) the coefficients alone, of a model with no categorical."""
+        """(terms, windows + 1) the coefficients of windows that have no fault, and then NaN."""
         constant, k = self.model.design.intercept, len(self.model.design.terms)
 
         def from_moments(moments: Moments, own: Spans) -> Array:
@@ -91,7 +90,7 @@ class Job:
                 groups = Groups(own.keys, own.high - own.low, own.n_obs)
                 engine = MomentEngine(groups, _NEEDS_ROWS, [moments.parts()], {})
                 return self._start(engine, own.faults).coefficients.T
-            return only(own.faults == Status.OK, moments.coefficients().T).T
+            return moments.coefficients()
 
         def from_rows(own: Spans) -> Array:
             return self.from_rows(own, ordered=False).coefficients.T
@@ -102,7 +101,7 @@ class Job:
                 values[:, at] = part
             return values
 
-        return np.hstack([np.zeros((k, 0)), *self._by_stretches(stretch)])
+        return np.hstack([*self._by_stretches(stretch), np.full((k, 1), np.nan)])
 
     @cached_property
     def sliding(self) -> Sliding | None:

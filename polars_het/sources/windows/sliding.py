@@ -115,18 +115,19 @@ class Sliding:
 
     def _engine(self, low: Array, high: Array, owners: Array, n_runs: int) -> MemoryEngine:
         members, which = ranges(low, high)
-        numbers, rows = (
-            pl.DataFrame({GROUP: np.arange(n_runs, dtype=np.int32)}),
-            self.rows.drop(self.model.inputs.by),
-        )
-        ids = owners[which].astype(np.int32)
-        return MemoryEngine.located(rows[members].hstack([pl.Series(GROUP, ids)]), numbers, ids)
+        numbers, ids = pl.DataFrame({GROUP: np.arange(n_runs, dtype=np.int32)}), owners[which]
+        rows = self._columns[pl.Series(members.astype(np.uint32))]
+        return MemoryEngine.located(rows.hstack([pl.Series(GROUP, ids)]), numbers, ids)
+
+    @cached_property
+    def _columns(self) -> pl.DataFrame:
+        return self.rows.drop(self.model.inputs.by).rechunk()
 
     def moments(self, spans: Spans, wing: int, degree: int) -> Moments | None:
         """Of some of the windows, in runs whose wings have at most so many rows."""
         if not len((runs := Runs.of(spans, wing)).run):
             return None
-        design, each = self.model.design, np.arange(len(runs.edges))
+        design, each = self.model.design, np.arange(len(runs.edges), dtype=np.int32)
         own = self._engine(runs.edges[:, 1], runs.edges[:, 2], each, len(each))
         core, x = expand(own, self.model.inputs, [(), *self.terms])
         problem = replace(x.explaining(design.response), included=_beside_constant(x, self.terms))

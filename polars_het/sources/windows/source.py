@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.queries import collect
+from polars_het.common.status import Status
 from polars_het.common.tables import Schema, floats
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
@@ -56,14 +57,17 @@ class WindowedSource(Source):
         categoricals = [variable for variable in inputs.variables if variable.role == "level"]
         levels = {each.slot: Levels.of(whole, each, inputs).values for each in categoricals}
         own = replace(model.quietly(), inputs=replace(inputs, levels=levels))
-        return Job(own, rows[order], order, spans, progress=model.shows_progress)
+        moved = len(order) < rows.height or (order[1:] < order[:-1]).any()
+        return Job(own, rows[order] if moved else rows, order, spans, progress=model.shows_progress)
 
     def estimates(self, model: Model) -> tuple[Array, Array]:
-        """(terms, windows) the coefficients, and the window that ends at each row, or −1."""
+        """Columns of coefficients, and that of the window which ends at each row, or −1."""
         job = self._job(model)
-        windows = np.full(self.frame.lazy().select(pl.len()).pipe(collect).item(), -1)
-        # With no grid, a window ends after the last row of each time.
-        windows[job.order] = ranges(np.append(0, job.spans.high)[:-1], job.spans.high)[1]
+        spans, windows = job.spans, np.full(len(collect(self.frame.lazy())), -1)
+        sound = np.flatnonzero(spans.faults == Status.OK)
+        job.spans, numbers = spans.take(sound), np.full(len(spans), len(sound))
+        numbers[sound] = np.arange(len(sound))
+        windows[job.order] = np.repeat(numbers, np.diff(spans.high, prepend=0))
         return job.estimates(), windows
 
     def solve(self, model: Model) -> Fit:

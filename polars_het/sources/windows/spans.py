@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -9,11 +11,10 @@ import polars as pl
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import whole_copies
-from polars_het.engine.seam.groups import factorise, locate
+from polars_het.engine.seam.groups import count_groups, factorise, locate
 from polars_het.model.design import Design
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import USABLE
-from polars_het.model.window import Window
 from polars_het.sources.windows import grid
 
 MAX_CELLS = 10**8  # windows × terms, each of which is a row of a coefficient table
@@ -78,26 +79,31 @@ def find(rows: pl.DataFrame, inputs: Inputs, design: Design) -> tuple[Array, Spa
     window, (*slots, slot) = inputs.window, [key.slot for key in inputs.keys]
     (keys, groups), time = _groups(rows, slots), _clock(rows[slot])
     known = time.is_finite().fill_null(False) if time.dtype.is_float() else time.is_not_null()
-    placed = pl.DataFrame({"group": groups, "time": time}).with_row_index().filter(known)
-    placed = placed.sort("group", "time", maintain_order=True)
+    placed = _in_order(pl.DataFrame({"group": groups, "time": time}).with_row_index(), known)
     order, groups = placed["index"].to_numpy(), placed["group"].to_numpy()
+    timeline = cache(lambda: _Timeline(groups, placed["time"]))
 
-    ends = _ends(placed, window, len(design.terms))
-    owners, end, timeline = (
-        ends["group"].to_numpy(),
-        ends["time"],
-        _Timeline(groups, placed["time"]),
-    )
-    high, low = timeline.count(owners, end), np.searchsorted(groups, owners)
+    if window.every is None or placed.is_empty():  # A window ends with the last row of each time.
+        last = (np.diff(groups) != 0) | (np.diff(_ticks(placed)) != 0)
+        high = np.flatnonzero(np.append(last, True)[: len(groups)]) + 1
+        _require_room(len(high), len(design.terms))
+        ends = placed if len(high) == len(groups) else placed[high - 1]
+    else:
+        ends = _on_grid(placed, window.every, len(design.terms))
+        high = timeline().count(ends["group"].to_numpy(), ends["time"])
+    owners, end = ends["group"].to_numpy(), ends["time"]
+    low = np.searchsorted(groups, np.arange(count_groups(keys)))[owners]
     copies = _copies(rows, design)[order]
     so_far, repeated = np.append(0, np.cumsum(copies)), np.zeros(len(high), dtype=bool)
     most = min(window.rows or math.inf, so_far[-1] + 1)
     if window.period is not None:
-        low = timeline.count(owners, grid.earlier(end, window.period))
+        low = timeline().count(owners, grid.earlier(end, window.period))
     elif window.rows is not None:
-        low = np.maximum(low, np.searchsorted(so_far, so_far[high] - most, "right") - 1)
+        plain = so_far[-1] == len(copies) == np.count_nonzero(copies)
+        first = so_far[high] - int(most)
+        low = np.maximum(low, first if plain else np.searchsorted(so_far, first, "right") - 1)
         used, ties = np.flatnonzero(copies), copies > 1
-        ticks = placed["time"].to_physical().to_numpy()[used]
+        ticks = _ticks(placed)[used]
         ties[used[1:]] |= (ticks[1:] == ticks[:-1]) & (np.diff(groups[used]) == 0)
         ties_so_far = np.append(0, np.cumsum(ties))
         repeated = ties_so_far[high] > ties_so_far[low]
@@ -106,8 +112,8 @@ def find(rows: pl.DataFrame, inputs: Inputs, design: Design) -> tuple[Array, Spa
         Status.DUPLICATE_TIME.where(repeated),
         Status.TOO_FEW_ROWS.where(n_obs < (window.min_rows or 0)),
     )
-    last = end.cast(rows[slot].dtype).alias(slot)
-    keys = keys[owners].with_columns(last) if slots else last.to_frame()
+    end = end.cast(rows[slot].dtype).alias(slot)
+    keys = keys[owners].hstack([end]) if slots else end.to_frame()
     return order, Spans(keys, low, high, n_obs, faults)
 
 
@@ -128,12 +134,19 @@ def _require_room(n_windows: float, n_terms: int) -> None:
         )
 
 
-def _ends(placed: pl.DataFrame, window: Window, n_terms: int) -> pl.DataFrame:
-    every, time = window.every, pl.col("time")
-    if every is None or placed.is_empty():
-        ends = placed.select("group", "time").unique(maintain_order=True)
-        _require_room(ends.height, n_terms)
-        return ends
+def _ticks(placed: pl.DataFrame) -> Array:
+    return placed["time"].to_physical().to_numpy()
+
+
+def _in_order(placed: pl.DataFrame, known: pl.Series) -> pl.DataFrame:
+    placed = placed if known.all() else placed.filter(known)
+    steps, ticks = np.diff(placed["group"].to_numpy()), _ticks(placed)
+    is_sorted = ((steps > 0) | ((steps == 0) & (ticks[1:] >= ticks[:-1]))).all()
+    return placed if is_sorted else placed.sort("group", "time", maintain_order=True)
+
+
+def _on_grid(placed: pl.DataFrame, every: Any, n_terms: int) -> pl.DataFrame:
+    time = pl.col("time")
     bounds = placed.group_by("group", maintain_order=True).agg(first=time.min(), last=time.max())
     _require_room(grid.count_points(bounds, every), n_terms)
     return grid.points(bounds, every)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 
 _LONGEST = 1000  # not a power of 2, with which all columns would compete for the same cache sets
@@ -91,6 +92,25 @@ def arrange(ids: Array) -> Iterator[Tiles]:
         if padded:
             np.minimum(places, (start + size - 1)[:, None], out=places)
         yield Tiles(groups[chosen], length, order.take(places), size if padded else None)
+
+
+def by_group(values: Array, ids: Array, n_groups: int) -> tuple[Array, Array]:
+    """The values in the order of their groups, and where each group starts and the last ends.
+
+    They are moved a cache-sized batch at a time.
+    """
+    step = max(2**17, 16 * n_groups)
+    cuts = [slice(start, start + step) for start in range(0, len(ids), step)]
+    counts = np.array([np.bincount(ids[cut], minlength=n_groups) for cut in cuts])
+    ends, result = np.append(0, np.cumsum(counts.sum(axis=0))), np.empty_like(values)
+    shifts = ends[:-1] + counts.cumsum(axis=0) - counts.cumsum(axis=1)
+
+    def move(i: int) -> None:
+        own = values[cuts[i]].take(_stable_order(ids[cuts[i]], n_groups))
+        result[np.repeat(shifts[i], counts[i]) + np.arange(len(own))] = own
+
+    list(parallel_map(move, range(len(cuts)), unlocked=True))
+    return result, ends
 
 
 def _stable_order(values: Array, largest: int) -> Array:
