@@ -36,6 +36,8 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.windows
 	$(BIN)/python -m benchmarks.decisions
 	$(BIN)/python -m benchmarks.models
+	$(BIN)/python -m benchmarks.edges
+	$(BIN)/python -m benchmarks.scaling
 
 test-spark: .venv/.has-test
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \

@@ -3,8 +3,10 @@
 python -m benchmarks.memory
 """
 
+import os
 import re
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -13,11 +15,16 @@ from tempfile import TemporaryDirectory
 
 import polars as pl
 
-import polars_het  # noqa: F401  (adds .het to Polars frames)
+import polars_het
 from benchmarks.harness import Shape, header, line, machine, uncompiled
 
+ROOT, FIRST_RELEASE = Path(__file__).parents[1], "9773c8b"
 FILE = Shape(4_000_000, 5, 1_000)
-FLOORS = {"sum": "A bare scan: Polars' grouped sum", "copy": "A bare copy with six more columns"}
+FLOORS = {
+    "relation": "`robust_se` on a DuckDB table, with `memory_limit` 200MB",
+    "sum": "A bare scan: Polars' grouped sum",
+    "copy": "A bare copy with six more columns",
+}
 MANY = Shape(10_000_000, 3, 1_000_000)
 
 
@@ -39,12 +46,17 @@ def run_job(verb: str, *files: str) -> None:
         scan.with_columns(**{f"new{i}": pl.col("y") / (i + 3) for i in range(6)}).sink_parquet(
             result
         )
+    elif verb == "relation":
+        import duckdb
+
+        rows = duckdb.connect(files[0], config={"memory_limit": "200MB"}).table("t")
+        polars_het.on(rows).robust_se(**model).write_parquet(result)
     elif verb == "augment":
         scan.het.ols(**model).het.augment().sink_parquet(result)
     else:
         getattr(scan.het, verb)(**model).sink_parquet(result)
     print(time.perf_counter() - start, peak_megabytes())
-    if verb not in ("sum", "copy", "augment"):
+    if verb not in ("sum", "copy", "augment", "relation"):
         table = (
             pl.scan_parquet(result).group_by("g").agg(pl.col("n_obs", "status").first()).collect()
         )
@@ -52,10 +64,30 @@ def run_job(verb: str, *files: str) -> None:
         assert (table["status"] == "ok").all()
 
 
-def measure(verb: str, files: list[Path]) -> tuple[float, float]:
-    command = [sys.executable, "-m", "benchmarks.memory", verb, *map(str, files)]
-    seconds, megabytes = subprocess.check_output(command).split()
-    return float(seconds), float(megabytes)
+def measure(verb: str, files: list[Path], code: Path | None = None) -> tuple[float, float]:
+    """The medians of three runs. `code` is a folder with another release of the package."""
+    command = [sys.executable, "-P", "-m", "benchmarks.memory", verb, *map(str, files)]
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, filter(None, [code, ROOT])))}
+    runs = [subprocess.check_output(command, env=env).split() for _ in range(3)]
+    seconds, megabytes = (statistics.median(map(float, each)) for each in zip(*runs, strict=True))
+    return seconds, megabytes
+
+
+def first_release(folder: Path) -> Path | None:
+    """None outside a clone."""
+    command = ["git", "-C", str(ROOT), "archive", FIRST_RELEASE, "polars_het"]
+    if (archive := subprocess.run(command, capture_output=True)).returncode:
+        return None
+    subprocess.run(["tar", "-x", "-C", str(folder)], input=archive.stdout, check=True)
+    return folder
+
+
+def in_duckdb(files: list[Path]) -> list[Path]:
+    import duckdb
+
+    with duckdb.connect(path := files[0].with_name(f"{len(files)}.duckdb")) as connection:
+        connection.read_parquet(list(map(str, files))).create("t")
+    return [path]
 
 
 def main(folder: Path) -> None:
@@ -65,8 +97,9 @@ def main(folder: Path) -> None:
         FILE.frame(seed).write_parquet(file)
     columns = "4M rows: MB", "40M rows: MB", "ratio", "4M rows: s", "40M rows: s", "ratio"
     header("5 regressors and 1,000 groups, from Parquet to Parquet", "job", *columns)
-    for verb in ("robust_se", "bp", "fgls", "augment", "sum", "copy"):
-        (short, low), (long, high) = measure(verb, files[:1]), measure(verb, files)
+    for verb in ("robust_se", "fgls", "augment", "relation", "sum", "copy"):
+        source = in_duckdb if verb == "relation" else list
+        (short, low), (long, high) = measure(verb, source(files[:1])), measure(verb, source(files))
         label = FLOORS.get(verb, f"`{verb}`")
         line(
             label,
@@ -78,9 +111,11 @@ def main(folder: Path) -> None:
             f"{long / short:.1f}",
         )
     with uncompiled():
-        for verb in ("robust_se", "augment"):
-            seconds, megabytes = measure(verb, files)
-            line(f"`{verb}` without `fast`", "", f"{megabytes:.0f}", "", "", f"{seconds:.1f}", "")
+        releases = {"without `fast`": ROOT, "in the first release": first_release(folder)}
+        for label, code in releases.items():
+            if code is not None:
+                seconds, megabytes = measure("robust_se", files, code)
+                line(f"`robust_se` {label}", "", f"{megabytes:.0f}", "", "", f"{seconds:.1f}", "")
     MANY.frame().write_parquet(files[0])
     seconds, megabytes = measure("robust_se", files[:1])
     print(f"\n`robust_se` on {MANY} groups: {seconds:.1f} s, {megabytes:.0f} MB")

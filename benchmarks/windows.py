@@ -38,7 +38,7 @@ def rolling() -> None:
     for cov in ("classical", "HC0"):
         first = some[0].het.ols("y", shape.x, by=by, cov=cov)["std_error"].to_numpy()
         np.testing.assert_allclose(first, peer(some[0], cov).ravel(), 1e-8)
-        ours = once(lambda cov=cov: rows.het.ols("y", shape.x, by=by, cov=cov))
+        ours = median_time(lambda cov=cov: rows.het.ols("y", shape.x, by=by, cov=cov), 3, 30)
         theirs = once(lambda cov=cov: [peer(part, cov) for part in some]) * SERIES / TIMED_SERIES
         line(cov, f"{ours:.1f}", f"{theirs:.0f}", f"{theirs / ours:.1f}×")
     options = {"add_intercept": True, "mode": "coefficients", "window_size": WINDOW}
@@ -48,10 +48,13 @@ def rolling() -> None:
             *shape.x, target="y", window_size=WINDOW, add_bias=True
         ),
     }
-    print()
-    for name, column in plugins.items():
-        seconds = once(lambda column=column: rows.select(column.over("g")))
-        print(f"{name}, coefficients alone: {seconds:.1f} s")
+    columns = {"polars_het": pl.col("y").het.coefficients(shape.x, by=by)}
+    columns |= {name: column.over("g") for name, column in plugins.items()}
+    ours, theirs = (rows.select(columns[name]).item(-1, 0) for name in ("polars_het", "polars-ols"))
+    np.testing.assert_allclose(sorted(ours.values()), sorted(theirs.values()), 1e-8)
+    header("The coefficients alone, as an expression", "library", "seconds")
+    for name, column in columns.items():
+        line(name, f"{median_time(lambda column=column: rows.select(column), budget=8):.2f}")
 
 
 def residuals() -> None:

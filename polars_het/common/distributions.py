@@ -1,6 +1,7 @@
 """Tail probabilities and quantiles. Infinite degrees of freedom give the large-sample limit."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from types import ModuleType
 
 import numpy as np
@@ -18,6 +19,8 @@ def _special() -> ModuleType:
 
 
 def _in_chunks(function: Callable[..., Array], *arguments: Array) -> Array:
+    if max(each.size for each in arguments) <= _CHUNK:
+        return function(*arguments)
     arrays = np.broadcast_arrays(*arguments)
     return by_chunks(lambda *parts: [function(*parts)], arrays, _CHUNK)[0]
 
@@ -31,16 +34,27 @@ def two_sided(statistic: Array, df: Array) -> Array:
 
 def critical_value(level: float, df: Array) -> Array:
     """The t for which P(|T| < t) = level."""
-    special, tail = _special(), (1 - level) / 2
+    if df.size == 1:
+        return np.full(df.shape, _one_critical_value(level, df.item()))
     distinct, places = np.unique(df, return_inverse=True)
+    result: Array = _critical_values(level, distinct)[places.reshape(df.shape)]
+    return result
+
+
+@lru_cache(maxsize=1024)
+def _one_critical_value(level: float, df: float) -> float:
+    return float(_critical_values(level, np.array([df]))[0])
+
+
+def _critical_values(level: float, distinct: Array) -> Array:
+    special, tail = _special(), (1 - level) / 2
     normal = np.isinf(distinct)
     v = np.where(normal, np.nan, distinct)
     t = -special.stdtrit(v, tail)
     # One Newton step, since older SciPy gives only nine digits.
     density = (1 + t * t / v) ** (-(v + 1) / 2) / (np.sqrt(v) * special.beta(0.5, v / 2))
     t += (special.stdtr(v, -t) - tail) / density
-    result: Array = np.where(normal, -special.ndtri(tail), t)[places.reshape(df.shape)]
-    return result
+    return np.asarray(np.where(normal, -special.ndtri(tail), t))
 
 
 def chi2_tail(statistic: Array, df: Array) -> Array:

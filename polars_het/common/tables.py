@@ -102,17 +102,20 @@ class Table:
         whole = bool(shown.all())
 
         def cells(values: Array) -> Array:
-            spread = np.broadcast_to(values[:, None] if values.ndim == 1 else values, shown.shape)
+            spread = values[:, None] if values.ndim == 1 else values
+            for axis, size in enumerate(shown.shape):
+                spread = spread if spread.shape[axis] == size else spread.repeat(size, axis)
             return spread.ravel() if whole else spread[shown]
 
-        group = pl.Series(cells(np.arange(n_groups, dtype=np.uint32)))
+        group = cells(np.arange(n_groups, dtype=np.uint32))
+        places = pl.Series(group) if keys.width else None
 
         def series(name: str, dtype: pl.DataType) -> pl.Series:
             values = self.columns[name]
             if isinstance(values, pl.Series):
                 return values.alias(name)
             if isinstance(values, str):
-                return pl.Series(name, [values]).new_from_index(0, len(group))
+                return pl.Series(name, [values], pl.String).new_from_index(0, len(group))
             if name == "status" and not isinstance(values, Labels):
                 values = Labels(_STATUS_LABELS, values)
             if isinstance(values, Labels):
@@ -122,7 +125,7 @@ class Table:
             return floats(name, cells(values))
 
         return pl.DataFrame(
-            [key.gather(group) for key in keys.get_columns()]
+            ([] if places is None else [key.gather(places) for key in keys.get_columns()])
             + [series(name, dtype) for name, dtype in schema.items()]
         )
 

@@ -1,9 +1,9 @@
 """The engine for a LazyFrame. Each pass streams it, by the strategy that suits the pass."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -35,7 +35,9 @@ def batch_rows(width: int) -> int:
 
 
 def read_batches(
-    frame: pl.LazyFrame, long: Callable[[], bool] = lambda: False
+    frame: pl.LazyFrame,
+    long: Callable[[], bool] = lambda: False,
+    read: Callable[[pl.LazyFrame], Iterable[pl.DataFrame]] = stream,
 ) -> Iterator[pl.DataFrame]:
     """Stream a frame in order, in at least one batch.
 
@@ -46,7 +48,7 @@ def read_batches(
     most, pending = batch_rows(len(schema)), list[pl.DataFrame]()
     least = most if long() else most // 8
     empty = True
-    for batch in stream(frame):
+    for batch in read(frame):
         for piece in batch.iter_slices(most):
             pending.append(piece)
             if sum(map(len, pending)) >= least:
@@ -56,13 +58,30 @@ def read_batches(
         yield pl.concat(pending) if pending else pl.DataFrame(schema=schema)
 
 
+class Plain(NamedTuple):
+    """A frame that can be prepared batch by batch."""
+
+    columns: pl.LazyFrame
+    read: Callable[[pl.LazyFrame], Iterable[pl.DataFrame]]
+    prepare: Callable[[pl.DataFrame], pl.DataFrame]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StreamingEngine(RereadingEngine):
     frame: pl.LazyFrame
     steps: tuple[Step, ...] = ()
+    plain: Plain | None = None
 
-    def _batches(self) -> Iterator[pl.DataFrame]:
-        return read_batches(self.frame, lambda: len(self.groups) > _MANY_GROUPS)
+    def _batches(self, n_groups: Callable[[], int] | None = None) -> Iterator[pl.DataFrame]:
+        """Each stage of a streaming query buffers batches, so a bare scan needs far less memory."""
+
+        def long() -> bool:
+            return (n_groups() if n_groups else len(self.groups)) > _MANY_GROUPS
+
+        if self.plain is None or self.steps:
+            return read_batches(self.frame, long)
+        columns, read, prepare = self.plain
+        return map(prepare, read_batches(columns, long, read))
 
     def _by_expressions(self, shape: Shape) -> bool:
         if forced_strategy:
@@ -74,7 +93,7 @@ class StreamingEngine(RereadingEngine):
     def _discover(self, kernel: Kernel, shape: Shape) -> Part:
         if not self._by_expressions(shape):
             counts = [0]
-            batches = read_batches(self.frame, lambda: counts[-1] > _MANY_GROUPS)
+            batches = self._batches(lambda: counts[-1])
             return discover(batches, self.by, Pass(kernel, shape), counts.append)
         rows = ExprRows(pl.DataFrame(), self.frame)
         part = Part(*aggregate(self.frame, rows, kernel, shape, list(self.by), None))

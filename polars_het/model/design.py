@@ -168,11 +168,12 @@ def _coded(
         # Absorbed effects span the constant, so a categorical beside them loses its base level.
         return code_terms([*products, *more], intercept or bool(absorbed))[bool(absorbed) :]
 
-    n, terms = len(coded([])), coded(endogenous)
-    design = Design(
-        response, terms, weight, counts, absorbed, written.offset, terms[n:], coded(instruments)[n:]
-    )
+    design = Design(response, coded([]), weight, counts, absorbed, written.offset)
     if written.endogenous is not None:
+        n, terms = len(design.terms), coded(endogenous)
+        design = replace(
+            design, terms=terms, endogenous=terms[n:], instruments=coded(instruments)[n:]
+        )
         _check_instruments(written, design)
     return design
 

@@ -6,8 +6,10 @@ from functools import reduce
 from operator import and_, xor
 from typing import NamedTuple
 
+import numpy as np
 import polars as pl
 
+from polars_het.common.queries import collect
 from polars_het.common.tables import key_names
 from polars_het.model.dtypes import as_number, fields_of, is_label, is_quantity
 from polars_het.model.expression_trees import FITTED, operations
@@ -19,6 +21,7 @@ from polars_het.model.variables import (
     Role,
     Variable,
     column,
+    is_pattern,
     resolve,
     with_sources,
 )
@@ -26,6 +29,8 @@ from polars_het.model.window import Window
 
 MARK = f"{PREFIX}mark"
 """A hash, between 1 and 2, of all of a row's values that are not floats."""
+_SMALL = 2**18  # rows, below which a query costs more than it saves
+_TRUE = pl.Series(USABLE, [True])
 
 
 class NotNumericError(TypeError):
@@ -92,6 +97,35 @@ class Inputs:
             *(v for v in self.variables if v not in (stack.key, stack.y)),
             *stack.members.values(),
         ]
+
+    @property
+    def plain_columns(self) -> list[str] | None:
+        """Their names, if the variables are nothing but columns."""
+        refs = [variable.ref for variable in self.variables]
+        if self.stack or any(r.expr is not None or r.recipe or is_pattern(r.name) for r in refs):
+            return None
+        return list(dict.fromkeys(ref.name for ref in refs))
+
+    def prepared(self, frame: pl.DataFrame, *, marked: bool = False) -> pl.DataFrame:
+        """What `prepare` gives, at once."""
+        if frame.height < _SMALL and (slots := self._renamed(frame)) is not None:
+            return slots
+        return collect(self.prepare(frame.lazy(), marked=marked), "in-memory")
+
+    def _renamed(self, frame: pl.DataFrame) -> pl.DataFrame | None:
+        """None if preparing would change a value or lose a row."""
+        if self.plain_columns is None:
+            return None
+        slots = []
+        for variable in self.variables:
+            values = frame.get_column(variable.ref.name)
+            whole = variable.role == "number" and values.dtype == pl.Float64
+            if variable.spellings or not (
+                variable.role == "key" or (whole and not np.isnan(values.to_numpy()).any())
+            ):
+                return None
+            slots.append(values.alias(variable.slot))
+        return pl.DataFrame([*slots, _TRUE.new_from_index(0, frame.height)])
 
     def add_stack(self, stack: Stack) -> Variable:
         """Its key comes after the others, but before a window's end."""

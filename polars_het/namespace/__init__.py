@@ -98,9 +98,9 @@ def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
         return Expressions(frame) if isinstance(frame, pl.Expr) else Het(frame)
     if (found := foreign.adopted(frame)) is None:
         raise TypeError(f"het.on takes {foreign.KINDS}; got {type(frame)}")
-    if isinstance(found.frame, pl.DataFrame):
-        return Het(found.frame)
-    return Het(found.frame, StreamedSource(found.frame, spellings=found.spellings))
+    if isinstance(found, pl.DataFrame):
+        return Het(found)
+    return Het(rows := found.lazy(), StreamedSource(rows, scan=found))
 
 
 def register() -> None:

@@ -53,7 +53,7 @@ class EagerSource(Source):
         return collect(step(self.frame.lazy()), "in-memory")
 
     def _prepare(self, model: Model) -> pl.DataFrame:
-        prepared = collect(model.inputs.prepare(self.frame.lazy()), "in-memory")
+        prepared = model.inputs.prepared(self.frame)
         return prepared if self.chosen is None else prepared.filter(self.chosen)
 
     def _start(self, model: Model, prepared: pl.DataFrame) -> Fit:

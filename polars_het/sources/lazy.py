@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import TypeAlias
 
 import polars as pl
@@ -11,11 +11,11 @@ from polars.io.plugins import register_io_source
 
 from polars_het.common.caching import cached_property
 from polars_het.common.parallel import pipeline
-from polars_het.common.queries import collect
+from polars_het.common.queries import collect, stream
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Step
-from polars_het.engine.streaming import StreamingEngine, read_batches
+from polars_het.engine.streaming import Plain, StreamingEngine, read_batches
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
@@ -54,9 +54,17 @@ class LazySource(Source):
     def schema(self) -> Schema:
         return self.frame.collect_schema()
 
+    def _read(self, columns: pl.LazyFrame) -> Batches:
+        """Some columns of its frame."""
+        return stream(columns)
+
     def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
-        prepared = self._prepare(model, wanted)
-        return StreamingEngine(frame=prepared, by=model.inputs.by, audit=model.audit)
+        prepared, inputs, plain = self._prepare(model, wanted), model.inputs, None
+        if (names := inputs.plain_columns) and not (wanted or self.filters):
+            plain = Plain(
+                self.frame.select(names), self._read, partial(inputs.prepared, marked=True)
+            )
+        return StreamingEngine(frame=prepared, by=inputs.by, audit=model.audit, plain=plain)
 
     def solve(self, model: Model, wanted: KeyFilter = EVERY_GROUP) -> Fit:
         model = model.of_some_rows() if wanted else model

@@ -1,21 +1,16 @@
-"""Frames of other libraries, as Polars frames. A lazy one streams its source anew for each pass."""
+"""Frames of other libraries, as a Polars DataFrame or as a scan that each pass reads anew."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import polars as pl
 
 from polars_het.common.queries import collect
-from polars_het.model.spellings import Spellings
+from polars_het.sources.foreign.source import Scan
 
 KINDS = (
     "a Polars, pandas or Spark frame, a pyarrow Table or Dataset, a DuckDB relation, or an Arrow "
     "stream"
 )
-
-
-class Foreign(NamedTuple):
-    frame: pl.DataFrame | pl.LazyFrame
-    spellings: Spellings | None = None
 
 
 def is_of(data: object, package: str, name: str | None = None) -> bool:
@@ -27,27 +22,26 @@ def is_of(data: object, package: str, name: str | None = None) -> bool:
     )
 
 
-def adopted(data: Any) -> Foreign | None:
+def adopted(data: Any) -> pl.DataFrame | Scan | None:
     """None for a frame of Polars or Spark, and for what is no frame."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame | pl.Series) or is_of(data, "pyspark"):
         return None
     if is_of(data, "duckdb", "DuckDBPyRelation"):
         from polars_het.sources.foreign.relations import Relation
 
-        relation = Relation(data)
-        return Foreign(relation.scan(), relation.spellings)
+        return Relation(data).scan()
     if is_of(data, "pandas", "DataFrame"):
         from polars_het.sources.foreign.pandas_frames import from_pandas
 
-        return Foreign(from_pandas(data))
+        return from_pandas(data)
     if is_of(data, "pyarrow", "Dataset"):
         from polars_het.sources.foreign.arrow import scan_dataset
 
-        return Foreign(scan_dataset(data))
+        return scan_dataset(data)
     if hasattr(data, "__arrow_c_stream__"):
         from polars_het.sources.foreign.arrow import from_stream
 
-        return Foreign(from_stream(data))
+        return from_stream(data)
     return None
 
 
@@ -55,4 +49,4 @@ def as_polars(data: Any) -> Any:
     """All rows of a foreign frame, and anything else as it is."""
     if (found := adopted(data)) is None:
         return data
-    return found.frame if isinstance(found.frame, pl.DataFrame) else collect(found.frame)
+    return found if isinstance(found, pl.DataFrame) else collect(found.lazy())

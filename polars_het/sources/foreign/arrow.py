@@ -7,7 +7,7 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
-from polars_het.sources.lazy import deferred
+from polars_het.sources.foreign.source import Scan
 
 BATCH_ROWS = 2**17
 
@@ -32,6 +32,8 @@ def coded(name: str, codes: pl.Series, labels: Sequence[str], dtype: pl.Enum) ->
 
 def plain(name: str, values: Any, field: Any = None) -> pl.Series:
     """A type that Polars lacks is kept as Python's objects, which no model takes."""
+    if pa.types.is_floating(values.type) or pa.types.is_integer(values.type):
+        return pl.Series(name, values)
     try:
         if not _is_foreign(values.type):
             schema = pa.schema([(field or pa.field("", values.type)).with_name(name)])
@@ -107,16 +109,16 @@ def from_stream(data: Any) -> pl.DataFrame:
     return _frame(table, _enums(table.schema, [table]))
 
 
-def scan_dataset(dataset: Any) -> pl.LazyFrame:
+def scan_dataset(dataset: Any) -> Scan:
     schema = dataset.schema
     require_distinct(schema.names)
     enums = _enums(schema, _heads(dataset))
     dtypes = _frame(schema.empty_table(), enums).schema
 
-    def batches(needed: Sequence[str], _: pl.Expr | None) -> Iterator[pl.DataFrame]:
+    def batches(needed: Sequence[str]) -> Iterator[pl.DataFrame]:
         from pyarrow.compute import field
 
-        names = {name: field(name) for name in needed or schema.names[:1]}
+        names = {name: field(name) for name in needed}
         yield pl.DataFrame(schema={name: dtypes[name] for name in names})
         for batch in dataset.to_batches(
             columns=names, batch_size=BATCH_ROWS, batch_readahead=2, fragment_readahead=1
@@ -124,7 +126,7 @@ def scan_dataset(dataset: Any) -> pl.LazyFrame:
             own = pa.schema([schema.field(name) for name in names])
             yield _frame(pa.Table.from_arrays(batch.columns, schema=own), enums)
 
-    return deferred(batches, dtypes)
+    return Scan(dtypes, batches)
 
 
 def _heads(dataset: Any) -> Iterator[Any]:

@@ -7,7 +7,7 @@ import polars as pl
 import pyarrow as pa
 
 from polars_het.sources.foreign.arrow import BATCH_ROWS, coded, plain, require_distinct
-from polars_het.sources.lazy import deferred
+from polars_het.sources.foreign.source import Scan
 
 _AS_TEXT = {"uuid", "bit", "time with time zone", "union", "variant", "geometry", "varchar"}
 _WHOLE = {"hugeint", "uhugeint", "bignum", "varint"}
@@ -76,13 +76,12 @@ class Relation:
         kinds = (self._columns[name][1] for name in names)
         return pl.DataFrame(list(map(_series, names, arrays, kinds)))
 
-    def scan(self) -> pl.LazyFrame:
+    def scan(self) -> Scan:
         every = list(self._columns)
         types = _reader(self._projected(every).limit(0)).read_all().schema.types
         dtypes = self._frame(every, [pa.nulls(0, each) for each in types]).schema
 
-        def batches(needed: Sequence[str], _: pl.Expr | None) -> Iterator[pl.DataFrame]:
-            names = list(dict.fromkeys(needed)) or every[:1]
+        def batches(names: Sequence[str]) -> Iterator[pl.DataFrame]:
             yield (empty := pl.DataFrame(schema={name: dtypes[name] for name in names}))
             with _reader(self._projected(names)) as reader:
                 for batch in reader:
@@ -93,7 +92,7 @@ class Relation:
                         )
                     yield frame
 
-        return deferred(batches, dtypes)
+        return Scan(dtypes, batches, self.spellings)
 
     def spellings(self, name: str) -> Mapping[str, str]:
         """Only a column with a collation is read for this, and only once."""

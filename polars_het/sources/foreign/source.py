@@ -1,8 +1,10 @@
 """A relation or a dataset: it is streamed as a LazyFrame is, but its verbs run at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+
+import polars as pl
 
 from polars_het.common.caching import cached_property
 from polars_het.common.queries import collect
@@ -10,15 +12,27 @@ from polars_het.common.tables import Schema
 from polars_het.engine.seam.base import Step
 from polars_het.inference.rowwise import RowVerb
 from polars_het.model.spellings import Collated, Spellings
-from polars_het.sources.base import Source
-from polars_het.sources.lazy import LazySource
+from polars_het.sources.base import Batches, Source
+from polars_het.sources.lazy import LazySource, deferred
 from polars_het.sources.query import Model, Query
 from polars_het.sources.solved import CollectedSource
 
 
-@dataclass(frozen=True, eq=False)
-class StreamedSource(LazySource):
+class Scan(NamedTuple):
+    schema: Schema
+    read: Callable[[Sequence[str]], Iterator[pl.DataFrame]]  # one or more of its columns, anew
     spellings: Spellings | None = None
+
+    def lazy(self) -> pl.LazyFrame:
+        first = list(self.schema)[:1]
+        return deferred(
+            lambda names, _: self.read(list(dict.fromkeys(names)) or first), self.schema
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StreamedSource(LazySource):
+    scan: Scan
 
     @property
     def is_lazy(self) -> bool:
@@ -26,8 +40,11 @@ class StreamedSource(LazySource):
 
     @cached_property
     def schema(self) -> Schema:
-        schema = self.frame.collect_schema()
-        return schema if self.spellings is None else Collated(schema, self.spellings)
+        schema, _, spellings = self.scan
+        return schema if spellings is None else Collated(schema, spellings)
+
+    def _read(self, columns: pl.LazyFrame) -> Batches:
+        return self.scan.read(columns.collect_schema().names())
 
     def remembering(self, model: Model) -> Source:
         return CollectedSource(model, self.solve(model), self)
