@@ -33,6 +33,7 @@ nav:
       - panels.md
       - windows.md
       - reports.md
+      - frames.md
       - sql.md
       - spark.md
   - Reference:
