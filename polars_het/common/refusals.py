@@ -72,6 +72,7 @@ _OF_LEAST_SQUARES = [
 _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
     *["diagnose", "moments", "augment", "wild_bootstrap", "poisson", "logit", "iv", *_OF_IV],
+    "average_effect",
     *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox"],
 ]
 _OVER_TIME = [T.NEWEY_WEST, T.DRISCOLL_KRAAY]
@@ -134,7 +135,9 @@ REFUSALS = [
         f"{_DUMMIES}. Absorbed effects work with HC, cluster and HAC errors, the other tests, "
         "`boxcox`, `diagnose`, and every other `fgls`.",
     ),
-    Refusal([T.INTERVAL], [T.ABSORB], f"they have no standard errors; {_DUMMIES}."),
+    Refusal(
+        [T.INTERVAL, "average_effect"], [T.ABSORB], f"they have no standard errors; {_DUMMIES}."
+    ),
     Refusal(
         [T.LEVERAGE],
         [T.THIRD_FACTOR],
@@ -152,6 +155,7 @@ REFUSALS = [
             "plot.coefficients",
             "plot.precision",
             "plot.rolling",
+            "plot.levels",
             *["pool", "shrink", "rank", "plot.shrinkage"],
         ],
         [T.NO_TERMS],

@@ -111,9 +111,8 @@ class Clustered(Covariance):
         gross = np.sum([diagonal(part.gram) for part in sums], axis=0)
         df = np.min(counts[:ways], axis=0) - 1
         max_rank = np.sum(counts[:ways], axis=0) - ways
-        return Meat(
-            matrix, df, Status.TOO_FEW_CLUSTERS.where(df < 1), gross=gross, max_rank=max_rank
-        )
+        few = Status.TOO_FEW_CLUSTERS.where(df < 1)
+        return Meat(matrix, df, few, gross=gross, max_rank=max_rank, clusters=counts[:ways])
 
 
 @dataclass(frozen=True)
@@ -127,7 +126,8 @@ class _Adjusted(Clustered):
         adjusted = blocks.adjusted(scores, -0.5 if self.kind == "CR2" else -1.0, k)
         matrix = group_products(adjusted, adjusted, blocks.groups, fit.n_groups)
         count = blocks.total(np.ones(len(scores)))
-        meat = Meat(matrix, count - 1, Status.TOO_FEW_CLUSTERS.where(count < 2), max_rank=count)
+        few = Status.TOO_FEW_CLUSTERS.where(count < 2)
+        meat = Meat(matrix, count - 1, few, max_rank=count, clusters=[count])
         if self.kind == "CR2":  # A prediction has no df of its own, and takes the least of these.
             each = only(fit.solution.kept, blocks.satterthwaite(fit.bread))
             return meat._replace(df=np.fmin(np.fmin.reduce(each, axis=1), count - 1), blocks=blocks)

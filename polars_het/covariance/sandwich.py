@@ -5,7 +5,7 @@ A linear function c′b of the coefficients has the *direction* d = c′L there,
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,6 +41,7 @@ class Meat(NamedTuple):
     gross: Array | None = None  # (groups, k) its diagonal before anything was subtracted
     max_rank: Array | None = None  # if the number of clusters limits it
     max_leverage: Array | None = None
+    clusters: Sequence[Array] = ()  # the number in each clustering
     known: KnownNoise | None = None  # a raw row's error variance, if not the fit's own
     blocks: Blocks | None = None  # if each direction has df of its own
     rounding: Array | None = None  # the sandwich's `noise`, if that was stored

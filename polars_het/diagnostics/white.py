@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from polars_het.common import linalg
 from polars_het.common.types import Array, Form
 from polars_het.diagnostics.breusch_pagan import regress_squares, relative_squares, score_test
 from polars_het.engine.seam.base import Engine
@@ -17,6 +18,8 @@ from polars_het.fitting.rounding import SIZE_NOISE, Precision, resolutions, stor
 from polars_het.fitting.solution import Problem, Solution
 from polars_het.model.design import Term
 from polars_het.model.limits import MAX_TERMS, check_term_count
+
+_EXPLAINED = 1e-3  # the share of its variance that is left
 
 
 def check_expansion(terms: Sequence[Term], cross: bool) -> None:
@@ -59,13 +62,34 @@ class Quadratic:
         """Extend a mask of the columns to the products."""
         return np.hstack([mask, mask[:, self.left] & mask[:, self.right]])
 
-    def regress(self, response: ColumnKernel, active: Array) -> Solution:
+    def _straightening(self, active: Array) -> Array | None:
+        """(groups, k, k) the `scale`, but for columns that the earlier ones nearly explain.
+
+        Those lose that part, as year·x loses 2020x, or their products could not be told apart.
+        """
+        linear, scale = self.linear, self.scale
+        variance = linear.pivots[:, :-1] / linear.pivots[:, :1]
+        numbers = [
+            len(c.pieces) > 1 or any(p.code is None for p in c.pieces) for c in self.z.columns
+        ]
+        weak = linear.kept & (variance * scale**2 < _EXPLAINED) & numbers & active[:, None]
+        if not weak.any():
+            return None
+        straight = linear.basis[:, :-1, :-1] / np.sqrt(variance)[:, None, :]
+        straight[:, 0] = 0.0
+        return np.where(weak[:, None, :], straight, np.eye(len(self.z)) * scale[:, None, :])
+
+    def regress(self, response: ColumnKernel, active: Array, *, by_span: bool = False) -> Solution:
+        """`by_span` allows other columns with the same span, which needs all products."""
         linear, left, right = self.linear, self.left, self.right
         means, scale = linear.means[:, :-1], self.scale
+        turn = self._straightening(active) if by_span else None
 
         def variables(rows: Rows) -> Vector:
-            last = response(rows)
-            centred = self.z.problem.less(rows, means) * rows.lookup(scale)
+            last, centred = response(rows), self.z.problem.less(rows, means)
+            centred = (
+                centred * rows.lookup(scale) if turn is None else rows.transform(centred, turn)
+            )
             return rows.with_products(centred, left, right, last)
 
         # A regressor that is itself a square was rounded at its full size, before centring.
@@ -74,6 +98,8 @@ class Quadratic:
 
         own = [column.precision for column in self.z.columns]
         size = stored_size(own, means) * scale
+        if turn is not None:
+            size = linalg.times(linalg.transpose(np.abs(turn)), (size + 1) / scale) - 1
         problem = Problem(
             variables,
             included=self.both(linear.kept),
@@ -139,5 +165,7 @@ def _redundant(a: Regressor, b: Regressor) -> bool:
 
 
 def white(fit: Fit, cross: bool = True, form: Form = "lm") -> Outcome:
-    auxiliary = Quadratic.of(fit, None, cross).regress(relative_squares(fit), fit.sound)
+    auxiliary = Quadratic.of(fit, None, cross).regress(
+        relative_squares(fit), fit.sound, by_span=cross
+    )
     return score_test("white", fit, auxiliary, form)

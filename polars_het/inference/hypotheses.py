@@ -118,7 +118,8 @@ def chosen_terms(
 ) -> list[str]:
     chosen: list[str] = []
     for name in names:
-        if not (found := [t for design in designs for t in _columns_named(name, design, known)]):
+        found = [t for design in designs for t in _columns_named(name, design, known)]
+        if not (found := found or [name] * (name in known)):
             raise unknown_term(name, known)
         chosen += found
     return list(dict.fromkeys(chosen))

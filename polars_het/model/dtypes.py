@@ -98,7 +98,15 @@ def converted(value: pl.Expr, own: pl.DataType, dtype: pl.DataType) -> pl.Expr:
     if own == dtype:
         return value
     if is_text(own):
-        return value.cast(pl.String).cast(dtype, strict=False)
+        text = value.cast(pl.String)
+        if numbers_of(own) is None or numbers_of(dtype) is None:
+            return text.cast(dtype, strict=False)
+        forms = (
+            text,
+            text.str.strip_suffix(".0"),
+            text + ".0",
+        )  # A null makes pandas' numbers floats.
+        return pl.coalesce(each.cast(dtype, strict=False) for each in forms)
     if (numbers := numbers_of(dtype)) is not None:
         labels = dtype.categories.cast(dtype)  # type: ignore[attr-defined]
         return converted(value, own, numbers.dtype).replace_strict(numbers, labels, default=None)

@@ -167,9 +167,11 @@ class Inputs:
             if not all(
                 map(is_label, fields_of(ref.dtype) if argument == "absorb" else [ref.dtype])
             ):
+                cure = "take an element or a field of it"
+                if ref.dtype == pl.Object:
+                    cure = "convert it to plain numbers, text, or times in a named time zone"
                 raise TypeError(
-                    f"`{argument}` needs one value a row, but {ref.name!r} is {ref.dtype}; "
-                    "take an element or a field of it"
+                    f"`{argument}` needs one value a row, but {ref.name!r} is {ref.dtype}; {cure}"
                 )
         return refs
 

@@ -65,7 +65,7 @@ class NewRows:
                 values[now.slot] = converted(value, now.dtype, was.dtype)
                 strangers.append(values[now.slot].is_null() & value.is_not_null())
             elif now.role in ("level", "label") and (
-                now.dtype.is_numeric() or not is_text(was.dtype)
+                numbers_of(was.dtype) is not None or not is_text(was.dtype)
             ):
                 values[now.slot] = converted(value, now.dtype, was.dtype)
         if strangers:

@@ -105,7 +105,7 @@ class Variable:
         for name in variable.reads:
             spellings = spellings_of(name, schema)
             if ref.is_column:
-                return variable.respelled(spellings)
+                return variable.respelled(spellings, whole=True)
             if joined(spellings):
                 raise ValueError(
                     f"{ref.name!r} reads {name!r}, whose collation joins different spellings, and "
@@ -113,14 +113,13 @@ class Variable:
                 )
         return variable
 
-    def respelled(self, spellings: Mapping[str, str]) -> "Variable":
+    def respelled(self, spellings: Mapping[str, str], *, whole: bool = False) -> "Variable":
+        """If they are the `whole` of its source's, a spelling that came later raises."""
         if not spellings or not is_text(self.dtype):
             return self
-        others = joined(spellings)
-        value = self.value.cast(pl.String).replace(others) if others else self.value
-        return replace(
-            self, value=value, dtype=pl.String() if others else self.dtype, spellings=spellings
-        )
+        text = self.value.cast(pl.String)
+        value = text.replace_strict(spellings) if whole else text.replace(spellings)
+        return replace(self, value=value, dtype=pl.String(), spellings=spellings)
 
     @staticmethod
     def _as_spelled(

@@ -1,16 +1,16 @@
 """`het.compare`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 from polars_het.common import checks
 from polars_het.inference.hypotheses import chosen_terms
 from polars_het.model.design import INTERCEPT
 from polars_het.namespace.base import MEMORY
-from polars_het.sources.call import Call
 
 if TYPE_CHECKING:
     from polars_het.report.comparison import Comparison
+    from polars_het.report.listings import Listing
 
 
 def compare(
@@ -20,15 +20,18 @@ def compare(
     brackets: Literal["std_error", "statistic", "p_value", "conf_int"] | None = "std_error",
     terms: Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
-    max_groups: int = 8,
+    max_groups: int | None = None,
+    groups: Literal["columns", "rows"] = "columns",
     **named_fits: Any,
 ) -> "Comparison":
     """Fits side by side, with a column for each, or for each of a fit's groups.
 
     Fits may be given by name, by position, or in a list or a dict. `stars` are the p-values below
     which an estimate gains one, by default 0.1, 0.05 and 0.01. `terms` chooses and orders the rows,
-    and `labels` renames them. The result prints as text, and has `to_markdown()`, `to_latex()`,
-    `to_html()` and `to_frame()`.
+    and `labels` renames them. With `groups="rows"` each group has a row, and each term a column.
+    A plain table of estimates, such as the result of `delta`, can stand among the fits.
+
+    The result prints as text, and has `to_markdown()`, `to_latex()`, `to_html()` and `to_frame()`.
 
     Examples
     --------
@@ -36,31 +39,40 @@ def compare(
     >>> het.compare(OLS=fit, FGLS=fit.het.fgls(), terms=["educ"]).to_frame().row(0)
     ('educ', '0.060***', '0.060***')
     """
-    from polars_het.report.comparison import BRACKETS, Style, side_by_side
-    from polars_het.report.comparison_data import Terms, columns_of
-    from polars_het.report.labels import relabelled
+    from polars_het.report import layouts
+    from polars_het.report.comparison import Comparison
+    from polars_het.report.comparison_data import Terms, columns_of, columns_of_table
+    from polars_het.report.labels import checked_labels, printable, relabelled
 
     checks.count("digits", digits, 0)
+    checks.choice("groups", groups, ("columns", "rows"))
+    max_groups = (8 if groups == "columns" else 200) if max_groups is None else max_groups
     checks.count("max_groups", max_groups, 1)
-    checks.choice("brackets", brackets, (*BRACKETS, None))
+    checks.choice("brackets", brackets, (*layouts.BRACKETS, None))
+    labels = checked_labels(labels)
+    if not isinstance(stars, bool | Iterable | None):
+        raise TypeError(f"`stars` takes True, False or a list of p-values; got {stars!r}")
     limits = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else tuple(stars or ())
     for limit in limits:
         checks.number("stars", limit, 0, 1)
-    calls = [(title, _call_of(title, fit)) for title, fit in _titled(fits, named_fits)]
-    rows = Terms()
-    columns = [
-        each for title, call in calls for each in columns_of(title, call, digits, max_groups, rows)
-    ]
+    titled, rows, designs = _titled(fits, named_fits), Terms(), []
+    columns: list[layouts.Column] = []
+    for title, fit in titled:
+        if (call := getattr(fit, "__dict__", {}).get(MEMORY)) is None:
+            columns += columns_of_table(title, _listing(title, fit), max_groups)
+        else:
+            columns += columns_of(title, call, digits, max_groups, rows)
+            designs.append(call.model.design)
     if not columns:
         raise ValueError("`compare` needs a fit with a group, as in het.compare(ols, robust)")
     listed = dict.fromkeys(term for column in columns for term in column.terms)
     known = sorted(listed, key=lambda term: term != INTERCEPT)
-    designs = [call.model.design for _, call in calls]
     wanted = [terms] if isinstance(terms, str) else terms
     chosen = known if wanted is None else chosen_terms(wanted, designs, known)
-    renamed = relabelled(labels or {}, designs, known)
-    style = Style(digits, sorted(limits, reverse=True), brackets)
-    return side_by_side(columns, chosen, renamed, style)
+    style = layouts.Style(digits, sorted(limits, reverse=True), brackets)
+    layout = layouts.side_by_side if groups == "columns" else layouts.downwards
+    cells = layout(columns, chosen, relabelled(labels, designs, known), style)
+    return Comparison(cells, list(map(printable, [*labels.values(), *dict(titled)])))
 
 
 def _titled(fits: Sequence[Any], named: Mapping[str, Any]) -> list[tuple[str, object]]:
@@ -81,11 +93,13 @@ def _titled(fits: Sequence[Any], named: Mapping[str, Any]) -> list[tuple[str, ob
     return [*titled, *named.items()]
 
 
-def _call_of(title: str, fit: object) -> Call:
-    call: Call | None = getattr(fit, "__dict__", {}).get(MEMORY)
-    if call is None:
+def _listing(title: str, table: object) -> "Listing":
+    from polars_het.report.listings import Listing
+
+    if (listing := Listing.of(table)) is None:
         raise TypeError(
-            f"`compare` takes fits, and {title!r} is a {type(fit).__name__} that remembers no "
-            "model. Pass what a verb such as `ols` returned; choose groups with `fit.het.filter`."
+            f"`compare` takes fits and tables of estimates, and {title!r} is a "
+            f"{type(table).__name__} that remembers no model and lacks their columns. Pass what a "
+            "verb such as `ols` or `delta` returned."
         )
-    return call
+    return listing

@@ -26,11 +26,12 @@ from polars_het.diagnostics.variance_model import variance_model
 from polars_het.fitting.estimates import Inference
 from polars_het.inference import glance, rowwise, wald
 from polars_het.inference import hypotheses as parsing
+from polars_het.inference.average_effects import average_effect, treatment_of
 from polars_het.model.design import variables_of, variance_terms
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
 from polars_het.namespace import hints
-from polars_het.namespace.base import FrameT, Namespace
+from polars_het.namespace.base import MEMORY, FrameT, Namespace
 from polars_het.namespace.storage import filtered
 from polars_het.sources.call import Call
 from polars_het.sources.foreign import as_polars
@@ -142,6 +143,37 @@ class ResultVerbs(Namespace[FrameT]):
 
         def read(sandwich: Sandwich) -> Table:
             return wald.delta(sandwich, items).table(inference)
+
+        return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
+
+    def average_effect(
+        self,
+        treatment: str,
+        *,
+        relative: bool = False,
+        cov: Cov | None = None,
+        level: float = 0.95,
+        dist: Dist = "t",
+    ) -> FrameT:
+        """The mean prediction if every row were treated, less that if none were.
+
+        `treatment` is a regressor that is 0 or 1, or a categorical, whose every level is compared
+        with its base. In a model that interacts it with covariates this is Lin's (2013) estimate,
+        and they need no centring. `relative=True` gives the lift: that difference over the mean
+        prediction without treatment.
+
+        Examples
+        --------
+        >>> fit = workers.het.robust_se("wage ~ married * (educ + C(south))")
+        >>> round(fit.het.average_effect("married", relative=True)["estimate"].item(), 2)
+        0.26
+        """
+        checks.flag("relative", relative)
+        call, inference = self._fit("average_effect").using(cov).checked(), Inference(level, dist)
+        variable = treatment_of(treatment, call.model.design)
+
+        def read(sandwich: Sandwich) -> Table:
+            return average_effect(sandwich, variable, relative).table(inference)
 
         return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
 
@@ -294,7 +326,7 @@ class ResultVerbs(Namespace[FrameT]):
     def plot(self) -> "Plots":
         """Altair charts of a fit: its coefficients, its residuals and its Box-Cox profile."""
         checks.optional_module("altair", extra="plot", purpose="`.het.plot`")
-        return _plots()(self._picked)
+        return _plots()(self._picked, None if MEMORY in vars(self._frame) else self._frame)
 
     def _picked(self, verb: str, group: Mapping[str, object] | None) -> Call:
         call = self._fit(verb).checked()

@@ -63,10 +63,10 @@ def panel_width(drawn: Drawn) -> int:
     return _WIDE if drawn.data["group"].n_unique() == 1 else _NARROW
 
 
-def zero_line(axis: str) -> Any:
+def zero_line(axis: str, at: float = 0) -> Any:
     once = alt.Chart().transform_aggregate(n="count()")
-    zero: dict[str, Any] = {axis: alt.datum(0)}
-    return once.mark_rule(color=GREY).encode(**zero)
+    place: dict[str, Any] = {axis: alt.datum(at)}
+    return once.mark_rule(color=GREY).encode(**place)
 
 
 def points(drawn: Drawn) -> alt.Chart:

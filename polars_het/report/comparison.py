@@ -1,26 +1,30 @@
-"""Fits side by side, as text, Markdown, LaTeX or HTML."""
+"""A comparison of fits, as text, Markdown, LaTeX or HTML."""
 
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import polars as pl
 
 from polars_het.common import checks
 from polars_het.report.labels import printable
+from polars_het.report.layouts import Cells
 from polars_het.report.summary import Block, block_lines
 
-BRACKETS = {
-    "std_error": "Standard errors",
-    "statistic": "Test statistics",
-    "p_value": "p-values",
-    "conf_int": "Confidence intervals",
-}
 # Marks that pass through Great Tables. No printable name has them.
-_APART, _RULE = "\ue000", "\ue001"
+_APART, _RULE, _FIRST_FORMULA = "\ue000", "\ue001", 0xE002
+_FORMULA = re.compile(r"\$[^$]+\$")
+_ESCAPES = {
+    **{sign: f"\\{sign}" for sign in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+}
 # What it, or TeX, would read as a unit, a ligature or an option of the line break before.
 _JOINS = re.compile(r"(?<=\{)(?=\{)|(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)|^(?=[*\[])")
 _SIGNS = {"≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "√": "surd"}
@@ -41,55 +45,30 @@ _LATEX = {
 }
 
 
-class Column(NamedTuple):
-    """One group of one fit."""
+def _no_path(method: str, arguments: Sequence[object]) -> None:
+    if arguments:
+        raise TypeError(
+            f"`{method}` returns text and takes no path. To save it, write "
+            f"pathlib.Path({str(arguments[0])!r}).write_text(table.{method}(), encoding='utf-8')"
+        )
 
-    title: str
-    terms: Mapping[str, Mapping[str, Any]]  # the rows of its coefficient table
-    facts: Mapping[str, str]
-    level: float  # of its intervals
 
-
-@dataclass(frozen=True)
-class Style:
-    digits: int
-    stars: Sequence[float]  # from the largest to the smallest
-    brackets: str | None
-
-    def number(self, value: float) -> str:
-        """With fixed decimals, unless those would show no digit of it."""
-        if value == 0 or 0.5 * 10.0**-self.digits <= abs(value) < 1e12:
-            return f"{value:.{self.digits}f}"
-        return f"{value:.{max(self.digits - 1, 0)}e}"
-
-    def cells(self, row: Mapping[str, Any] | None) -> tuple[str, str]:
-        if row is None or row["estimate"] is None:
-            return "" if row is None else "-", ""
-        if row["std_error"] is None:
-            return self.number(row["estimate"]), "(-)"
-        top = self.number(row["estimate"]) + "*" * sum(row["p_value"] < p for p in self.stars)
-        if self.brackets == "conf_int":
-            return top, f"[{self.number(row['conf_low'])}, {self.number(row['conf_high'])}]"
-        style = replace(self, digits=max(self.digits, 3)) if self.brackets == "p_value" else self
-        return top, f"({style.number(row[self.brackets or 'std_error'])})"
-
-    @property
-    def note(self) -> str:
-        bracketed = [f"{BRACKETS[self.brackets]} in brackets."] if self.brackets else []
-        stars = ", ".join(f"{'*' * count} p < {p:g}" for count, p in enumerate(self.stars, 1))
-        return " ".join([*bracketed, stars]).strip()
+def _text(argument: str, value: object) -> str | None:
+    if not isinstance(value, str | None):
+        raise TypeError(f"`{argument}` must be text; got {value!r}")
+    return value and printable(value)
 
 
 @dataclass(frozen=True)
 class Comparison:
     """Print it, leave it as the last value of a notebook cell, or convert it."""
 
-    _rows: Sequence[Sequence[str]]  # the header first
-    _note: str
-    _n_terms: int  # the rows of estimates, after which the facts stand
+    _cells: Cells
+    _written: Sequence[str]  # the labels and titles, which the user wrote and no data gave
 
     def __repr__(self) -> str:
-        return "\n".join(block_lines(Block("", self._rows, [self._note] * bool(self._note))))
+        rows, note, _ = self._cells
+        return "\n".join(block_lines(Block("", rows, [note] * bool(note))))
 
     def _repr_html_(self) -> str | None:
         try:
@@ -106,33 +85,39 @@ class Comparison:
             )
 
     def to_frame(self) -> pl.DataFrame:
-        """The cells as text, with `term` and then a column for each model."""
-        return pl.DataFrame(self._rows[1:], schema=list(self._rows[0]), orient="row")
+        """The cells as text, under the table's own headings."""
+        head, *body = self._cells.rows
+        return pl.DataFrame(body, schema=list(head), orient="row")
 
-    def to_markdown(self) -> str:
+    def to_markdown(self, *no_path: NoReturn) -> str:
         """A pipe table, and its note."""
+        _no_path("to_markdown", no_path)
 
         def escaped(text: str) -> str:
             return re.sub(r"[\\`*_\[\]<>|&$~#!]", r"\\\g<0>", text)
 
-        head, *body = ("| " + " | ".join(map(escaped, row)) + " |" for row in self._rows)
-        rule = "|:--|" + "--:|" * (len(self._rows[0]) - 1)
-        return "\n".join([head, rule, *body, "", escaped(self._note)]).rstrip() + "\n"
+        rows, note, _ = self._cells
+        head, *body = ("| " + " | ".join(map(escaped, row)) + " |" for row in rows)
+        rule = "|:--|" + "--:|" * (len(rows[0]) - 1)
+        return "\n".join([head, rule, *body, "", escaped(note)]).rstrip() + "\n"
 
-    def _table(self) -> Any:
+    def _table(self, marked: Callable[[str], str] = str) -> Any:
         tables = checks.optional_module("great_tables", extra="tables", purpose="HTML or LaTeX")
-        head, *body = ([_JOINS.sub(_APART, cell) for cell in row] for row in self._rows)
-        body[self._n_terms][0] = _RULE + body[self._n_terms][0]
+        rows, note, rule = self._cells
+        head, *body = ([_JOINS.sub(_APART, marked(cell)) for cell in row] for row in rows)
+        if rule is not None:
+            body[rule][0] = _RULE + body[rule][0]
         names = [f"column{i}" for i in range(len(head))]
         with warnings.catch_warnings():  # Given a frame of Polars 1.34, it cannot write the cells.
             warnings.filterwarnings("ignore", "PyArrow Table support")
             table = tables.GT(pl.DataFrame(body, schema=names, orient="row").to_arrow())
         table = table.cols_label(dict(zip(names, [" ", *head[1:]], strict=True)))
         table = table.cols_align("center", names[1:])
-        return table.tab_source_note(self._note) if self._note else table
+        return table.tab_source_note(note) if note else table
 
-    def to_html(self) -> str:
+    def to_html(self, *no_path: NoReturn, caption: str | None = None) -> str:
         """A fragment with its own styles. It needs the extra `tables`."""
+        _no_path("to_html", no_path)
         table = self._table().tab_options(
             table_body_hlines_style="none",
             data_row_padding="2px",
@@ -140,33 +125,40 @@ class Comparison:
         )
         from great_tables import loc, style
 
-        rule = style.borders(sides="top", color="#d3d3d3", weight="2px")
-        html = table.tab_style(rule, loc.body(rows=self._n_terms)).as_raw_html()
-        return str(html).replace(_APART, "").replace(_RULE, "")
+        if caption := _text("caption", caption):
+            table = table.tab_header(caption)
+        if self._cells.rule is not None:
+            rule = style.borders(sides="top", color="#d3d3d3", weight="2px")
+            table = table.tab_style(rule, loc.body(rows=self._cells.rule))
+        return str(table.as_raw_html()).replace(_APART, "").replace(_RULE, "")
 
-    def to_latex(self) -> str:
-        """A `table` for the package booktabs. It needs the extra `tables`."""
-        return str(self._table().as_latex()).translate(str.maketrans(_LATEX))
+    def to_latex(
+        self,
+        *no_path: NoReturn,
+        caption: str | None = None,
+        label: str | None = None,
+        math: bool = False,
+    ) -> str:
+        """A `table` for the package booktabs. It needs the extra `tables`.
 
+        With `math=True`, what stands between two dollar signs in your labels, titles and caption
+        is left to LaTeX. Names that come from the data stay text.
+        """
+        _no_path("to_latex", no_path)
+        checks.flag("math", math)
+        caption, label = _text("caption", caption), _text("label", label)
+        if label is not None and not re.fullmatch(r"[\w:./+-]+", label, re.ASCII):
+            raise ValueError(f"`label` takes letters, digits and : . / + - _ ; got {label!r}")
+        written = [*self._written, caption or ""] * math
+        formulas = dict.fromkeys(each for text in written for each in _FORMULA.findall(text))
+        marks = {formula: chr(_FIRST_FORMULA + i) for i, formula in enumerate(formulas)}
 
-def side_by_side(
-    columns: Sequence[Column], terms: Sequence[str], labels: Mapping[str, str], style: Style
-) -> Comparison:
-    titles = ["term"]
-    for column in columns:
-        title = printable(column.title)
-        while title in titles:
-            title += "'"
-        titles.append(title)
-    rows = [titles]
-    for term in terms:
-        top, bottom = zip(*(style.cells(each.terms.get(term)) for each in columns), strict=True)
-        rows.append([printable(labels.get(term, term)), *top])
-        rows += [["", *bottom]] if style.brackets else []
-    n_terms = len(rows) - 1
-    for fact in columns[0].facts:
-        values = [printable(column.facts[fact]) for column in columns]
-        rows += [[fact, *values]] if any(values) else []
-    if style.brackets == "conf_int":
-        rows.append(["Confidence level", *(f"{100 * column.level:g}%" for column in columns)])
-    return Comparison(rows, style.note, n_terms)
+        def marked(text: str) -> str:
+            return _FORMULA.sub(lambda match: marks.get(match[0], match[0]), text)
+
+        first, rest = str(self._table(marked).as_latex()).split("\n", 1)
+        if caption is not None or label is not None:  # A label refers to its caption's number.
+            words = _JOINS.sub(_APART, marked(caption or "")).translate(str.maketrans(_ESCAPES))
+            first += f"\n\\caption{{{words}}}" + (f"\n\\label{{{label}}}" if label else "")
+        signs = _LATEX | {mark: formula for formula, mark in marks.items()}
+        return f"{first}\n{rest}".translate(str.maketrans(signs))

@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
 import polars as pl
 
 from polars_het.common.tables import GLANCE
 from polars_het.common.warning import warn
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
-from polars_het.report.comparison import Column
-from polars_het.report.labels import clustering, group_labels
+from polars_het.report.figures import figures
+from polars_het.report.labels import clustering, group_labels, key_labels
+from polars_het.report.layouts import Column
+from polars_het.report.listings import Listing
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
@@ -40,16 +43,41 @@ class Terms:
         }
 
 
+def _require_few(title: str, n_groups: int, max_groups: int) -> None:
+    if not n_groups:
+        raise ValueError(f"{title!r} has no rows, so there is nothing to compare")
+    if n_groups > max_groups:
+        raise ValueError(
+            f"{title!r} has {n_groups:,} groups, and `max_groups` is {max_groups}; choose some "
+            "with `fit.het.filter(...)`, or list them downwards with groups='rows'"
+        )
+
+
+def columns_of_table(title: str, listing: Listing, max_groups: int) -> Iterator[Column]:
+    table, keys, names, groups = listing
+    _require_few(title, groups.n_unique(), max_groups)
+    for number, label in enumerate(key_labels(keys, names) if names else [""]):
+        own = table.filter(groups == number)
+        n, cov, status = (
+            own[name].unique(maintain_order=True) for name in ("n_obs", "cov", "status")
+        )
+        facts = {
+            "n": "; ".join(f"{each:,}" for each in n),
+            "Covariance": "; ".join(cov),
+            "Status": "; ".join(status.filter(status != "ok")),
+        }
+        lines = {line["term"]: line for line in own.rows(named=True)}
+        yield Column(title, label, lines, facts, listing.level)
+
+
 def columns_of(
     title: str, call: Call, digits: int, max_groups: int, terms: Terms
 ) -> Iterator[Column]:
     model, inference, n_keys = call.model, call.inference, len(call.inputs.keys)
     cov, design, fit = model.cov, model.design, call.source.solve(model)
-    if fit.n_groups > max_groups:
-        raise ValueError(
-            f"{title!r} has {fit.n_groups:,} groups, and `max_groups` is {max_groups}; choose "
-            "some with `fit.het.filter(...)`"
-        )
+    _require_few(title, fit.n_groups, max_groups)
+    with np.errstate(all="ignore"):
+        special = figures(fit, model, inference, digits := max(digits, 3))
     summaries = Query(GLANCE, lambda _: glance(cov.sandwich(fit), inference)).frame(model, fit)
     table = Query.coefficients(cov, inference).frame(model, fit)
     spellings, stack = terms.of(title, fit), call.inputs.stack
@@ -65,7 +93,10 @@ def columns_of(
             if stack is None
             else fit.engine.groups.keys[number, stack.key.slot],
             "n": f"{summary['n_obs']:,}",
-            "R²": "-" if r_squared is None else f"{r_squared:.{max(digits, 3)}f}",
+            "R²" if fit.link is None else "Pseudo R²": (
+                "-" if r_squared is None else f"{r_squared:.{digits}f}"
+            ),
+            **{each.name: each.text(number) for each in special},
             "Estimator": _short(model.estimator.label),
             "Weights": "" if weights is None else weights.ref.name,
             "Covariance": cov.label,
@@ -74,7 +105,7 @@ def columns_of(
             "Status": "" if status == "ok" else status,
         }
         lines = {spellings[line["term"]]: line for line in own}
-        yield Column(f"{title}, {label}" if label else title, lines, facts, inference.level)
+        yield Column(title, label, lines, facts, inference.level)
 
 
 def _short(estimator: str) -> str:

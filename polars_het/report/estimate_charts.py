@@ -8,20 +8,19 @@ import polars as pl
 from polars_het.model.responses import RESPONSE
 from polars_het.report import charts
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, TICKS
+from polars_het.report.estimate_data import Reference
+from polars_het.report.plot_data import Drawn
 
 _LEGEND_LETTERS = 80  # that fit in one line
 _TOOLTIP = ["group:N", "term:N", "cov:N", "estimate:Q", "conf_low:Q", "conf_high:Q"]
 
 
-def _interval(level: float) -> str:
-    return f"estimate and {100 * level:g}% interval"
+def _interval(level: float | None) -> str:
+    return "estimate and interval" if level is None else f"estimate and {100 * level:g}% interval"
 
 
-def coefficients(data: pl.DataFrame, level: float) -> Any:
-    """A forest plot of one group's terms, or a panel for each term with a row for each group.
-
-    There is a line at `pooled` if the rows have that, and otherwise at zero.
-    """
+def coefficients(data: pl.DataFrame, level: float | None, reference: Reference) -> Any:
+    """A forest plot of one group's terms, or a panel for each term with a row for each group."""
     alone = data["group"].n_unique() == 1
     field = "term" if alone else "group"
     first = data.filter(panel=data["panel"].first())
@@ -34,15 +33,19 @@ def coefficients(data: pl.DataFrame, level: float) -> Any:
     rows = alt.Chart().encode(
         alt.Y(f"{field}:N", title=None, scale=alt.Scale(domain=order), axis=axis)
     )
+    colours = [BLUE] if len(kinds) == 1 else [GREY, ORANGE, BLUE]
     base = rows.encode(
-        alt.Color("cov:N", scale=alt.Scale(domain=kinds, range=[GREY, ORANGE]), legend=LEGEND)
+        alt.Color("cov:N", scale=alt.Scale(domain=kinds, range=colours), legend=LEGEND)
     )
     scale = alt.Scale(zero=False, padding=6, nice=False)
     low = alt.X("low:Q", title=_interval(level), scale=scale, axis=alt.Axis(**TICKS))
-    layers = [charts.zero_line("x")]
-    if "pooled" in data.columns:
-        layers = [rows.mark_tick(color=BLUE, thickness=1.5).encode(x="pooled:Q")]
-    for kind, offset in zip(kinds, (-3, 3) if len(kinds) > 1 else (0,), strict=True):
+    layers = []
+    if reference == "pooled":
+        layers.append(rows.mark_tick(color=BLUE, thickness=1.5).encode(x="pooled:Q"))
+    elif reference is not None:
+        layers.append(charts.zero_line("x", float(reference)))
+    paired = data.select("panel", field).is_duplicated().any()
+    for kind, offset in zip(kinds, (-3, 3) if paired else [0] * len(kinds), strict=True):
         one = base.transform_filter(alt.FieldEqualPredicate(field="cov", equal=kind))
         layers.append(one.mark_rule(strokeWidth=2, yOffset=offset).encode(low, x2="high:Q"))
         for shape, sign in [("circle", "=="), ("triangle-left", "<"), ("triangle-right", ">")]:
@@ -53,6 +56,21 @@ def coefficients(data: pl.DataFrame, level: float) -> Any:
     whole = alone and RESPONSE not in data.columns
     chart = alt.layer(*layers, data=data).properties(width=440 if whole else 260, height=height)
     return chart if whole else charts.faceted(chart, data, "panel", 260, same_rows=True)
+
+
+def levels(drawn: Drawn, title: str, level: float) -> list[Any]:
+    x = charts.x_axis(drawn.data["x"], title, charts.panel_width(drawn))
+    if drawn.data.schema["x"] == pl.String:
+        x = x.sort(field="place", op="min")
+    base, y = alt.Chart().encode(x), alt.Y("estimate:Q", title=_interval(level))
+    low = alt.Y("conf_low:Q", title=_interval(level))
+    fill = alt.condition("datum.base", alt.value("white"), alt.value(BLUE))
+    tooltip = ["estimate:Q", "conf_low:Q", "conf_high:Q"]
+    return [
+        charts.zero_line("y"),
+        base.mark_rule(color=BLUE, strokeWidth=1.5).encode(low, y2="conf_high:Q"),
+        base.mark_point(color=BLUE, size=45, opacity=1).encode(y, fill=fill, tooltip=tooltip),
+    ]
 
 
 def precision(data: pl.DataFrame) -> Any:

@@ -1,7 +1,7 @@
 """The rows of the charts of estimates: across groups, and over windows."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -12,13 +12,26 @@ from polars_het.covariance.hc import Classical
 from polars_het.engine.seam.groups import GROUP, count_groups, factorise
 from polars_het.fitting.estimates import Inference
 from polars_het.inference.hypotheses import chosen_terms
-from polars_het.model.design import INTERCEPT
+from polars_het.model.design import INTERCEPT, Design
 from polars_het.model.inputs import Inputs
 from polars_het.model.responses import RESPONSE
+from polars_het.pooling import tables
+from polars_het.pooling.families import Plan
 from polars_het.report.labels import counted, key_labels, printable, relabelled
-from polars_het.report.plot_data import MAX_POINTS, Drawn, first_groups, labelled, nothing_to_draw
+from polars_het.report.listings import Listing
+from polars_het.report.plot_data import (
+    MAX_POINTS,
+    Drawn,
+    first_groups,
+    labelled,
+    names_of,
+    nothing_to_draw,
+)
+from polars_het.sources import across
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
+
+Reference: TypeAlias = float | Literal["pooled"] | None
 
 _MOST_PANELS, _MOST_WIDE_PANELS = 12, 6
 _MOST_RESPONSES = 36  # times the panels of each
@@ -27,11 +40,15 @@ _ENDS = {"conf_low": "low", "estimate": "point", "conf_high": "high"}
 
 
 def _terms(
-    call: Call, given: Sequence[str] | None, known: Sequence[str], most: int, notes: list[str]
+    designs: Sequence[Design],
+    given: Sequence[str] | None,
+    known: Sequence[str],
+    most: int,
+    notes: list[str],
 ) -> list[str]:
     """Those that were asked for, or else the first few slopes."""
     if given is not None:
-        return chosen_terms(given, [call.model.design], known)
+        return chosen_terms(given, designs, known)
     slopes = [term for term in known if term != INTERCEPT] or list(known)
     if len(slopes) > most:
         notes.append(f"The first {most} of {len(slopes)} terms; choose with `terms`.")
@@ -49,13 +66,16 @@ def _of_terms(table: pl.DataFrame, terms: list[str], labels: Mapping[str, str]) 
     return table.with_columns(term.replace(terms, shown))
 
 
-def _in_view(table: pl.DataFrame, notes: list[str], *, clipped: bool = True) -> pl.DataFrame:
+def _in_view(
+    table: pl.DataFrame, notes: list[str], reference: Reference = 0, *, clipped: bool = True
+) -> pl.DataFrame:
     """Add `low`, `point` and `high`, with which a few vague estimates cannot flatten the rest."""
     width = pl.col("conf_high") - pl.col("conf_low")
     precise = width <= _VAGUE * width.median()
     low, high = pl.col("conf_low").filter(precise).min(), pl.col("conf_high").filter(precise).max()
-    # With 0 in view, an interval that is cut off still shows whether it holds 0.
-    low, high = low.clip(upper_bound=0), high.clip(lower_bound=0)
+    if reference is not None:  # An interval that is cut off then still shows whether it holds that.
+        line = pl.col("pooled").first() if reference == "pooled" else pl.lit(float(reference))
+        low, high = pl.min_horizontal(low, line), pl.max_horizontal(high, line)
     margin = (high - low) / 4
     limits = (low - margin).over("panel"), (high + margin).over("panel")
     table = table.with_columns(
@@ -118,14 +138,20 @@ def with_panels(table: pl.DataFrame, notes: list[str], *, of_terms: bool = True)
 
 
 def rows_of_groups(
-    table: pl.DataFrame, keys: pl.DataFrame, call: Call, notes: list[str], *, clipped: bool = True
+    table: pl.DataFrame,
+    keys: pl.DataFrame,
+    names: list[str],
+    notes: list[str],
+    reference: Reference = "pooled",
+    *,
+    clipped: bool = True,
 ) -> Drawn:
     """With labels, and panel by panel."""
     if table["conf_low"].has_nulls():
         notes.append("A point with no line has no interval.")
-    table = _in_view(table, notes, clipped=clipped)
+    table = _in_view(table, notes, reference, clipped=clipped)
     table = table.with_columns(place=pl.struct("panel", "term").rle_id())
-    data, notes = labelled(table, keys, call.inputs, notes)
+    data, notes = labelled(table, keys, names, notes)
     return Drawn(data.sort("place", maintain_order=True).drop("place"), notes)
 
 
@@ -134,44 +160,94 @@ def _has_classical(call: Call) -> bool:
     return Trait.SHRUNKEN not in traits and not {Trait.RESTORED, Trait.IV} <= traits
 
 
-def coefficients(
-    call: Call,
-    terms: Sequence[str] | None,
-    labels: Mapping[str, str],
-    level: float,
-    selection: Selection,
-) -> Drawn:
-    """The same groups in each panel, chosen by the first one's estimates."""
-    fit, own = call.source.solve(call.model), call.model.cov
-    _, notes = first_groups(fit, fit.estimated, fit.n_groups)
-    keys, numbers = apart(fit.engine.groups.keys, call.inputs)
-    alone = numbers[GROUP].filter(fit.estimated).n_unique() == 1
-    terms = _terms(call, terms, fit.x.names, MAX_POINTS // 2 if alone else _MOST_PANELS, notes)
-    covariances = [Classical(), own] if _has_classical(call) else [own]
-    both = pl.concat(
-        cov.sandwich(fit)
-        .estimates()
-        .table(Inference(level, call.inference.dist))
-        .frame(numbers, fit.n_groups, COEFFICIENTS)
-        for cov in {each.label: each for each in covariances}.values()
-    )
-    labels = relabelled(labels, [call.model.design], fit.x.names)
-    both = _of_terms(both.drop_nulls("estimate"), terms, labels)
-    if both.is_empty():
-        raise ValueError(f"there is nothing to draw: no group has an estimate of {terms}")
+def with_pooled(
+    table: pl.DataFrame, call: Call, terms: Sequence[str], labels: Mapping[str, str]
+) -> pl.DataFrame:
+    """Add `pooled`, which is null if a panel has no one family."""
+    inputs, families = call.inputs, None
+    if inputs.window is None:
+        plan = Plan(call.model.design, terms, inputs.own_keys, moderate=True, warns=False)
+        families = across.families(call.source, call.model, plan)
+    if families is None:
+        return table.with_columns(pooled=pl.lit(None, pl.Float64))
+    with np.errstate(all="ignore"):
+        pooled = tables.pool(families, 0.95).rename(dict.fromkeys(inputs.own_keys, RESPONSE))
+    on = [*[RESPONSE] * bool(inputs.stack), "term"]
+    pooled = _of_terms(pooled, list(terms), labels).select(*on, pooled="estimate")
+    return table.join(pooled, on, "left", maintain_order="left")
 
-    both = with_panels(both, notes, of_terms=not alone)
-    ranked = both.sort(pl.col("panel").rle_id(), "estimate")[GROUP].unique(maintain_order=True)
-    first = both.filter(panel=both["panel"][0])[GROUP]
-    if selection.top is not None or selection.bottom is not None:
-        ranked = ranked.head(first.n_unique())
-    room = MAX_POINTS // (2 * both["panel"].n_unique())
-    chosen = selection.of(ranked, room, "the first term's estimates", notes)
-    table = both.filter(pl.col(GROUP).is_in(chosen.implode()))
-    if any(len(np.unique(each.present[fit.estimated].argmax(axis=1))) > 1 for each in fit.x.levels):
-        notes.append("The base level of a categorical differs between groups.")
-    table = table.select(*numbers.columns, "panel", "term", "cov", *_ENDS)
-    return rows_of_groups(table, keys, call, notes, clipped=not alone)
+
+class Forest(NamedTuple):
+    """What a chart of coefficients was asked for."""
+
+    terms: Sequence[str] | None
+    labels: Mapping[str, str]
+    selection: Selection
+    reference: Reference
+
+    def of_fit(self, call: Call, level: float, classical: bool) -> Drawn:
+        fit, own, designs = call.source.solve(call.model), call.model.cov, [call.model.design]
+        _, notes = first_groups(fit, fit.estimated, fit.n_groups)
+        keys, numbers = apart(fit.engine.groups.keys, call.inputs)
+        covariances = [Classical(), own] if classical and _has_classical(call) else [own]
+        both = pl.concat(
+            cov.sandwich(fit)
+            .estimates()
+            .table(Inference(level, call.inference.dist))
+            .frame(numbers, fit.n_groups, COEFFICIENTS)
+            for cov in {each.label: each for each in covariances}.values()
+        )
+        table, terms, labels = self._chosen(both, designs, fit.x.names, notes)
+        if self.reference == "pooled":
+            table = with_pooled(table, call, terms, labels)
+            if table["pooled"].has_nulls():
+                raise ValueError("a term has no pooled estimate to draw; `pool` says why")
+            notes.append("The dashes mark the pooled estimate.")
+        firsts = (each.present[fit.estimated].argmax(axis=1) for each in fit.x.contrasts)
+        if any(len(np.unique(each)) > 1 for each in firsts):
+            notes.append("The base level of a categorical differs between groups.")
+        return self._drawn(table, keys, names_of(keys, call.inputs), notes)
+
+    def of_table(self, listing: Listing) -> Drawn:
+        """Responses have panels, unless they are the only key and share one term."""
+        table, keys, names, groups = listing
+        known, notes = table["term"].unique(maintain_order=True).to_list(), list[str]()
+        if RESPONSE in names and (len(names) > 1 or len(known) > 1):
+            slot, names = str(names.index(RESPONSE)), [name for name in names if name != RESPONSE]
+            table, keys = table.with_columns(response=keys[slot][groups]), keys.drop(slot)
+            keys, ids = factorise(keys) if names else (keys, np.zeros(len(groups), dtype=np.intp))
+            groups = pl.Series(ids)[groups]
+        if left_out := table["estimate"].null_count():
+            notes.append(f"Left out by status: {counted(left_out, 'estimate')}.")
+        table, *_ = self._chosen(table.with_columns(groups.alias(GROUP)), [], known, notes)
+        return self._drawn(table, keys, names, notes)
+
+    def _chosen(
+        self, table: pl.DataFrame, designs: Sequence[Design], known: Sequence[str], notes: list[str]
+    ) -> tuple[pl.DataFrame, list[str], dict[str, str]]:
+        table = table.drop_nulls("estimate")
+        most = MAX_POINTS // 2 if table[GROUP].n_unique() == 1 else _MOST_PANELS
+        terms = _terms(designs, self.terms, known, most, notes)
+        labels = relabelled(self.labels, designs, known)
+        if (table := _of_terms(table, terms, labels)).is_empty():
+            raise ValueError(f"there is nothing to draw: no group has an estimate of {terms}")
+        return table, terms, labels
+
+    def _drawn(
+        self, table: pl.DataFrame, keys: pl.DataFrame, names: list[str], notes: list[str]
+    ) -> Drawn:
+        """The same groups in each panel, chosen by the first one's estimates."""
+        alone, selection = table[GROUP].n_unique() == 1, self.selection
+        table = with_panels(table, notes, of_terms=not alone)
+        ranked = table.sort(pl.col("panel").rle_id(), "estimate")[GROUP].unique(maintain_order=True)
+        if selection.top is not None or selection.bottom is not None:
+            ranked = ranked.head(table.filter(panel=table["panel"][0])[GROUP].n_unique())
+        room = MAX_POINTS // (2 * table["panel"].n_unique())
+        chosen = selection.of(ranked, room, "the first term's estimates", notes)
+        table = table.filter(pl.col(GROUP).is_in(chosen.implode()))
+        kept = [GROUP, RESPONSE, "panel", "term", "cov", "pooled", *_ENDS]
+        table = table[[name for name in kept if name in table.columns]]
+        return rows_of_groups(table, keys, names, notes, self.reference, clipped=not alone)
 
 
 def estimates(
@@ -191,7 +267,7 @@ def estimates(
     if table.is_empty():
         raise nothing_to_draw(0)
     known = table["term"].unique(maintain_order=True).to_list()
-    terms = _terms(call, terms, known, _MOST_WIDE_PANELS, notes)
+    terms = _terms([call.model.design], terms, known, _MOST_WIDE_PANELS, notes)
     table = with_panels(_of_terms(table, terms, {}), notes)
     if not table["std_error"].count():
         raise nothing_to_draw(table.height)

@@ -57,6 +57,12 @@ def clustering(model: Model) -> str:
     return ", ".join(printable(names[slot]) for slot in slots)
 
 
+def checked_labels(labels: object) -> Mapping[str, str]:
+    if not isinstance(labels, Mapping | None):
+        raise TypeError(f"`labels` takes a dict from terms to their new names; got {labels!r}")
+    return {name: str(label) for name, label in (labels or {}).items()}
+
+
 def relabelled(
     labels: Mapping[str, str], designs: Sequence[Design], known: Sequence[str]
 ) -> dict[str, str]:

@@ -28,6 +28,11 @@ _GRID = 41
 
 # Altair writes a chart into a <script> as it is, where these would end or derail it.
 _MARKUP = "(?i)<(/script|!--)"
+# Vega keeps values as keys of JavaScript's objects, all of which already have these.
+_INHERITED = (
+    "^(constructor|to(?:Locale)?String|valueOf|hasOwnProperty|isPrototypeOf|propertyIsEnumerable"
+    "|__proto__|__(?:define|lookup)[GS]etter__)$"
+)
 
 
 class Drawn(NamedTuple):
@@ -36,14 +41,13 @@ class Drawn(NamedTuple):
 
     @staticmethod
     def of(data: pl.DataFrame, notes: list[str]) -> "Drawn":
-        return Drawn(
-            data.with_columns(pl.col(pl.String).str.replace_all(_MARKUP, "<\u200b$1")), notes
-        )
+        text = pl.col(pl.String).str.replace_all(_MARKUP, "<\u200b$1")
+        return Drawn(data.with_columns(text.str.replace(_INHERITED, "$1\u200b")), notes)
 
 
 def inert(text: str) -> str:
     """It looks the same, and stays text in a chart's HTML."""
-    return re.sub(_MARKUP, "<\u200b\\1", text)
+    return re.sub(_INHERITED, "\\1\u200b", re.sub(_MARKUP, "<\u200b\\1", text))
 
 
 def nothing_to_draw(n_groups: int) -> ValueError:
@@ -63,10 +67,13 @@ def first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
     return chosen, notes
 
 
-def labelled(table: pl.DataFrame, keys: pl.DataFrame, inputs: Inputs, notes: list[str]) -> Drawn:
+def names_of(keys: pl.DataFrame, inputs: Inputs) -> list[str]:
+    return [key.ref.name for key in inputs.keys if key.slot in keys.columns]
+
+
+def labelled(table: pl.DataFrame, keys: pl.DataFrame, names: list[str], notes: list[str]) -> Drawn:
     """With `group` for GROUP, a place among the keys. Long labels leave their names to a note."""
     groups = table[GROUP].unique().sort().to_list()
-    names = [key.ref.name for key in inputs.keys if key.slot in keys.columns]
     labels = key_labels(keys[groups], names) if names else [""] * len(groups)
     if len(labels) > 1 and max(map(len, labels)) > _LONG_LABEL:
         labels = key_labels(keys[groups], None)
@@ -111,7 +118,9 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
         x = x.to_physical() if dtype.is_temporal() else x
         x = pl.when(x.cast(pl.Float64).is_finite()).then(x.cast(pl.Float64))
     table = table.select(GROUP, x=x, residual="v0", sd=pl.col("v1").fill_nan(None))
-    return labelled(table.drop_nulls("x"), fit.engine.groups.keys, fit.inputs, notes)
+    return labelled(
+        table.drop_nulls("x"), keys := fit.engine.groups.keys, names_of(keys, fit.inputs), notes
+    )
 
 
 def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
@@ -141,4 +150,4 @@ def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
         },
         nan_to_null=True,
     )
-    return labelled(table, fit.engine.groups.keys, fit.inputs, notes)
+    return labelled(table, keys := fit.engine.groups.keys, names_of(keys, fit.inputs), notes)

@@ -1,5 +1,6 @@
 """Altair charts of a fit. Users' names are only ever titles and values, never fields."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NoReturn, TypeAlias
 
@@ -14,10 +15,18 @@ from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
 from polars_het.covariance.hc import Classical
 from polars_het.model.expression_trees import fitted
-from polars_het.report import charts, estimate_charts, estimate_data, plot_data, pooled_data
+from polars_het.report import (
+    charts,
+    estimate_charts,
+    estimate_data,
+    level_data,
+    plot_data,
+    pooled_data,
+)
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, Chart
-from polars_het.report.estimate_data import Selection
-from polars_het.report.labels import equation
+from polars_het.report.estimate_data import Forest, Reference, Selection
+from polars_het.report.labels import checked_labels, equation
+from polars_het.report.listings import Listing
 from polars_het.report.plot_data import Drawn
 from polars_het.sources.across import planned
 from polars_het.sources.call import Call
@@ -31,13 +40,14 @@ _MEAN_ROOT = 0.8221789586624586  # E √|ε| of a standard normal
 class Plots:
     """Each chart says what it leaves out. `group` picks groups, as in `{"state": "Ohio"}`."""
 
-    def __init__(self, fit: Callable[[str, Group], Call]) -> None:
-        self._fit = fit
+    def __init__(self, fit: Callable[[str, Group], Call], table: object) -> None:
+        self._fit, self._table = fit, table  # The table is there only if it remembers no model.
 
     def __call__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
             "choose a chart: `.het.plot.residuals()`, `.scale_location()`, `.qq()`, "
-            "`.coefficients()`, `.precision()`, `.shrinkage(term)`, `.rolling()` or `.boxcox()`"
+            "`.coefficients()`, `.levels(term)`, `.precision()`, `.shrinkage(term)`, `.rolling()` "
+            "or `.boxcox()`"
         )
 
     def _sample(
@@ -154,12 +164,18 @@ class Plots:
         labels: Mapping[str, str] | None = None,
         top: int | None = None,
         bottom: int | None = None,
+        reference: Reference = 0,
+        classical: bool = True,
     ) -> Chart:
         """Each term's estimate across the groups, with its classical interval beside the robust.
 
         One group gives a forest plot of its terms. The robust interval uses `cov`: by default the
         fit's, or HC3 if that is classical. `labels` renames terms. `top` and `bottom` keep the
-        groups with the highest and the lowest estimates of the first term.
+        groups with the highest and the lowest estimates of the first term. `reference` is where the
+        line stands, which the axis includes: a number, "pooled" or None. `classical=False` hides
+        the classical intervals.
+
+        It also draws a plain table of estimates, such as the result of `delta`, as it is.
 
         Examples
         --------
@@ -167,16 +183,60 @@ class Plots:
         >>> chart.data["cov"].unique().sort().to_list()
         ['HC3', 'classical']
         """
+        checks.flag("classical", classical)
+        if isinstance(reference, str | None):
+            checks.choice("reference", reference, ("pooled", None))
+        else:
+            checks.number("reference", reference, -math.inf)
         selection = _selection(max_groups, top, bottom)
-        call = self._fit("plot.coefficients", group).using(cov).checked()
+        forest = Forest(_listed(terms), checked_labels(labels), selection, reference)
+        if (listing := Listing.of(self._table)) is not None:
+            if cov is not None or group is not None or reference == "pooled" or level != 0.95:
+                raise ValueError(
+                    "a plain table is drawn as it is, so `cov`, `level`, `group` and "
+                    "reference='pooled' need a fit. Give those to the verb, or filter the table."
+                )
+            drawn = forest.of_table(listing)
+            chart = estimate_charts.coefficients(drawn.data, listing.level, reference)
+            return charts.titled(chart, "Estimates", drawn)
+        call = self._fit("plot.coefficients", group).using(cov)
+        call = call.checked(*["pool"] * (reference == "pooled"))
         if isinstance(call.model.cov, Classical) and not call.source.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
         with np.errstate(all="ignore"):
-            drawn = estimate_data.coefficients(call, _listed(terms), labels or {}, level, selection)
+            drawn = forest.of_fit(call, level, classical)
         if (estimator := call.model.estimator.label) != "least squares":
             drawn.notes.append(f"Estimator: {estimator}.")
-        chart = estimate_charts.coefficients(drawn.data, level)
+        chart = estimate_charts.coefficients(drawn.data, level, reference)
         return charts.titled(chart, _title("Coefficients", call), drawn)
+
+    def levels(
+        self,
+        term: str,
+        *,
+        cov: Cov | None = None,
+        level: float = 0.95,
+        max_groups: int = 12,
+        group: Group = None,
+    ) -> Chart:
+        """A categorical's coefficients along its levels, with the base at 0: an event study.
+
+        `term` is the term's name, or just its column's. It may be interacted with numbers.
+
+        Examples
+        --------
+        >>> chart = workers.het.robust_se("lwage ~ C(educ, Treatment(12))").het.plot.levels("educ")
+        >>> chart.data.filter("base").select("x", "estimate").row(0)
+        (12.0, 0.0)
+        """
+        checks.count("max_groups", max_groups, 1)
+        call = self._fit("plot.levels", group).using(cov).checked()
+        chosen = level_data.term_of(term, call.model.design)
+        with np.errstate(all="ignore"):
+            drawn = level_data.levels(call, chosen, level, max_groups)
+        drawn.notes.insert(0, _covariance(call))
+        layers = estimate_charts.levels(drawn, level_data.axis_title(chosen), level)
+        return charts.panels(layers, drawn, _title("Coefficients", call))
 
     def precision(
         self,
@@ -199,7 +259,7 @@ class Plots:
         checks.number("level", level, 0, 1)
         call = self._fit("plot.precision", group).using(cov).checked()
         drawn = pooled_data.precision(call, _listed(terms), level)
-        drawn.notes.insert(0, f"Errors: {call.model.cov.label}.")
+        drawn.notes.insert(0, _covariance(call))
         chart = estimate_charts.precision(drawn.data)
         return charts.titled(chart, _title("Coefficients", call), drawn)
 
@@ -230,8 +290,8 @@ class Plots:
         shown = call if group is None else self._fit("plot.shrinkage", group)
         plan = planned(call, [term], within, moderate, level)
         drawn = pooled_data.shrinkage(call, plan, level, selection, shown)
-        drawn.notes.insert(0, f"Errors: {call.model.cov.label}.")
-        chart = estimate_charts.coefficients(drawn.data, level)
+        drawn.notes.insert(0, _covariance(call))
+        chart = estimate_charts.coefficients(drawn.data, level, "pooled")
         return charts.titled(chart, _title("Shrinkage", call), drawn)
 
     def rolling(
@@ -256,7 +316,7 @@ class Plots:
             raise ValueError("`plot.rolling` needs windows, as in by=het.Window('day', '90d')")
         drawn = estimate_data.rolling(call, _listed(terms), level, max_groups)
         windows = call.inputs.window.describe()
-        drawn.notes.insert(0, f"Windows: {windows}. Errors: {call.model.cov.label}.")
+        drawn.notes.insert(0, f"Windows: {windows}. {_covariance(call)}")
         chart = estimate_charts.rolling(drawn.data, call.inputs.keys[-1].ref.name, level)
         return charts.titled(chart, _title("Coefficients", call), drawn)
 
@@ -294,6 +354,10 @@ class Plots:
 
 def _title(subject: str, call: Call) -> str:
     return f"{subject} of {equation(call.model, width=120)}"
+
+
+def _covariance(call: Call) -> str:
+    return f"Covariance: {call.model.cov.label}."
 
 
 def _listed(terms: Terms) -> Sequence[str] | None:

@@ -7,12 +7,18 @@ import polars as pl
 
 from polars_het.common import distributions
 from polars_het.engine.seam.groups import GROUP, locate
-from polars_het.model.responses import RESPONSE
 from polars_het.pooling import tables
 from polars_het.pooling.families import Plan
-from polars_het.report.estimate_data import Selection, apart, estimates, rows_of_groups, with_panels
+from polars_het.report.estimate_data import (
+    Selection,
+    apart,
+    estimates,
+    rows_of_groups,
+    with_panels,
+    with_pooled,
+)
 from polars_het.report.labels import counted, key_labels, printable
-from polars_het.report.plot_data import MAX_POINTS, Drawn, nothing_to_draw
+from polars_het.report.plot_data import MAX_POINTS, Drawn, names_of, nothing_to_draw
 from polars_het.sources import across
 from polars_het.sources.call import Call
 
@@ -20,21 +26,6 @@ _BINS = 26  # along each axis
 _FEW_GROUPS = 300  # that are drawn one by one
 _CURVE = 16  # points of a limit
 _NAMED = 8  # groups in a panel
-
-
-def _with_pooled(table: pl.DataFrame, call: Call, terms: Sequence[str]) -> pl.DataFrame:
-    """Add `pooled`, which is null if a panel has no one family."""
-    inputs, families = call.inputs, None
-    if inputs.window is None:
-        plan = Plan(call.model.design, terms, inputs.own_keys, moderate=True, warns=False)
-        families = across.families(call.source, call.model, plan)
-    if families is None:
-        return table.with_columns(pooled=pl.lit(None, pl.Float64))
-    with np.errstate(all="ignore"):
-        pooled = tables.pool(families, 0.95).rename(dict.fromkeys(inputs.own_keys, RESPONSE))
-    on = [*[RESPONSE] * bool(inputs.stack), "term"]
-    pooled = pooled.with_columns(pl.col("term").replace(terms, [printable(t) for t in terms]))
-    return table.join(pooled.select(*on, pooled="estimate"), on, "left", maintain_order="left")
 
 
 def _limits(points: pl.DataFrame, critical: float) -> pl.DataFrame:
@@ -83,7 +74,7 @@ def precision(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
     """
     (table, notes), keys, terms = estimates(call, terms, 0.95)
     critical = distributions.chi2_quantile(level) ** 0.5
-    points = _with_pooled(table, call, terms).drop_nulls("std_error")
+    points = with_pooled(table, call, terms, {}).drop_nulls("std_error")
     points = points.with_columns(x="estimate", y=1 / pl.col("std_error"))
     points = points.with_columns(far=(pl.col("x") - pl.col("pooled")).abs() * pl.col("y"))
 
@@ -166,4 +157,4 @@ def shrinkage(call: Call, plan: Plan, level: float, selection: Selection, shown:
     )
     both = with_panels(pl.concat([separate.drop_nulls("estimate"), shrunken]), [])
     notes.append("The dashes mark the pooled estimate.")
-    return rows_of_groups(both, keys, call, notes)
+    return rows_of_groups(both, keys, names_of(keys, call.inputs), notes)

@@ -17,6 +17,7 @@ from polars_het.diagnostics.white import has_room, white
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
+from polars_het.report.figures import figures
 from polars_het.report.labels import clustering, counted, equation, group_labels, printable
 from polars_het.sources.query import Model
 
@@ -128,6 +129,7 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     parts = [part for name in fit.x.names for part in name.split(":")]
     coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
+    special = figures(fit, model, inference, 4)
     tests: Iterable[Sequence[str]] = [()] * shown
     if not {Trait.SHRUNKEN, Trait.GLM, Trait.IV}.intersection(model.estimator.traits):
         whites = (
@@ -147,7 +149,12 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
                 if any(name.startswith(f"{each.variable.ref.name}[T.") for name in parts)
             ),
             *([f"Rows: {own['n_obs']:,} used, {own['n_dropped']:,} dropped"] if label else []),
-            *_fit_lines(own),
+            *_fit_lines(own, "R2" if fit.link is None else "Pseudo R2"),
+            *(
+                f"{each.name.replace('²', '2')} = {text}"
+                for each in special
+                if (text := each.text(group))
+            ),
             *(lines if fit.sound[group] else ()),
             f"Status: {status.label} ({MEANINGS[status]})",
             *_status_notes(status, coefficients.filter(group=group), model),
@@ -170,11 +177,11 @@ def _status_notes(status: Status, table: pl.DataFrame, model: Model) -> Iterator
     sound = table["std_error"].count()
     if status == Status.NONPOSITIVE_VARIANCE and sound:
         yield (
-            f"That concerns only the {counted(table.height - sound, 'term')} with no error. The "
-            "other terms' estimates and errors are sound."
+            f"That concerns only the {counted(table.height - sound, 'term')} with no standard "
+            "error. The other terms' results are sound."
         )
         if model.cov.label == "cluster":
-            yield "A dummy for a cluster has no cluster-robust error, as its residuals sum to zero."
+            yield "A dummy for a cluster has none, as that cluster's residuals sum to zero."
     if status == Status.NOT_CONVERGED and getattr(model.estimator, "method", "") == "iterated":
         yield 'Iterated weights can cycle. method="ml" climbs a likelihood, and cannot.'
 
@@ -206,12 +213,12 @@ def _coefficients(table: pl.DataFrame, inference: Inference) -> list[list[str]]:
     ]
 
 
-def _fit_lines(fit: dict[str, Any]) -> Iterator[str]:
+def _fit_lines(fit: dict[str, Any], name: str) -> Iterator[str]:
     if fit["r_squared"] is not None and fit["adj_r_squared"] is None:
-        yield f"R2 = {fit['r_squared']:.4f}"
+        yield f"{name} = {fit['r_squared']:.4f}"
     elif fit["r_squared"] is not None:
         yield (
-            f"R2 = {fit['r_squared']:.4f}, adjusted {fit['adj_r_squared']:.4f}, "
+            f"{name} = {fit['r_squared']:.4f}, adjusted {fit['adj_r_squared']:.4f}, "
             f"sigma = {_number(fit['sigma'])}"
             + ("" if fit["aic"] is None else f", AIC = {_number(fit['aic'], 6)}")
             + (f", {counted(fit['iterations'], 'iteration')}" if fit["iterations"] > 1 else "")

@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import polars as pl
 
+from polars_het.common.types import Array
 from polars_het.engine.rereading import CHANGED
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
@@ -12,17 +14,24 @@ from polars_het.model.variables import Variable
 class Watch:
     def __init__(self) -> None:
         self._seen: dict[Variable, float] = {}
+        self._first: list[Variable] = []
 
     def check(self, inputs: Inputs, rows: pl.DataFrame) -> None:
-        """By a sum for each variable, which the order of the rows does not change."""
-        for variable in inputs.variables + inputs.of_rows:
-            if variable.slot in rows.columns and variable.mixed is None:
-                total = _digest(rows[variable.slot])
-                if not math.isclose(self._seen.setdefault(variable, total), total, rel_tol=1e-9):
-                    raise pl.exceptions.ComputeError(CHANGED)
+        """By a sum for each variable, which also shows values that have changed places."""
+        variables = [v for v in inputs.variables + inputs.of_rows if v.slot in rows.columns]
+        # Every later verb has these too, whichever responses it keeps.
+        self._first = self._first or [v for v in variables if v in inputs.variables]
+        marks = sum(_marks(rows[v.slot]) for v in self._first if v in variables)
+        for variable in variables:
+            total = float(np.sum(_marks(rows[variable.slot]) * marks))
+            if not math.isclose(self._seen.setdefault(variable, total), total, rel_tol=1e-10):
+                raise pl.exceptions.ComputeError(CHANGED)
 
 
-def _digest(values: pl.Series) -> float:
-    if values.dtype.is_float():  # Its last digits may differ between runs.
-        return float(values.filter(values.is_finite()).cast(pl.Float64).abs().sum())
-    return float(values.hash().cast(pl.Float64).sum())
+def _marks(values: pl.Series) -> Array:
+    """Above 0 for each row. A float is not hashed, as its last digits may differ between runs."""
+    if not values.dtype.is_float():
+        return np.asarray(1 + values.hash().to_numpy() / 2.0**64)
+    numbers = np.nan_to_num(values.cast(pl.Float64).to_numpy(), posinf=0.0, neginf=0.0)
+    size = np.abs(numbers).mean() if numbers.any() else 1.0
+    return np.asarray(3 + np.arctan(numbers / size) + np.arctan(np.log(size) / 10) / 2)

@@ -199,7 +199,7 @@ class Stored:
                 values, errors = (array(table[name], k, finite=False) for name in _REPEATED)
                 cov.state(fit, values, errors**2, statuses(table["status"]))
             else:
-                fit.sandwiches[cov] = _meat(table, k, self.reader.with_role("omega"))
+                fit.sandwiches[cov] = _meat(table, k, cov.label, self.reader.with_role("omega"))
             _verify(self.cov.sandwich(fit), table)
         return fit
 
@@ -281,9 +281,10 @@ def _solution(
     )  # fmt: skip
 
 
-def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
+def _meat(table: pl.DataFrame, k: int, cov: str, omega: Variable | None) -> Meat:
     df, blind, max_rank = table["df"].to_numpy(), table["blind"], table["max_rank"]
     scale, (cells, groups) = table["known_scale"].to_numpy(), unragged(table["clusters"])
+    ranks = max_rank.to_numpy()
     width = math.isqrt(len(cells[0])) if len(cells) else k
     grams = array(cells, width * width).reshape(-1, width, width)
     return Meat(
@@ -291,13 +292,21 @@ def _meat(table: pl.DataFrame, k: int, omega: Variable | None) -> Meat:
         df,
         failure=statuses(table["status"]) * table["meat"].is_null().to_numpy(),
         blind=np.nan_to_num(array(blind, k, k)) if blind.count() else None,
-        max_rank=max_rank.to_numpy() if max_rank.count() else None,
+        max_rank=ranks if max_rank.count() else None,
+        clusters=_clusters(cov, df, ranks),
         known=None if omega is None else KnownNoise(scale, omega),
         rounding=array(table["rounding"], k),
         blocks=Blocks.of_grams(groups, grams, table.height) if table["clusters"].count() else None,
         normal=bool((np.isinf(df) | (np.isnan(df) & np.isfinite(scale))).any()),
         caveat=Status.WEAK_INSTRUMENTS.where(statuses(table["status"]) == Status.WEAK_INSTRUMENTS),
     )
+
+
+def _clusters(cov: str, df: Array, max_rank: Array) -> list[Array]:
+    """Their number follows from the rank that they allow, if there is one clustering."""
+    if cov in ("cluster", "CR0"):
+        return [only(df == max_rank, df + 1)]
+    return [max_rank] if cov in ("CR2", "CR3") else []
 
 
 def _reweighted(

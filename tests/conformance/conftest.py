@@ -5,11 +5,15 @@ import os
 import pytest
 
 from tests.conformance import contract
-from tests.support.engines import ENGINES
+from tests.support.engines import ENGINES, FOREIGN
 from tests.support.engines.chain import Chain
 
 ON_SPARK = os.environ.get("HET_SPARK") == "1"
-CHOSEN = {name: run for name, run in ENGINES.items() if name.startswith("spark") == ON_SPARK}
+CHOSEN = {
+    name: run
+    for name, run in ENGINES.items()
+    if name.startswith("spark") == ON_SPARK and name not in FOREIGN  # Those only convert.
+}
 
 
 @pytest.fixture(scope="session", params=CHOSEN)

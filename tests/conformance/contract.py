@@ -30,7 +30,7 @@ PER_GROUP = {
     **dict.fromkeys(
         ["ols", "wls", "gls", "fgls", "robust_se", "poisson", "logit", "iv"], COEFFICIENTS
     ),
-    **dict.fromkeys(["delta", "variance_model", "shrink"], COEFFICIENTS),
+    **dict.fromkeys(["delta", "average_effect", "variance_model", "shrink"], COEFFICIENTS),
     **dict.fromkeys(["bp", "white", "goldfeld_quandt", "brown_forsythe"], TEST),
     **dict.fromkeys(["durbin_watson", "wald", "overidentification", "endogeneity"], TEST),
     "boxcox": {

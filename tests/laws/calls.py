@@ -42,6 +42,7 @@ VERBS = {
     "delta": Verb(
         lambda fit, c: fit.delta((pl.col(c.names[0] if c.names else "x1") ** 2).alias("square"))
     ),
+    "average_effect": Verb(lambda fit, c: fit.average_effect("x2", relative=True)),
     "variance_model": Verb(
         lambda fit, c: fit.variance_model(z=["z"] if c.estimator == "ols" else None)
     ),
@@ -206,6 +207,8 @@ class Case:
             return False
         if ESTIMATORS[self.estimator][0] == "iv" and self.terms in ("effects alone", "learned"):
             return False
+        if self.verb == "average_effect" and self.terms in ("learned", "effects alone"):
+            return False
         if self.estimator == "ml mean" and self.awkward.startswith("zeros"):
             return False  # Its likelihood has no maximum, and rounding decides where it stops.
         if self.route in COLUMNS:
@@ -260,6 +263,9 @@ class Case:
     def call(self):
         groups = 1 if self.keys == "none" else 5 if VERBS[self.verb].across else 3
         rows = rows_for(self.awkward, groups, self.seed)
+        if self.verb == "average_effect":
+            x2 = pl.col("x2")
+            rows = rows.with_columns(x2=pl.when(x2.abs() < 10).then((x2 > 0) * 1.0).otherwise(x2))
         if self.estimator == "logit":  # Shares, many of which are 0 or 1.
             y = pl.col("y")
             rows = rows.with_columns(

@@ -6,17 +6,16 @@ from tests.laws.calls import COLUMNS
 from tests.laws.cases import covering, further, is_accepted
 from tests.laws.comparing import assert_equal
 from tests.laws.routes import run
+from tests.support.engines import FOREIGN
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
-
-ENGINES = ("pandas", "dataset", "relation")
 
 
 def works(case):
     return is_accepted(case) and case.route not in COLUMNS
 
 
-CASES = covering(ENGINES, works, only_with_engine=True)[0] + further(ENGINES, works)
+CASES = covering(FOREIGN, works, only_with_engine=True)[0] + further(FOREIGN, works)
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

@@ -253,3 +253,40 @@ def test_a_stored_fit_comes_back_from_any_frame(con):
     con.from_arrow(fit.het.store().to_arrow()).create("stored")
     for table in (con.table("stored"), con.table("stored").df(), fit.het.store().to_arrow()):
         assert_frame_equal(het.restore(table), fit)
+
+
+def test_categories_survive_other_backings_and_missing_values(tmp_path):
+    frame = categorised(["z", "a", "m"], ordered=True)
+    expected, table = het.on(frame).ols("y", "k"), pa.Table.from_pandas(frame)
+    with pq.ParquetWriter(tmp_path / "rows.parquet", table.schema) as writer:
+        first = frame[frame["k"] == "z"].assign(
+            k=lambda rows: rows["k"].cat.remove_unused_categories()
+        )
+        for part in (first, frame[frame["k"] != "z"]):
+            writer.write_table(pa.Table.from_pandas(part, preserve_index=False))
+    filtered = ds.dataset(tmp_path).filter(ds.field("i") >= 0)
+    for data in (table.to_pandas(types_mapper=pd.ArrowDtype), filtered):
+        assert_frame_equal(het.on(data).ols("y", "k"), expected)
+    fit = het.on(numbered := categorised([30, 1, 2])).ols("y", "k")
+    found = fit.het.predict(pd.DataFrame({"k": [30, 1, None]}).astype("category"))["fitted"]
+    assert found.to_list() == [*fit.het.predict(numbered)["fitted"][:2], None]
+
+
+def test_each_fit_finds_the_spellings_anew_and_json_is_text(con):
+    con.execute("CREATE TABLE u (y DOUBLE, s TEXT COLLATE NOCASE, j JSON)")
+    con.execute("INSERT INTO u SELECT y, 'b', k::JSON FROM t")
+    verbs = het.on(con.table("u"))
+    fit = verbs.ols("y", by="s")
+    con.execute("INSERT INTO u VALUES (1, 'B', '0')")
+    assert verbs.ols("y", by="s")["s", "n_obs"].rows() == [("B", N + 1)]
+    assert verbs.ols("y", by="j").height == 3
+    with pytest.raises(pl.exceptions.PolarsError):
+        fit.het.fgls()
+
+
+@pytest.mark.parametrize("change", ["y = -y", "y = (SELECT y FROM t AS o WHERE o.i = 119 - t.i)"])
+def test_windows_see_values_that_change_their_signs_or_places(con, change):
+    fit = het.on(con.table("t")).ols("y", "x", by=het.Window("i", 60))
+    con.execute(f"UPDATE t SET {change}")
+    with pytest.raises(**CHANGED):
+        fit.het.bp()

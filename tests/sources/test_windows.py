@@ -263,3 +263,13 @@ def test_a_long_job_over_windows_shows_its_progress(capsys):
     assert "50/50" in capsys.readouterr().err
     rows.het.poisson(pl.col("y") + 1, "t", by=het.Window("t", 20), progress=True)
     assert "50/50" in (shown := capsys.readouterr().err) and "converged" not in shown
+
+
+@pytest.mark.parametrize("offset", [2e3, 1e6])
+@pytest.mark.parametrize("model", ["y ~ x * z", "y ~ x * k"])
+def test_whites_test_of_an_interaction_does_not_depend_on_an_offset(model, offset):
+    x, z, y, k = np.round(np.random.default_rng(0).normal(size=(4, 120)) * 256) / 256
+    rows = pl.DataFrame({"t": range(120), "x": x, "z": z, "y": y, "k": np.where(k > 0, "a", "b")})
+    moved = rows.with_columns(pl.col("x") + offset)
+    for by in (None, het.Window("t", 45, min_rows=45)):
+        assert_frame_equal(moved.het.white(model, by=by), rows.het.white(model, by=by))

@@ -89,7 +89,7 @@ class _Column:
 
     __radd__, __rmul__ = __add__, __mul__
     __rsub__ = __truediv__ = __rtruediv__ = __neg__ = __abs__ = refuse
-    __lt__ = __le__ = __gt__ = __ge__ = refuse
+    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = refuse
 
 
 class _Polynomial(_Column):

@@ -112,7 +112,7 @@ def from_stream(data: Any) -> pl.DataFrame:
 def scan_dataset(dataset: Any) -> Scan:
     schema = dataset.schema
     require_distinct(schema.names)
-    enums = _enums(schema, _heads(dataset))
+    enums = _enums(schema, _dictionaries(dataset))
     dtypes = _frame(schema.empty_table(), enums).schema
 
     def batches(needed: Sequence[str]) -> Iterator[pl.DataFrame]:
@@ -129,10 +129,6 @@ def scan_dataset(dataset: Any) -> Scan:
     return Scan(dtypes, batches)
 
 
-def _heads(dataset: Any) -> Iterator[Any]:
-    """A row of each file, whose dictionaries are whole."""
-    from pyarrow.dataset import Scanner
-
-    names = _ordered(dataset.schema)
-    for fragment in dataset.get_fragments():
-        yield Scanner.from_fragment(fragment, schema=dataset.schema, columns=names).head(1)
+def _dictionaries(dataset: Any) -> Iterator[Any]:
+    for batch in dataset.to_batches(columns=_ordered(dataset.schema), batch_readahead=2):
+        yield pa.Table.from_batches([batch])

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from polars_het.sources.foreign.arrow import coded, enum_of, plain, require_distinct
+from polars_het.sources.foreign.arrow import coded, enum_of, from_stream, plain, require_distinct
 
 
 def from_pandas(frame: Any) -> pl.DataFrame:
@@ -40,4 +40,6 @@ def _series(name: str, values: Any) -> pl.Series:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):
         return pl.Series(name, np.asarray(values, dtype=object).tolist(), pl.Object)
+    if pa.types.is_dictionary(array.type):
+        return from_stream(pa.table([array], ["column"])).to_series().alias(name)
     return plain(name, array)

@@ -66,7 +66,6 @@ class Relation:
             name: (f"#{i + 1}", kind)
             for i, (name, kind) in enumerate(zip(names, relation.types, strict=True))
         }
-        self._spellings: dict[str, Mapping[str, str]] = {}
 
     def _projected(self, names: Sequence[str]) -> Any:
         values = (_selected(name, *self._columns[name]) for name in names)
@@ -95,13 +94,10 @@ class Relation:
         return Scan(dtypes, batches, self.spellings)
 
     def spellings(self, name: str) -> Mapping[str, str]:
-        """Only a column with a collation is read for this, and only once."""
+        """Only a column with a collation is read for this."""
         place, kind = self._columns[name]
-        if name not in self._spellings:
-            column = self._relation.project(f"{place} AS c")
-            collated = kind.id == "varchar" and _has_collation(column)
-            self._spellings[name] = _spellings(column) if collated else {}
-        return self._spellings[name]
+        column = self._relation.project(f"{place} AS c")
+        return _spellings(column) if str(kind) == "VARCHAR" and _has_collation(column) else {}
 
 
 def _has_collation(column: Any) -> bool:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import polars as pl
 
-from polars_het.common.caching import cached_property
 from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.engine.seam.base import Step
@@ -38,10 +38,11 @@ class StreamedSource(LazySource):
     def is_lazy(self) -> bool:
         return False
 
-    @cached_property
+    @property
     def schema(self) -> Schema:
+        """Each model looks for spellings anew."""
         schema, _, spellings = self.scan
-        return schema if spellings is None else Collated(schema, spellings)
+        return schema if spellings is None else Collated(schema, cache(spellings))
 
     def _read(self, columns: pl.LazyFrame) -> Batches:
         return self.scan.read(columns.collect_schema().names())

@@ -97,8 +97,9 @@ class Products:
         zero = frame.dependent & (shared[:, squares] == 0)  # It must stay so in the wings.
         suited = frame.finite & (~frame.dependent | unused | zero).all(axis=1) & ~frame.perfect
         if self.degree == 4:  # A row that dominates would leave the others' products no digits.
-            even = shared[:, highest] < 0.5 * shared[:, squares] ** 2
-            suited &= (even | frame.dependent).all(axis=1)
+            for step in (0, count)[: 1 + (self.weight is not None)]:
+                even = shared[:, 2 * step + highest] < 0.5 * shared[:, step + squares] ** 2
+                suited &= (even | frame.dependent).all(axis=1)
         if self.weight is not None:
             gram = np.zeros_like(frame.basis)
             gram[:, left, right] = gram[:, right, left] = shared[:, count : count + len(left)]

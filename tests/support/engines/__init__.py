@@ -7,15 +7,13 @@ def _module(name):
     return import_module(f"{__name__}.{name}")
 
 
+FOREIGN = ("pandas", "dataset", "relation")
 ENGINES = {
     "eager": lambda: _module("frames").eager,
     "expressions": lambda: _module("frames").lazy("expressions"),
     "dense": lambda: _module("frames").lazy("dense"),
     "compiled": lambda: _module("frames").compiled,
-    **{
-        kind: lambda kind=kind: _module("foreign").through(kind)
-        for kind in ("pandas", "dataset", "relation")
-    },
+    **{kind: lambda kind=kind: _module("foreign").through(kind) for kind in FOREIGN},
     "sql": lambda: _module("sql").run,
     "spark_sums": lambda: _module("spark").sums,
     "spark_groups": lambda: _module("spark").groups,

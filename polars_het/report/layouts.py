@@ -1,0 +1,116 @@
+"""The cells of a comparison, with each fit's groups as its columns or as its rows."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from polars_het.report.labels import printable
+
+BRACKETS = {
+    "std_error": "Standard errors",
+    "statistic": "Test statistics",
+    "p_value": "p-values",
+    "conf_int": "Confidence intervals",
+}
+# In their order. The first ones differ between the groups of a fit.
+_OF_GROUPS = (
+    *["n", "R²", "Within R²", "Pseudo R²", "Deviance", "Dispersion", "First-stage F"],
+    *["Effective F", "Conditional F", "Overidentification p"],
+)
+_FACTS = (
+    *["Response", *_OF_GROUPS, "Estimator", "Weights", "Covariance", "Clustered by", "Clusters"],
+    *["Absorbed", "Status", "Confidence level"],
+)
+
+
+class Cells(NamedTuple):
+    rows: Sequence[Sequence[str]]  # the header first
+    note: str
+    rule: int | None  # the row of the body before which a line stands
+
+
+class Column(NamedTuple):
+    """One group of one fit."""
+
+    title: str
+    group: str
+    terms: Mapping[str, Mapping[str, Any]]  # the rows of its coefficient table
+    facts: Mapping[str, str]
+    level: float | None  # of its intervals
+
+
+@dataclass(frozen=True)
+class Style:
+    digits: int
+    stars: Sequence[float]  # from the largest to the smallest
+    brackets: str | None
+
+    def number(self, value: float) -> str:
+        """With fixed decimals, unless those would show no digit of it."""
+        if value == 0 or 0.5 * 10.0**-self.digits <= abs(value) < 1e12:
+            return f"{value:.{self.digits}f}"
+        return f"{value:.{max(self.digits - 1, 0)}e}"
+
+    def cells(self, row: Mapping[str, Any] | None) -> tuple[str, str]:
+        if row is None or row["estimate"] is None:
+            return "" if row is None else "-", ""
+        if row["std_error"] is None:
+            return self.number(row["estimate"]), "(-)"
+        top = self.number(row["estimate"]) + "*" * sum(row["p_value"] < p for p in self.stars)
+        if self.brackets == "conf_int":
+            return top, f"[{self.number(row['conf_low'])}, {self.number(row['conf_high'])}]"
+        style = replace(self, digits=max(self.digits, 3)) if self.brackets == "p_value" else self
+        return top, f"({style.number(row[self.brackets or 'std_error'])})"
+
+    @property
+    def note(self) -> str:
+        bracketed = [f"{BRACKETS[self.brackets]} in brackets."] if self.brackets else []
+        stars = ", ".join(f"{'*' * count} p < {p:g}" for count, p in enumerate(self.stars, 1))
+        return " ".join([*bracketed, stars]).strip()
+
+
+def _distinct(names: Sequence[str]) -> list[str]:
+    titles: list[str] = []
+    for title in map(printable, names):
+        while title in titles:
+            title += "'"
+        titles.append(title)
+    return titles
+
+
+def _facts(columns: Sequence[Column], style: Style) -> dict[str, list[str]]:
+    """Those that some column has."""
+    facts = {name: [printable(each.facts.get(name, "")) for each in columns] for name in _FACTS}
+    if style.brackets == "conf_int":
+        facts["Confidence level"] = [f"{100 * c.level:g}%" if c.level else "" for c in columns]
+    return {name: values for name, values in facts.items() if any(values)}
+
+
+def side_by_side(
+    columns: Sequence[Column], terms: Sequence[str], labels: Mapping[str, str], style: Style
+) -> Cells:
+    titles = (", ".join(filter(None, [column.title, column.group])) for column in columns)
+    rows = [_distinct(["term", *titles])]
+    for term in terms:
+        top, bottom = zip(*(style.cells(each.terms.get(term)) for each in columns), strict=True)
+        rows.append([printable(labels.get(term, term)), *top])
+        rows += [["", *bottom]] if style.brackets else []
+    facts = [[name, *values] for name, values in _facts(columns, style).items()]
+    return Cells([*rows, *facts], style.note, len(rows) - 1)
+
+
+def downwards(
+    columns: Sequence[Column], terms: Sequence[str], labels: Mapping[str, str], style: Style
+) -> Cells:
+    """What all groups have in common goes into the note."""
+    facts, several = _facts(columns, style), len({column.title for column in columns}) > 1
+    own = {n: v for n, v in facts.items() if n in _OF_GROUPS or len(set(v)) > 1}
+    rows = [_distinct(["group", *(labels.get(term, term) for term in terms), *own])]
+    for i, column in enumerate(columns):
+        cells = [style.cells(column.terms.get(term)) for term in terms]
+        name = ", ".join(filter(None, [column.title * several, column.group])) or column.title
+        rows.append([printable(name), *(top for top, _ in cells), *(v[i] for v in own.values())])
+        if style.brackets:
+            rows.append(["", *(bottom for _, bottom in cells), *[""] * len(own)])
+    shared = [f"{name}: {values[0]}." for name, values in facts.items() if name not in own]
+    return Cells(rows, " ".join([*shared, style.note]).strip(), None)
