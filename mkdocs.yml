@@ -1,46 +1,67 @@
 site_name: polars_het
 strict: true
 theme:
-  name: mkdocs
+  name: material
+  font: false
+  features:
+    - content.code.copy
+    - navigation.footer
+    - navigation.indexes
+    - navigation.tabs
+    - search.highlight
+    - search.suggest
+  palette:
+    primary: blue grey
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - tables
+  - toc:
+      permalink: true
+plugins:
+  - search:
+      separator: '[\s\-,.:!=\[\]()"/]+'
+hooks:
+  - docs/reference/pages.py  # which also fills "Reference"
+exclude_docs: |
+  reference/*.py
+  reference/*.toml
+  __pycache__/
 validation:
   omitted_files: warn
   unrecognized_links: warn
   anchors: warn
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            docstring_style: numpy
-            inherited_members: true
-            show_bases: false
-            show_root_heading: true
-            show_source: false
-            show_submodules: false
 nav:
   - Home: index.md
-  - Guide: guide.md
+  - Examples:
+      - guide.md
+      - examples/elasticities.md
+      - examples/experiment.md
+      - examples/event-study.md
+      - examples/nightly.md
   - Manual:
-      - verbs.md
-      - combinations.md
-      - formulas.md
-      - statuses.md
-      - decisions.md
-      - counts.md
-      - instruments.md
-      - storage.md
-      - panels.md
-      - windows.md
-      - reports.md
-      - frames.md
-      - sql.md
-      - spark.md
-  - Reference:
-      - api.md
-      - methods.md
-      - equivalents.md
-      - performance.md
+      - Basics:
+          - verbs.md
+          - formulas.md
+          - statuses.md
+          - reports.md
+      - Models:
+          - decisions.md
+          - panels.md
+          - counts.md
+          - instruments.md
+          - windows.md
+      - Running it:
+          - frames.md
+          - storage.md
+          - sql.md
+          - spark.md
+      - Look-up:
+          - methods.md
+          - equivalents.md
+          - combinations.md
+          - performance.md
+  - Reference: []
   - Contributing:
       - architecture.md
       - sql-internals.md

@@ -85,11 +85,11 @@ NO_ROWS = (
 )
 ONLY_SUMS = (
     "this needs the rows, and a combined fit has only their sums. Those give classical, HC0 and "
-    "HC1 errors, `bp` and `white` on the model's own terms, and all that a restored fit has."
+    "HC1 standard errors, `bp` and `white` on the model's terms, and all that a restored fit has."
 )
 NEEDS_ORDER = (
     "this needs each row on its own. Repeat the rows, or use a method that only sums, such as "
-    "`bp`, `white`, HC errors or het.Cluster."
+    "`bp`, `white`, an HC covariance or het.Cluster."
 )
 
 REFUSALS = [
@@ -107,7 +107,7 @@ REFUSALS = [
             *[T.INTERVAL, T.OWN_COV],
         ],
         [T.SHRUNKEN],
-        "only its shrunken terms have errors, each on its own. Do this on the fit that `shrink` "
+        "only its shrunken terms have standard errors. Do this on the fit that `shrink` "
         "was called on. A shrunken fit has `predict`, `augment`, `glance`, `effects`, `store`, "
         "`summary` and `plot.coefficients`.",
     ),
@@ -119,20 +119,20 @@ REFUSALS = [
     Refusal(
         [*_OF_LEAST_SQUARES, T.KNOWN, T.PREDICTION_INTERVAL],
         [T.GLM],
-        "it needs a model of the errors around a linear mean. Here their variance changes with the "
-        "mean by nature, which robust errors allow for.",
+        "it needs a model of the variance around a linear mean. Here the variance changes with "
+        "the mean by nature, which robust standard errors allow for.",
     ),
     Refusal(
         [*_OF_LEAST_SQUARES, T.PREDICTION_INTERVAL],
         [T.IV],
-        "it is valid only where the errors do not depend on the regressors. Robust errors and "
-        "method='gmm' allow for unequal variances.",
+        "it is valid only where the disturbances do not depend on the regressors. Robust "
+        "standard errors and method='gmm' allow for unequal variances.",
     ),
     Refusal([T.WINDOW], [T.SPARK], "windows are fitted only on Polars frames and in SQL."),
     Refusal(
         ["gls", "goldfeld_quandt", "partial", T.KNOWN, T.MEAN_BY_ML],
         [T.ABSORB],
-        f"{_DUMMIES}. Absorbed effects work with HC, cluster and HAC errors, the other tests, "
+        f"{_DUMMIES}. Absorbed effects work with HC, cluster and HAC covariances, the other tests, "
         "`boxcox`, `diagnose`, and every other `fgls`.",
     ),
     Refusal(
@@ -208,20 +208,19 @@ REFUSALS = [
     Refusal(
         ["boxcox", "plot.boxcox"],
         [T.FGLS, T.GLS],
-        "a power has no meaning once the errors of y as it is are modelled; call it on the data, "
+        "a power has no meaning once the variance of y as it is has a model; call it on the data, "
         "or on an `ols` or `wls` fit.",
     ),
     Refusal(
         [T.KNOWN],
         [T.GLS],
-        "it has no meaning where `omega` already states the errors' covariance; use "
+        "it has no meaning where `omega` already states the disturbances' covariance; use "
         "cov='classical', or het.Known on an `ols` fit.",
     ),
     Refusal(
         [T.KNOWN, T.CR2, T.CR3, "wild_bootstrap"],
         [T.MEAN_BY_ML],
-        "it has no meaning for an estimate that is not linear in y; use method='iterated', or "
-        "CR1 errors.",
+        "it has no meaning for an estimate that is not linear in y; use method='iterated', or CR1.",
     ),
     Refusal(
         [T.PREDICTION_INTERVAL],
@@ -239,7 +238,7 @@ REFUSALS = [
     Refusal(
         ["chow"],
         [T.CR2, T.MULTIWAY, *_OVER_TIME, T.KNOWN],
-        "it has classical and HC errors, and one clustering by CR0, CR1 or CR3. For others, "
+        "it has classical and HC covariances, and one clustering by CR0, CR1 or CR3. For others, "
         "interact the terms with the segment and use `wald`.",
     ),
 ]

@@ -49,7 +49,7 @@ def worst(*statuses: Array) -> Array:
 MEANINGS = {
     Status.OK: "no caveat",
     Status.COLLINEAR: "a term is a combination of earlier ones, and was left out",
-    Status.LEVERAGE_ONE: "a row is fitted exactly, so the terms that rest on it have no error",
+    Status.LEVERAGE_ONE: "a row is fitted exactly, so terms that rest on it have no std_error",
     Status.WEAK_INSTRUMENTS: "the first stage has an F below 10, so the estimates may be biased",
     Status.NO_INTERVAL: "the values that the test accepts are no single bounded interval",
     Status.NOT_CONVERGED: "the iteration limit was reached; this is the last iterate",

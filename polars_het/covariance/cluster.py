@@ -31,7 +31,7 @@ class Cluster:
 
     That is `kind="CR1"`, and "CR0" has no factor. With few clusters prefer "CR2" (Bell and
     McCaffrey 2002): it is unbiased under equal variances, each coefficient has Satterthwaite's df,
-    and `wald` is the HTZ test. "CR3" is the jackknife, without its factor (G − 1)/G.
+    and `wald` is their small-sample F test. "CR3" is the jackknife, without its factor (G − 1)/G.
 
     Examples
     --------

@@ -60,8 +60,8 @@ class DecisionVerbs(Namespace[FrameT]):
         """The typical coefficient μ, and the standard deviation τ of the groups' true ones.
 
         A row is one term, by default every slope, in one family: the groups that share the keys
-        `within`. It is a random-effects meta-analysis by REML, of the fit's estimates and errors.
-        With `moderate`, a small group's noisy error first borrows from the others (Smyth 2004).
+        `within`. It is a random-effects meta-analysis by REML, of the fit's own results.
+        With `moderate`, a small group's noisy variance first borrows from the others (Smyth 2004).
 
         Examples
         --------
@@ -84,7 +84,7 @@ class DecisionVerbs(Namespace[FrameT]):
         """A fit in which each estimate b becomes λb + (1 − λ)μ, with λ = τ²/(τ² + Var b).
 
         The options are those of `pool`. A group with no usable estimate gets μ and the status
-        `pooled`. The other terms are fitted again around the shrunken ones, and have no errors.
+        `pooled`. The other terms are fitted again around the shrunken ones, with no `std_error`.
 
         Examples
         --------

@@ -45,7 +45,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
         A row is one group's test. Koenker's (1981) statistic is nR² of e² on z, or with
         `form="f"` that regression's F. With `studentize=False` it is Breusch and Pagan's (1979)
-        half of the explained sum of squares of e²/σ̂², whose size is right only for Gaussian errors.
+        half of the explained sum of squares of e²/σ̂², which assumes Gaussian disturbances.
 
         Examples
         --------
@@ -73,7 +73,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         cross: bool = True,
         form: Form = "lm",
     ) -> FrameT:
-        """Test for any heteroskedasticity that would bias the classical errors (White 1980).
+        """Test for any heteroskedasticity that biases classical standard errors (White 1980).
 
         A row is one group's test: nR² of e² on the regressors, their squares and, if `cross`,
         their products. Redundant columns are not counted in `df`.
@@ -106,7 +106,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
 
         A row is one group's test. The rows are sorted, by default by the fitted values, and the
         middle share `drop` is left out. F is the upper part's MSE over the lower part's, each
-        from its own fit. It is exact for Gaussian errors.
+        from its own fit. It is exact for Gaussian disturbances.
 
         Examples
         --------
@@ -218,7 +218,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         A row is one group. Heteroskedasticity is found if Koenker's p-value, adjusted across
         groups (Benjamini and Hochberg 1995), is below `alpha`. The advice is then "transform" if
         the `ladder_power` removes it, else "wls" if the weights of `fgls` do. Otherwise it is
-        "robust_se", and never classical errors: choosing those by a test does harm.
+        "robust_se", and never the classical covariance: choosing that by a test does harm.
 
         `cross` is that of `white`. If the products are too many, they are left out with a warning.
 

@@ -35,7 +35,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         """Least squares in each group: b = (X′X)⁻¹X′y.
 
         A row is one term of one group. A group that cannot be estimated keeps its rows, with
-        nulls and a `status`. `cov` names the covariance behind the errors (see `robust_se`).
+        nulls and a `status`. `cov` names the covariance behind `std_error` (see `robust_se`).
 
         Examples
         --------
@@ -172,7 +172,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         dist: Dist = "t",
         progress: bool = False,
     ) -> FrameT:
-        """Coefficients with sandwich errors: (X′X)⁻¹ M (X′X)⁻¹ (White 1980).
+        """Coefficients with robust standard errors: (X′X)⁻¹ M (X′X)⁻¹ (White 1980).
 
         A row is one term of one group. `cov` is "classical", "HC0" to "HC5", "HC4m", or one of
         `het.Cluster`, `het.NeweyWest`, `het.DriscollKraay` and `het.Known`. The default has

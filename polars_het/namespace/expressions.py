@@ -83,7 +83,13 @@ class Expressions:
         intercept: bool = True,
         absorb: ManyColumns | None = None,
     ) -> pl.Expr:
-        """Each row's fitted value, and null where `augment` has null."""
+        """Each row's fitted value, and null where `augment` has null.
+
+        Examples
+        --------
+        >>> workers.select(pl.col("lwage").het.fitted("educ").round(2))["lwage"][0]
+        6.69
+        """
         return self._apply("fitted", _column(0), pl.Float64(), (x, by, weights, absorb), intercept)
 
     def coefficients(

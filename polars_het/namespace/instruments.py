@@ -73,7 +73,7 @@ class InstrumentVerbs(Namespace[FrameT]):
         return self._table(call, query)
 
     def overidentification(self, *, cov: Cov | None = None) -> FrameT:
-        """Do the instruments agree? Sargan's test under classical errors, and otherwise Hansen's J.
+        """Do the instruments agree? Sargan's test under `cov='classical'`, or else Hansen's J.
 
         A row is one group's test. It needs more instruments than endogenous terms.
 

@@ -42,7 +42,7 @@ class NonlinearVerbs(Namespace[FrameT]):
     ) -> FrameT:
         """Poisson pseudo-maximum likelihood: E y = exp(x′b + offset), for any y of 0 or more.
 
-        A row is one term of one group. With robust errors it assumes nothing of the variance, and
+        A row is one term of one group. With a robust `cov` it assumes nothing of the variance, and
         unlike least squares on log(y) it keeps the zeros. Rows that can be predicted perfectly are
         left out, with the status `separated`. `tol` bounds the error of every row's index.
 

@@ -126,7 +126,7 @@ class ResultVerbs(Namespace[FrameT]):
         level: float = 0.95,
         dist: Dist = "t",
     ) -> FrameT:
-        """Functions of the coefficients, with errors by the delta method: √(JVJ′).
+        """Functions of the coefficients, with standard errors by the delta method: √(JVJ′).
 
         A row is one function in one group: text such as "a / b", or an expression in which
         `pl.col(term)` is the coefficient.

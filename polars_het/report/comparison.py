@@ -85,12 +85,26 @@ class Comparison:
             )
 
     def to_frame(self) -> pl.DataFrame:
-        """The cells as text, under the table's own headings."""
+        """The cells as text, under the table's own headings.
+
+        Examples
+        --------
+        >>> table = het.compare(workers.het.ols("lwage", "educ"))
+        >>> table.to_frame().row(2)
+        ('educ', '0.060***')
+        """
         head, *body = self._cells.rows
         return pl.DataFrame(body, schema=list(head), orient="row")
 
     def to_markdown(self, *no_path: NoReturn) -> str:
-        """A pipe table, and its note."""
+        """A pipe table, and its note.
+
+        Examples
+        --------
+        >>> table = het.compare(workers.het.ols("lwage", "educ"))
+        >>> table.to_markdown().splitlines()[0]
+        '| term | (1) |'
+        """
         _no_path("to_markdown", no_path)
 
         def escaped(text: str) -> str:
@@ -116,7 +130,14 @@ class Comparison:
         return table.tab_source_note(note) if note else table
 
     def to_html(self, *no_path: NoReturn, caption: str | None = None) -> str:
-        """A fragment with its own styles. It needs the extra `tables`."""
+        """A fragment with its own styles. It needs the extra `tables`.
+
+        Examples
+        --------
+        >>> table = het.compare(workers.het.ols("lwage", "educ"))
+        >>> "Pay" in table.to_html(caption="Pay")
+        True
+        """
         _no_path("to_html", no_path)
         table = self._table().tab_options(
             table_body_hlines_style="none",
@@ -143,6 +164,12 @@ class Comparison:
 
         With `math=True`, what stands between two dollar signs in your labels, titles and caption
         is left to LaTeX. Names that come from the data stay text.
+
+        Examples
+        --------
+        >>> table = het.compare(workers.het.ols("lwage", "educ"))
+        >>> print(table.to_latex(caption="Pay", label="tab:pay").splitlines()[1])
+        \\caption{Pay}
         """
         _no_path("to_latex", no_path)
         checks.flag("math", math)

@@ -43,7 +43,7 @@ def run_page(page):
             elif language == "sql":
                 for statement in names["con"].extract_statements(code):
                     result = names["con"].sql(statement.query)
-                    if result is not None:
+                    if statement.type == duckdb.StatementType.SELECT:
                         result.show()
             else:
                 continue

@@ -29,9 +29,9 @@ def orthonormal_dummies(
         widths.append(int(counts[fit.sound].max(initial=0)))
         check_term_count(
             widths[-1],
-            f"the absorbed {variable.ref.name!r}, which is not nested in the clusters and so must "
-            "be spelled out for this method,",
-            "use CR1 errors",
+            f"the absorbed {variable.ref.name!r}, which is not nested in the clusters and so needs "
+            "a dummy for each level under this method,",
+            "use CR1",
         )
     engine, slots = panel.write(fit.engine, np.array(codes, dtype=np.float64))
 
