@@ -1,5 +1,6 @@
 site_name: polars_het
 strict: true
+use_directory_urls: false  # so that it can be read from a folder
 theme:
   name: material
   font: false

@@ -18,6 +18,8 @@ from polars_het.fitting.fit import Fit
 from polars_het.model.design import Design, variables_of
 from polars_het.model.variables import Variable
 
+_ROUNDING = 1e-10  # A mean that is so small a part of what it was summed from is 0.
+
 
 def treatment_of(name: object, design: Design) -> Variable:
     """By its term's name, or by the column that it reads."""
@@ -71,6 +73,9 @@ def _arms(fit: Fit, treatment: Variable) -> tuple[str, Array, Sequence[str], Arr
             chosen = treatment.ref.base is not None or levels.values.to_list() == [False, True]
             first = np.column_stack([levels.present, np.ones(fit.n_groups)]).argmax(axis=1)
             names, _, groups = zip(*dummies, strict=True)
+            if treatment.ref.is_column:  # C(arm, Treatment('a'))[T.b] is just arm[T.b].
+                column, typed = next(iter(treatment.reads)), treatment.ref.name
+                names = tuple(column + name.removeprefix(typed) for name in names)
             return levels.slot, first * (not chosen) * 1.0, names, np.column_stack(groups)
     slot = treatment.slot
 
@@ -90,9 +95,15 @@ def average_effect(sandwich: Sandwich, treatment: Variable, relative: bool) -> E
     means, along, known = (np.stack(each, axis=1) for each in zip(*arms, strict=True))
     values, directions = means - base[:, None], along - along_base[:, None]
     if relative:
-        level = (base + (fit.link is None) * fit.solution.centres[:, -1])[:, None]
-        values = values / level
-        directions = (directions - values[:, :, None] * along_base[:, None]) / level[:, :, None]
+        offset = (fit.link is None) * fit.solution.centres[:, -1]
+        level, size = (base + offset)[:, None], (np.abs(base) + np.abs(offset))[:, None]
+        level = np.where(np.abs(level) > _ROUNDING * (size + np.abs(values)), level, np.nan)
+        values = values / np.abs(level)
+        pull = (values * np.sign(level))[:, :, None] * along_base[:, None]
+        directions, names = (
+            (directions - pull) / np.abs(level)[:, :, None],
+            [f"lift({n})" for n in names],
+        )
     whole = fit.estimated & (fit.status != Status.SEPARATED)  # Those rows count in the mean too.
     known &= (whole & known_base)[:, None] & present
     finite = known & np.isfinite(values) & np.isfinite(directions).all(axis=2)

@@ -110,6 +110,8 @@ def _columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]
     if name in known or (name := hypothesis_text.respelled(name, design)) in known:
         return [name]
     terms = [term for term in design.terms if term_name(term) == name]
+    alone = (term for term in design.terms if len(term) == 1 and term[0].variable.role == "level")
+    terms = terms or [term for term in alone if list(term[0].variable.reads) == [name]]
     return [each for each in known if any(_may_name(term, each) for term in terms)]
 
 
@@ -119,7 +121,8 @@ def chosen_terms(
     chosen: list[str] = []
     for name in names:
         found = [t for design in designs for t in _columns_named(name, design, known)]
-        if not (found := found or [name] * (name in known)):
+        found = found or [each for each in known if name in (each, each.partition("[")[0])]
+        if not found:
             raise unknown_term(name, known)
         chosen += found
     return list(dict.fromkeys(chosen))

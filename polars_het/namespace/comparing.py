@@ -94,12 +94,12 @@ def _titled(fits: Sequence[Any], named: Mapping[str, Any]) -> list[tuple[str, ob
 
 
 def _listing(title: str, table: object) -> "Listing":
-    from polars_het.report.listings import Listing
+    from polars_het.report.listings import NEEDED, Listing
 
     if (listing := Listing.of(table)) is None:
         raise TypeError(
             f"`compare` takes fits and tables of estimates, and {title!r} is a "
-            f"{type(table).__name__} that remembers no model and lacks their columns. Pass what a "
-            "verb such as `ols` or `delta` returned."
+            f"{type(table).__name__} that remembers no model. Pass what a verb such as `ols` or "
+            f"`delta` returned, or a table with the columns {', '.join(NEEDED)}."
         )
     return listing

@@ -159,8 +159,13 @@ class ResultVerbs(Namespace[FrameT]):
 
         `treatment` is a regressor that is 0 or 1, or a categorical, whose every level is compared
         with its base. In a model that interacts it with covariates this is Lin's (2013) estimate,
-        and they need no centring. `relative=True` gives the lift: that difference over the mean
-        prediction without treatment.
+        and they need no centring. `relative=True` gives the lift: that difference over the size
+        of the mean prediction without treatment, so it keeps its sign.
+
+        Write interactions in a formula, as `a * b`, since a product that was made beforehand
+        would be held fixed. Analytic weights do not enter the means. A number that is not only 0
+        and 1 gives the status `no_variation`, so write it as `C(arm)`. The fit cannot have
+        absorbed effects.
 
         Examples
         --------

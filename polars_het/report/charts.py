@@ -56,6 +56,8 @@ def x_axis(values: pl.Series, name: str, width: int) -> alt.X:
     axis = dict(TICKS)
     if (values % 1 == 0).all() and values.abs().lt(1e9).all():
         axis |= {"tickMinStep": 1, "format": "d" if values.is_between(1000, 2999).all() else ",d"}
+        if len(values) > 0 and (ends := values.to_numpy()).max() - ends.min() <= 6:
+            axis["values"] = list(range(int(ends.min()), int(ends.max()) + 1))
     return alt.X("x:Q", title=title, scale=scale, axis=alt.Axis(**axis))
 
 

@@ -56,10 +56,12 @@ def _require_few(title: str, n_groups: int, max_groups: int) -> None:
 def columns_of_table(title: str, listing: Listing, max_groups: int) -> Iterator[Column]:
     table, keys, names, groups = listing
     _require_few(title, groups.n_unique(), max_groups)
-    for number, label in enumerate(key_labels(keys, names) if names else [""]):
-        own = table.filter(groups == number)
+    labels = key_labels(keys, names) if names else [""]
+    for number in groups.unique(maintain_order=True):
+        own, label = table.filter(groups == number), labels[number]
         n, cov, status = (
-            own[name].unique(maintain_order=True) for name in ("n_obs", "cov", "status")
+            own[name].drop_nulls().unique(maintain_order=True)
+            for name in ("n_obs", "cov", "status")
         )
         facts = {
             "n": "; ".join(f"{each:,}" for each in n),

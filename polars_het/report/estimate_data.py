@@ -209,14 +209,14 @@ class Forest(NamedTuple):
         return self._drawn(table, keys, names_of(keys, call.inputs), notes)
 
     def of_table(self, listing: Listing) -> Drawn:
-        """Responses have panels, unless they are the only key and share one term."""
         table, keys, names, groups = listing
         known, notes = table["term"].unique(maintain_order=True).to_list(), list[str]()
-        if RESPONSE in names and (len(names) > 1 or len(known) > 1):
+        if RESPONSE in names:
             slot, names = str(names.index(RESPONSE)), [name for name in names if name != RESPONSE]
             table, keys = table.with_columns(response=keys[slot][groups]), keys.drop(slot)
             keys, ids = factorise(keys) if names else (keys, np.zeros(len(groups), dtype=np.intp))
             groups = pl.Series(ids)[groups]
+        table = table.with_columns(pl.col("cov").fill_null("estimate"))
         if left_out := table["estimate"].null_count():
             notes.append(f"Left out by status: {counted(left_out, 'estimate')}.")
         table, *_ = self._chosen(table.with_columns(groups.alias(GROUP)), [], known, notes)

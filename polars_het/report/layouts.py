@@ -54,13 +54,14 @@ class Style:
     def cells(self, row: Mapping[str, Any] | None) -> tuple[str, str]:
         if row is None or row["estimate"] is None:
             return "" if row is None else "-", ""
-        if row["std_error"] is None:
-            return self.number(row["estimate"]), "(-)"
-        top = self.number(row["estimate"]) + "*" * sum(row["p_value"] < p for p in self.stars)
+        stars = 0 if row["p_value"] is None else sum(row["p_value"] < p for p in self.stars)
+        top = self.number(row["estimate"]) + "*" * stars
+        if row["conf_low" if self.brackets == "conf_int" else self.brackets or "estimate"] is None:
+            return top, "(-)"
         if self.brackets == "conf_int":
             return top, f"[{self.number(row['conf_low'])}, {self.number(row['conf_high'])}]"
         style = replace(self, digits=max(self.digits, 3)) if self.brackets == "p_value" else self
-        return top, f"({style.number(row[self.brackets or 'std_error'])})"
+        return top, f"({style.number(row[self.brackets or 'estimate'])})"
 
     @property
     def note(self) -> str:
@@ -96,7 +97,7 @@ def side_by_side(
         rows.append([printable(labels.get(term, term)), *top])
         rows += [["", *bottom]] if style.brackets else []
     facts = [[name, *values] for name, values in _facts(columns, style).items()]
-    return Cells([*rows, *facts], style.note, len(rows) - 1)
+    return Cells([*rows, *facts], style.note, len(rows) - 1 if facts else None)
 
 
 def downwards(

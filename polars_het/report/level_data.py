@@ -1,13 +1,18 @@
 """The rows of the chart of a categorical's coefficients along its levels."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 
+from polars_het.common import linalg
 from polars_het.common.checks import suggestion
 from polars_het.common.tables import COEFFICIENTS
 from polars_het.common.types import Array
 from polars_het.engine.seam.groups import GROUP
 from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.hypothesis_text import respelled
 from polars_het.model.design import Design, Factor, Term, term_name
@@ -28,11 +33,15 @@ def term_of(name: object, design: Design) -> Term:
     terms = [term for term in design.terms if len(_categoricals(term)) == 1]
     if not terms:
         raise ValueError("the model has no categorical to draw; write one as C(column)")
-    found = [term for term in terms if term_name(term) == respelled(name, design)] or [
-        term
-        for term in terms
-        if sorted(n for factor in term for n in factor.variable.reads) == sorted(name.split(":"))
-    ]
+
+    def reads(factors: Sequence[Factor]) -> list[str]:
+        return sorted(column for factor in factors for column in factor.variable.reads)
+
+    found = (
+        [term for term in terms if term_name(term) == respelled(name, design)]
+        or [term for term in terms if reads(term) == sorted(name.split(":"))]
+        or [term for term in terms if reads(_categoricals(term)) == [name]]
+    )
     if len(found) != 1 or any(factor.variable.basis for factor in found[0]):
         hint = suggestion(name, [term_name(term) for term in terms])
         raise ValueError(f"{name!r} is not the name of one categorical term; {hint}")
@@ -56,46 +65,71 @@ def _places(levels: Levels) -> pl.Series:
     return pl.Series(list(map(printable, texts)), dtype=pl.String)
 
 
+def _undetermined(fit: Fit, combinations: Array) -> Array:
+    """(groups, m) those of the coefficients' combinations that depend on which term was dropped."""
+    result = np.zeros(combinations.shape[:2], dtype=bool)
+    if len(groups := np.flatnonzero(fit.collinear.any(axis=1))):
+        involved = fit.aliases(groups) | (
+            np.eye(len(fit.x), dtype=bool) & fit.collinear[groups, None]
+        )
+        relations, own = fit.solution.basis[groups, :-1, :-1] * involved, combinations[groups]
+        result[groups] = (np.abs(own @ relations) > 1e-6 * np.abs(own) @ np.abs(relations)).any(2)
+    return result
+
+
+def _contrasts(fit: Fit, term: Term, own: Levels) -> tuple[Array, Array, Array]:
+    """Each level's (groups, levels, k) combination, the levels that a group has, and its base.
+
+    A term with a column for every level has no base, unless only their differences are known.
+    """
+    lines, every = np.zeros((len(own.values), len(fit.x))), np.arange(len(own.values))
+    for j, column in enumerate(fit.x.columns):
+        if column.term == term_name(term):
+            lines[next(piece.code for piece in column.pieces if piece.slot == own.slot), j] = 1.0
+    plain = lines * fit.x.shown(fit.n_groups)[:, None, :]
+    fixed = own.variable.ref.base is not None or own.values.dtype == pl.Boolean
+    base = (every == own.present.argmax(axis=1)[:, None] * (not fixed)) & own.present
+    if not _categoricals(term)[0].all_levels:
+        return plain, own.present, base
+    base &= (_undetermined(fit, plain).sum(axis=1) > 1)[:, None]
+    return plain - (plain * base[:, :, None]).sum(axis=1, keepdims=True), own.present, base
+
+
 def levels(call: Call, term: Term, level: float, max_groups: int) -> Drawn:
     """A row for each group and level, in their own order. The `base` has the estimate 0."""
     fit, (factor,) = call.source.solve(call.model), _categoricals(term)
     own = next(each for each in fit.x.levels if each.variable is factor.variable)
     most = max(1, min(max_groups, MAX_POINTS // max(len(own.values), 1)))
     chosen, notes = first_groups(fit, fit.estimated, most)
-    codes = {
-        column.name: piece.code
-        for column in fit.x.columns
-        for piece in column.pieces
-        if column.term == term_name(term) and piece.slot == own.slot
-    }
-    estimates = (
-        call.model.cov.sandwich(fit).estimates().table(Inference(level, call.inference.dist))
+    combinations, present, base = _contrasts(fit, term, own)
+    known = ~_undetermined(fit, combinations) & ~base & present
+    sandwich, directions = call.model.cov.sandwich(fit), combinations @ fit.bread
+    estimates = replace(
+        sandwich.estimates(),
+        names=[""] * len(own.values),
+        values=linalg.times(combinations, fit.solution.coefficients),
+        variances=sandwich.variances(directions)[0],
+        df=sandwich.df_along(directions),
+        shown=(known | base) & (chosen & known.any(axis=1))[:, None],
     )
-    table = estimates.frame(
-        pl.DataFrame({GROUP: np.arange(fit.n_groups)}), fit.n_groups, COEFFICIENTS
-    )
-    table = table.filter(pl.col("term").is_in(list(codes)), chosen[table[GROUP].to_numpy()])
-    code = pl.col("term").replace_strict(codes, return_dtype=pl.Int64)
-    table = table.select(GROUP, "estimate", "conf_low", "conf_high", code=code, base=False)
-    if dropped := table["estimate"].null_count():
-        notes.append(f"With no estimate, and left out: {counted(dropped, 'level')}.")
-    if (table := table.drop_nulls("estimate")).is_empty():
-        raise ValueError(f"there is nothing to draw: no group has an estimate of {term_name(term)}")
-    if not factor.all_levels:
-        table = pl.concat([table, _bases(own, chosen)], how="diagonal_relaxed")
+    if unknown := int((present & ~known & ~base)[chosen].sum()):
+        notes.append(f"Not determined by the rows, and left out: {counted(unknown, 'level')}.")
+    groups, codes = np.nonzero(estimates.shown)
+    if not len(groups):
+        raise ValueError(
+            f"there is nothing to draw: the rows determine no level of {term_name(term)}, as its "
+            "base has no rows or its columns are collinear. An event study needs units that are "
+            "never treated, or its first or last levels joined."
+        )
+    if base[groups, codes].any():
         notes.append("The hollow point is the base level.")
-    places = table["code"]
-    table = table.with_columns(
-        x=_places(own)[places], place=own.values.arg_sort().arg_sort()[places]
+    table = estimates.table(Inference(level, call.inference.dist))
+    rows = table.frame(pl.DataFrame(), fit.n_groups, COEFFICIENTS).select(
+        pl.Series(GROUP, groups),
+        pl.col("estimate", "conf_low", "conf_high"),
+        base=pl.Series(base[groups, codes]),
+        x=_places(own)[codes],
+        place=own.values.arg_sort().arg_sort()[codes],
     )
     keys = fit.engine.groups.keys
-    return labelled(table.sort("place").drop("code"), keys, names_of(keys, fit.inputs), notes)
-
-
-def _bases(levels: Levels, chosen: Array) -> pl.DataFrame:
-    """A group that lacks the base which the formula chose has none."""
-    groups = np.flatnonzero(chosen)
-    codes = levels.present[groups].argmax(axis=1)
-    if levels.variable.ref.base is not None or levels.values.dtype == pl.Boolean:
-        groups, codes = groups[codes == 0], codes[codes == 0]
-    return pl.DataFrame({GROUP: groups, "code": codes}).with_columns(estimate=0.0, base=True)
+    return labelled(rows.sort("place"), keys, names_of(keys, fit.inputs), notes)

@@ -11,6 +11,8 @@ from polars_het.common.tables import COEFFICIENTS
 from polars_het.engine.seam.groups import factorise
 from polars_het.sources.foreign import as_polars
 
+NEEDED = ("term", "estimate", "conf_low", "conf_high")
+
 
 class Listing(NamedTuple):
     table: pl.DataFrame  # with the columns of a coefficient table, and no others
@@ -20,14 +22,16 @@ class Listing(NamedTuple):
 
     @staticmethod
     def of(frame: Any) -> "Listing | None":
-        """None unless it has the columns of a coefficient table. Those before `term` are keys."""
+        """None unless it has the `NEEDED` columns. Those before `term` are its keys."""
         frame = pl.DataFrame(frame.toArrow()) if hasattr(frame, "toArrow") else as_polars(frame)
         if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
             return None
-        if not set(columns := frame.collect_schema().names()) >= set(COEFFICIENTS):
+        if not set(columns := frame.collect_schema().names()) >= set(NEEDED):
             return None
         frame, names = collect(frame.lazy()), columns[: columns.index("term")]
-        table = frame[list(COEFFICIENTS)].cast(COEFFICIENTS)
+        own = frame[[name for name in COEFFICIENTS if name in columns[len(names) :]]]
+        table = own.with_columns(**{n: None for n in COEFFICIENTS if n not in own.columns})
+        table = table.select(pl.col(name).cast(dtype) for name, dtype in COEFFICIENTS.items())
         keys = pl.DataFrame({str(i): frame.to_series(i) for i in range(len(names))})
         keys, ids = factorise(keys) if names else (keys, np.zeros(table.height, dtype=np.intp))
         if table.select("term", group=pl.Series(ids)).is_duplicated().any():
@@ -41,7 +45,9 @@ class Listing(NamedTuple):
     def level(self) -> float | None:
         """That of its intervals, if they have one."""
         table = self.table.drop_nulls(["conf_high", "std_error"])
+        if not np.allclose(table["statistic"] * table["std_error"], table["estimate"]):
+            return None  # Some of its columns were rescaled.
         reach = ((table["conf_high"] - table["estimate"]) / table["std_error"]).to_numpy()
         levels = 1 - distributions.two_sided(reach, table["df"].fill_null(np.inf).to_numpy())
         distinct = np.unique(levels.round(4))
-        return float(distinct[0]) if len(distinct) == 1 else None
+        return float(distinct[0]) if len(distinct) == 1 and 0 < distinct[0] < 1 else None

@@ -26,7 +26,7 @@ from polars_het.report import (
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, Chart
 from polars_het.report.estimate_data import Forest, Reference, Selection
 from polars_het.report.labels import checked_labels, equation
-from polars_het.report.listings import Listing
+from polars_het.report.listings import NEEDED, Listing
 from polars_het.report.plot_data import Drawn
 from polars_het.sources.across import planned
 from polars_het.sources.call import Call
@@ -175,7 +175,8 @@ class Plots:
         line stands, which the axis includes: a number, "pooled" or None. `classical=False` hides
         the classical intervals.
 
-        It also draws a plain table of estimates, such as the result of `delta`, as it is.
+        It also draws a plain table of estimates, such as the result of `delta`. That takes no
+        `cov`, `level`, `group` or pooled line.
 
         Examples
         --------
@@ -199,9 +200,15 @@ class Plots:
             drawn = forest.of_table(listing)
             chart = estimate_charts.coefficients(drawn.data, listing.level, reference)
             return charts.titled(chart, "Estimates", drawn)
+        if self._table is not None:
+            raise ValueError(
+                "`plot.coefficients` needs a model, or a table with the columns "
+                f"{', '.join(NEEDED)}. For the result of `rank`, use `fit.het.plot.shrinkage`."
+            )
         call = self._fit("plot.coefficients", group).using(cov)
         call = call.checked(*["pool"] * (reference == "pooled"))
-        if isinstance(call.model.cov, Classical) and not call.source.refusal:
+        robust = classical or cov is None
+        if robust and isinstance(call.model.cov, Classical) and not call.source.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
         with np.errstate(all="ignore"):
             drawn = forest.of_fit(call, level, classical)
@@ -221,7 +228,9 @@ class Plots:
     ) -> Chart:
         """A categorical's coefficients along its levels, with the base at 0: an event study.
 
-        `term` is the term's name, or just its column's. It may be interacted with numbers.
+        `term` is the term's name, or just its column's. It may be interacted with numbers, as
+        in `C(year, Treatment(2019)):treated`. A level that collinearity leaves undetermined is
+        left out, and the subtitle says so.
 
         Examples
         --------

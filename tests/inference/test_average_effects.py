@@ -73,3 +73,18 @@ def test_a_term_that_would_not_change_with_the_treatment_is_refused():
         MEN.het.ols("re78 ~ train + I(train * age)").het.average_effect("train")
     with pytest.raises(ValueError, match="did you mean 'train'"):
         MEN.het.ols("re78 ~ train").het.average_effect("trian")
+
+
+def test_a_lift_has_the_sign_of_its_effect_and_needs_a_base_that_is_not_zero():
+    def lift(y, copies=1):
+        rows = pl.DataFrame({"t": [0, 0, 0, 1, 1, 1] * copies, "y": y * copies})
+        return rows.het.robust_se("y ~ t").het.average_effect("t", relative=True)
+
+    below, above = lift([-3.0, -4, -5, -1, -2, -3]), lift([3.0, 4, 5, 1, 2, 3])
+    assert below["term", "estimate"].row(0) == ("lift(t)", pytest.approx(0.5))
+    assert below["std_error"].item() == pytest.approx(above["std_error"].item())
+    for copies in (1, 3, 7):
+        assert lift([0.0, 0, 0, 0.37, 0, 0.37], copies)["estimate", "status"].row(0) == (
+            None,
+            "non_finite",
+        )

@@ -79,4 +79,4 @@ def test_fits_come_in_lists_and_dicts_and_terms_as_they_were_typed():
 
 def test_a_plain_frame_is_refused():
     with pytest.raises(TypeError, match="remembers no model"):
-        het.compare(FIT.drop("std_error"))
+        het.compare(FIT.drop("conf_low"))
