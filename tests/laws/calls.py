@@ -42,7 +42,7 @@ VERBS = {
     "delta": Verb(
         lambda fit, c: fit.delta((pl.col(c.names[0] if c.names else "x1") ** 2).alias("square"))
     ),
-    "average_effect": Verb(lambda fit, c: fit.average_effect("x2", relative=True)),
+    "average_effect": Verb(lambda fit, c: fit.average_effect(treatment="x2", relative=True)),
     "variance_model": Verb(
         lambda fit, c: fit.variance_model(z=["z"] if c.estimator == "ols" else None)
     ),

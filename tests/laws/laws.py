@@ -368,6 +368,9 @@ def absorb(call, result):
     if call.estimator in BOUNDS:  # Separation may leave more rows alone in their levels.
         mask &= ~_stranded(call, mask, {name: columns[name] for name in independent})
         columns, independent = _dummies(call, used := call.rows.filter(mask))
+        unlike = (*unlike, "iterations")
+        if used.height < len(independent) + len(call.names) + 1:
+            return
     rows = call.rows.with_columns(pl.when(pl.lit(mask)).then("y"), **columns)
     if call.verb == "predict":  # Only all of the dummies show which rows are estimable.
         independent = list(columns)

@@ -93,7 +93,7 @@ def rows_for(awkward, groups, seed):
         count=pl.when(pl.int_range(pl.len()) % 17 > 0).then(pl.col("n") // 999 + 10 * unit),
         narrow=(3 * y).cast(pl.Float32),
         cost=x2 + (pl.col("n") % 64) / 64,
-        tax=x2 * (1 + pl.col("shift") / 4) - pl.col("omega"),
+        tax=x2 / 2 + pl.col("shift") * (pl.col("n") % 7) / 8 - pl.col("omega"),
         exposure=pl.col("omega").log(),
         cohort=unit % 5,
         age=period - unit % 5,
