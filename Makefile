@@ -39,11 +39,13 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.edges
 	$(BIN)/python -m benchmarks.scaling
 
+# With EVERY=4, the conformance tests run on a quarter of their cases.
+EVERY ?= 1
 test-spark: .venv/.has-test
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \
 		{ echo "Spark needs Java 17 or later, and none was found. Install it (on Debian: apt install openjdk-17-jre-headless), or set JAVA_HOME."; exit 1; }
 	@$(MAKE) --no-print-directory .venv/.has-spark
-	HET_SPARK=1 $(BIN)/python -m pytest -q tests/spark tests/conformance
+	HET_SPARK=1 $(BIN)/python -m pytest -q tests/spark tests/conformance --every $(EVERY)
 
 # The dbt example, in a copy. dbt has an environment of its own, as it pins many packages.
 test-dbt: .venv/.has-test

@@ -23,7 +23,7 @@ def pytest_addoption(parser):
 
 
 def pytest_collection_modifyitems(config, items):
-    """A seeded sample of the cases of each test that has over a dozen."""
+    """A seeded sample of the cases of each test that has over a dozen, but for Spark's own."""
     every, cases = config.getoption("every"), defaultdict(list)
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
@@ -31,4 +31,4 @@ def pytest_collection_modifyitems(config, items):
         Random(0).sample(own, min(len(own), max(12, len(own) // every))) for own in cases.values()
     )
     kept = {item.nodeid for sample in samples for item in sample}
-    items[:] = [item for item in items if item.nodeid in kept]
+    items[:] = [item for item in items if item.nodeid in kept or "tests/spark" in item.nodeid]

@@ -86,7 +86,8 @@ class Borrowed:
 
     def applied(self, fit: Fit, cov: Stated) -> Fit:
         keys = fit.engine.groups.keys
-        groups = np.arange(fit.n_groups) if keys is self.keys else locate(keys, self.keys)
+        same = keys is self.keys or not keys.width
+        groups = np.arange(fit.n_groups) if same else locate(keys, self.keys)
         if (groups < 0).any():
             raise ValueError("the source has changed since `shrink` read it: it has a new group")
         values, variances = (
