@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -63,7 +64,7 @@ class Plain(NamedTuple):
 
     columns: pl.LazyFrame
     read: Callable[[pl.LazyFrame], Iterable[pl.DataFrame]]
-    prepare: Callable[[pl.DataFrame], pl.DataFrame]
+    prepare: Callable[[pl.DataFrame], Iterable[pl.DataFrame]]  # one for each response
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -81,7 +82,7 @@ class StreamingEngine(RereadingEngine):
         if self.plain is None or self.steps:
             return read_batches(self.frame, long)
         columns, read, prepare = self.plain
-        return map(prepare, read_batches(columns, long, read))
+        return chain.from_iterable(map(prepare, read_batches(columns, long, read)))
 
     def _by_expressions(self, shape: Shape) -> bool:
         if forced_strategy:

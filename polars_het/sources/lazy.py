@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import reduce
 from typing import TypeAlias
 
 import polars as pl
@@ -19,6 +19,7 @@ from polars_het.engine.streaming import Plain, StreamingEngine, read_batches
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
+from polars_het.model.inputs import Inputs
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import PREFIX
 from polars_het.sources.base import Batches, Source, Stream, plan_of
@@ -58,12 +59,24 @@ class LazySource(Source):
         """Some columns of its frame."""
         return stream(columns)
 
-    def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
-        prepared, inputs, plain = self._prepare(model, wanted), model.inputs, None
-        if (names := inputs.plain_columns) and not (wanted or self.filters):
-            plain = Plain(
-                self.frame.select(names), self._read, partial(inputs.prepared, marked=True)
+    def _plain(self, inputs: Inputs) -> Plain | None:
+        if names := inputs.plain_columns:
+            return Plain(
+                self.frame.select(names),
+                self._read,
+                lambda batch: [inputs.prepared(batch, marked=True)],
             )
+        if (stack := inputs.stack) is None or stack.choices or stack.y.rest:
+            return None
+        return Plain(
+            inputs.wide(self.frame, marked=True),
+            stream,
+            lambda batch: (stack.one(batch, name) for name in stack.names),
+        )
+
+    def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
+        prepared, inputs = self._prepare(model, wanted), model.inputs
+        plain = None if wanted or self.filters else self._plain(inputs)
         return StreamingEngine(frame=prepared, by=inputs.by, audit=model.audit, plain=plain)
 
     def solve(self, model: Model, wanted: KeyFilter = EVERY_GROUP) -> Fit:

@@ -1,6 +1,7 @@
 """The groups of a frame: their sorted keys, and the number of each row's group."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ GROUP = f"{PREFIX}group"
 
 # Integer keys in a range this much wider than the frame is long still get a direct lookup.
 _DIRECT_RANGE = 4
+_LONG = 2**12
 _MANY = 8  # rows of a group, which repay a table of all combinations of the keys
 
 
@@ -36,8 +38,24 @@ def factorise(rows: pl.DataFrame) -> tuple[pl.DataFrame, Array]:
     """The sorted distinct rows of a frame of keys, and each row's place among them."""
     if rows.width == 1 and (direct := _factorise_integers(rows.to_series())):
         return direct
+    if rows.width > 1 and (name := _constant(rows, rows.columns)) is not None:
+        keys, ids = factorise(rows.drop(name))
+        return keys.with_columns(pl.lit(rows[0, name], pl.String).alias(name))[rows.columns], ids
     keys = collect(rows.lazy().unique().sort(rows.columns, nulls_last=True), "streaming")
     return keys, locate(rows, keys)
+
+
+def _constant(rows: pl.DataFrame, names: Sequence[str]) -> str | None:
+    """A key that has the same text in every row of a long batch, as one response has."""
+    if rows.height < _LONG:
+        return None
+    schema = rows.schema
+    for name in names:
+        if schema[name] == pl.String and rows[[0, -1], name].n_unique() == 1:
+            same = pl.col(name).eq_missing(pl.lit(rows[0, name], pl.String)).all()
+            if collect(rows.lazy().select(same), "in-memory").item():
+                return name
+    return None
 
 
 def parents_of(keys: pl.DataFrame, n_keys: int) -> tuple[pl.DataFrame, Array]:
@@ -93,14 +111,19 @@ def locate(rows: pl.DataFrame, keys: pl.DataFrame) -> Array:
         and (direct := _locate_integers(rows[keys.columns[0]], keys.to_series())) is not None
     ):
         return direct
+    if (name := _constant(rows, keys.columns)) is not None and keys.schema[name] == pl.String:
+        own = keys[name].eq_missing(rows[name][:1])
+        places = np.append(own.arg_true().to_numpy(), -1).astype(np.int32)
+        found: Array = places.take(locate(rows, keys.filter(own).drop(name)))
+        return found
     if (
         keys.width > 1
         and _MANY * keys.height < rows.height
         and (direct := _locate_cells(rows, keys)) is not None
     ):
         return direct
-    found = join_groups(rows.lazy().select(keys.columns), keys.with_row_index(GROUP), keys.columns)
-    ids = collect(found.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)), "streaming")
+    joined = join_groups(rows.lazy().select(keys.columns), keys.with_row_index(GROUP), keys.columns)
+    ids = collect(joined.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)), "streaming")
     return ids.to_series().to_numpy()
 
 
