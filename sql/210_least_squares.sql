@@ -118,7 +118,8 @@ CREATE OR REPLACE MACRO _het_first_sums(rows_in, k, intercept, sizes, inputs, co
 
 -- One more pass for the groups in `unsettled`, in the basis that they have reached. A column that
 -- was set aside must have no share in the later ones, and after the first pass centring takes the
--- place of the constant, since a subtraction is exact where the offset is large.
+-- place of the constant, since a subtraction is exact where the offset is large. A column that was
+-- set aside for the noise of shares that have since cancelled is judged again.
 CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept, exact) AS TABLE
     FROM query(_het_fill($$
         WITH refine_groups AS NOT MATERIALIZED (
@@ -162,9 +163,10 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept, exact) AS 
             composed AS combinations,
             squares,
             _het_apply(combinations, xty) AS products,
-            settled AND list_bool_and(list_transform(squares, lambda s, j:
-                s > 0 OR list_bool_and(list_transform(composed[j:], lambda t, i: i = 1 OR t[j] = 0))
-            )) AS settled,
+            settled AND list_bool_and(list_transform(squares, lambda s, j: s > 0 OR (
+                list_bool_and(list_transform(composed[j:], lambda t, i: i = 1 OR t[j] = 0))
+                AND _het_reach(combinations[j], refine_composed.rounding)
+                    <= 10 * _het_reach(composed[j], first_rounding)))) AS settled,
             pass + 1 AS pass
         FROM refine_composed
         $$,

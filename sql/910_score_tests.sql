@@ -1,73 +1,5 @@
 -- Breusch-Pagan, Koenker and White: does a regression on z explain the squared residuals?
 
--- The pairs (i, j) of m columns whose products White's expansion has, in order.
-CREATE OR REPLACE MACRO _het_pairs(m, crossed) AS
-    flatten(list_transform(range(1, m + 1), lambda _left: list_transform(
-        range(_left, CASE WHEN crossed THEN m ELSE _left END + 1), lambda _right:
-            [_left, _right])));
-
--- The text once for each pair, with # and @ for its two columns and ~ for its place among the
--- terms.
-CREATE OR REPLACE MACRO _het_each_pair(text, m, crossed) AS
-    _het_join(
-        list_transform(_het_pairs(m, crossed), lambda _pair, _nth: text
-            .replace('#', _pair[1]::VARCHAR)
-            .replace('@', _pair[2]::VARCHAR)
-            .replace('~', (1 + m + _nth)::VARCHAR)),
-        '');
-
--- The regression of the expression `response` on a constant, the columns z less their `means` and
--- times their `scales`, and the products of those. A column that is itself a square was rounded at
--- its full size, before it was centred, and its products inherit that noise.
-CREATE OR REPLACE MACRO _het_quadratic(rows_in, z, crossed, response, inputs := NULL) AS TABLE
-    FROM query(_het_unless(
-        _het_fill($$
-            WITH quadratic_raw AS NOT MATERIALIZED (
-                SELECT g, witness, copies, {linear} {response} AS y FROM {rows}),
-            quadratic_centres AS MATERIALIZED (
-                SELECT
-                    g,
-                    sqrt(abs(sum(copies))) AS root_n,
-                    {m: avg(z#) AS mean#, coalesce(4 / nullif(
-                        max(z#) - min(z#) + max(z#_rest) - min(z#_rest), 0), 1) AS scale#,}
-                FROM quadratic_raw
-                GROUP BY g),
-            quadratic_sizes AS (
-                SELECT g, _het_scale([0, {m: size#,} {product_sizes} 0], root_n / 2e-15) AS sizes
-                FROM (
-                    SELECT *, {m: _het_stored_noise(
-                        grain[#], abs(mean#) * scale# + (grain[#] > 0)::INTEGER, scale#, true
-                    ) AS size#,}
-                    FROM quadratic_centres, (SELECT [{inputs}]::DOUBLE[] AS grain FROM grains))),
-            quadratic_rows AS NOT MATERIALIZED (
-                SELECT g, witness, copies AS w, y, 1e0 AS x1, {regressors} {products}
-                FROM (
-                    SELECT *, {m: (z# - mean# + z#_rest) * scale# AS c#,}
-                    FROM _het_attach(
-                        'quadratic_raw', 'quadratic_centres', 'root_n, {m: mean#, scale#,}')))
-            SELECT regression.*, [{m: mean#,}]::DOUBLE[] AS means,
-                [{m: scale#,}]::DOUBLE[] AS scales
-            FROM _het_least_squares('quadratic_rows', {p}, true, 'quadratic_sizes', NULL, 'weights')
-                AS regression
-            JOIN quadratic_centres USING (g)
-            $$,
-            MAP {
-                'rows': rows_in,
-                'response': response,
-                'm': _het_count(len(z)),
-                'p': _het_count(1 + len(z) + len(_het_pairs(len(z), crossed))),
-                'linear': _het_as_z(z),
-                'inputs': _het_join(coalesce(inputs, z), ', '),
-                'regressors': _het_join(
-                    list_transform(z, lambda _own, _nth: format('c{} AS x{}, ', _nth, _nth + 1)), ''),
-                'products': _het_each_pair('c# * c@ AS x~, ', len(z), crossed),
-                'product_sizes': _het_each_pair('size# + size@, ', len(z), crossed)
-            }),
-        _het_too_wide(
-            'White''s expansion',
-            1 + len(z) + len(_het_pairs(len(z), crossed)),
-            'use cross := false, or het_bp with z := [het_fitted()]')));
-
 -- The test from the regressions of e^2 / mean(e^2): n R^2, its F, or unstudentized half the
 -- explained sum. Squares with a mean of 1 and a variance below 1e-18 are equal but for rounding.
 CREATE OR REPLACE MACRO _het_score_test(fits, regressions, form, studentize) AS TABLE
@@ -142,7 +74,8 @@ CREATE OR REPLACE MACRO het_white(
         _het_test_columns(),
         _het_link($$
         <<tested rows>>
-        squares AS (FROM _het_quadratic('tested_rows', {z}, {cross}::BOOLEAN, 'standard * standard')),
+        linear AS (FROM _het_auxiliary('tested_rows', {z}, 'standard * standard')),
+        squares AS (FROM _het_white_squares('tested_rows', 'linear', {z}, {cross}::BOOLEAN)),
         outcomes AS (FROM _het_score_test('fit', 'squares', {form}, true)),
         result AS (FROM _het_test_table('outcomes', 'white'))
         $$));

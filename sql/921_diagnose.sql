@@ -54,7 +54,7 @@ CREATE OR REPLACE MACRO _het_trials(rows_in, fits, remedies, k, z, alpha, crosse
                 FROM _het_score('{remedies}', 'remedy_sound', {k}, exact := false)),
         trial_linear AS (FROM _het_auxiliary('trial_rows', {z}, 'standard * standard', {inputs})),
         trial_quadratic AS (
-            FROM _het_quadratic('trial_rows', {z}, {crossed}, 'standard * standard', {inputs})),
+            FROM _het_white_squares('trial_rows', 'trial_linear', {z}, {crossed}, {inputs})),
         trial_tests AS (
             SELECT *, true AS koenker FROM _het_score_test('trial_fits', 'trial_linear', 'lm', true)
             UNION ALL

@@ -109,12 +109,17 @@ def solve_packed(upper: Array, m: int) -> list[Array]:
     return solved
 
 
-def purge(basis: Array, dependent: Array) -> Array:
-    """Rid the later columns of any that proved dependent. Says which groups changed."""
+def purge(basis: Array, dependent: Array, known: Array) -> Array:
+    """Rid the later columns of any that proved dependent. Says which groups changed.
+
+    Those were judged with its noise, so they are to be judged again unless `known` to be dependent.
+    """
     changed = np.zeros(len(basis), dtype=bool)
     for j in np.flatnonzero(dependent[:, :-1].any(axis=0)):
         stale = dependent[:, j] & basis[:, j, j + 1 :].any(axis=1)
-        basis[stale, :, j + 1 :] -= basis[stale, :, j, None] * basis[stale, None, j, j + 1 :]
+        shares = basis[stale, j, j + 1 :]
+        basis[stale, :, j + 1 :] -= basis[stale, :, j, None] * shares[:, None]
+        dependent[stale, j + 1 :] &= known[stale, j + 1 :] | (shares == 0)
         changed |= stale
     return changed
 

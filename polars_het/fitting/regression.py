@@ -120,8 +120,10 @@ def _refine(engine: Engine, solution: Solution, pending: Array) -> Array:
         moved = linalg.times(step.basis[:, :, :-1], step.factor[:, :-1, -1])
         lost = solution.basis[at, :, -1] - step.basis[:, :, -1] - moved
         solution.unrounded[at] = linalg.inner(lost, solution.centre[at])
-    changed = linalg.purge(step.basis, step.dependent)
+    changed = linalg.purge(step.basis, step.dependent, solution.dependent[at])
     solution.basis[at], solution.factor[at] = step.basis, step.factor @ factor
+    if changed.any():  # The purged shares can be huge, and must leave no rounding behind.
+        solution.factor[at[changed]] = linalg.invert_triangular(step.basis[changed])
     solution.pivots[at], solution.dependent[at] = step.pivots, step.dependent
     pending = np.zeros_like(pending)
     pending[at] = (changed | ~step.settled) & solution.finite[at]
