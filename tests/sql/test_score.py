@@ -170,6 +170,15 @@ def test_a_row_takes_the_last_window_before_its_time(by):
     assert_scored(data.het.ols("y ~ x1 + scale(z)", by=by, cov="HC1"), new)
 
 
+def test_a_window_may_name_the_time_in_place_of_by():
+    live = DATA.het.ols("y", "x1", by=["g", het.Window("t", 30)])
+    got = score(
+        live.het.store(), NEW, ["x1"], ["g"], """, "window" := het_window('t', 30)""", ADDED
+    )
+    assert got["fitted"].count() > NEW.height / 8
+    assert_same(got.select(ADDED), live.het.predict(NEW).select(ADDED), 1e-8)
+
+
 def test_what_a_group_learned_cannot_be_given_to_another():
     table = DATA.het.ols("y ~ scale(x1)", by="g").het.store()
     with pytest.raises(duckdb.Error, match="damaged"):
