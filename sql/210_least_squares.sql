@@ -196,6 +196,7 @@ CREATE OR REPLACE MACRO _het_refine(rows_in, unsettled, k, intercept, exact) AS 
 --     basis       sqrt(w) * basis * (x - origin) is orthonormal; a collinear term has a row of 0
 --     slopes      the coefficients of the centred columns
 --     sse, explained
+--     unexplained the sse as measured, also where rounding could account for it and sse is 0
 --     relations   for a collinear term, the combination of the centred columns that is 0
 --     slack       the norm of each column's rounding
 CREATE OR REPLACE MACRO _het_least_squares(
@@ -236,6 +237,7 @@ CREATE OR REPLACE MACRO _het_least_squares(
             FROM (FROM ls_first WHERE settled UNION ALL FROM ls_passes WHERE settled OR pass = 12))
         SELECT
             g, n_rows, n, census, rank, {k} AS width, solved, estimated, sse,
+            CASE WHEN sse > 0 THEN sse ELSE abs(products[-1]) END AS unexplained,
             combinations AS relations,
             rounding AS slack,
             CASE

@@ -8,6 +8,7 @@ CREATE OR REPLACE MACRO _het_score_test(fits, regressions, form, studentize) AS 
             g, fit.key, fit.n, fit.status,
             squares.explained,
             squares.sse,
+            squares.unexplained,
             squares.explained + squares.sse AS total,
             squares.rank - 1 AS df,
             squares.n - squares.rank AS df_denom,
@@ -29,7 +30,7 @@ CREATE OR REPLACE MACRO _het_score_test(fits, regressions, form, studentize) AS 
         CASE
             WHEN failure IS NOT NULL THEN NULL
             WHEN form = 'f' THEN explained / df / _het_divisor(sse / df_denom)
-            WHEN studentize::BOOLEAN THEN n * explained / total
+            WHEN studentize::BOOLEAN THEN n * explained / (explained + unexplained)
             ELSE explained / 2
         END AS statistic,
         CASE WHEN summed THEN 1 + total / n END AS kurtosis

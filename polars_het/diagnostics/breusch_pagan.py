@@ -47,7 +47,9 @@ def score_test(
         status = worst(status, Status.PERFECT_FIT.where(done & auxiliary.perfect))
         p_value = distributions.f_tail(statistic, df, auxiliary.df_resid)
         return Outcome(test, statistic, "F", p_value, status, df, auxiliary.df_resid)
-    statistic = only(done, n * explained / total if studentize else explained / 2)
+    unexplained = np.abs(auxiliary.pivots[:, -1])  # Not 0 because rounding could account for it.
+    statistic = n * explained / (explained + unexplained) if studentize else explained / 2
+    statistic = only(done, statistic)
     return Outcome(test, statistic, "chi2", distributions.chi2_tail(statistic, df), status, df)
 
 

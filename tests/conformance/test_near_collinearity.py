@@ -67,3 +67,12 @@ def test_a_term_that_is_dropped_late_takes_no_other_with_it(het_on):
             abs(own["estimate"][-1] - estimate) < 0.01 * std_error
         )  # Condition numbers near 1e13.
         assert_allclose(own["std_error"][-1], std_error, rtol=0.01)
+
+
+def test_what_narrow_floats_could_explain_still_counts_as_unexplained(het_on):
+    a, b = [0.02, 0.1, 1.7, 3436, 0, 47, 2.7, 8.2, 0], [0, 363, 0.6, 31, 5.2, 0.3, 17.6, 8.8, 0]
+    c, y = [0, 1, 0, 0, 0, 0, 0, 1, 0], [-0.4, -0.5, 1, 0.6, -0.3, -1.5, -0.6, 0.8, -1.2]
+    rows = pl.DataFrame({"a": a, "b": b, "c": c, "y": y}, strict=False)
+    narrow = rows.cast(dict.fromkeys("abc", pl.Float32))
+    result = het_on(narrow).white("y", ["a", "b", "c"]).collect().row(0, named=True)
+    assert result["statistic"] < 8.76  # With all 7 terms it is 8.7534, and n would be 9.

@@ -132,3 +132,15 @@ def test_reports_name_each_response_and_give_it_an_axis():
 def test_a_wrong_list_says_why(y, x, message):
     with pytest.raises((ValueError, TypeError), match=message):
         DATA.het.ols(y, x)
+
+
+@pytest.mark.parametrize("frame", [DATA, DATA.lazy()], ids=type)
+def test_instruments_see_the_perfect_fit_of_a_narrow_response(frame):
+    instrument = pl.col("t").sin() / 9 + pl.col("x2")
+    model = {"endogenous": "x2", "instruments": instrument, "by": "g"}
+    fit = eager(frame.het.iv(het.Responses("m_y", "m_exact"), "x1", **model))
+    for name in ["m_y", "m_exact"]:
+        assert fit.filter(response=name)["status"].equals(
+            DATA.het.iv(name, "x1", **model)["status"]
+        )
+    assert set(fit.filter(response="m_exact")["status"]) == {"perfect_fit"}

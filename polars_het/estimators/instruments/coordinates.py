@@ -15,7 +15,7 @@ from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows, Vector
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.rounding import resolutions, stored_size
+from polars_het.fitting.rounding import mixed_noise, resolutions, stored_size
 from polars_het.fitting.solution import Problem, Solution
 
 
@@ -81,10 +81,11 @@ class Coordinates:
         precisions = problem.precisions_of(lengths.shape[1])
         root = np.sqrt(solution.pivots[:, :1])
         size = lengths + stored_size(precisions, solution.centres) * root
-        noise: Array = np.nan_to_num(
-            np.asarray(1e-11 * lengths + (1e-14 + 2 * resolutions(precisions)) * size)
-        )
-        return noise
+        noise = 1e-11 * lengths + (1e-14 + 2 * resolutions(precisions)) * size
+        if (shares := mixed_noise(problem.mixed, self.joint.engine.groups.keys)) is not None:
+            noise[:, -1] += 2 * shares * (lengths + np.abs(solution.centres) * root)[:, -1]
+        result: Array = np.nan_to_num(np.asarray(noise))
+        return result
 
     def known(self, variables: Array) -> Array:
         """Projected on the exogenous terms and the instruments."""
