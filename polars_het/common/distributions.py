@@ -10,6 +10,7 @@ from polars_het.common.parallel import by_chunks
 from polars_het.common.types import Array
 
 _CHUNK = 2**12
+_SERIES_DF = 100  # With more, the series of `_shared_tail` is too long to repay.
 
 
 def _special() -> ModuleType:
@@ -27,9 +28,44 @@ def _in_chunks(function: Callable[..., Array], *arguments: Array) -> Array:
 
 def two_sided(statistic: Array, df: Array) -> Array:
     """P(|T| > |statistic|)."""
+    if statistic.size <= _CHUNK:
+        return _any_tail(statistic, df)
+    distinct, counts = np.unique(df[(df >= 1) & (df <= _SERIES_DF)], return_counts=True)
+    statistic, spread = np.broadcast_arrays(statistic, df)
+    tail, rest = np.empty(statistic.shape), np.ones(statistic.shape, dtype=bool)
+    for shared in distinct[counts * (spread.size // df.size) > _CHUNK]:
+        own = spread == shared
+        tail[own], rest = _shared_tail(statistic[own], shared), rest ^ own
+    tail[rest] = _any_tail(statistic[rest], spread[rest])
+    return tail
+
+
+def _any_tail(statistic: Array, df: Array) -> Array:
     special, normal, lower = _special(), np.isinf(df), -np.abs(statistic)
     tail = _in_chunks(special.stdtr, np.where(normal, np.nan, df), lower)
     return 2 * (np.where(normal, special.ndtr(lower), tail) if normal.any() else tail)
+
+
+def _shared_tail(statistic: Array, df: float) -> Array:
+    """For many statistics on one df, several times as fast as SciPy.
+
+    With a = df/2, x = df/(df + t²) and z = (1 − √(1 − x))/2, the tail is 2·I_z(a, a), which is
+    xᵃ·F(2a, 1; a + 1; z)/(a·B(a, ½)). All terms of that series are positive, and z is at most ½.
+    """
+    a, n = df / 2, np.arange(2 * _SERIES_DF)
+    terms = np.cumprod(np.append(1.0, (2 * a + n) / (a + 1 + n)))
+    terms = terms[terms * 0.5 ** np.arange(len(terms)) > 1e-17] / (a * _special().beta(a, 0.5))
+
+    def tail(t: Array) -> list[Array]:
+        with np.errstate(all="ignore"):
+            ratio, total = t * t / df, np.zeros_like(t)
+            z = 0.5 - 0.5 / np.sqrt(1 + 1 / ratio)
+            for term in terms[::-1]:
+                total *= z
+                total += term
+            return [np.minimum(total * (1 + ratio) ** -a, 1.0)]
+
+    return by_chunks(tail, [statistic], 8 * _CHUNK)[0]
 
 
 def critical_value(level: float, df: Array) -> Array:
