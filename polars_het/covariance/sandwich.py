@@ -141,12 +141,8 @@ class Sandwich:
 
     def variances(self, directions: Array) -> tuple[Array, Array]:
         """The (groups, p) variances along (groups, p, k) directions, and a status."""
-
-        def forms(d: Array, matrix: Array, noise: Array) -> tuple[Array, Array]:
-            return linalg.inner(d @ matrix, d), linalg.times(d * d, noise)
-
         arrays = [directions, self.meat.matrix, self.noise]
-        variances, noise = by_chunks(forms, arrays, linalg.groups_in_cache(directions))
+        variances, noise = by_chunks(_forms, arrays, linalg.groups_in_cache(directions))
         known = self.valid[:, None] & (noise > 0) & ~self.is_blind(directions)
         nonpositive = known & (variances <= noise)
         status = Status.NONPOSITIVE_VARIANCE.where(nonpositive.any(axis=1))
@@ -198,3 +194,12 @@ class Sandwich:
         chi2 = linalg.inner(linalg.times(inverse.matrix, values), values)
         status = np.where(few, Status.TOO_FEW_CLUSTERS, Status.NONPOSITIVE_VARIANCE.where(~regular))
         return Joint(only(wanted & regular & ~few, chi2), wanted * status, df, shrinkage)
+
+
+def _forms(d: Array, matrix: Array, noise: Array) -> tuple[Array, Array]:
+    """d·matrix·d′ and d²·noise. Many small products are quicker with the group as the last axis."""
+    if len(d) < 100 or d.shape[2] > 6:
+        return linalg.inner(d @ matrix, d), linalg.times(d * d, noise)
+    d, matrix, noise = (np.moveaxis(each, 0, -1).copy() for each in (d, matrix, noise))
+    images = np.einsum("pig,ijg->pjg", d, matrix)
+    return np.einsum("pjg,pjg->gp", images, d), np.einsum("pig,pig,ig->gp", d, d, noise)

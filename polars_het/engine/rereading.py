@@ -106,7 +106,7 @@ def discover(
         nonlocal keys
         work, ids = 0, None
         for frame in frames:
-            work += frame.height
+            work += 2 * frame.height  # As many rows are likely to follow as have come.
             if by:
                 keys, ids = _enrol(frame[list(by)], keys)
                 check_size(keys.height, shape)
@@ -159,6 +159,7 @@ def among(frame: pl.DataFrame, keys: pl.DataFrame, work: float) -> MemoryEngine:
 class Census:
     """What the first pass saw, shared by an engine and its extensions."""
 
+    n_found: int = 0  # the groups so far, while it runs
     groups: Groups | None = None
     checksums: Array | None = None
     tolerance: Array | None = None

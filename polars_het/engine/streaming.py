@@ -2,7 +2,8 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from typing import Literal, NamedTuple
 
@@ -12,11 +13,11 @@ import polars as pl
 from polars_het.common.progress import note_pass
 from polars_het.common.queries import collect, stream
 from polars_het.common.types import Array
-from polars_het.engine import memory
+from polars_het.engine import memory, short_groups
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import count_values
 from polars_het.engine.rereading import Part, RereadingEngine, discover
-from polars_het.engine.seam.base import Step, check_size
+from polars_het.engine.seam.base import Engine, Step, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
@@ -72,13 +73,25 @@ class StreamingEngine(RereadingEngine):
     frame: pl.LazyFrame
     steps: tuple[Step, ...] = ()
     plain: Plain | None = None
+    begun: list[Iterator[pl.DataFrame]] = field(default_factory=list)  # the first pass, by `shares`
 
-    def _batches(self, n_groups: Callable[[], int] | None = None) -> Iterator[pl.DataFrame]:
+    def shares(self) -> list[Callable[[], Engine]]:
+        """What makes engines that have each group once, in order. A plain sum must come next."""
+        if self.by and not self._by_expressions(Shape(0, 0, 0, 0)):
+            rows = short_groups.hold_if_short(self._batches(), self.by)
+            if isinstance(rows, list):
+                return [*short_groups.shares(rows, self.by)]
+            self.begun.append(rows)
+        return [lambda: self]
+
+    def _batches(self) -> Iterator[pl.DataFrame]:
         """Each stage of a streaming query buffers batches, so a bare scan needs far less memory."""
 
         def long() -> bool:
-            return (n_groups() if n_groups else len(self.groups)) > _MANY_GROUPS
+            return max(len(self.census.groups or ()), self.census.n_found) > _MANY_GROUPS
 
+        if self.begun and not self.steps:
+            return self.begun.pop()
         if self.plain is None or self.steps:
             return read_batches(self.frame, long)
         columns, read, prepare = self.plain
@@ -93,9 +106,8 @@ class StreamingEngine(RereadingEngine):
 
     def _discover(self, kernel: Kernel, shape: Shape) -> Part:
         if not self._by_expressions(shape):
-            counts = [0]
-            batches = self._batches(lambda: counts[-1])
-            return discover(batches, self.by, Pass(kernel, shape), counts.append)
+            found = partial(setattr, self.census, "n_found")
+            return discover(self._batches(), self.by, Pass(kernel, shape), found)
         rows = ExprRows(pl.DataFrame(), self.frame)
         part = Part(*aggregate(self.frame, rows, kernel, shape, list(self.by), None))
         check_size(len(part.n_rows), shape)

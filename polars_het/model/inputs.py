@@ -121,7 +121,8 @@ class Inputs:
             values = frame.get_column(variable.ref.name)
             whole = variable.role == "number" and values.dtype == pl.Float64
             if variable.spellings or not (
-                variable.role == "key" or (whole and not np.isnan(values.to_numpy()).any())
+                variable.role == "key"
+                or (whole and not np.isnan(values.to_numpy().max(initial=0.0)))
             ):
                 return None
             slots.append(values.alias(variable.slot))

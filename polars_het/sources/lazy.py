@@ -10,11 +10,11 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_het.common.caching import cached_property
-from polars_het.common.parallel import pipeline
+from polars_het.common.parallel import parallel_map, pipeline
 from polars_het.common.queries import collect, stream
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.seam.base import Step
+from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.streaming import Plain, StreamingEngine, read_batches
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
@@ -23,7 +23,7 @@ from polars_het.model.inputs import Inputs
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import PREFIX
 from polars_het.sources.base import Batches, Source, Stream, plan_of
-from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter, plain_keys
+from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter, plain_keys, separable
 from polars_het.sources.query import Model, Query
 
 RowPass: TypeAlias = Callable[[pl.Expr | None, Mapping[str, str]], tuple[RowPlan, Batches]]
@@ -90,10 +90,15 @@ class LazySource(Source):
         def run(_: Sequence[str], predicate: pl.Expr | None) -> Iterator[pl.DataFrame]:
             if query.alpha is not None or (query.names_terms and has_levels) or query.stored:
                 yield self.collect(model, query)
-            else:
-                yield query.frame(
-                    model, self.solve(model, KeyFilter.of(predicate, slots, model.inputs))
-                )
+                return
+            wanted = KeyFilter.of(predicate, slots, model.inputs)
+            own, engine = model.of_some_rows() if wanted else model, self._engine(model, wanted)
+
+            def frame(share: Callable[[], Engine]) -> pl.DataFrame:
+                return query.frame(model, own.finish(own.start(share())))
+
+            shares = engine.shares() if _divisible(model) else [lambda: engine]
+            yield from parallel_map(frame, shares)
 
         return deferred(run, query.schema(model))
 
@@ -151,6 +156,16 @@ class LazySource(Source):
             return plan_of(self.solve(model, wanted), verb, model.inputs.stack)
 
         return lazy_predictions(model, new.lazy(), rows, plan, names)
+
+
+def _divisible(model: Model) -> bool:
+    """Whether some groups can be fitted with no regard to the rest, starting with a plain sum."""
+    inputs, design = model.inputs, model.design
+    tallied = design.counts or any(variable.role == "level" for variable in inputs.variables)
+    segmented = len(inputs.by) > len(inputs.keys)
+    return separable(inputs) and not (
+        tallied or segmented or design.absorbed or model.shows_progress
+    )
 
 
 def lazy_predictions(

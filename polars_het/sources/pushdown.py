@@ -28,7 +28,7 @@ class KeyFilter:
     @staticmethod
     def of(predicate: pl.Expr | None, slots: Mapping[str, str], inputs: Inputs) -> "KeyFilter":
         """The parts of a predicate that use only these keys."""
-        if predicate is None or not _separable(inputs):
+        if predicate is None or not separable(inputs):
             return EVERY_GROUP
         parts = [(part, set(part.meta.root_names())) for part in conjuncts(predicate)]
         parts = [(part, names) for part, names in parts if names and names <= slots.keys()]
@@ -98,11 +98,11 @@ def plain_keys(inputs: Inputs) -> dict[str, str]:
 
 
 def require_separable(inputs: Inputs) -> None:
-    if not _separable(inputs):
+    if not separable(inputs):
         raise ValueError("this fit has an expression of het.fitted() that looks across groups")
 
 
-def _separable(inputs: Inputs) -> bool:
+def separable(inputs: Inputs) -> bool:
     """Whether no expression of het.fitted() looks across groups."""
     schema = {**inputs.schema, FITTED: pl.Float64()}
     late = (v.ref.expr for v in inputs.variables if v.ref.uses_fitted and not v.ref.is_fitted)

@@ -1,4 +1,7 @@
-"""pandas, Arrow and DuckDB data give the eager call, with each choice of every feature."""
+"""pandas, Arrow and DuckDB data give the eager call, with each choice of every feature.
+
+So does a LazyFrame that is fitted a share of its groups at a time.
+"""
 
 import pytest
 
@@ -15,7 +18,13 @@ def works(case):
     return is_accepted(case) and case.route not in COLUMNS
 
 
+def is_divided(case):
+    return works(case) and case.keys != "none"
+
+
 CASES = covering(FOREIGN, works, only_with_engine=True)[0] + further(FOREIGN, works)
+CASES += covering(("shares",), is_divided, only_with_engine=True)[0]
+CASES += further(("shares",), is_divided)
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

@@ -11,7 +11,9 @@ import pytest
 from polars.io.plugins import register_io_source
 
 import polars_het as het
+from polars_het.engine import short_groups, streaming
 from tests.support import assert_same, reference_data
+from tests.support.engines import frames
 
 DATA = reference_data()
 MODEL = {"y": "y", "x": ["x1", "x2"], "by": "g"}
@@ -75,6 +77,35 @@ def test_a_verb_reads_its_source_as_often_as_documented(verb, options, count):
     source = Watched()
     getattr(source.frame.het, verb)(**MODEL, **options).collect()
     assert len(source.reads) == count
+
+
+@pytest.mark.parametrize(
+    ("many", "matrices", "count"),
+    [(2, 100, 1), (4, 100, 2), (2, 1, 2)],
+    ids=["many and short", "few", "long"],
+)
+def test_only_many_short_groups_are_held_and_read_once(monkeypatch, many, matrices, count):
+    monkeypatch.setattr(streaming, "forced_strategy", "dense")
+    monkeypatch.setattr(streaming, "batch_rows", lambda _: 40)
+    monkeypatch.setattr(short_groups, "MANY_GROUPS", many)
+    monkeypatch.setattr(short_groups, "_MATRICES", matrices)
+    source = Watched()
+    assert_same(source.frame.het.robust_se(**MODEL).collect(), DATA.het.robust_se(**MODEL))
+    assert len(source.reads) == count
+
+
+@pytest.mark.parametrize(
+    "dtype",
+    [pl.Int8, pl.Int128, pl.Float64, pl.String, pl.Boolean, pl.Date, pl.Datetime("ns", "UTC"),
+     pl.Duration, pl.Time, pl.Decimal(9, 2), pl.Categorical, pl.Binary, pl.Null],
+    ids=str,
+)  # fmt: skip
+def test_a_share_of_the_groups_takes_any_key(dtype):
+    key = pl.when(pl.col("t") % 5 > 0).then(pl.col("t") % 3)
+    key = key.cast(pl.String) if dtype in (pl.Categorical, pl.Binary) else key
+    rows = DATA.with_columns(key=pl.lit(None) if dtype == pl.Null else key.cast(dtype))
+    calls = [("robust_se", (), MODEL | {"by": ["key", "g"]})]
+    assert_same(frames.in_shares(rows, calls), frames.eager(rows, calls))
 
 
 def test_only_the_models_columns_are_read():

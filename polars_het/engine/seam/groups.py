@@ -72,7 +72,7 @@ def _integers(key: pl.Series) -> tuple[Array, int, int] | None:
     ordered = key.dtype.is_integer() or isinstance(key.dtype, pl.Date | pl.Enum)
     if not ordered or key.has_nulls() or key.is_empty() or str(key.dtype).endswith("128"):
         return None
-    values = key.to_physical().to_numpy()
+    values = (key if key.dtype.is_integer() else key.to_physical()).to_numpy()
     low, high = int(values.min()), int(values.max())
     return (values, low, high) if high < 2**63 else None
 

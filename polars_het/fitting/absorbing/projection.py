@@ -237,6 +237,6 @@ class Projection:
 
         def sweep(j: int) -> None:
             for factor, values in zip(self.factors, effects, strict=True):
-                variables[j] -= np.ascontiguousarray(values[:, j]).take(factor.codes)
+                variables[j] -= np.ascontiguousarray(values[:, j]).take(factor.codes, mode="clip")
 
         list(parallel_map(sweep, range(len(variables)), unlocked=True))

@@ -50,10 +50,11 @@ class Swept:
         return Swept(panel, projection, list(values), *found, lengths, not spoiled.any())
 
     def again(
-        self, projection: Projection, correction: Array | float = 0.0, lengths: Array | None = None
+        self, projection: Projection, correction: Array | None = None, lengths: Array | None = None
     ) -> "Swept":
         """Under other weights, or under the same to remove what rounding left of the effects."""
-        more = Swept.of(self.panel, projection, np.add(self.values, correction), lengths)
+        values = np.array(self.values) if correction is None else np.add(self.values, correction)
+        more = Swept.of(self.panel, projection, values, lengths)
         effects = [a + b for a, b in zip(self.effects, more.effects, strict=True)]
         return replace(more, effects=effects, serves_again=False)
 

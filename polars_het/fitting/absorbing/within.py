@@ -107,7 +107,7 @@ def _solve(
     little[:, :-1] &= True if included is None else included
     if not little.any():
         return first
-    lost = 0.0 if raw.remainders is None else panel.read(engine, lambda r: _lost(r, raw, centre))
+    lost = None if raw.remainders is None else panel.read(engine, lambda r: _lost(r, raw, centre))
     again = replace(swept.again(swept.projection, lost), iterations=swept.iterations)
     return fit(again, solution.spread * (len(panel.factors) > 1))  # One factor needs no solver.
 

@@ -12,6 +12,7 @@ ENGINES = {
     "eager": lambda: _module("frames").eager,
     "expressions": lambda: _module("frames").lazy("expressions"),
     "dense": lambda: _module("frames").lazy("dense"),
+    "shares": lambda: _module("frames").in_shares,
     "compiled": lambda: _module("frames").compiled,
     **{kind: lambda kind=kind: _module("foreign").through(kind) for kind in FOREIGN},
     "sql": lambda: _module("sql").run,

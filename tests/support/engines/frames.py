@@ -5,7 +5,7 @@ from unittest import mock
 
 import polars as pl
 
-from polars_het.engine import streaming
+from polars_het.engine import short_groups, streaming
 
 
 def apply(frame, calls):
@@ -39,6 +39,12 @@ def lazy(strategy):
         return result
 
     return run
+
+
+def in_shares(data, calls):
+    """As if the groups were very many, and all short."""
+    with mock.patch.multiple(short_groups, MANY_GROUPS=1, _MATRICES=10**6):
+        return lazy("dense")(data, calls)
 
 
 def selected(engine, data, columns):
