@@ -27,44 +27,58 @@ CREATE OR REPLACE MACRO _het_inverse_trigamma(target) AS
             _root + _value * (1 - _value / target) / _het_tetragamma(_root))[1],
         0.5 + 1 / target);
 
+-- Each sample's `prior_df` and `prior`, which give the logarithms of its `floored` scales their mean and
+-- their variance.
+CREATE OR REPLACE MACRO _het_priors(scales) AS TABLE
+    WITH _het_moments AS (
+        SELECT
+            sample, avg(floored) AS plain, avg(ln(floored) - bias) AS mean,
+            var_samp(ln(floored) - bias) - avg(noise) AS excess
+        FROM query_table(scales)
+        JOIN (
+            SELECT df, _het_digamma_gap(half) AS bias, _het_trigamma(half) AS noise
+            FROM (SELECT DISTINCT df, df / 2 AS half FROM query_table(scales) WHERE drawn)) USING (df)
+        WHERE drawn AND ratio >= 1e-12
+        GROUP BY sample
+        HAVING count(*) > 1)
+    SELECT
+        sample,
+        CASE WHEN excess > 0 THEN 2 * half ELSE 'infinity'::DOUBLE END AS prior_df,
+        CASE WHEN excess > 0 THEN exp(mean + _het_digamma_gap(half)) ELSE plain END AS prior
+    FROM (
+        SELECT *, _het_inverse_trigamma(target) AS half
+        FROM (SELECT *, CASE WHEN excess > 0 THEN excess ELSE 1 END AS target FROM _het_moments));
+
+-- Whether a scale of `ratio` times the median is wild, by the logarithm of F's likelihood ratio. One
+-- outlier hardly lowers the prior's df d0 among many alike groups, and would pass for a precise estimate.
+CREATE OR REPLACE MACRO _het_is_implausible(ratio, df, d0) AS
+    CASE WHEN ratio > 100 THEN (df + d0) * ln(1 + df * (ratio - 1) / (df + d0)) - df * ln(ratio) > 50
+        ELSE false END;
+
 -- The estimates with v and df moderated, as by limma's squeezeVar, with v / u as their scale. One
 -- that is known, or wildly large, stays as it is. A wildly small one has no say in the prior.
 CREATE OR REPLACE MACRO _het_moderated(estimates) AS TABLE
-    WITH _het_judged AS MATERIALIZED (
+    WITH _het_scaled AS MATERIALIZED (
         SELECT
-            own.*, v / u AS scale,
-            isfinite(df) AND scale <= 1e6 * lower AS drawn,
-            drawn AND scale >= 1e-12 * lower AS counted,
+            own.*, v / u AS scale, scale / _het_divisor(lower) AS ratio,
+            isfinite(df) AND ratio <= 1e6 AS drawn,
             greatest(scale, 1e-5 * least(middle, 1e6 * lower)) AS floored
         FROM query_table(estimates) AS own
         JOIN (
             SELECT sample, quantile_disc(v / u, 0.5) AS lower, median(v / u) AS middle
             FROM query_table(estimates) GROUP BY sample) USING (sample)),
-    _het_moments AS (
-        SELECT
-            sample, avg(floored) AS plain, avg(ln(floored) - bias) AS mean,
-            var_samp(ln(floored) - bias) - avg(noise) AS excess
-        FROM _het_judged
-        JOIN (
-            SELECT df, _het_digamma_gap(half) AS bias, _het_trigamma(half) AS noise
-            FROM (SELECT DISTINCT df, df / 2 AS half FROM _het_judged WHERE counted)) USING (df)
-        WHERE counted
-        GROUP BY sample
-        HAVING count(*) > 1),
-    _het_priors AS MATERIALIZED (
-        SELECT
-            sample,
-            CASE WHEN excess > 0 THEN 2 * half ELSE 'infinity'::DOUBLE END AS prior_df,
-            CASE WHEN excess > 0 THEN exp(mean + _het_digamma_gap(half)) ELSE plain END AS prior
-        FROM (
-            SELECT *, _het_inverse_trigamma(target) AS half
-            FROM (SELECT *, CASE WHEN excess > 0 THEN excess ELSE 1 END AS target FROM _het_moments)))
-    SELECT * EXCLUDE (scale, drawn, counted, floored, prior_df, prior) REPLACE (
+    _het_first_priors AS MATERIALIZED (FROM _het_priors('_het_scaled')),
+    _het_judged AS MATERIALIZED (
+        SELECT own.* REPLACE (CASE WHEN drawn
+            THEN NOT _het_is_implausible(ratio, df, least(coalesce(prior_df, 0), 1e6)) END AS drawn)
+        FROM _het_scaled AS own LEFT JOIN _het_first_priors USING (sample)),
+    _het_last_priors AS MATERIALIZED (FROM _het_priors('_het_judged'))
+    SELECT * EXCLUDE (scale, ratio, drawn, floored, prior_df, prior) REPLACE (
         CASE WHEN drawn AND prior_df > 0
             THEN u * (df / (df + prior_df) * scale + (1 - df / (df + prior_df)) * prior)
             ELSE v END AS v,
         CASE WHEN drawn AND prior_df > 0 THEN df + prior_df ELSE df END AS df)
-    FROM _het_judged LEFT JOIN _het_priors USING (sample);
+    FROM _het_judged LEFT JOIN _het_last_priors USING (sample);
 
 -- The restricted likelihood of d ~ N(mu, excess + r), at each sample's `excess` in `trials`:
 --     deviance

@@ -89,12 +89,19 @@ class Families:
 
     @cached_property
     def _other_base(self) -> Array:
-        """(groups, k) the terms that compare with another level than their family's first."""
+        """(groups, k) the terms that compare with another level than their family's base.
+
+        That is the first which enough groups with errors share, or else the first of all.
+        """
         evidence, other = self.evidence, np.zeros_like(self.evidence.listed)
         for bases, (chosen, terms) in zip(evidence.bases.T, evidence.dependents, strict=True):
-            first = np.full(count_groups(self.keys), 0 if chosen else bases.max(initial=0))
-            np.minimum.at(first, self.family, bases)
-            other[:, terms] |= ((bases != first[self.family]) & (evidence.n_obs > 0))[:, None]
+            size = bases.max(initial=0) + 1
+            _, cells = np.unique(self.family * size + bases, return_inverse=True)
+            rare = np.bincount(cells, np.isfinite(evidence.variances).any(axis=1)) < MIN_GROUPS
+            first = np.full(count_groups(self.keys), 0 if chosen else 2 * size)
+            np.minimum.at(first, self.family, bases + size * rare[cells])
+            differs = bases != first[self.family] % size
+            other[:, terms] |= (differs & (evidence.n_obs > 0))[:, None]
         return other
 
     @cached_property

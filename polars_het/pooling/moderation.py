@@ -10,6 +10,8 @@ from polars_het.pooling.samples import Samples
 # As multiples of a sample's median:
 _FLOOR = 1e-5  # limma's, below which a variance counts as this much in the prior
 _LEAST, _MOST = 1e-12, 1e6  # beyond which it is wild, and has no say in the prior
+_FAR = 100  # beyond which it is also wild if the prior makes it e^_SURPRISE times less likely
+_SURPRISE = 25
 
 
 def moderated(samples: Samples, scales: Array, df: Array) -> tuple[Array, Array]:
@@ -22,10 +24,26 @@ def moderated(samples: Samples, scales: Array, df: Array) -> tuple[Array, Array]
     drawn = np.isfinite(df) & (relative <= _MOST)
     floored = np.maximum(scales, samples.each(_FLOOR * np.fmin((lower + upper) / 2, _MOST * lower)))
     prior_df, prior = _prior(samples, floored, df, drawn & (relative >= _LEAST))
+    if (wild := drawn & _is_implausible(relative, df, samples.each(prior_df))).any():
+        drawn &= ~wild
+        prior_df, prior = _prior(samples, floored, df, drawn & (relative >= _LEAST))
     prior_df = np.where(drawn, samples.each(prior_df), 0.0)
     own = df / (df + prior_df)
     posterior = own * scales + (1 - own) * samples.each(prior)
     return np.where(prior_df > 0, posterior, scales), df + prior_df
+
+
+def _is_implausible(relative: Array, df: Array, prior_df: Array) -> Array:
+    """By the logarithm of F's likelihood ratio.
+
+    One outlier hardly lowers the d₀ of many alike groups, and would pass for a precise estimate.
+    """
+    if not (far := relative > _FAR).any():
+        return far
+    d0 = np.minimum(prior_df, 1e6)
+    surprise = (df + d0) * np.log1p(df * (relative - 1) / (df + d0)) - df * np.log(relative)
+    result: Array = far & (surprise > 2 * _SURPRISE)
+    return result
 
 
 def _prior(samples: Samples, scales: Array, df: Array, counted: Array) -> tuple[Array, Array]:

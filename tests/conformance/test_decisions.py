@@ -74,6 +74,26 @@ def test_a_dummy_with_another_base_is_not_pooled(het_on):
     assert_same(found.head(-1), others)
 
 
+@pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
+def test_a_stray_level_that_sorts_first_does_not_set_its_familys_base(het_on):
+    rows = DATA.with_columns(kind=pl.Series(np.resize(["p", "q"], DATA.height)))
+    stray = rows.head(1).with_columns(g=pl.lit(99, pl.Int64), kind=pl.lit("a"))
+    found = het_on(pl.concat([rows, stray])).ols("y", ["x", "kind"], by="g").pool("kind[T.q]")
+    assert_same(found.collect(), rows.het.ols("y", ["x", "kind"], by="g").het.pool("kind[T.q]"))
+
+
+@pytest.mark.parametrize("seed", [0, 12])
+def test_one_typo_among_many_alike_groups_does_not_pass_for_a_precise_estimate(het_on, seed):
+    random, groups = np.random.default_rng(seed), np.repeat(np.arange(2000), 4)
+    slopes, values = 1 + random.normal(size=2000) / 2, random.normal(size=8000)
+    y = slopes[groups] * values + random.normal(size=8000) + 700 * (np.arange(8000) == 0)
+    rows = pl.DataFrame({"g": groups, "x": values, "y": y})
+    found = het_on(rows).ols("y", "x", by="g").rank("x").collect().sort("g")
+    others = rows.filter(g > 0).het.ols("y", "x", by="g").het.rank("x").sort("g")
+    np.testing.assert_allclose(found["shrunken"][1:], others["shrunken"], atol=1e-4)
+    assert found["p_adjusted"][0] > 0.5
+
+
 def test_identical_groups_have_no_spread_and_a_tiny_family_has_a_status(het_on):
     rows = pl.concat(group(i, family=pl.lit("ab"[i // 4])) for i in range(6))
     found = het_on(rows).ols("y", "x", by=["family", "g"]).pool(within="family").collect()
