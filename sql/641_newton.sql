@@ -8,13 +8,14 @@
 -- the weights of its last pass.
 
 -- The rows of `groups_in` that none of its `separating` directions moves, with p1 .. pk, their `side`,
--- and the `linear` part of their index and of the last `step`.
+-- and the `linear` part of their index and of the last `step`. A slight move does not count, as the other
+-- terms' last corrections give one to a far-out row.
 CREATE OR REPLACE MACRO _het_indexed(rows_in, groups_in, k, link, shifted) AS TABLE
     FROM query(_het_fill($$
         SELECT
             *,
             len(separating) = 0 OR list_max(list_transform(separating, lambda direction:
-                side * _het_dot(direction, centred_x))) <= 1e-5 AS kept
+                side * _het_dot(direction, centred_x))) <= 0.05 AS kept
         FROM (
             SELECT
                 * EXCLUDE ({k: step#,}),
@@ -85,7 +86,7 @@ CREATE OR REPLACE MACRO _het_newton_pass(rows_in, going, k, link, shifted, max_i
                 phase = 'first' OR (better AND found_rank = rank) AS regular,
                 CASE
                     WHEN phase <> 'climbing' THEN NULL
-                    WHEN unclear < -1e-3 THEN slopes
+                    WHEN unclear < -1e-3 THEN _het_scale(slopes, 1e3)
                     WHEN wrong <= 1e-8 AND onward >= 0.1 THEN step
                 END AS direction,
                 regular AND whole AND greatest(wrong, onward) <= least(pow({tol}, 0.25), 0.05) AS done

@@ -31,8 +31,8 @@ CREATE OR REPLACE MACRO _het_strengths() AS $$
             id, stage, place, df, status, chi2, restrictions, sse, usable[place] AS is_usable,
             len(list_filter(usable[{n_known} + 1:], lambda wanted: wanted)) AS n_endogenous,
             _het_dot(target_values, target_values) AS relevant,
-            CASE WHEN valid THEN relevant / _het_divisor(list_sum(list_transform(directions,
-                lambda line: _het_dot(line, _het_apply(meat, line))))) END AS effective,
+            list_sum(list_transform(gram, lambda line, j: line[j])) AS trace,
+            CASE WHEN valid AND trace > list_sum(noises) THEN relevant / _het_divisor(trace) END AS effective,
             estimated
         FROM _het_joint('aimed', {k})),
     strengths AS MATERIALIZED (

@@ -81,7 +81,7 @@ _DUMMIES = "make them dummies, as with C(...)"
 NO_ROWS = (
     "this needs the rows, which a restored fit does not have. It has `predict`, `glance`, `vcov`, "
     "`wald`, `delta`, `pool`, `shrink`, `rank`, `summary` and `plot.coefficients`, with its "
-    "stored covariance or the classical one."
+    "stored covariance or, unless it is from `iv`, the classical one."
 )
 ONLY_SUMS = (
     "this needs the rows, and a combined fit has only their sums. Those give classical, HC0 and "

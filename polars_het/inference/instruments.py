@@ -13,6 +13,7 @@ from polars_het.estimators.instruments.estimator import Instrumented
 from polars_het.estimators.instruments.stages import TwoStages
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
+from polars_het.inference.quadratic_sets import definite_interval
 
 
 def _stages(fit: Fit) -> TwoStages:
@@ -163,7 +164,9 @@ def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference
         return np.asarray(both / e_length[:, None, None] ** 2)
 
     below, at, above = map(room, (-1.0, 0.0, 1.0))
-    ends = _ends(at, (above - below) / 2, (above + below) / 2 - at, own.solution.kept[:, z])
+    ends = definite_interval(
+        at, (above - below) / 2, (above + below) / 2 - at, own.solution.kept[:, z]
+    )
     low, high = only(np.isfinite(f), centre[:, None] + (e_length / d_length)[:, None] * ends).T
     failure = worst(
         cov.sandwich(own).failure,
@@ -183,38 +186,3 @@ def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference
             "status": worst(first, failure * able),
         }
     )
-
-
-def _ends(constant: Array, linear: Array, square: Array, used: Array) -> Array:
-    """(groups, 2) of the t at which constant + t·linear + t²·square is positive definite.
-
-    They are NaN unless that is one bounded interval. It can only end where the matrix is singular.
-    """
-    n, both = used.shape[1], used[:, :, None] & used[:, None, :]
-    ends = np.full((len(used), 2), np.nan)
-    finite = np.isfinite(constant + linear + square).all(axis=(1, 2)) & used.any(axis=1)
-    c, b, a = (
-        np.where(both, each, np.eye(n) * pad)[finite]
-        for each, pad in [(constant, 1), (linear, 0), (square, 1)]
-    )
-    bounded = (
-        (np.linalg.eigvalsh(a)[:, 0] < 0) & (np.linalg.det(a) != 0) if n else np.zeros(0, bool)
-    )
-    c, b, a = c[bounded], b[bounded], a[bounded]
-    companion = np.zeros((len(a), 2 * n, 2 * n))
-    companion[:, :n, n:] = np.eye(n)
-    companion[:, n:] = -np.linalg.solve(a, np.concatenate([c, b], axis=2))
-    roots = np.linalg.eigvals(companion)
-    roots = np.sort(np.where(roots.imag == 0, roots.real, np.nan), axis=1)
-    middles = np.nan_to_num((roots[:, 1:] + roots[:, :-1]) / 2)[:, :, None, None]
-    at_middles = c[:, None] + middles * (b[:, None] + middles * a[:, None])
-    accepted = (np.linalg.eigvalsh(at_middles)[:, :, 0] > 0) & np.isfinite(roots[:, 1:])
-    single = (accepted[:, 1:] & ~accepted[:, :-1]).sum(axis=1) + accepted[:, :1].sum(axis=1) == 1
-    found = np.column_stack(
-        [
-            np.fmin.reduce(only(accepted, roots[:, :-1]), axis=1),
-            np.fmax.reduce(only(accepted, roots[:, 1:]), axis=1),
-        ]
-    )
-    ends[np.flatnonzero(finite)[bounded]] = only(single, found)
-    return ends

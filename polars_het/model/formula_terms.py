@@ -33,6 +33,12 @@ def _power(terms: Any, exponent: int) -> Any:
     return result
 
 
+def _subtracts(node: Any) -> bool:
+    return isinstance(node, ASTNode) and (
+        node.operator.symbol == "-" or any(map(_subtracts, node.args))
+    )
+
+
 class _Bounded:
     def __init__(self, operator: Any, among_effects: bool) -> None:
         self._operator, self._among_effects = operator, among_effects
@@ -52,6 +58,8 @@ class _Bounded:
             return OrderedSet(left * right for left in operands[0] for right in operands[1])
         elif symbol in (":", "*"):
             _require_few(math.prod(map(len, operands)))
+        elif symbol == "-" and any(str(term).startswith("offset(") for term in operands[-1]):
+            raise ValueError("a formula cannot subtract an offset; negate it, as in offset(-x)")
         return self._operator.to_terms(*operands, context=context)
 
 
@@ -64,6 +72,11 @@ class BoundedParser(DefaultFormulaParser):  # type: ignore[misc]
 
     def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
         found = [(ast, False)] if isinstance(ast, ASTNode) else []
+        if found and ast.operator.symbol == "~" and len(ast.args) == 2 and _subtracts(ast.args[0]):
+            raise ValueError(
+                "the formula needs one response, or several joined by +; write a difference as "
+                "I(a - b)"
+            )
         for node, among_effects in found:
             for place, child in enumerate(node.args):
                 if isinstance(child, ASTNode):

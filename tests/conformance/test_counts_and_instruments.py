@@ -158,6 +158,34 @@ def test_a_separated_group_is_the_fit_on_its_other_rows(het_on):
     assert found.tail(2).select("estimate", "status").rows() == [(None, "separated")] * 2
 
 
+@pytest.mark.parametrize("absorb", [None, "half"])
+@pytest.mark.parametrize("verb", GLM)
+def test_a_far_out_row_is_not_left_out_with_the_separated_ones(het_on, engine, verb, absorb):
+    if engine == "sql" and absorb:
+        pytest.skip("these effects need Polars")
+    random, row = np.random.default_rng(0), pl.int_range(pl.len()).over("g")
+    rows = pl.DataFrame({"g": np.repeat(np.arange(20), 60), "x": random.uniform(0, 10, 1200)})
+    rows = rows.with_columns(
+        x=pl.when(row == 0).then(10.0 ** (4 + pl.col("g") % 3)).otherwise(x),
+        y=(row > 2) * pl.Series(random.random(1200) < 0.3 + rows["x"].to_numpy() / 25).cast(float),
+        promo=row.is_in([1, 2]).cast(float),
+        half=row % 2,
+    )
+    options = {"by": "g", "absorb": absorb} if absorb else {"by": "g"}
+    found = getattr(het_on(rows), verb)("y", ["x", "promo"], **options).collect()
+    rest = getattr(rows.filter(promo=0).het, verb)("y", "x", **options)
+    assert set(found["status"]) == {"separated"} and set(found["n_obs"]) == {58}
+    assert_same(found.filter(term="x"), rest.filter(term="x").select("estimate", "std_error"), 1e-6)
+
+
+def test_an_effective_f_whose_variance_is_rounding_is_null_and_weak(het_on):
+    """Each cluster has one value of the instrument, so its first-stage residuals sum to 0."""
+    rows = DATA.with_columns(z1=(pl.col("z1") > 0).cast(float))
+    fit = het_on(rows).iv("y", [], endogenous="d1", instruments="z1", cov=het.Cluster("z1"))
+    assert fit.first_stage().collect()["effective_f"].to_list() == [None]
+    assert "ok" not in fit.collect()["status"]
+
+
 def test_bad_groups_of_counts_get_their_statuses(het_on):
     first = pl.col("t") == 1
     spoiled = {

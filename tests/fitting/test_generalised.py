@@ -53,7 +53,45 @@ def test_a_shrunken_fit_is_the_maximum_with_its_slope_as_an_offset(verb, y, abso
     rest = fit(rows, "z1", offset=pl.col("b") * pl.col("x"))
     assert_close(shrunken.filter(pl.col("term") != "x")["estimate"], rest["estimate"])
     assert_same(shrunken.het.augment(), rest.het.augment().select("fitted"))
-    assert_same(shrunken.het.glance(), rest.het.glance().select("sse"))
+    assert_same(shrunken.het.glance(), rest.het.glance().select("sse", "status"))
+    assert set(shrunken["status"]) == {"ok"}
+
+
+def test_a_group_with_too_few_rows_predicts_only_if_all_its_slopes_are_shrunken():
+    few = DATA.filter(count > 0).head(2).with_columns(year=pl.lit(99, pl.Int64))
+    fit = pl.concat([DATA, few]).het.poisson("count ~ x + z1", by="year")
+    assert fit.het.shrink("x").het.predict(few)["fitted"].to_list() == [None, None]
+    assert_close(fit.het.shrink().het.predict(few)["fitted"].sum(), few["count"].sum())
+
+
+def test_a_separated_group_predicts_nothing_that_rests_on_a_collinear_term():
+    rows = ROWS.filter(year=2).with_columns(cell=pl.col("t") % 4 == 0)
+    rows = rows.with_columns(count * ~pl.col("cell"), twice=2 * pl.col("x"))
+    fit = rows.het.poisson("count ~ x + twice + cell")
+    new = pl.DataFrame({"x": [1.0, 1.0], "twice": [2.0, 5.0], "cell": False})
+    for each in (fit, het.restore(fit.het.store())):
+        assert each.het.predict(new)["fitted"].is_null().to_list() == [False, True]
+
+
+@pytest.mark.parametrize("take_up", [(0, 0, 0.7), (0.2, 1, 1), (0, 0.5, 0.8), (0, 0, 0.1)])
+def test_anderson_and_rubins_interval_has_the_values_that_the_test_accepts(take_up):
+    """Arms that comply fully, or not at all, make the quadratic's leading matrix singular."""
+    random, arm = np.random.default_rng(1), np.arange(1800) % 3
+    d = 1.0 * (random.random(1800) < np.array(take_up)[arm])
+    rows = pl.DataFrame({"g": np.arange(1800) // 90, "arm": arm, "d": d})
+    fit = rows.with_columns(y=2 * d + random.normal(size=1800)).het.iv(
+        "y ~ 1 + [d ~ C(arm)]", by="g"
+    )
+    found, grid = fit.het.anderson_rubin(), np.array([-1e5, *np.linspace(-20, 24, 89), 1e5])
+    p_values = np.column_stack([fit.het.anderson_rubin(value)["p_value"] for value in grid])
+    for row, accepted in zip(found.rows(named=True), p_values > 0.05, strict=True):
+        if row["conf_low"] is None:
+            assert accepted[0] or (np.diff(accepted * 1) == 1).sum() != 1
+            continue
+        assert (accepted == ((grid > row["conf_low"]) & (grid < row["conf_high"]))).all()
+        at_end = fit.het.anderson_rubin(row["conf_high"])["p_value"][row["g"]]
+        assert_close(at_end, 0.05, 1e-6)
+    assert found["conf_low"].count() >= (15 if take_up[2] > 0.5 else 0)
 
 
 def test_a_separated_term_gets_its_familys_mean_and_its_rows_come_back():
@@ -149,6 +187,7 @@ def test_anderson_and_rubin_hold_their_level_under_weak_instruments():
         (lambda: DATA.het.ols("y ~ x + [d1 ~ z1]"), "takes no instruments"),
         (lambda: DATA.het.ols("y ~ x + offset(z1)"), "takes no offset"),
         (lambda: DATA.het.poisson("count ~ x:offset(z1)"), "one offset"),
+        (lambda: DATA.het.poisson("count ~ x - offset(z1)"), "cannot subtract an offset"),
         (lambda: DATA.het.iv("y", "x", **TWO).het.anderson_rubin(), "one endogenous term"),
         (lambda: COUNTS.het.first_stage(), "the fit that `iv` gives"),
         (lambda: IV.het.bp(), "valid only where"),

@@ -124,6 +124,8 @@ def test_python_in_a_formula_is_not_run(data, tmp_path):
         ("y ~ a +", "cannot be read"),
         ("y ~ a | region | x", "after `|`"),
         ("a:b ~ x", "one response"),
+        ("a - b ~ x", "write a difference as"),
+        ("y + (a - b) ~ x", "write a difference as"),
         ("~ a", "response"),
     ],
 )

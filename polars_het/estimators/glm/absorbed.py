@@ -15,6 +15,7 @@ from polars_het.fitting.absorbing.sweeping import Swept
 from polars_het.fitting.absorbing.within import on_fewer_rows
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.rounding import SIZE_NOISE, SPREAD_NOISE
+from polars_het.fitting.solution import Solution
 
 _ROUGH_SWEEPS = 7  # Most fits need no more, and only a proof of separation needs exact ones.
 _TRUSTED = 1e-2  # Under extreme weights a longer step may be rounding, so a pass must judge it.
@@ -94,6 +95,14 @@ class Indices(Space):
         dropped = sides * direction[self._panel.rows] > DROPPED
         return Indices(on_fewer_rows(self.start, self._panel.among(~dropped)), self.held)
 
+    def _unexplained(self, engine: Engine, sweep: Swept, solution: Solution, floor: Array) -> Array:
+        """Of the working response, by the terms that are not held."""
+        if self.held is not None:
+            shares = np.pad(-np.nan_to_num(self.held), [(0, 0), (0, 1)], constant_values=1.0)
+            sweep = sweep.with_last(sweep.values_of(shares), sweep.effects_of(shares))
+            _, solution = sweep.regress(engine, solution.problem.weight, ~self._fixed, floor)
+        return sweep.values_of(solution.basis[:, :, -1])
+
     def fitted(
         self, engine: Engine, point: Array, index: ColumnKernel, working: Working, active: Array
     ) -> Fit:
@@ -112,7 +121,7 @@ class Indices(Space):
             engine, weight := slot_reader(slot), self.start.solution.kept, floor
         )
         # Under extreme weights, rounding can carry the indices off the model for good.
-        gaps = sweep.values_of(solution.basis[:, :, -1]) - residuals
+        gaps = self._unexplained(engine, sweep, solution, floor) - residuals
         allowed = _ASTRAY * (solution.sse / solution.n + 1e-8 * panel.total(weights))
         astray = panel.total(weights * gaps * gaps) > allowed
         sweep = replace(sweep, converged=sweep.converged & ~astray[:, None])

@@ -55,8 +55,10 @@ class Generalised(Estimator):
         offset = None if self.offset is None else slot_reader(self.offset.slot)
         likelihood = Likelihood(self.link, slot_reader(start.y.slot), start.weight, offset)
         given, start = start, start.repeating(8)
-        if held is not None:  # Few rows suffice for what is left to estimate.
+        if held is not None:  # One row suffices, if only the level is left to estimate.
+            fixed = (np.isfinite(held) | ~start.x.shown(len(held)))[:, int(start.x.constant) :]
             few = (start.status == Status.TOO_FEW_ROWS) & np.isfinite(held).any(axis=1)
+            few &= fixed.all(axis=1)
             start = replace(start, estimated=start.estimated | (few & (start.n_obs > 0)))
         typical, faults = _survey(start, likelihood)
         start = start.failing(faults)
@@ -91,6 +93,7 @@ class Generalised(Estimator):
         if len(groups := np.flatnonzero(lost.any(axis=1))):
             lost[groups] |= (fit.aliases(groups) & lost[groups, None, :]).any(axis=2)
         if separated.any():
+            lost |= separated[:, None] & fit.collinear  # A stored fit cannot tell those apart.
             fit = replace(fit, undetermined=lost if held is None else lost & np.isnan(held))
         return Maximised.of(
             fit,

@@ -116,7 +116,7 @@ def _iterate(
         by_step = active & ~by_point & (wrong <= _UNMOVED) & (right >= _MOVED)
         if (found := by_point | by_step).any():
             direction = np.where(
-                spread(by_point), point, np.where(spread(by_step), step, direction)
+                spread(by_point), point / _CLEAR, np.where(spread(by_step), step, direction)
             )
         done = better & whole & regular & (np.maximum(wrong, right) <= last)
         if better.all():

@@ -20,7 +20,12 @@ from polars_het.engine.subsets import restricted
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 
-DROPPED = 1e-5  # A separating step moves a row at least so far, if it predicts it perfectly.
+DROPPED = 0.05
+"""A separating direction leaves out the rows that it moves further than this.
+
+A far-out row moves a little with the other terms' last corrections. A separated row that moves
+less is found when the group starts again.
+"""
 ROUNDING = 20.0  # in last places of 1, of a working response
 
 Side: TypeAlias = ColumnKernel

@@ -132,8 +132,12 @@ def effective_f(two: TwoStages, cov: Covariance) -> Array:
     z, found = two.space.instruments, []
     for fit in two.first:
         sandwich, explained = cov.sandwich(fit), fit.coordinates[:, z]
-        noise = (linalg.diagonal(sandwich.meat.matrix) * fit.solution.kept)[:, z].sum(axis=1)
-        found.append(only(sandwich.valid & (noise > 0), linalg.inner(explained, explained) / noise))
+        trace, noise = (
+            (each * fit.solution.kept)[:, z].sum(axis=1)
+            for each in (linalg.diagonal(sandwich.meat.matrix), sandwich.noise)
+        )
+        known = sandwich.valid & (trace > noise)
+        found.append(only(known, linalg.inner(explained, explained) / trace))
     return only(two.endogenous & (two.endogenous.sum(axis=1) == 1)[:, None], np.column_stack(found))
 
 
