@@ -62,7 +62,8 @@ def pipeline(
     if min(threads, available_threads()) < 2:
         yield from map(quietly, items)
         return
-    with ThreadPoolExecutor(threads, _WORKER) as pool:
+    pool, abandoned = ThreadPoolExecutor(threads, _WORKER), False
+    try:
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(pool.submit(quietly, item))
@@ -70,6 +71,11 @@ def pipeline(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+    except GeneratorExit:  # Any thread may collect a generator, also one that must not wait.
+        abandoned = True
+        raise
+    finally:
+        pool.shutdown(wait=not abandoned, cancel_futures=True)
 
 
 def by_chunks(

@@ -11,7 +11,7 @@ from polars_het.common.warning import warn
 from polars_het.engine.seam.base import Engine, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.shape import Shape
-from polars_het.model.dtypes import is_text, numbers_of
+from polars_het.model.dtypes import category_of, is_text
 from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.numeric_text import judge_levels
@@ -99,9 +99,7 @@ def base_first(variable: Variable, levels: pl.Series, whole: bool = True) -> pl.
     if base is None or not listed:
         return levels
     base = variable.spellings.get(base, base) if isinstance(base, str) else base
-    if not isinstance(base, str) and (numbers := numbers_of(dtype := variable.dtype)) is not None:
-        base = dict(zip(numbers, dtype.categories, strict=True)).get(base, base)  # type: ignore[attr-defined]
-    if base not in listed:
+    if (base := category_of(base, variable.dtype)) not in listed:
         own = pl.Series(levels.name, [base]).cast(levels.dtype, strict=False)
         if not whole and own.item() == base:
             return pl.concat([own, levels])

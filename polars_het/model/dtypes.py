@@ -1,5 +1,8 @@
 """What each dtype counts, how finely, and how it becomes a Float64 without losing a digit."""
 
+from numbers import Real
+from typing import Any
+
 import polars as pl
 
 REST = "_rest"
@@ -91,6 +94,15 @@ def numbers_of(dtype: pl.DataType) -> pl.Series | None:
         return None
     numbers = dtype.categories.cast(pl.Float64, strict=False)
     return numbers if numbers.drop_nulls().n_unique() == len(numbers) > 0 else None
+
+
+def category_of(value: Any, dtype: pl.DataType | None) -> Any:
+    """The category that a plain number stands for, or else the value itself."""
+    if isinstance(dtype, pl.Enum) and isinstance(value, Real):
+        numbers = numbers_of(dtype)
+        if numbers is not None:
+            return dict(zip(numbers, dtype.categories, strict=True)).get(value, value)
+    return value
 
 
 def converted(value: pl.Expr, own: pl.DataType, dtype: pl.DataType) -> pl.Expr:

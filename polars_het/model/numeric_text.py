@@ -63,7 +63,8 @@ def _separators(numbers: pl.Series) -> list[tuple[str, str]]:
 
 def parsing_advice(name: str, values: pl.Series) -> str:
     """Why these strings are not numbers yet, and an expression that drops no value."""
-    values = values.drop_nulls().unique()
+    start = f"pl.col({name!r}){'.cast(pl.String)' * (values.dtype != pl.String)}"
+    values = values.cast(pl.String).drop_nulls().unique()
     stripped = values.str.strip_chars()
     failing = values.filter(values.cast(pl.Float64, strict=False).is_null())
     is_marker = stripped.str.contains(_MARKER)
@@ -79,7 +80,7 @@ def parsing_advice(name: str, values: pl.Series) -> str:
         units = others.str.contains(_MEASURE).all()
         what = "units or currencies, to convert and remove" if units else "other text, to replace"
         found.append((f"{what} first: {_shown(others)}", ""))
-    cure = f"pl.col({name!r}){''.join(step for _, step in found)}.cast(pl.Float64)"
+    cure = f"{start}{''.join(step for _, step in found)}.cast(pl.Float64)"
     if failing.is_empty():
         return f"Its values, such as {_shown(values)}, need only a cast: `{cure}`."
     causes = "; ".join(dict.fromkeys(why for why, _ in found)) or "digits in an unknown format"

@@ -14,6 +14,7 @@ from polars_het.covariance import Cov
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import copied
+from polars_het.model.dtypes import category_of
 from polars_het.model.expression_trees import root_names
 from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.across import OUTCOMES, among_outcomes, collected
@@ -110,7 +111,11 @@ def filtered(call: Call, predicates: Iterable[Any], keys: Mapping[str, object]) 
         raise TypeError("`filter` takes Polars expressions on the keys, or keys by name")
     if "status" in keys and "status" not in call.key_slots:
         checks.choice("status", keys["status"], [status.label for status in Status])
-    conditions += [pl.col(name).eq_missing(value) for name, value in keys.items()]
+    dtypes = {key.ref.name: key.ref.dtype for key in call.inputs.keys}
+    conditions += [
+        pl.col(name).eq_missing(category_of(value, dtypes.get(name)))
+        for name, value in keys.items()
+    ]
     slots, read = call.key_slots, {name for each in conditions for name in root_names(each)}
     if read - set(slots) and read <= {*slots, *OUTCOMES}:
         return among_outcomes(call, conditions, slots)

@@ -47,7 +47,7 @@ class EagerSource(Source):
             if ref.expr is None
             else self.frame.select(ref.expr).to_series()
         )
-        return parsing_advice(ref.name, values.cast(pl.String))
+        return parsing_advice(ref.name, values)
 
     def with_column(self, name: str, step: Step) -> pl.DataFrame:
         return collect(step(self.frame.lazy()), "in-memory")

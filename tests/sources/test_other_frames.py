@@ -290,3 +290,49 @@ def test_windows_see_values_that_change_their_signs_or_places(con, change):
     con.execute(f"UPDATE t SET {change}")
     with pytest.raises(**CHANGED):
         fit.het.bp()
+
+
+@pytest.mark.parametrize("how", ["inner", "left", "right", "outer"])
+def test_a_join_on_a_shared_key_keeps_its_columns_in_their_places(con, how):
+    con.execute("CREATE TABLE a AS SELECT i AS id, sin(i) AS y, cos(i) AS x FROM range(40) t(i)")
+    con.execute("CREATE TABLE b AS SELECT i AS id, ln(i) AS z, i % 3 AS w FROM range(5, 50) t(i)")
+    joined = con.table("a").join(con.table("b"), "id", how=how)
+    for rows in (joined, joined.filter("id <> 7"), joined.order("z")):
+        fit = het.on(rows).ols("y ~ x + z", by="w")
+        assert_frame_equal(fit, rows.pl().het.ols("y ~ x + z", by="w"))
+        assert_frame_equal(fit.het.predict(rows), fit.het.predict(rows.pl()), check_row_order=False)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "ALTER TABLE a ALTER k TYPE ENUM('b', 'a')",
+        "CREATE OR REPLACE TABLE a AS SELECT x, y, k FROM a",
+        "ALTER TABLE a DROP y; ALTER TABLE a ADD y DOUBLE DEFAULT 1",
+    ],
+)
+def test_a_table_that_was_altered_after_het_on_raises(con, change):
+    con.execute("""CREATE TABLE a AS
+        SELECT sin(i) AS y, cos(i) AS x, ['a', 'b'][i % 2 + 1]::ENUM('a', 'b') AS k
+        FROM range(40) t(i)""")
+    rows = het.on(con.table("a"))
+    con.execute("ALTER TABLE a ADD unused INTEGER")
+    assert set(rows.ols("y ~ x", by="k")["status"]) == {"ok"}
+    con.execute(change)
+    with pytest.raises(pl.exceptions.ComputeError, match="have changed since"):
+        rows.ols("y ~ x", by="k")
+
+
+@pytest.mark.parametrize("value", ["[INTERVAL 1 DAY]", "{'a': [INTERVAL 1 DAY]}"])
+def test_a_nested_type_that_polars_lacks_does_not_stop_a_fit(con, value):
+    rows = con.sql(f"SELECT i AS x, 2 * i AS y, {value} AS odd FROM range(9) t(i)")
+    assert het.on(rows).ols("y ~ x")["estimate"][1] == pytest.approx(2)
+
+
+def test_numbered_categories_are_filtered_by_number_and_the_advice_to_cast_them_works():
+    rows = pd.DataFrame({"y": RANDOM.normal(size=30), "k": pd.Categorical([3, 1, 2] * 10)})
+    assert het.on(rows).ols("y", by="k").het.filter(k=2)["k"].to_list() == ["2"]
+    with pytest.raises(TypeError, match=r"\.cast\(pl.String\)\.cast\(pl.Float64\)"):
+        het.on(rows).ols("k")
+    mean = het.on(rows).ols(pl.col("k").cast(pl.String).cast(pl.Float64))["estimate"].item()
+    assert mean == pytest.approx(2)

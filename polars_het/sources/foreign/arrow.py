@@ -39,7 +39,7 @@ def plain(name: str, values: Any, field: Any = None) -> pl.Series:
             schema = pa.schema([(field or pa.field("", values.type)).with_name(name)])
             table = pa.Table.from_arrays([values], schema=schema)
             return pl.DataFrame(table).to_series().alias(name)
-    except (pl.exceptions.PolarsError, pa.ArrowException):
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, pa.ArrowException):
         pass
     return pl.Series(name, values.to_pylist(), pl.Object)
 
@@ -48,7 +48,8 @@ def _is_foreign(kind: Any) -> bool:
     """These would make Polars panic, or would be read as the numbers that store them."""
     kinds = pa.types
     odd = kinds.is_decimal256(kind) or kinds.is_interval(kind) or kinds.is_union(kind)
-    return odd or getattr(kind, "extension_name", "").startswith("pandas.")
+    odd = odd or getattr(kind, "extension_name", "").startswith("pandas.")
+    return odd or any(_is_foreign(kind.field(i).type) for i in range(kind.num_fields))
 
 
 def _ordered(schema: Any) -> list[str]:

@@ -13,6 +13,7 @@ _AS_TEXT = {"uuid", "bit", "time with time zone", "union", "variant", "geometry"
 _WHOLE = {"hugeint", "uhugeint", "bignum", "varint"}
 # Under any collation, one of these pairs is in another order than its bytes are.
 _PROBES = [("A", "a"), ("a", "\u00e1"), ("e\u0301", "\u00e9"), ("B", "a")]
+_ALTERED = "the relation's columns, types or time zone have changed since `het.on`; call it again"
 
 
 def _quoted(text: str, mark: str = "'") -> str:
@@ -58,14 +59,22 @@ def _series(name: str, values: Any, kind: Any) -> pl.Series:
 
 class Relation:
     def __init__(self, relation: Any) -> None:
-        self._relation, names = relation, relation.columns
-        if len(set(names)) < len(names):  # DuckDB numbers the later ones.
-            names = relation.project("*").project("*").columns
-        require_distinct(names)
-        self._columns = {
-            name: (f"#{i + 1}", kind)
-            for i, (name, kind) in enumerate(zip(names, relation.types, strict=True))
-        }
+        # Straight on a join, a column's number would count the keys that USING hides.
+        self._relation = relation.project("*")
+        self._columns = self._present_columns()
+
+    def _present_columns(self) -> dict[str, tuple[str, Any]]:
+        """Each one's place and type. DuckDB numbers a name that has come before."""
+        bound = self._relation.project("*")
+        require_distinct(bound.columns)
+        both = enumerate(zip(bound.columns, bound.types, strict=True), 1)
+        return {name: (f"#{i}", kind) for i, (name, kind) in both}
+
+    def _require_same(self, names: Sequence[str]) -> None:
+        now = self._present_columns()
+        for name in names:
+            if list(map(str, now.get(name, ()))) != list(map(str, self._columns[name])):
+                raise pl.exceptions.ComputeError(_ALTERED)
 
     def _projected(self, names: Sequence[str]) -> Any:
         values = (_selected(name, *self._columns[name]) for name in names)
@@ -82,13 +91,12 @@ class Relation:
 
         def batches(names: Sequence[str]) -> Iterator[pl.DataFrame]:
             yield (empty := pl.DataFrame(schema={name: dtypes[name] for name in names}))
+            self._require_same(names)
             with _reader(self._projected(names)) as reader:
                 for batch in reader:
                     frame = self._frame(names, batch.columns)
                     if frame.schema != empty.schema:
-                        raise pl.exceptions.ComputeError(
-                            "the relation's types or time zone have changed since `het.on`"
-                        )
+                        raise pl.exceptions.ComputeError(_ALTERED)
                     yield frame
 
         return Scan(dtypes, batches, self.spellings)
