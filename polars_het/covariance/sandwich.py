@@ -154,6 +154,11 @@ class Sandwich:
             )
         return only(known & ~nonpositive, variances), status
 
+    def of_combinations(self, weights: Array) -> tuple[Array, Array]:
+        """The variances and the df of (groups, p, k) combinations of the coefficients."""
+        directions = weights @ self.fit.bread
+        return self.variances(directions)[0], self.df_along(directions)
+
     @cached_property
     def _of_coefficients(self) -> tuple[Array, Array]:
         (variances, status), lost = self.variances(self.fit.bread), self.fit.undetermined

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from polars_het.common.caching import cached_property
+from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Covariance, Meat, Sandwich
 from polars_het.fitting.estimates import Estimates
@@ -46,6 +47,10 @@ class _Statement(Sandwich):
     @cached_property
     def status(self) -> Array:
         return self.outcome
+
+    def of_combinations(self, weights: Array) -> tuple[Array, Array]:
+        parts = np.where(weights != 0, weights**2 * self.stated[:, None], 0.0)
+        return only((weights != 0).sum(axis=2) == 1, parts.sum(axis=2)), self.meat.df
 
     def estimates(self) -> Estimates:
         fit = self.fit

@@ -230,6 +230,12 @@ class Fit:
         result: Array = self.estimated[:, None] & self.x.shown(self.n_groups) & ~self.solution.kept
         return result
 
+    def warn_of_bases(self) -> None:
+        """Where a dummy compares with another level than its name suggests."""
+        if self.x.levels:
+            self.x.warn_of_other_bases(self.estimated)
+            self.x.warn_of_unused_bases(self.collinear)
+
     @property
     def spans_constant(self) -> bool:
         return self.x.constant or bool(self.effects.factors)

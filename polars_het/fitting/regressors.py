@@ -13,6 +13,7 @@ import polars as pl
 from polars_het.common.caching import cached_property
 from polars_het.common.checks import suggestion
 from polars_het.common.types import Array
+from polars_het.common.warning import warn
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.levels import Levels
@@ -111,6 +112,20 @@ class Regressors:
     def warn_of_other_bases(self, groups: Array) -> None:
         for levels in self.contrasts:
             levels.warn_of_other_bases(groups)
+
+    def warn_of_unused_bases(self, dropped: Array) -> None:
+        """Of a term with a column for every level, if another than its chosen base was dropped."""
+        chosen = {each.slot for each in self.levels if each.variable.ref.base is not None}
+        for base, column in enumerate(self.columns if chosen else ()):
+            if any(piece.slot in chosen and piece.code == 0 for piece in column.pieces):
+                own = [each.term == column.term for each in self.columns]
+                if (dropped[:, own].any(axis=1) & ~dropped[:, base]).any():
+                    warn(
+                        f"{column.term!r} has a column for every level, and one was dropped as "
+                        "collinear, so its coefficients compare with that level and not with the "
+                        "chosen base. Write * in place of : to use the base."
+                    )
+                    return
 
     def places(self, terms: Sequence[str]) -> list[int]:
         """The columns with these names, or of these categoricals. No names stand for all."""

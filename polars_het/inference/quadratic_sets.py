@@ -10,7 +10,7 @@ _TRIALS = np.array([-2.3, -0.7, 0.1, 1.3])
 
 
 def definite_interval(constant: Array, linear: Array, square: Array, used: Array) -> Array:
-    """(groups, 2) the ends of that set on the `used` axes, or NaN unless it is one bounded interval.
+    """(groups, 2) the ends of that set on the `used` axes, or NaN unless it is one bounded piece.
 
     It can only end where M is singular. The unit of t should make the three matrices alike in size.
     """

@@ -69,9 +69,10 @@ def compare(
     known = sorted(listed, key=lambda term: term != INTERCEPT)
     wanted = [terms] if isinstance(terms, str) else terms
     chosen = known if wanted is None else chosen_terms(wanted, designs, known)
-    style = layouts.Style(digits, sorted(limits, reverse=True), brackets)
+    style = layouts.Style(digits, sorted(limits, reverse=True), brackets).suiting(columns)
+    shown = relabelled(labels, designs, known)
     layout = layouts.side_by_side if groups == "columns" else layouts.downwards
-    cells = layout(columns, chosen, relabelled(labels, designs, known), style)
+    cells = layout(*layouts.merged(columns, chosen, shown), shown, style)
     return Comparison(cells, list(map(printable, [*labels.values(), *dict(titled)])))
 
 
@@ -100,6 +101,7 @@ def _listing(title: str, table: object) -> "Listing":
         raise TypeError(
             f"`compare` takes fits and tables of estimates, and {title!r} is a "
             f"{type(table).__name__} that remembers no model. Pass what a verb such as `ols` or "
-            f"`delta` returned, or a table with the columns {', '.join(NEEDED)}."
+            f"`delta` returned, or a table with the columns {', '.join(NEEDED)}. In place of the "
+            "result of `rank`, pass that of `shrink`."
         )
     return listing

@@ -16,7 +16,7 @@ from polars_het.report.summary import Block, block_lines
 
 # Marks that pass through Great Tables. No printable name has them.
 _APART, _RULE, _FIRST_FORMULA = "\ue000", "\ue001", 0xE002
-_FORMULA = re.compile(r"\$[^$]+\$")
+_FORMULA = re.compile(r"\\\$|\$[^$]+\$")  # or a dollar sign, as LaTeX writes it
 _ESCAPES = {
     **{sign: f"\\{sign}" for sign in "&%$#_{}"},
     "\\": r"\textbackslash{}",

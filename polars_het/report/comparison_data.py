@@ -48,8 +48,8 @@ def _require_few(title: str, n_groups: int, max_groups: int) -> None:
         raise ValueError(f"{title!r} has no rows, so there is nothing to compare")
     if n_groups > max_groups:
         raise ValueError(
-            f"{title!r} has {n_groups:,} groups, and `max_groups` is {max_groups}; choose some "
-            "with `fit.het.filter(...)`, or list them downwards with groups='rows'"
+            f"{title!r} has {n_groups:,} groups, and `max_groups` is {max_groups}; raise that, "
+            "or choose some with `fit.het.filter(...)`. Many are best listed with groups='rows'"
         )
 
 

@@ -24,7 +24,8 @@ def coefficients(data: pl.DataFrame, level: float | None, reference: Reference) 
     alone = data["group"].n_unique() == 1
     field = "term" if alone else "group"
     first = data.filter(panel=data["panel"].first())
-    first = data if alone else first.filter(cov=first["cov"].last()).sort(-pl.col("estimate"))
+    first = data if alone else first.unique(field, keep="last", maintain_order=True)
+    first = first if alone else first.sort(-pl.col("estimate"), maintain_order=True)
     order = pl.concat([first[field], data[field]]).unique(maintain_order=True).to_list()
     kinds = data["cov"].unique(maintain_order=True).to_list()
     labels, lines = charts.wrapping(order, 60 if alone else 44)
@@ -52,6 +53,11 @@ def coefficients(data: pl.DataFrame, level: float | None, reference: Reference) 
             points = one.transform_filter(f"datum.estimate {sign} datum.point")
             mark = points.mark_point(shape=shape, filled=True, opacity=1, yOffset=offset)
             layers.append(mark.encode(x="point:Q", tooltip=_TOOLTIP))
+        for shape, end in [("triangle-left", "low"), ("triangle-right", "high")]:
+            if (data[end] != data[f"conf_{end}"]).any():
+                cut = one.transform_filter(f"datum.{end} != datum.conf_{end}")
+                mark = cut.mark_point(shape=shape, size=20, strokeWidth=1, yOffset=offset)
+                layers.append(mark.encode(x=f"{end}:Q"))
     height = max(40, max(24 if alone else 18, 11 * lines + 6) * len(order))
     whole = alone and RESPONSE not in data.columns
     chart = alt.layer(*layers, data=data).properties(width=440 if whole else 260, height=height)
@@ -74,7 +80,8 @@ def levels(drawn: Drawn, title: str, level: float) -> list[Any]:
 
 
 def precision(data: pl.DataFrame) -> Any:
-    x = alt.X("x:Q", title="estimate", scale=alt.Scale(padding=8), axis=alt.Axis(**TICKS))
+    scale = alt.Scale(zero=False, padding=8)
+    x = alt.X("x:Q", title="estimate", scale=scale, axis=alt.Axis(**TICKS))
     title = "1 / standard error"
     y = alt.Y("y:Q", title=title)
     marks = alt.Chart().transform_filter("datum.groups > 0").encode(x, y)

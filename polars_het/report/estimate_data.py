@@ -16,7 +16,7 @@ from polars_het.model.design import INTERCEPT, Design
 from polars_het.model.inputs import Inputs
 from polars_het.model.responses import RESPONSE
 from polars_het.pooling import tables
-from polars_het.pooling.families import Plan
+from polars_het.pooling.families import Families, Plan
 from polars_het.report.labels import counted, key_labels, printable, relabelled
 from polars_het.report.listings import Listing
 from polars_het.report.plot_data import (
@@ -160,19 +160,20 @@ def _has_classical(call: Call) -> bool:
     return Trait.SHRUNKEN not in traits and not {Trait.RESTORED, Trait.IV} <= traits
 
 
+def families_of(call: Call, terms: Sequence[str]) -> Families | None:
+    """One for each response, or None if a panel has no one family."""
+    plan = Plan(call.model.design, terms, call.inputs.own_keys, moderate=True, warns=False)
+    return None if call.inputs.window else across.families(call.source, call.model, plan)
+
+
 def with_pooled(
-    table: pl.DataFrame, call: Call, terms: Sequence[str], labels: Mapping[str, str]
+    table: pl.DataFrame, families: Families | None, terms: Sequence[str], labels: Mapping[str, str]
 ) -> pl.DataFrame:
-    """Add `pooled`, which is null if a panel has no one family."""
-    inputs, families = call.inputs, None
-    if inputs.window is None:
-        plan = Plan(call.model.design, terms, inputs.own_keys, moderate=True, warns=False)
-        families = across.families(call.source, call.model, plan)
     if families is None:
         return table.with_columns(pooled=pl.lit(None, pl.Float64))
     with np.errstate(all="ignore"):
-        pooled = tables.pool(families, 0.95).rename(dict.fromkeys(inputs.own_keys, RESPONSE))
-    on = [*[RESPONSE] * bool(inputs.stack), "term"]
+        pooled = tables.pool(families, 0.95).rename(dict.fromkeys(families.keys.columns, RESPONSE))
+    on = [*[RESPONSE] * families.keys.width, "term"]
     pooled = _of_terms(pooled, list(terms), labels).select(*on, pooled="estimate")
     return table.join(pooled, on, "left", maintain_order="left")
 
@@ -199,7 +200,7 @@ class Forest(NamedTuple):
         )
         table, terms, labels = self._chosen(both, designs, fit.x.names, notes)
         if self.reference == "pooled":
-            table = with_pooled(table, call, terms, labels)
+            table = with_pooled(table, families_of(call, terms), terms, labels)
             if table["pooled"].has_nulls():
                 raise ValueError("a term has no pooled estimate to draw; `pool` says why")
             notes.append("The dashes mark the pooled estimate.")
@@ -230,7 +231,11 @@ class Forest(NamedTuple):
         terms = _terms(designs, self.terms, known, most, notes)
         labels = relabelled(self.labels, designs, known)
         if (table := _of_terms(table, terms, labels)).is_empty():
-            raise ValueError(f"there is nothing to draw: no group has an estimate of {terms}")
+            raise ValueError(
+                f"there is nothing to draw: no group has an estimate of {terms}"
+                if terms
+                else "there is nothing to draw: the table has no rows"
+            )
         return table, terms, labels
 
     def _drawn(

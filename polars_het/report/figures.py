@@ -1,5 +1,7 @@
 """The figures that only some fits have, which `summary` and `compare` both show."""
 
+from collections.abc import Sequence
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from polars_het.estimators.instruments.estimator import Instrumented
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference.instruments import overidentification
+from polars_het.report.labels import printable
 from polars_het.sources.query import Model
 
 
@@ -18,20 +21,22 @@ class Figure(NamedTuple):
     name: str
     values: Array  # (groups, any number)
     decimals: int
+    terms: Sequence[str] = ()  # that several values are of
 
     def text(self, group: int) -> str:
         """Empty if the group has none."""
-        known = (value for value in self.values[group] if np.isfinite(value))
-        return "; ".join(f"{value:,.{self.decimals}f}" for value in known)
+        starts = [f"{printable(term)}: " for term in self.terms] or repeat("")
+        both = zip(starts, self.values[group], strict=False)
+        return "; ".join(f"{start}{v:,.{self.decimals}f}" for start, v in both if np.isfinite(v))
 
 
 def figures(fit: Fit, model: Model, inference: Inference, decimals: int) -> list[Figure]:
     """`decimals` are those of shares, such as R²."""
     summary, sandwich, found = fit.summary(), model.cov.sandwich(fit), []
 
-    def add(name: str, decimals: int, *values: Array | None) -> None:
+    def add(name: str, decimals: int, *values: Array | None, of: Sequence[str] = ()) -> None:
         if values and values[0] is not None:
-            found.append(Figure(name, np.column_stack(values), decimals))  # type: ignore[arg-type]
+            found.append(Figure(name, np.column_stack(values), decimals, of))  # type: ignore[arg-type]
 
     add("Within R²", decimals, summary.get("r_squared_within"))
     add("Clusters", 0, *(only(fit.sound, each) for each in sandwich.meat.clusters))
@@ -41,9 +46,10 @@ def figures(fit: Fit, model: Model, inference: Inference, decimals: int) -> list
     if isinstance(fit, Instrumented) and (two := fit.stages).space.n_instruments.any():
         tests = [stages.relevance(two.space, each, model.cov) for each in two.first]
         f = (test.as_f(two.space.n_instruments, inference)[0] for test in tests)
-        add("First-stage F", 1, *(only(own, v) for own, v in zip(two.endogenous.T, f, strict=True)))
+        names = fit.x.names[two.space.n_exogenous :] if len(tests) > 1 else []
+        add("First-stage F", 1, *map(only, two.endogenous.T, f), of=names)
         if len(tests) > 1:
-            add("Conditional F", 1, stages.conditional_f(two, model.cov))
+            add("Conditional F", 1, stages.conditional_f(two, model.cov), of=names)
         elif tests and (two.space.n_instruments > 1).any():
             add("Effective F", 1, stages.effective_f(two, model.cov))
         add("Overidentification p", decimals, overidentification(fit, model.cov).p_value)

@@ -63,11 +63,43 @@ class Style:
         style = replace(self, digits=max(self.digits, 3)) if self.brackets == "p_value" else self
         return top, f"({style.number(row[self.brackets or 'estimate'])})"
 
+    def suiting(self, columns: Sequence[Column]) -> "Style":
+        """For tables that have intervals, but no standard errors or no p-values."""
+
+        def has(name: str) -> bool:
+            return any(row[name] is not None for each in columns for row in each.terms.values())
+
+        if not has("conf_low"):
+            return self
+        lacking = self.brackets == "std_error" and not has("std_error")
+        brackets = "conf_int" if lacking else self.brackets
+        return Style(self.digits, self.stars if has("p_value") else (), brackets)
+
     @property
     def note(self) -> str:
         bracketed = [f"{BRACKETS[self.brackets]} in brackets."] if self.brackets else []
         stars = ", ".join(f"{'*' * count} p < {p:g}" for count, p in enumerate(self.stars, 1))
         return " ".join([*bracketed, stars]).strip()
+
+
+def merged(
+    columns: Sequence[Column], terms: Sequence[str], labels: Mapping[str, str]
+) -> tuple[list[Column], list[str]]:
+    """Terms with the same label share the first one's row, if no column has two of them."""
+    alike: dict[str, list[str]] = {}
+    for term in terms:
+        alike.setdefault(labels.get(term, term), []).append(term)
+    first = {
+        term: same[0]
+        for same in alike.values()
+        if len(same) > 1 and all(len(each.terms.keys() & same) < 2 for each in columns)
+        for term in same
+    }
+    renamed = [
+        each._replace(terms={first.get(term, term): row for term, row in each.terms.items()})
+        for each in columns
+    ]
+    return renamed, [term for term in terms if first.get(term, term) == term]
 
 
 def _distinct(names: Sequence[str]) -> list[str]:
@@ -107,10 +139,10 @@ def downwards(
     facts, several = _facts(columns, style), len({column.title for column in columns}) > 1
     own = {n: v for n, v in facts.items() if n in _OF_GROUPS or len(set(v)) > 1}
     rows = [_distinct(["group", *(labels.get(term, term) for term in terms), *own])]
-    for i, column in enumerate(columns):
+    names = [", ".join(filter(None, [c.title * several, c.group])) or c.title for c in columns]
+    for i, (name, column) in enumerate(zip(_distinct(names), columns, strict=True)):
         cells = [style.cells(column.terms.get(term)) for term in terms]
-        name = ", ".join(filter(None, [column.title * several, column.group])) or column.title
-        rows.append([printable(name), *(top for top, _ in cells), *(v[i] for v in own.values())])
+        rows.append([name, *(top for top, _ in cells), *(v[i] for v in own.values())])
         if style.brackets:
             rows.append(["", *(bottom for _, bottom in cells), *[""] * len(own)])
     shared = [f"{name}: {values[0]}." for name, values in facts.items() if name not in own]

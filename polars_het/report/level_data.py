@@ -23,23 +23,38 @@ from polars_het.sources.call import Call
 
 
 def _categoricals(term: Term) -> list[Factor]:
-    return [factor for factor in term if factor.variable.role == "level"]
+    """Beside another one, a Boolean is the switch whose effect is drawn."""
+    every = [factor for factor in term if factor.variable.role == "level"]
+    return [factor for factor in every if factor.variable.dtype != pl.Boolean] or every
+
+
+def _drawable(design: Design) -> list[Term]:
+    return [term for term in design.terms if len(_categoricals(term)) == 1]
+
+
+def described(term: Term, design: Design) -> list[str]:
+    """Which term it is, if the model has others with the same categorical."""
+    variable, name = _categoricals(term)[0].variable, term_name(term)
+    alike = (term_name(t) for t in _drawable(design) if _categoricals(t)[0].variable is variable)
+    others = ", ".join(dict.fromkeys(each for each in alike if each != name))
+    return [printable(f"The term is {name}; the model also has {others}.")] if others else []
 
 
 def term_of(name: object, design: Design) -> Term:
     """By its name, or by its columns' names, as "year:treated" for C(year):treated."""
     if not isinstance(name, str):
         raise TypeError(f"`plot.levels` takes the name of one term; got {name!r}")
-    terms = [term for term in design.terms if len(_categoricals(term)) == 1]
-    if not terms:
+    if not (terms := _drawable(design)):
         raise ValueError("the model has no categorical to draw; write one as C(column)")
 
     def reads(factors: Sequence[Factor]) -> list[str]:
         return sorted(column for factor in factors for column in factor.variable.reads)
 
+    absorbed = [sorted(factor.reads) for factor in design.absorbed]
     found = (
         [term for term in terms if term_name(term) == respelled(name, design)]
-        or [term for term in terms if reads(term) == sorted(name.split(":"))]
+        or [term for term in terms if reads(term) == sorted(name.split(":")) not in absorbed]
+        or [t for t in terms if reads(_categoricals(t)) == [name] and reads(t) not in absorbed]
         or [term for term in terms if reads(_categoricals(term)) == [name]]
     )
     if len(found) != 1 or any(factor.variable.basis for factor in found[0]):
@@ -85,7 +100,9 @@ def _contrasts(fit: Fit, term: Term, own: Levels) -> tuple[Array, Array, Array]:
     lines, every = np.zeros((len(own.values), len(fit.x))), np.arange(len(own.values))
     for j, column in enumerate(fit.x.columns):
         if column.term == term_name(term):
-            lines[next(piece.code for piece in column.pieces if piece.slot == own.slot), j] = 1.0
+            codes = {piece.slot: piece.code for piece in column.pieces}
+            code = codes.pop(own.slot)
+            lines[code, j] = (-1.0) ** list(codes.values()).count(0)  # True less False
     plain = lines * fit.x.shown(fit.n_groups)[:, None, :]
     fixed = own.variable.ref.base is not None or own.values.dtype == pl.Boolean
     base = (every == own.present.argmax(axis=1)[:, None] * (not fixed)) & own.present
@@ -103,13 +120,14 @@ def levels(call: Call, term: Term, level: float, max_groups: int) -> Drawn:
     chosen, notes = first_groups(fit, fit.estimated, most)
     combinations, present, base = _contrasts(fit, term, own)
     known = ~_undetermined(fit, combinations) & ~base & present
-    sandwich, directions = call.model.cov.sandwich(fit), combinations @ fit.bread
+    sandwich = call.model.cov.sandwich(fit)
+    variances, df = sandwich.of_combinations(combinations)
     estimates = replace(
         sandwich.estimates(),
         names=[""] * len(own.values),
         values=linalg.times(combinations, fit.solution.coefficients),
-        variances=sandwich.variances(directions)[0],
-        df=sandwich.df_along(directions),
+        variances=variances,
+        df=df,
         shown=(known | base) & (chosen & known.any(axis=1))[:, None],
     )
     if unknown := int((present & ~known & ~base)[chosen].sum()):
@@ -123,6 +141,8 @@ def levels(call: Call, term: Term, level: float, max_groups: int) -> Drawn:
         )
     if base[groups, codes].any():
         notes.append("The hollow point is the base level.")
+    if (known & estimates.shown & np.isnan(variances)).any():
+        notes.append("A point with no line has no interval.")
     table = estimates.table(Inference(level, call.inference.dist))
     rows = table.frame(pl.DataFrame(), fit.n_groups, COEFFICIENTS).select(
         pl.Series(GROUP, groups),

@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_het.common import distributions
 from polars_het.common.queries import collect
-from polars_het.common.tables import COEFFICIENTS
+from polars_het.common.tables import COEFFICIENTS, RANKED
 from polars_het.engine.seam.groups import factorise
 from polars_het.sources.foreign import as_polars
 
@@ -27,6 +27,8 @@ class Listing(NamedTuple):
         if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
             return None
         if not set(columns := frame.collect_schema().names()) >= set(NEEDED):
+            return None
+        if set(RANKED) <= set(columns):  # Its interval and its p-value are not its estimate's.
             return None
         frame, names = collect(frame.lazy()), columns[: columns.index("term")]
         own = frame[[name for name in COEFFICIENTS if name in columns[len(names) :]]]

@@ -50,8 +50,11 @@ def inert(text: str) -> str:
     return re.sub(_INHERITED, "\\1\u200b", re.sub(_MARKUP, "<\u200b\\1", text))
 
 
+_NO_GROUP = "the data has no rows, or no group has these keys"
+
+
 def nothing_to_draw(n_groups: int) -> ValueError:
-    why = "no group could be fitted; see its `status`" if n_groups else "no group has these keys"
+    why = "no group could be fitted; see its `status`" if n_groups else _NO_GROUP
     return ValueError(f"there is nothing to draw: {why}")
 
 

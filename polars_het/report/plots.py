@@ -1,7 +1,7 @@
 """Altair charts of a fit. Users' names are only ever titles and values, never fields."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
 from typing import NoReturn, TypeAlias
 
 import altair as alt
@@ -185,11 +185,7 @@ class Plots:
         ['HC3', 'classical']
         """
         checks.flag("classical", classical)
-        if isinstance(reference, str | None):
-            checks.choice("reference", reference, ("pooled", None))
-        else:
-            checks.number("reference", reference, -math.inf)
-        selection = _selection(max_groups, top, bottom)
+        reference, selection = _reference(reference), _selection(max_groups, top, bottom)
         forest = Forest(_listed(terms), checked_labels(labels), selection, reference)
         if (listing := Listing.of(self._table)) is not None:
             if cov is not None or group is not None or reference == "pooled" or level != 0.95:
@@ -212,8 +208,7 @@ class Plots:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
         with np.errstate(all="ignore"):
             drawn = forest.of_fit(call, level, classical)
-        if (estimator := call.model.estimator.label) != "least squares":
-            drawn.notes.append(f"Estimator: {estimator}.")
+        drawn.notes.extend(_estimator(call))
         chart = estimate_charts.coefficients(drawn.data, level, reference)
         return charts.titled(chart, _title("Coefficients", call), drawn)
 
@@ -228,9 +223,9 @@ class Plots:
     ) -> Chart:
         """A categorical's coefficients along its levels, with the base at 0: an event study.
 
-        `term` is the term's name, or just its column's. It may be interacted with numbers, as
-        in `C(year, Treatment(2019)):treated`. A level that collinearity leaves undetermined is
-        left out, and the subtitle says so.
+        `term` is the term's name, or just its columns'. It may be interacted with a number or a
+        Boolean: for `C(year, Treatment(2019)) * treated`, write "year:treated". A level that
+        collinearity leaves undetermined is left out, and the subtitle says so.
 
         Examples
         --------
@@ -243,7 +238,8 @@ class Plots:
         chosen = level_data.term_of(term, call.model.design)
         with np.errstate(all="ignore"):
             drawn = level_data.levels(call, chosen, level, max_groups)
-        drawn.notes.insert(0, _covariance(call))
+        about = level_data.described(chosen, call.model.design)
+        drawn.notes[:0] = [*about, *_estimator(call), _covariance(call)]
         layers = estimate_charts.levels(drawn, level_data.axis_title(chosen), level)
         return charts.panels(layers, drawn, _title("Coefficients", call))
 
@@ -367,6 +363,20 @@ def _title(subject: str, call: Call) -> str:
 
 def _covariance(call: Call) -> str:
     return f"Covariance: {call.model.cov.label}."
+
+
+def _estimator(call: Call) -> list[str]:
+    label = call.model.estimator.label
+    return [] if label == "least squares" else [f"Estimator: {label}."]
+
+
+def _reference(value: object) -> Reference:
+    if value is None or (isinstance(value, str) and value == "pooled"):
+        return None if value is None else "pooled"
+    if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
+        return float(value)
+    error = ValueError if isinstance(value, str | float) else TypeError
+    raise error(f"`reference` must be a finite number, 'pooled' or None; got {value!r}")
 
 
 def _listed(terms: Terms) -> Sequence[str] | None:

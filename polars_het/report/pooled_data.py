@@ -7,12 +7,14 @@ import polars as pl
 
 from polars_het.common import distributions
 from polars_het.engine.seam.groups import GROUP, locate
+from polars_het.model.responses import RESPONSE
 from polars_het.pooling import tables
-from polars_het.pooling.families import Plan
+from polars_het.pooling.families import Families, Plan
 from polars_het.report.estimate_data import (
     Selection,
     apart,
     estimates,
+    families_of,
     rows_of_groups,
     with_panels,
     with_pooled,
@@ -44,14 +46,38 @@ def _limits(points: pl.DataFrame, critical: float) -> pl.DataFrame:
     return grid.select("panel", "term", "line", "y", x=mean + pl.col("side") * critical / y)
 
 
-def _names(points: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
-    """On each side, a name's `name_y` is a line or more below the one before."""
-    points = points.with_columns(right=pl.col("x") > pl.col("pooled")).sort("y", descending=True)
-    drop = pl.int_range(pl.len()) * pl.col("height") / 24
+def _comparable(points: pl.DataFrame, families: Families, notes: list[str]) -> pl.DataFrame:
+    """Without the estimates that mean something else than their pooled line does."""
+    evidence, (groups, places) = families.evidence, np.nonzero(families.used)
+    used = evidence.keys[groups].rename(dict.fromkeys(families.keys.columns, RESPONSE))
+    used = used.with_columns(term=pl.Series(list(map(printable, evidence.names)))[places])
+    kept = points.filter(pl.col("pooled").is_null() | pl.Series(locate(points, used) >= 0))
+    if others := points.height - kept.height:
+        what = counted(others, "estimate")
+        notes.append(f"With another base level or a dropped term's effect, and left out: {what}.")
+    return kept
+
+
+def _names(points: pl.DataFrame, inside: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """On each side, a name's `name_y` is a line or more below the one before.
+
+    A point beyond those `inside` stands at their edge, and its name has its estimate.
+    """
+    x, y = pl.col("x"), pl.col("y")
+    margin = (x.max() - x.min()) / 20
+    edges = inside.group_by("panel").agg(
+        left=x.min() - margin, end=x.max() + margin, height=y.max()
+    )
+    points = points.join(edges, "panel", maintain_order="left").with_columns(
+        x.clip("left", "end"), y.clip(0, "height"), right=x > pl.col("pooled")
+    )
+    points, drop = points.sort(y, descending=True), pl.int_range(pl.len()) * pl.col("height") / 24
+    labels = zip(key_labels(points[list(keys)], None), points["x"], points["estimate"], strict=True)
+    names = [name if at == value else f"{name} (at {value:.3g})" for name, at, value in labels]
     return points.select(
         *["panel", "term", "x", "y", "right"],
-        name=pl.Series(key_labels(points[list(keys)], None), dtype=pl.String),
-        name_y=((pl.col("y") + drop).cum_min() - drop).over("panel", "right"),
+        name=pl.Series(names, dtype=pl.String),
+        name_y=((y + drop).cum_min() - drop).over("panel", "right"),
     )
 
 
@@ -74,7 +100,10 @@ def precision(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
     """
     (table, notes), keys, terms = estimates(call, terms, 0.95)
     critical = distributions.chi2_quantile(level) ** 0.5
-    points = with_pooled(table, call, terms, {}).drop_nulls("std_error")
+    families = families_of(call, terms)
+    points = with_pooled(table, families, terms, {}).drop_nulls("std_error")
+    if families is not None and families.used.any():
+        points = _comparable(points, families, notes)
     points = points.with_columns(x="estimate", y=1 / pl.col("std_error"))
     points = points.with_columns(far=(pl.col("x") - pl.col("pooled")).abs() * pl.col("y"))
 
@@ -83,10 +112,10 @@ def precision(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
         return value.is_between(low, high)
 
     inside = points.filter(is_central(pl.col("x")), is_central(pl.col("y")))
-    if left_out := table.height - inside.height:
+    if left_out := table["std_error"].null_count() + points.height - inside.height:
         notes.append(f"Extreme or with no error, and left out: {counted(left_out, 'estimate')}.")
-    far, inside = pl.col("far"), inside.with_columns(height=pl.col("y").max().over("panel"))
-    named = inside.filter(
+    far = pl.col("far")
+    named = points.filter(
         far > critical, far.rank("ordinal", descending=True).over("panel") <= _NAMED
     )
     if judged := points["far"].count():
@@ -96,7 +125,7 @@ def precision(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
             f"would lie between the curves; {outside:,} of {judged:,} lie outside"
             + (", and the furthest are named." if named.height < outside else ".")
         )
-    named = _names(named, keys)
+    named = _names(named, inside, keys)
     limits = _limits(inside, critical)
     room = MAX_POINTS - limits.height - named.height
     if inside.height > min(_FEW_GROUPS * inside["panel"].n_unique(), room):

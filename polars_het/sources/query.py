@@ -163,7 +163,7 @@ class Query:
             )
         segmented = len(model.inputs.by) > len(model.inputs.keys)
         if {"term", "estimates"} & set(self.columns) or (self.names_terms and not segmented):
-            fit.x.warn_of_other_bases(fit.estimated)
+            fit.warn_of_bases()
         with np.errstate(all="ignore"):
             with progress_bar(model.progress, "fit", fit.n_groups) as report:
                 table = self.compute(fit)

@@ -1,6 +1,7 @@
 """The charts and tables that end a job: event studies, lifts, and tables for a paper."""
 
 import re
+import warnings
 from datetime import date
 
 import numpy as np
@@ -213,3 +214,68 @@ def test_other_tables_of_estimates_are_shown_in_their_order_and_with_no_false_le
     assert groups.to_list() == [f"educ = {each}" for each in table["educ"]]
     scaled = table.with_columns(pl.col("estimate", "conf_low", "conf_high") * 100)
     assert "estimate and interval" in texts(scaled.het.plot.coefficients())
+
+
+@pytest.mark.parametrize("sign", ":*")
+def test_an_event_study_is_drawn_for_a_boolean_and_beside_its_absorbed_main_effect(sign):
+    def fit(treated):
+        formula = f"lwage ~ C(year, Treatment(1983)) {sign} t | nr + year"
+        return ROWS.with_columns(t=treated).het.ols(formula, cov="HC1")
+
+    expected = fit(pl.col("nr") % 2).het.plot.levels("year:t").data
+    assert expected.height == 8 and expected.filter("base")["x"].item() == 1983
+    for treated in (pl.col("nr") % 2, pl.col("nr") % 2 == 1):
+        assert_frame_equal(fit(treated).het.plot.levels("year").data, expected)
+
+
+def test_a_base_that_the_table_does_not_use_gets_a_warning_and_a_chart_names_its_term():
+    rows = ROWS.with_columns(t=pl.col("nr") % 2)
+    with pytest.warns(het.HetWarning, match="not with the chosen base"):
+        rows.het.ols("lwage ~ C(rel, Treatment(-1)):t | nr + year")
+    with warnings.catch_warnings(action="error", category=het.HetWarning):
+        rows.het.ols("lwage ~ C(rel, Treatment(-1)):t")
+        rows.het.ols("lwage ~ C(rel, Treatment(-1)) * t | nr + year")
+    chart = rows.het.ols("lwage ~ C(rel) * t").het.plot.levels("rel")
+    assert "The term is C(rel); the model also has C(rel):t." in str(chart.title.subtitle)
+
+
+def test_the_levels_of_a_shrunken_fit_have_its_intervals():
+    fit = MEN.filter(pl.col("educ").is_between(10, 14)).het.ols("lwage ~ C(year)", by="educ")
+    shrunken, columns = fit.het.shrink(), ["estimate", "conf_low", "conf_high"]
+    drawn = shrunken.het.plot.levels("year").data.filter(~pl.col("base"))
+    expected = shrunken.filter(pl.col("term") != "Intercept")
+    assert_frame_equal(drawn[columns].sort(columns), expected[columns].sort(columns))
+
+
+def test_a_numpy_number_is_a_reference():
+    charts = (EACH.het.plot.coefficients(reference=each).data for each in (np.float32(1), 1))
+    assert_frame_equal(*charts)
+
+
+def test_terms_with_one_label_share_a_row_unless_a_fit_has_both():
+    fit, labels = MEN.het.ols("lwage ~ union + exper"), {"lift(union)": "lift", "ratio": "lift"}
+    ratio = fit.het.delta((pl.col("union") / pl.col("Intercept")).alias("ratio"))
+    lift = fit.het.average_effect("union", relative=True)
+    shown = het.compare(ratio, lift, labels=labels, stars=False).to_frame()
+    assert shown.filter(term="lift").rows() == [
+        ("lift", *(f"{each['estimate'].item():.3f}" for each in (ratio, lift)))
+    ]
+    both = het.compare(fit, labels={"union": "a", "exper": "a"}).to_frame()
+    assert both["term"].to_list().count("a") == 2
+
+
+def test_a_table_of_intervals_alone_shows_them_and_a_ranked_one_is_refused():
+    bare = pl.DataFrame({"term": "a", "estimate": 1.0, "conf_low": 0.5, "conf_high": 1.5})
+    assert "[0.500, 1.500]" in (text := str(het.compare(bare))) and "p <" not in text
+    with pytest.raises(TypeError, match="pass that of `shrink`"):
+        het.compare(EACH.het.rank("union").insert_column(1, pl.lit("union").alias("term")))
+
+
+def test_a_dollar_sign_can_stand_before_mathematics():
+    latex = het.compare(MEN.het.ols("lwage")).to_latex(caption=r"In \$, $R^2$", math=True)
+    assert r"\caption{In \$, $R^2$}" in latex
+
+
+def test_each_first_stage_is_named_if_they_are_several():
+    fit = CARD.het.iv("lwage ~ black + [educ + exper ~ nearc4 + age]")
+    assert re.fullmatch(r"educ: [\d,.]+; exper: [\d,.]+", *cells(het.compare(fit))["First-stage F"])

@@ -205,3 +205,16 @@ def test_top_and_bottom_choose_the_ends_and_shrinkage_draws_the_ranked_table():
     one = MANY.het.plot.shrinkage("x", group={"g": 5}).data.filter(cov="shrunken")
     assert_close(one["estimate"], ranked.filter(g=5)["shrunken"])
     assert set(MANY.het.shrink().het.plot.coefficients().data["cov"]) == {"HC3"}
+
+
+def test_the_funnel_names_outliers_beyond_its_edge_and_leaves_out_another_base():
+    random, g = np.random.default_rng(0), np.repeat(np.arange(700), 30)
+    kind = np.where(g == 5, np.resize(["b", "c"], len(g)), np.resize(["a", "b", "c"], len(g)))
+    y = (kind == "b") * 9 + (kind == "c") * np.select([g == 7, g == 9], [40, -20], 10)
+    rows = pl.DataFrame({"g": g, "kind": kind, "y": y + random.normal(size=len(g))})
+    with pytest.warns(het.HetWarning, match="take another as their base"):
+        chart = rows.het.ols("y", "kind", by="g").het.plot.precision("kind[T.c]")
+    named = chart.data.drop_nulls("name")
+    groups = {name.partition(" (at ")[0] for name in named["name"]}
+    assert {"7", "9"} <= groups and "5" not in groups and named["x"].is_between(7, 13).all()
+    assert "another base level" in str(chart.title.subtitle) and ">7 (at " in svg(chart)
