@@ -164,6 +164,9 @@ class Census:
     checksums: Array | None = None
     tolerance: Array | None = None
 
+    def note(self, n_found: int) -> None:
+        self.n_found = max(self.n_found, n_found)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RereadingEngine(Engine):

@@ -11,27 +11,31 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.queries import collect
+from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.groups import GROUP, factorise
 from polars_het.model.variables import PREFIX
 
 MANY_GROUPS = 2**17
-_SHARES = 32
+_SHARES = 40
 _SHARE = f"{PREFIX}share"
 _MATRICES = 6  # of a fit, each of about the square of a row's width
 
 
 def hold_if_short(
-    batches: Iterator[pl.DataFrame], by: Sequence[str]
+    batches: Iterator[pl.DataFrame], by: Sequence[str], report: Callable[[int], None]
 ) -> list[pl.DataFrame] | Iterator[pl.DataFrame]:
-    """All batches: a list if the groups are many and short, and otherwise with few yet read."""
+    """All batches: a list if the groups are many and short, and otherwise with few yet read.
+
+    `report` is told the number of groups so far.
+    """
     held: list[pl.DataFrame] = []
     n_rows = n_groups = 0
     for batch in batches:
         held.append(batch)
         n_rows, longest = n_rows + batch.height, _MATRICES * batch.width
         if n_rows >= max(longest * n_groups, MANY_GROUPS):  # The rows double between two counts.
-            n_groups = _count(held, by)
+            report(n_groups := _count(held, by))
             if 2 * n_rows > longest * n_groups:
                 return chain(_let_go(held), batches)
     if 0 < n_groups < MANY_GROUPS:
@@ -58,15 +62,13 @@ def shares(held: Sequence[pl.DataFrame], by: Sequence[str]) -> list[Callable[[],
     keys, ids = factorise(_keys(held, by))
     size, work = -(-keys.height // _SHARES), len(ids)
     cuts = np.cumsum([batch.height for batch in held[:-1]], dtype=np.intp)
-    rows = pl.concat(
-        [
-            batch.hstack(
-                [pl.Series(GROUP, own % size, pl.Int32), pl.Series(_SHARE, own // size, pl.Int8)]
-            )
-            for batch, own in zip(held, np.split(ids, cuts), strict=True)
-        ],
-        rechunk=False,
-    )
+
+    def placed(batch: pl.DataFrame, own: Array) -> pl.DataFrame:
+        """In one chunk. If the columns' chunks differed, each filter would first copy them all."""
+        places = [pl.Series(GROUP, own % size, pl.Int32), pl.Series(_SHARE, own // size, pl.Int8)]
+        return batch.rechunk().hstack(places)
+
+    rows = pl.concat(map(placed, held, np.split(ids, cuts)), rechunk=False)
 
     def engine(share: int) -> MemoryEngine:
         own = rows.lazy().filter(pl.col(_SHARE) == share).drop(_SHARE)

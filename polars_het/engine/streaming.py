@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import chain
 from typing import Literal, NamedTuple
 
@@ -78,7 +77,7 @@ class StreamingEngine(RereadingEngine):
     def shares(self) -> list[Callable[[], Engine]]:
         """What makes engines that have each group once, in order. A plain sum must come next."""
         if self.by and not self._by_expressions(Shape(0, 0, 0, 0)):
-            rows = short_groups.hold_if_short(self._batches(), self.by)
+            rows = short_groups.hold_if_short(self._batches(), self.by, self.census.note)
             if isinstance(rows, list):
                 return [*short_groups.shares(rows, self.by)]
             self.begun.append(rows)
@@ -106,8 +105,7 @@ class StreamingEngine(RereadingEngine):
 
     def _discover(self, kernel: Kernel, shape: Shape) -> Part:
         if not self._by_expressions(shape):
-            found = partial(setattr, self.census, "n_found")
-            return discover(self._batches(), self.by, Pass(kernel, shape), found)
+            return discover(self._batches(), self.by, Pass(kernel, shape), self.census.note)
         rows = ExprRows(pl.DataFrame(), self.frame)
         part = Part(*aggregate(self.frame, rows, kernel, shape, list(self.by), None))
         check_size(len(part.n_rows), shape)
