@@ -28,7 +28,7 @@ def _in_chunks(function: Callable[..., Array], *arguments: Array) -> Array:
 
 def two_sided(statistic: Array, df: Array) -> Array:
     """P(|T| > |statistic|)."""
-    if statistic.size <= _CHUNK:
+    if statistic.size <= _CHUNK or np.isinf(df).all():
         return _any_tail(statistic, df)
     distinct, counts = np.unique(df[(df >= 1) & (df <= _SERIES_DF)], return_counts=True)
     statistic, spread = np.broadcast_arrays(statistic, df)
@@ -42,6 +42,8 @@ def two_sided(statistic: Array, df: Array) -> Array:
 
 def _any_tail(statistic: Array, df: Array) -> Array:
     special, normal, lower = _special(), np.isinf(df), -np.abs(statistic)
+    if normal.all():
+        return 2 * _in_chunks(special.ndtr, lower + np.zeros(df.shape))
     tail = _in_chunks(special.stdtr, np.where(normal, np.nan, df), lower)
     return 2 * (np.where(normal, special.ndtr(lower), tail) if normal.any() else tail)
 

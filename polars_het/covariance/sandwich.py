@@ -161,7 +161,10 @@ class Sandwich:
 
     @cached_property
     def _of_coefficients(self) -> tuple[Array, Array]:
-        (variances, status), lost = self.variances(self.fit.bread), self.fit.undetermined
+        known, lost = self.fit.variances, self.fit.undetermined
+        if id(self.meat) not in known:
+            known[id(self.meat)] = self.meat, *self.variances(self.fit.bread)
+        _, variances, status = known[id(self.meat)]
         return variances if lost is None else only(~lost, variances), status
 
     @cached_property

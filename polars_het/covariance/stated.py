@@ -53,8 +53,8 @@ class _Statement(Sandwich):
         return only((weights != 0).sum(axis=2) == 1, parts.sum(axis=2)), self.meat.df
 
     def estimates(self) -> Estimates:
-        fit = self.fit
-        values = np.where(np.isnan(fit.coefficients), self.values, fit.coefficients)
+        fit, own = self.fit, self.fit.coefficients
+        values = np.where(np.isnan(own), self.values, own)
         return Estimates(
             fit.x.names, values, self.stated, self.meat.df, fit.n_obs, self.label, self.status,
             fit.x.shown(fit.n_groups),

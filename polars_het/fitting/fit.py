@@ -205,6 +205,11 @@ class Fit:
         result: Array = self.estimated & ~self.solution.perfect & (self.df > 0)
         return result
 
+    @cached_property
+    def variances(self) -> dict[int, tuple[Any, Array, Array]]:
+        """By a meat's id: it, and the coefficients' variances and status. No copy shares these."""
+        return {}
+
     @property
     def coefficients(self) -> Array:
         """(groups, k), NaN where there is none."""

@@ -133,7 +133,10 @@ class Solution:
     @property
     def coefficients(self) -> Array:
         """(groups, k), with 0 for dropped terms."""
-        values = 0.0 - self._raw[:, :-1, -1]
+        last = self.basis[:, :, -1]
+        values = 0.0 - last[:, :-1]
+        if self.offset is not None:
+            values[:, 0] += linalg.inner(last, self.offset)
         values[:, 0] += self.unrounded
         return values
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.pooling.samples import Samples
 
@@ -88,7 +89,8 @@ class _Restricted(NamedTuple):
         samples, every = self.samples, np.arange(len(self.samples.sizes))
         reach = np.clip((samples.most(self.values) - samples.least(self.values)) ** 2, 1.0, 1e300)
         grid = np.vstack([0 * reach, np.geomspace(0.01, reach, _GRID), 2 * reach])
-        best = np.nan_to_num([self._deviance(each) for each in grid[:-1]], nan=np.inf).argmin(0)
+        tried = parallel_map(self._deviance, list(grid[:-1]), serial=len(self.values) < 2**15)
+        best = np.nan_to_num(list(tried), nan=np.inf).argmin(0)
         low, between, high = (grid[np.maximum(best + shift, 0), every] for shift in (-1, 0, 1))
         going = np.ones(len(every), dtype=bool)
         for _ in range(_MAX_STEPS):

@@ -154,7 +154,7 @@ def _least_change(solution: Solution, groups: Array, change: Array, held: Array)
 def _through_means(solution: Solution, fit: Fit, values: Array) -> tuple[Solution, Array]:
     """A group that could not be fitted needs only its level, once its slopes are given."""
     listed, held = fit.x.shown(fit.n_groups), np.isfinite(values)
-    if fit.means is None:
+    if fit.means is None or fit.estimated.all():
         return solution, np.zeros(fit.n_groups, dtype=bool)
     slopes, centres = np.nan_to_num(values), solution.centres
     means = fit.means - centres
