@@ -24,7 +24,7 @@ CREATE OR REPLACE MACRO _het_cluster_meat(rows_in, fits, k, ways, corrected := t
                 any_value(census) AS census,
                 list(gram ORDER BY way ASC) AS grams,
                 list(
-                    pow(-1, width + 1) * pow(clusters / greatest(clusters - 1, 1), {corrected})
+                    pow(-1, width + 1) * pow(clusters::DOUBLE / greatest(clusters - 1, 1), {corrected})
                     ORDER BY way ASC) AS factors,
                 min(clusters) FILTER (width = 1) - 1 AS df,
                 sum(clusters - 1) FILTER (width = 1) AS max_rank

@@ -25,23 +25,46 @@ CREATE OR REPLACE MACRO _het_strengths() AS $$
                 AS directions,
             _het_apply(directions, remainder[:-2]) AS target_values
         FROM (SELECT * RENAME (target AS place) FROM stage_fits WHERE stage > 0)),
-    aimed AS (SELECT *, target_values AS target FROM hypotheses),
+    measured AS (
+        SELECT
+            *,
+            len(list_filter(directions, lambda d: _het_dot(d, d) > 0)) AS n_instruments,
+            list_sum(_het_diagonal(own_meat)) AS trace,
+            _het_dot(target_values, target_values) AS relevant,
+            _het_eliminate(own_meat, own_noise) AS eliminated
+        FROM (
+            SELECT
+                *, _het_sandwich(directions, meat) AS own_meat,
+                list_transform(directions, lambda d: sqrt(_het_variance_noise(d, rounding))) AS own_noise
+            FROM hypotheses)),
+    -- A term that is 0 outside one class has neither a coefficient nor a variance in the others.
+    screened AS (
+        SELECT *, list_transform(eliminated, lambda line, j: line[j] > 0
+            OR abs(_het_dot(_het_combination(line, j), target_values)) > 1e-7 * sqrt(relevant + sse))
+                AS concerned
+        FROM measured),
+    aimed AS (
+        SELECT
+            * REPLACE (list_transform(directions, lambda d, j:
+                _het_scale(d, (concerned[j] OR untested)::INTEGER)) AS directions),
+            list_transform(target_values, lambda value, j: value * (concerned[j] OR untested)::INTEGER)
+                AS target
+        FROM (SELECT *, list_bool_or(concerned) IS NOT true AS untested FROM screened)),
     relevance AS MATERIALIZED (
         SELECT
             id, stage, place, df, status, chi2, restrictions, sse, usable[place] AS is_usable,
             len(list_filter(usable[{n_known} + 1:], lambda wanted: wanted)) AS n_endogenous,
-            _het_dot(target_values, target_values) AS relevant,
-            list_sum(list_transform(gram, lambda line, j: line[j])) AS trace,
-            CASE WHEN valid AND trace > list_sum(noises) THEN relevant / _het_divisor(trace) END AS effective,
-            estimated
+            CASE WHEN valid AND trace > _het_dot(own_noise, own_noise)
+                THEN relevant / _het_divisor(trace) END AS effective,
+            n_instruments, relevant, estimated
         FROM _het_joint('aimed', {k})),
     strengths AS MATERIALIZED (
         SELECT
             own.*,
             CASE WHEN own.n_endogenous = 1 THEN own.effective END AS effective_f,
-            CASE WHEN own.restrictions >= own.n_endogenous
-                THEN given.chi2 / (own.restrictions - own.n_endogenous + 1) END AS conditional_f,
-            CASE WHEN given.sse > 0 AND own.restrictions > 0
+            CASE WHEN own.n_instruments >= own.n_endogenous THEN given.chi2 / _het_divisor(
+                least(own.n_instruments - own.n_endogenous + 1, given.restrictions)) END AS conditional_f,
+            CASE WHEN given.sse > 0 AND own.n_instruments > 0
                 THEN coalesce(CASE WHEN own.n_endogenous = 1 THEN effective_f ELSE conditional_f END, 0) END
                     AS own_strength
         FROM relevance AS own

@@ -25,18 +25,18 @@ CREATE OR REPLACE MACRO _het_aliases(fits, k, intercept) AS TABLE
         WHERE listed[j] IS NOT NULL AND basis[j][j] = 0)
     WHERE basis[i][i] > 0 AND _het_stands_in(t, i, intercept, origin, slack, census);
 
--- For each group that has some, the categories whose base is not their family's. That is the first which
--- three groups with errors share, or else the first of all.
+-- For each group that has some, the categories whose base is not their family's. That is the commonest
+-- among its groups with errors, and the first of those in a tie.
 CREATE OR REPLACE MACRO _het_other_bases(fits) AS TABLE
     SELECT g, list(name) AS rebased
     FROM (
         FROM (
             SELECT
                 g, family, kind.name, list_position(kind.seen, true) AS base,
-                count(list_max(variances)) OVER (PARTITION BY family, kind.name, base) < 3 AS rare
+                count(list_max(variances)) OVER (PARTITION BY family, kind.name, base) AS votes
             FROM (SELECT g, family, variances, unnest(kinds) AS kind FROM query_table(fits))
             WHERE kind.option = 'x' AND kind.contrast = 1 AND base IS NOT NULL)
-        QUALIFY base <> first(base) OVER (PARTITION BY family, name ORDER BY rare, base))
+        QUALIFY base <> first(base) OVER (PARTITION BY family, name ORDER BY votes DESC, base ASC))
     GROUP BY g;
 
 -- An estimate is `used` if it has an error and means what its family's do. A term without one is

@@ -4,13 +4,14 @@ CREATE OR REPLACE MACRO het_pool(
     source, y, x := [], "by" := [], weights := NULL, intercept := true,
     terms := NULL, "within" := NULL, moderate := true, level := 0.95, cov := 'HC3',
     cluster := NULL, "time" := NULL, lags := NULL, step := NULL, omega := NULL, sigma2 := NULL,
-    fit := NULL, frequency := NULL, absorb := NULL, "window" := NULL
+    fit := NULL, frequency := NULL, absorb := NULL, "window" := NULL, dist := 'normal'
 ) AS TABLE
     FROM _het_run(
         source,
         _het_pooling(
             _het_arranged(_het_model(y, x, "by", weights, intercept, fit, frequency), absorb, "window"),
-            _het_cov(cov, cluster, "time", lags, step, omega, sigma2),
+            map_concat(
+                _het_cov(cov, cluster, "time", lags, step, omega, sigma2), MAP {'dist': _het_names(dist)}),
             terms, "within", moderate, level),
         'term estimate std_error statistic p_value conf_low conf_high tau i_squared q q_p_value '
             || 'n_groups status',
@@ -25,8 +26,8 @@ CREATE OR REPLACE MACRO het_pool(
         tests AS (
             SELECT
                 *, mean AS estimate, sqrt(variance) AS std_error, mean / std_error AS statistic,
-                'infinity'::DOUBLE AS df, q / _het_divisor(n_groups - 1) AS f, n_groups - 1 AS df1,
-                df AS df2
+                _het_df(greatest(n_groups - 1, 1)::DOUBLE, {dist}) AS df,
+                q / _het_divisor(n_groups - 1) AS f, n_groups - 1 AS df1, 'infinity'::DOUBLE AS df2
             FROM samples LEFT JOIN pooled USING (sample)),
         tested AS (FROM _het_with_t_tails('tests')),
         bounded AS (FROM _het_with_critical('tested', {level})),

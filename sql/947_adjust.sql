@@ -9,14 +9,28 @@ CREATE OR REPLACE MACRO _het_p_value(p) AS
             THEN error('het: a p-value lies between 0 and 1, but p_value has ' || p::VARCHAR)
     END;
 
+-- Whether each term is a family by default. It is not if no term has two tests, or if the table is a
+-- result that has no terms, so that `term` is a key of the user's.
+CREATE OR REPLACE MACRO _het_by_term(tests) AS TABLE
+    SELECT
+        (SELECT max(n) > 1 FROM (SELECT count(_het_p) AS n FROM query_table(tests) GROUP BY _het_own))
+            AND NOT list_has_any(names, ['test', 'shrunken', 'ladder_power'])
+            AND (list_contains(names, 'estimate') OR NOT list_has_all(names, ['conf_low', 'statistic']))
+    FROM (SELECT list(lower(column_name)) AS names FROM (DESCRIBE FROM query_table(tests)));
+
 CREATE OR REPLACE MACRO het_adjust("table", method := 'bh', "within" := NULL) AS TABLE
     FROM query(_het_unless(
         _het_fill($$
             WITH _het_given AS (
                 SELECT *, row_number() OVER () AS _het_place, 0 AS _het_none FROM query_table({table})
                 UNION ALL BY NAME SELECT NULL::DOUBLE AS p_adjusted WHERE false),
+            _het_split AS (
+                SELECT *, _het_p_value(p_value) AS _het_p, row({family}) AS _het_own FROM _het_given),
             _het_tests AS (
-                SELECT *, _het_p_value(p_value) AS _het_p, row({family}) AS _het_family FROM _het_given)
+                SELECT * EXCLUDE (_het_own),
+                    _het_own AS _het_family  -- if chosen
+                    CASE WHEN (FROM _het_by_term('_het_split')) THEN _het_own END AS _het_family  -- unless chosen
+                FROM _het_split)
             SELECT * EXCLUDE (_het_place, _het_none, _het_p, _het_family, _het_adjusted)
                 REPLACE (_het_adjusted AS p_adjusted)
             FROM _het_with_adjusted('_het_tests', {method})
@@ -25,6 +39,7 @@ CREATE OR REPLACE MACRO het_adjust("table", method := 'bh', "within" := NULL) AS
             MAP {
                 'table': _het_string("table"),
                 'method': _het_string(method),
+                'chosen': _het_flag("within" IS NOT NULL),
                 'family': CASE WHEN "within" IS NULL
                     THEN '*COLUMNS(lambda name: lower(name) IN (''term'', ''_het_none''))'
                     ELSE _het_join(list_transform(

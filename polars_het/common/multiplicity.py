@@ -4,11 +4,18 @@ from collections.abc import Sequence
 
 import polars as pl
 
+from polars_het.common.warning import warn
+
 METHODS = ("bh", "by", "holm", "bonferroni")
 
 
-def with_adjusted(table: pl.LazyFrame, method: str, within: Sequence[pl.Expr]) -> pl.LazyFrame:
-    """`p_adjusted`, from `p_value`."""
+def with_adjusted(
+    table: pl.LazyFrame, method: str, within: Sequence[pl.Expr], *, chosen: bool
+) -> pl.LazyFrame:
+    """`p_adjusted`, from `p_value`.
+
+    If no family has two tests, then all are one, unless the user has `chosen` the families.
+    """
 
     def checked(values: pl.Series) -> pl.Series:
         if len(odd := values.filter(~values.fill_nan(None).is_between(0, 1))):
@@ -17,7 +24,22 @@ def with_adjusted(table: pl.LazyFrame, method: str, within: Sequence[pl.Expr]) -
 
     p = pl.col("p_value").cast(pl.Float64).map_batches(checked, pl.Float64, is_elementwise=True)
     table = table.with_columns(p_adjusted=p)
-    return table.with_columns(p_adjusted=adjusted("p_adjusted", method, within))
+    values, count = adjusted("p_adjusted", method, within), pl.col("p_adjusted").is_not_nan().sum()
+    if within:
+        alone = (count.over(*within).max() < 2) & (count > 1)
+        if chosen:
+            alone = alone.map_batches(_warned, pl.Boolean, is_elementwise=True)
+        values = pl.when(alone).then(adjusted("p_adjusted", method)).otherwise(values)
+    return table.with_columns(p_adjusted=values)
+
+
+def _warned(alone: pl.Series) -> pl.Series:
+    if alone.any():
+        warn(
+            "every family of `within` has only one test, so `adjust` changes nothing; name fewer "
+            "columns, or pass within=[] to make all tests one family"
+        )
+    return alone & False
 
 
 def adjusted(name: str, method: str, within: Sequence[str | pl.Expr] = ()) -> pl.Expr:

@@ -12,25 +12,26 @@ class Status(IntEnum):
     COLLINEAR = 1
     LEVERAGE_ONE = 2
     WEAK_INSTRUMENTS = 3
-    NO_INTERVAL = 4
-    NOT_CONVERGED = 5
-    NO_VARIATION = 6
-    TOO_FEW_CLUSTERS = 7
-    NONPOSITIVE_VARIANCE = 8
-    UNUSABLE_LAGS = 9
-    DUPLICATE_TIME = 10
-    NONPOSITIVE_RESPONSE = 11
-    PERFECT_FIT = 12
-    NOT_IDENTIFIED = 13
-    TOO_FEW_ROWS = 14
-    SEPARATED = 15
-    POOLED = 16
-    OTHER_BASE = 17
-    TOO_FEW_GROUPS = 18
-    RESPONSE_OUT_OF_RANGE = 19
-    NON_FINITE = 20
-    FRACTIONAL_COUNT = 21
-    NEGATIVE_WEIGHT = 22
+    SPARSE = 4
+    NO_INTERVAL = 5
+    NOT_CONVERGED = 6
+    NO_VARIATION = 7
+    TOO_FEW_CLUSTERS = 8
+    NONPOSITIVE_VARIANCE = 9
+    UNUSABLE_LAGS = 10
+    DUPLICATE_TIME = 11
+    NONPOSITIVE_RESPONSE = 12
+    PERFECT_FIT = 13
+    NOT_IDENTIFIED = 14
+    TOO_FEW_ROWS = 15
+    SEPARATED = 16
+    POOLED = 17
+    OTHER_BASE = 18
+    TOO_FEW_GROUPS = 19
+    RESPONSE_OUT_OF_RANGE = 20
+    NON_FINITE = 21
+    FRACTIONAL_COUNT = 22
+    NEGATIVE_WEIGHT = 23
 
     @property
     def label(self) -> str:
@@ -51,6 +52,7 @@ MEANINGS = {
     Status.COLLINEAR: "a term is a combination of earlier ones, and was left out",
     Status.LEVERAGE_ONE: "a row is fitted exactly, so terms that rest on it have no std_error",
     Status.WEAK_INSTRUMENTS: "the first stage has an F below 10, so the estimates may be biased",
+    Status.SPARSE: "the family's groups have so few events that pooling them is biased",
     Status.NO_INTERVAL: "the values that the test accepts are no single bounded interval",
     Status.NOT_CONVERGED: "the iteration limit was reached; this is the last iterate",
     Status.NO_VARIATION: "there is nothing to test",
@@ -67,7 +69,7 @@ MEANINGS = {
     Status.OTHER_BASE: "a term has another base level than in its family, and is not pooled",
     Status.TOO_FEW_GROUPS: "fewer than 3 groups of the family have a usable estimate of a term",
     Status.RESPONSE_OUT_OF_RANGE: "a response is below 0, or for `logit` above 1",
-    Status.NON_FINITE: "a value is infinite, or too large or too small to be squared",
+    Status.NON_FINITE: "a value is infinite or undefined, or too large or small to be squared",
     Status.FRACTIONAL_COUNT: "a frequency is not a whole number",
     Status.NEGATIVE_WEIGHT: "a weight is negative",
 }

@@ -1,12 +1,13 @@
 """The result tables: their columns, stated once, and their assembly from arrays."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.cautions import Cautions
 from polars_het.common.status import Status
 from polars_het.common.types import Array
 
@@ -96,6 +97,13 @@ class Table:
     shown: Array | None = None
     keys: pl.DataFrame | None = None  # if its rows are not for the fit's groups
     height: int | None = None  # of those keys, if they have no columns and are not one row
+    cautions: Cautions = field(default_factory=dict)
+
+    @property
+    def has_p_value(self) -> Array:
+        """The groups with a test or an interval."""
+        values = np.asarray(self.columns.get("p_value", self.columns.get("f_p_value")))
+        return np.asarray(np.isfinite(values if values.ndim == 2 else values[:, None]).any(axis=1))
 
     def frame(self, keys: pl.DataFrame, n_groups: int, schema: Schema) -> pl.DataFrame:
         shown = np.ones((n_groups, 1), dtype=bool) if self.shown is None else self.shown

@@ -3,6 +3,8 @@
 import inspect
 import warnings
 
+_OURS = ("polars_het.", "contextlib")
+
 
 class HetWarning(UserWarning):
     """A result was computed as asked, but the input suggests that something else was meant.
@@ -18,6 +20,6 @@ class HetWarning(UserWarning):
 def warn(message: str) -> None:
     """Warn at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("polars_het."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, HetWarning, stacklevel=level)

@@ -89,6 +89,9 @@ class Clustered(Covariance):
     def unadjusted(self) -> Covariance:
         return Clustered(self.slots, "CR0")
 
+    def spent(self, fit: Fit) -> Array:
+        return np.maximum(fit.effects.cluster_degrees(fit, self.slots, unpooled) - 1, 0)
+
     def parameters(self, fit: Fit, pooled: Pooling = unpooled) -> Array:
         """The k of CR1's factor."""
         absorbed = fit.effects.cluster_degrees(fit, self.slots, pooled)

@@ -72,6 +72,10 @@ class Covariance(ABC):
         """Its kind with no correction for leverage or for few rows, for GMM's weights."""
         return self
 
+    def spent(self, fit: Fit) -> Array | int:
+        """The df of the absorbed effects by which the `unadjusted` meat falls short."""
+        return fit.solution.absorbed
+
     def variance_variables(self) -> list[Variable]:
         """What its `known` variance needs of a new row."""
         return []

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from polars_het.common.cautions import MISSES, Cautions
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.covariance.hc import LEVERAGE_ONE, Classical
@@ -30,6 +31,10 @@ from polars_het.model.design import Term
 _ROUNDING = 1e-14
 _UNDAMPED = 25  # rounds, in which most groups settle on their own
 _COLLAPSE = 1e-3  # of the room, 1 − h, that a row had under least squares
+_NOISY_WEIGHTS = (
+    f"there are too few rows to estimate the weights well, {MISSES}; use cov='HC3' with "
+    "method='two_step', or fewer columns in `z`"
+)
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,12 @@ class Reweighted(Fit):
     def n_parameters(self) -> Array:
         result: Array = super().n_parameters + self.n_slopes
         return result
+
+    def cautions(self, label: str, df: Array) -> Cautions:
+        """Classical standard errors take the estimated weights for known."""
+        repeated, slopes = self.iterations > 1, np.maximum(self.n_slopes, 1)
+        few = (self.df < slopes * np.where(repeated, 25, 12)) & (label == "classical")
+        return {_NOISY_WEIGHTS: few}
 
     def summary(self) -> dict[str, Array]:
         return super().summary() | {"iterations": self.iterations}

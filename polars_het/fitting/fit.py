@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.caching import cached_property
+from polars_het.common.cautions import Cautions
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -116,6 +117,14 @@ class Fit:
     def caveat(self, cov: Any) -> Array | None:
         """A status that holds under this covariance."""
         return None
+
+    def further_df(self, label: str, normal: bool) -> Array | int:
+        """The df that this covariance needs to hold its level, beyond those for least squares."""
+        return 0 if self.link is None else self.link.further_df(label, normal)
+
+    def cautions(self, label: str, df: Array) -> Cautions:
+        """Its own reasons to doubt its standard errors, under a covariance with these df."""
+        return {}
 
     # What `shrink` asks.
 

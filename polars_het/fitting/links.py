@@ -24,6 +24,11 @@ class Link(ABC):
 
     label: str
     most: float  # of the response, whose least is 0
+    weighs_trials = False  # whether a row's weight is its number of trials
+
+    def further_df(self, label: str, normal: bool) -> int:
+        """As `Fit.further_df`."""
+        return 0
 
     @abstractmethod
     def mean(self, rows: Rows, index: Column) -> Column: ...
@@ -61,6 +66,12 @@ def _times_log(rows: Rows, value: Column) -> Column:
 class _Log(Link):
     label, most = "Poisson", np.inf
 
+    def further_df(self, label: str, normal: bool) -> int:
+        """A few rows with large means carry much of the fit."""
+        if label in ("HC0", "HC1", "HC2", "HC5"):
+            return 35 if label in ("HC0", "HC1") else 15
+        return 10 * (normal and label in ("cluster", "CR0"))
+
     def mean(self, rows: Rows, index: Column) -> Column:
         return rows.apply("exp", index)
 
@@ -92,7 +103,7 @@ class _Log(Link):
 
 
 class _Logit(Link):
-    label, most = "logit", 1.0
+    label, most, weighs_trials = "logit", 1.0, True
 
     def _lesser(self, rows: Rows, index: Column) -> tuple[Column, Column]:
         """The odds and the probability of the less likely outcome, which lose no digits."""

@@ -17,6 +17,7 @@ from polars_het.common.types import Array
 from polars_het.covariance.cluster import Clustered
 from polars_het.covariance.hc import Classical, Heteroskedastic
 from polars_het.covariance.sandwich import Covariance, Meat, Sandwich
+from polars_het.covariance.small_samples import too_few
 from polars_het.engine.clusters import group_sums
 from polars_het.engine.seam.groups import GROUP, count_groups, parents_of
 from polars_het.fitting.estimates import Inference, Outcome
@@ -128,7 +129,8 @@ def chow(fit: Fit, cov: Covariance, terms: Sequence[str], inference: Inference) 
     chi2 = segments.total(linalg.inner(gaps, linalg.times(precision, gaps)))
 
     count = segments.total(np.ones(fit.n_groups))
-    m, df = wanted.sum(axis=1) * (count - 1), inference.df(segments.total(df) / count)
+    m, residual_df = wanted.sum(axis=1) * (count - 1), segments.total(df) / count
+    df = inference.df(residual_df)
     status = worst(
         Status.NOT_CONVERGED.where(segments.total(fit.status == Status.NOT_CONVERGED) > 0),
         Status.NO_VARIATION.where(m < 1),
@@ -141,4 +143,6 @@ def chow(fit: Fit, cov: Covariance, terms: Sequence[str], inference: Inference) 
     outcome = Outcome("chow", chi2 / m, "F", p_value, status, m, df)
     if inference.dist == "normal":
         outcome = Outcome("chow", chi2, "chi2", p_value, status, m)
-    return replace(outcome.table(segments.total(fit.n_obs)), keys=keys)
+    few = too_few(cov.label, inference.dist == "normal", residual_df, m)
+    cautions = {text: groups & np.isfinite(p_value) for text, groups in few.items()}
+    return replace(outcome.table(segments.total(fit.n_obs)), keys=keys, cautions=cautions)

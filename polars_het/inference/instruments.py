@@ -1,19 +1,29 @@
 """The tests of an instrumental fit: its first stages, its instruments, and whether it needs any."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from polars_het.common import distributions, linalg
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import ANDERSON_RUBIN, FIRST_STAGE, Labels, Schema, Table, only
 from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
 from polars_het.covariance.sandwich import Covariance
+from polars_het.covariance.small_samples import cautioned
 from polars_het.estimators.instruments import stages
 from polars_het.estimators.instruments.estimator import Instrumented
 from polars_het.estimators.instruments.stages import TwoStages
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.quadratic_sets import definite_interval
+
+_CROWDED = 0.2  # of the rows. So many terms make the statistic a quarter too large.
+_MANY = (
+    "the terms of `x` use up over a fifth of the rows, so the test rejects too often; give "
+    "dummies as `absorb`, whose df it allows for, or use fewer terms"
+)
 
 
 def _stages(fit: Fit) -> TwoStages:
@@ -46,17 +56,18 @@ def first_stage(fit: Fit, cov: Covariance, inference: Inference) -> Table:
         term = Labels([fit.first_endogenous], np.zeros(fit.n_groups, dtype=np.intp))
         return _blank(fit, FIRST_STAGE, status, term=term)
     two = _stages(fit)
-    space, n, df = two.space, two.space.n_exogenous, two.space.n_instruments
-    tests = [stages.relevance(space, each, cov) for each in two.first]
-    f, df_denom = (
-        np.column_stack(each)
-        for each in zip(*(test.as_f(df, inference) for test in tests), strict=True)
-    )
+    space, n = two.space, two.space.n_exogenous
+    tests, lines = [], []
+    for sandwich in map(cov.sandwich, two.first):
+        tested = stages.concerned(space, sandwich)
+        tests.append(stages.relevance(space, sandwich, tested))
+        lines.append((df := tested.sum(axis=1), *tests[-1].as_f(df, inference)))
+    df, f, df_denom = map(np.column_stack, zip(*lines, strict=True))
     squares = space.variables[:, space.endogenous] ** 2
     numbers = {
         "partial_r_squared": squares[:, :, space.instruments].sum(2) / squares[:, :, n:].sum(2),
         "f_statistic": f,
-        "f_p_value": distributions.f_tail(f, df[:, None] + 0 * f, df_denom),
+        "f_p_value": distributions.f_tail(f, df + 0 * f, df_denom),
         "effective_f": stages.effective_f(two, cov),
         "conditional_f": stages.conditional_f(two, cov),
     }
@@ -74,17 +85,21 @@ def first_stage(fit: Fit, cov: Covariance, inference: Inference) -> Table:
         "n_obs": fit.n_obs,
         "status": status,
     }
-    return Table(columns, shown | ~shown.any(axis=1, keepdims=True))  # type: ignore[arg-type]
+    table = Table(columns, shown | ~shown.any(axis=1, keepdims=True))  # type: ignore[arg-type]
+    return cautioned(table, cov.sandwich(two.first[0]), inference, df.max(axis=1))
 
 
-def overidentification(fit: Fit, cov: Covariance) -> Outcome:
-    """Sargan's n·R², or Hansen's J at the two-step estimate."""
+def overidentification(fit: Fit, cov: Covariance) -> Table:
+    """Sargan's n·R², or Hansen's J at the two-step estimate.
+
+    Absorbed effects shorten the residuals, so both are scaled to the rows that those leave.
+    """
     two = _stages(fit)
     space, z, status = two.space, two.space.instruments, cov.sandwich(fit).status
-    df, residual = space.n_instruments - two.endogenous.sum(axis=1), two.residual
+    df, residual = two.spare, two.residual
     if (none := _untestable(fit)) is not None:
         name, blank = "sargan" if isinstance(cov, Classical) else "hansen_j", df * np.nan
-        return Outcome(name, blank, "chi2", blank, none, df)
+        return Outcome(name, blank, "chi2", blank, none, df).table(fit.n_obs)
     if isinstance(cov, Classical):
         name, explained = "sargan", linalg.inner(residual[:, z], residual[:, z])
         statistic = fit.solution.n * explained / linalg.inner(residual, residual)
@@ -96,12 +111,15 @@ def overidentification(fit: Fit, cov: Covariance) -> Outcome:
             weights.valid, linalg.inner(linalg.times(weights.inverse, moments), moments)
         )
         status = worst(status, weights.failure * fit.sound)
-    statistic = only(fit.sound & (df > 0), statistic)
+    statistic = only(fit.sound & (df > 0), statistic * (1 - cov.spent(fit) / fit.solution.n))
     status = worst(status, Status.NO_VARIATION.where(fit.sound & (df <= 0)))
-    return Outcome(name, statistic, "chi2", distributions.chi2_tail(statistic, df), status, df)
+    outcome = Outcome(name, statistic, "chi2", distributions.chi2_tail(statistic, df), status, df)
+    terms = fit.solution.kept[:, : space.n_exogenous].sum(axis=1)
+    crowded = (terms > _CROWDED * fit.solution.n) & (Trait.CLUSTER not in cov.traits)
+    return replace(outcome.table(fit.n_obs), cautions={_MANY: crowded & np.isfinite(statistic)})
 
 
-def endogeneity(fit: Fit, cov: Covariance, inference: Inference) -> Outcome:
+def endogeneity(fit: Fit, cov: Covariance, inference: Inference) -> Table:
     """Durbin, Wu and Hausman's test, in its regression form."""
     two = _stages(fit)
     space, k = two.space, len(fit.x)
@@ -124,9 +142,9 @@ def endogeneity(fit: Fit, cov: Covariance, inference: Inference) -> Outcome:
         Status.TOO_FEW_ROWS.where(wider.df <= 0),
     )
     status, f = worst(cov.sandwich(fit).status, failure * fit.sound), only(fit.sound, f)
-    return Outcome(
-        "endogeneity", f, "F", distributions.f_tail(f, df, df_denom), status, df, df_denom
-    )
+    p_value = distributions.f_tail(f, df, df_denom)
+    outcome = Outcome("endogeneity", f, "F", p_value, status, df, df_denom)
+    return cautioned(outcome.table(fit.n_obs), sandwich, inference, df)
 
 
 def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference) -> Table:
@@ -139,7 +157,7 @@ def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference
         return _blank(fit, ANDERSON_RUBIN, status)
     d, able = space.variables[:, space.endogenous[0]], _testable(fit) & two.endogenous[:, 0]
     own = space.on_instruments(space.y - value * d)
-    joint = stages.relevance(space, own, cov)
+    joint = stages.relevance(space, cov.sandwich(own))
     f, df_denom = joint.as_f(df, inference)
     f = only(able, f)
 
@@ -176,13 +194,12 @@ def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference
         Status.NOT_IDENTIFIED.where(df == 0),
     )
     first = np.where(fit.status == Status.NOT_IDENTIFIED, Status.OK, fit.status)
-    return Table(
-        {
-            "statistic": f,
-            "p_value": distributions.f_tail(f, df, df_denom),
-            "conf_low": low,
-            "conf_high": high,
-            "n_obs": fit.n_obs,
-            "status": worst(first, failure * able),
-        }
-    )
+    columns = {
+        "statistic": f,
+        "p_value": distributions.f_tail(f, df, df_denom),
+        "conf_low": low,
+        "conf_high": high,
+        "n_obs": fit.n_obs,
+        "status": worst(first, failure * able),
+    }
+    return cautioned(Table(columns), cov.sandwich(own), inference, df)

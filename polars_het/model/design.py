@@ -1,6 +1,6 @@
 """The model arguments of a verb as one typed value."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -164,10 +164,17 @@ def _coded(
         raise ValueError("the model has no terms: give `x`, or keep the intercept")
     check_term_count(len(products) + intercept, "the model", "use fewer regressors")
 
-    def coded(more: Products) -> tuple[Term, ...]:
-        # Absorbed effects span the constant, so a categorical beside them loses its base level.
-        return code_terms([*products, *more], intercept or bool(absorbed))[bool(absorbed) :]
+    # Absorbed effects span the constant, so a categorical beside them loses its base level.
+    constant = intercept or bool(absorbed)
+    spanned: Products = []
 
+    def coded(more: Products) -> tuple[Term, ...]:
+        known = len(code_terms(spanned, bool(absorbed)))
+        return code_terms([*spanned, *products, *more], constant)[known:]
+
+    for shared in _shared(coded(endogenous)[len(coded([])) :], endogenous, instruments):
+        is_absorbed = len(shared) == 1 and any(shared[0].ref.same_as(v.ref) for v in absorbed)
+        spanned, products = [*spanned, *[shared] * is_absorbed], [*products, shared]
     design = Design(response, coded([]), weight, counts, absorbed, written.offset)
     if written.endogenous is not None:
         n, terms = len(design.terms), coded(endogenous)
@@ -178,9 +185,21 @@ def _coded(
     return design
 
 
+def _is_shared(product: Iterable[Variable], *sides: Products) -> bool:
+    """Whether both sides bring it along, as `d * g` and `z * g` do with g. It is then exogenous."""
+    return all(any(set(product) < set(whole) for whole in side) for side in sides)
+
+
+def _shared(terms: Sequence[Term], endogenous: Products, instruments: Products) -> Products:
+    products = (tuple(factor.variable for factor in term) for term in terms)
+    return [product for product in products if _is_shared(product, endogenous, instruments)]
+
+
 def _check_instruments(written: Written, design: Design) -> None:
-    for product in written.endogenous or ():
-        if set(product) in map(set, [*written.products, *(written.instruments or ())]):
+    endogenous, instruments = written.endogenous or [], written.instruments or []
+    for product in endogenous:
+        twice = set(product) in map(set, [*written.products, *instruments])
+        if twice and not _is_shared(product, endogenous, instruments):
             name = ":".join(variable.ref.name for variable in product)
             raise ValueError(
                 f"{name!r} is endogenous, so it cannot also be in `x` or an instrument"

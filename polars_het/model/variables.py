@@ -11,6 +11,7 @@ from polars_het.common.checks import suggestion
 from polars_het.model.arguments import is_list
 from polars_het.model.dtypes import REST, as_label, exceeds_float, is_text, resolution_of, unit_of
 from polars_het.model.expression_trees import FITTED, columns_read, dtypes_of, root_names, separate
+from polars_het.model.logarithms import with_domain_errors
 from polars_het.model.resolution import coarsest
 from polars_het.model.spellings import joined, spellings_of
 from polars_het.model.transforms import Transform, labels_of, learns
@@ -137,6 +138,8 @@ class Variable:
         reads = {name: schema[name] for name in columns_read(ref.expr, schema)}
         resolution = coarsest(ref.expr, schema) if ref.dtype.is_float() else 0.0
         dtype = ref.dtype if value is ref.expr else dtypes_of(value, schema)[0]
+        if dtype.is_float() and role in ("number", "weight"):
+            value = with_domain_errors(value)
         return Variable(slot, ref, role, *as_label(value, dtype), reads, resolution)
 
     @staticmethod

@@ -9,6 +9,7 @@ import polars as pl
 from polars_het.common import checks
 from polars_het.common.multiplicity import METHODS, with_adjusted
 from polars_het.common.tables import POOLED, RANKED, Schema, key_names
+from polars_het.common.types import Dist
 from polars_het.fitting.estimates import Inference
 from polars_het.model.arguments import listed_names
 from polars_het.model.variables import column, require_columns
@@ -21,6 +22,12 @@ from polars_het.sources.call import Call
 from polars_het.sources.lazy import deferred
 
 Names: TypeAlias = str | Sequence[str] | None
+
+
+def _has_terms(schema: Schema) -> bool:
+    """Whether `term` names coefficients. In a result that has none, it is a key of the user's."""
+    is_test = "conf_low" in schema and "statistic" in schema and "estimate" not in schema
+    return "term" in schema and not (is_test or {"test", "shrunken", "ladder_power"} & set(schema))
 
 
 class DecisionVerbs(Namespace[FrameT]):
@@ -56,12 +63,14 @@ class DecisionVerbs(Namespace[FrameT]):
         within: Names = None,
         moderate: bool = True,
         level: float = 0.95,
+        dist: Dist = "normal",
     ) -> FrameT:
         """The typical coefficient μ, and the standard deviation τ of the groups' true ones.
 
         A row is one term, by default every slope, in one family: the groups that share the keys
         `within`. It is a random-effects meta-analysis by REML, of the fit's own results.
         With `moderate`, a small group's noisy variance first borrows from the others (Smyth 2004).
+        With under 8 groups use `dist="t"`, whose df are one less than the groups.
 
         Examples
         --------
@@ -69,9 +78,11 @@ class DecisionVerbs(Namespace[FrameT]):
         >>> fit.het.pool().select(pl.col("estimate", "tau").round(1), "n_groups").row(0)
         (57.1, 8.2, 11)
         """
-        call = self._fit("pool").checked()
+        call, inference = self._fit("pool").checked(), Inference(level, dist)
         plan = planned(call, terms, within, moderate, level)
-        return self._of_families(call, plan, plan.within, POOLED, lambda f: tables.pool(f, level))
+        return self._of_families(
+            call, plan, plan.within, POOLED, lambda families: tables.pool(families, inference)
+        )
 
     def shrink(
         self,
@@ -84,7 +95,8 @@ class DecisionVerbs(Namespace[FrameT]):
         """A fit in which each estimate b becomes λb + (1 − λ)μ, with λ = τ²/(τ² + Var b).
 
         The options are those of `pool`. A group with no usable estimate gets μ and the status
-        `pooled`. The other terms are fitted again around the shrunken ones, with no `std_error`.
+        `pooled`, unless it is `separated`. The other terms are fitted again around the shrunken
+        ones, with no `std_error`.
 
         Examples
         --------
@@ -114,9 +126,13 @@ class DecisionVerbs(Namespace[FrameT]):
             raise TypeError(f"`rank` takes the name of one term; got {term!r}")
         call = self._fit("rank").checked()
         plan = planned(call, term, within, moderate, level)
-        return self._of_families(
-            call, plan, call.inputs.by, RANKED, lambda f: tables.rank(f, level)
-        )
+
+        def read(families: Families) -> pl.DataFrame:
+            table = tables.rank(families, level)
+            families.warn_of_borrowing()
+            return table
+
+        return self._of_families(call, plan, call.inputs.by, RANKED, read)
 
     def adjust(
         self, method: Literal["bh", "by", "holm", "bonferroni"] = "bh", *, within: Names = None
@@ -124,8 +140,8 @@ class DecisionVerbs(Namespace[FrameT]):
         """Any table that has `p_value`, with `p_adjusted` for the many tests in it.
 
         "bh" and "by" bound the share of false discoveries, and "holm" and "bonferroni" the chance
-        of any. The rows that share the columns `within` are a family: by default those of one
-        `term`, and with `[]` all. Nulls are not counted.
+        of any. The rows that share the columns `within` are a family, and with `[]` all. By default
+        each `term` is one, unless no term has two tests. Nulls are not counted.
 
         Examples
         --------
@@ -136,7 +152,7 @@ class DecisionVerbs(Namespace[FrameT]):
         checks.choice("method", method, METHODS)
         source = self._data()
         schema = source.schema
-        names = listed_names("within", ["term"] * ("term" in schema) if within is None else within)
+        names = ["term"] * _has_terms(schema) if within is None else listed_names("within", within)
         require_columns("within", names, schema)
         if "p_value" not in schema:
             hint = checks.suggestion("p_value", schema)
@@ -146,6 +162,6 @@ class DecisionVerbs(Namespace[FrameT]):
         families = [column(name, schema) for name in names]
 
         def step(table: pl.LazyFrame) -> pl.LazyFrame:
-            return with_adjusted(table, method, families)
+            return with_adjusted(table, method, families, chosen=within is not None)
 
         return self._result(source.with_column("p_adjusted", step), source)

@@ -11,6 +11,7 @@ from polars_het.estimators.instruments.estimator import Instrumental
 from polars_het.fitting.estimates import Inference
 from polars_het.inference import instruments as tests
 from polars_het.model.design import term_name
+from polars_het.model.exogeneity import check_exogeneity
 from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.query import Query
 
@@ -50,6 +51,7 @@ class InstrumentVerbs(Namespace[FrameT]):
                 "`iv` needs a model with `endogenous` terms and their `instruments`, or a formula "
                 "such as 'y ~ x + [d ~ z]'. R's 'y ~ d | z' means absorbed effects here."
             )
+        check_exogeneity(call.model.design, call.inputs.schema)
         call = call.using(cov).showing(progress)
         estimator = Instrumental(call.model.design, method, call.model.cov)
         return self._coefficients(call.using(None, estimator), Inference(level, dist))
@@ -85,9 +87,7 @@ class InstrumentVerbs(Namespace[FrameT]):
         """
         call = self._fit("overidentification").using(cov)
         bound = call.model.cov
-        query = Query(
-            TEST, lambda fit: tests.overidentification(fit, bound).table(fit.n_obs), bound.ordered
-        )
+        query = Query(TEST, lambda fit: tests.overidentification(fit, bound), bound.ordered)
         return self._table(call, query)
 
     def endogeneity(self, *, cov: Cov | None = None, dist: Dist = "t") -> FrameT:
@@ -100,11 +100,7 @@ class InstrumentVerbs(Namespace[FrameT]):
         """
         call, inference = self._fit("endogeneity").using(cov), Inference(dist=dist)
         bound = call.model.cov
-        query = Query(
-            TEST,
-            lambda fit: tests.endogeneity(fit, bound, inference).table(fit.n_obs),
-            bound.ordered,
-        )
+        query = Query(TEST, lambda fit: tests.endogeneity(fit, bound, inference), bound.ordered)
         return self._table(call, query)
 
     def anderson_rubin(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Any, Literal, cast, overload
 
+import numpy as np
 import polars as pl
 
 from polars_het.common import checks
@@ -22,11 +23,12 @@ from polars_het.common.tables import (
 from polars_het.common.types import Dist, ManyColumns, NonEstimable
 from polars_het.covariance import Cov
 from polars_het.covariance.sandwich import Sandwich
+from polars_het.covariance.small_samples import cautioned
 from polars_het.diagnostics.variance_model import variance_model
 from polars_het.fitting.estimates import Inference
 from polars_het.inference import glance, rowwise, wald
 from polars_het.inference import hypotheses as parsing
-from polars_het.inference.average_effects import average_effect, treatment_of
+from polars_het.inference.average_effects import Question, average_effect
 from polars_het.model.design import variables_of, variance_terms
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Variable
@@ -73,9 +75,12 @@ class ResultVerbs(Namespace[FrameT]):
         0.0974
         """
         call, inference = self._fit("glance").using(cov), Inference(dist=dist)
-        return self._from_sandwich(
-            call, GLANCE, lambda sandwich: glance.glance(sandwich, inference)
-        )
+
+        def read(sandwich: Sandwich) -> Table:
+            table = glance.glance(sandwich, inference)
+            return cautioned(table, sandwich, inference, np.asarray(table.columns["df_model"]))
+
+        return self._from_sandwich(call, GLANCE, read)
 
     def moments(self) -> FrameT:
         """One row for each group's sufficient statistics: X′X, X′y, y′y and Σe²xx′, as lists.
@@ -115,7 +120,8 @@ class ResultVerbs(Namespace[FrameT]):
         items = parsing.parse("wald", hypotheses, call.model.design)
 
         def read(sandwich: Sandwich) -> Table:
-            return wald.wald(sandwich, items, inference).table(sandwich.fit.n_obs)
+            table = wald.wald(sandwich, items, inference).table(sandwich.fit.n_obs)
+            return cautioned(table, sandwich, inference, np.asarray(table.columns["df"]))
 
         return self._from_sandwich(call, TEST, read, names_terms=True)
 
@@ -142,7 +148,7 @@ class ResultVerbs(Namespace[FrameT]):
         items = parsing.parse("delta", expressions, call.model.design)
 
         def read(sandwich: Sandwich) -> Table:
-            return wald.delta(sandwich, items).table(inference)
+            return cautioned(wald.delta(sandwich, items).table(inference), sandwich, inference)
 
         return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
 
@@ -151,6 +157,7 @@ class ResultVerbs(Namespace[FrameT]):
         treatment: str,
         *,
         relative: bool = False,
+        weighted: bool | None = None,
         cov: Cov | None = None,
         level: float = 0.95,
         dist: Dist = "t",
@@ -160,12 +167,15 @@ class ResultVerbs(Namespace[FrameT]):
         `treatment` is a regressor that is 0 or 1, or a categorical, whose every level is compared
         with its base. In a model that interacts it with covariates this is Lin's (2013) estimate,
         and they need no centring. `relative=True` gives the lift: that difference over the size
-        of the mean prediction without treatment, so it keeps its sign.
+        of the mean prediction without treatment, so it keeps its sign. If the response is written
+        as `log(y)`, it is the lift of y's geometric mean, exp(difference) − 1.
+
+        `weighted` says whether analytic weights enter the means. By default they do in `logit`,
+        where they are trials. Elsewhere they do not, and unequal ones bring a warning.
 
         Write interactions in a formula, as `a * b`, since a product that was made beforehand
-        would be held fixed. Analytic weights do not enter the means. A number that is not only 0
-        and 1 gives the status `no_variation`, so write it as `C(arm)`. The fit cannot have
-        absorbed effects.
+        would be held fixed. A number that is not only 0 and 1 gives the status `no_variation`, so
+        write it as `C(arm)`. The fit cannot have absorbed effects.
 
         Examples
         --------
@@ -173,12 +183,11 @@ class ResultVerbs(Namespace[FrameT]):
         >>> round(fit.het.average_effect("married", relative=True)["estimate"].item(), 2)
         0.26
         """
-        checks.flag("relative", relative)
         call, inference = self._fit("average_effect").using(cov).checked(), Inference(level, dist)
-        variable = treatment_of(treatment, call.model.design)
+        question = Question.of(call.model.design, call.inputs, treatment, relative, weighted)
 
         def read(sandwich: Sandwich) -> Table:
-            return average_effect(sandwich, variable, relative).table(inference)
+            return cautioned(average_effect(sandwich, question, inference), sandwich, inference)
 
         return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
 

@@ -8,6 +8,8 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
+from polars_het.common.status import Status
+from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.engine.seam.groups import factorise
@@ -34,9 +36,11 @@ class Evidence:
     bases: Array  # (groups, categoricals) the place of the group's first level
     n_obs: Array
     status: Array
+    events: Array  # of a count or a share, for each coefficient; NaN where that is not known
+    bias: Status  # of a family, if this estimator's errors depend on its estimates; or else OK
 
     @staticmethod
-    def of(sandwich: Sandwich) -> "Evidence":
+    def of(sandwich: Sandwich, bias: Status) -> "Evidence":
         fit, estimates = sandwich.fit, sandwich.estimates()
         x, values, contrasts = fit.x, estimates.values, fit.x.contrasts
         contrasts = [each for each in contrasts if each.values.dtype != pl.Boolean]
@@ -67,6 +71,8 @@ class Evidence:
             np.array(bases, dtype=np.intp).reshape(len(bases), fit.n_groups).T,
             fit.n_obs,
             estimates.status,
+            _events(fit),
+            bias,
         )
 
     @staticmethod
@@ -103,6 +109,12 @@ def _dependents(x: Regressors, levels: Levels) -> list[int]:
         for place, own in enumerate(parts)
         if own & contrasts or any(other <= own <= other | spanning for other in partners)
     ]
+
+
+def _events(fit: Fit) -> Array:
+    """The information in the constant: Σμ, or Σμ(1 − μ), over the dispersion."""
+    solution, known = fit.solution, fit.sound & (fit.link is not None and fit.x.constant)
+    return only(known, solution.pivots[:, 0] / fit.error_variance / solution.rank)
 
 
 def _aliases(fit: Fit) -> Array:

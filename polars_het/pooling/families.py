@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.caching import cached_property
+from polars_het.common.cautions import MISSES, tallied
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -15,12 +16,20 @@ from polars_het.common.warning import warn
 from polars_het.engine.seam.groups import count_groups, factorise
 from polars_het.inference.hypotheses import chosen_terms
 from polars_het.model.design import INTERCEPT, Design
+from polars_het.pooling.bias import biased
 from polars_het.pooling.evidence import Evidence
 from polars_het.pooling.heterogeneity import Pooled, pooled
 from polars_het.pooling.moderation import moderated
 from polars_het.pooling.samples import Samples
 
 MIN_GROUPS = 3
+_FOR_SHRINKING = 10  # groups, below which τ is too noisy for the shrunken intervals
+_LONG_PERFECT_FIT = 30  # rows, which fit perfectly by no accident
+_EXACT = (
+    "many rows fit perfectly, as when the response never changes, and so have no standard error. "
+    "Such a group gets its family's mean, whatever its own rows say; leave it out with "
+    "`fit.het.filter(status='ok')`"
+)
 
 
 class Plan(NamedTuple):
@@ -50,6 +59,7 @@ class _Fitted(NamedTuple):
     pooled: Pooled  # of (families, k) arrays
     variances: Array  # (groups, k) as they were used
     df: Array
+    status: Array  # (families, k)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,16 +101,17 @@ class Families:
     def _other_base(self) -> Array:
         """(groups, k) the terms that compare with another level than their family's base.
 
-        That is the first which enough groups with errors share, or else the first of all.
+        That is the commonest among its groups with errors, and the first of those in a tie.
         """
         evidence, other = self.evidence, np.zeros_like(self.evidence.listed)
         for bases, (chosen, terms) in zip(evidence.bases.T, evidence.dependents, strict=True):
-            size = bases.max(initial=0) + 1
-            _, cells = np.unique(self.family * size + bases, return_inverse=True)
-            rare = np.bincount(cells, np.isfinite(evidence.variances).any(axis=1)) < MIN_GROUPS
-            first = np.full(count_groups(self.keys), 0 if chosen else 2 * size)
-            np.minimum.at(first, self.family, bases + size * rare[cells])
-            differs = bases != first[self.family] % size
+            shape = count_groups(self.keys), bases.max(initial=0) + 1
+            cells, inverse = np.unique(self.family * shape[1] + bases, return_inverse=True)
+            votes = np.bincount(inverse, np.isfinite(evidence.variances).any(axis=1))
+            family, base = np.divmod(cells, shape[1])
+            order = np.lexsort((base, -votes, family))
+            commonest = base[order][np.searchsorted(family[order], np.arange(shape[0]))]
+            differs = bases != (0 if chosen else commonest[self.family])
             other[:, terms] |= (differs & (evidence.n_obs > 0))[:, None]
         return other
 
@@ -146,6 +157,12 @@ class Families:
         return result
 
     @cached_property
+    def _separated(self) -> Array:
+        """(groups, k) the estimates that may be infinite, which is no lack of evidence."""
+        result: Array = self.wanted & (self.evidence.status == Status.SEPARATED)[:, None]
+        return result & ~self._usable
+
+    @cached_property
     def _fitted(self) -> _Fitted:
         evidence, enough = self.evidence, self.n_groups >= MIN_GROUPS
         order = np.argsort(self.family, kind="stable")
@@ -158,22 +175,35 @@ class Families:
             scales, df = moderated(samples, variances / units, df)
             variances = scales * units
         summaries = np.full((len(Pooled._fields), *enough.T.shape), np.nan)
+        status = Status.TOO_FEW_GROUPS.where(~enough.T)
         if len(cells):
-            summaries[:, enough.T] = pooled(samples, evidence.values.take(cells), variances)
+            values = evidence.values.take(cells)
+            summaries[:, enough.T] = found = pooled(samples, values, variances)
+            if evidence.bias:
+                weights = 1 / (variances + samples.each(found.tau_squared))
+                lost = self.count(self._separated).T[enough.T]
+                doubtful = biased(evidence, samples, order[groups], values, weights, lost)
+                status[enough.T] = evidence.bias.where(doubtful)
         own = np.full((2, self.used.size), np.nan)
         own[0, cells], own[1, cells] = variances, df
-        return _Fitted(Pooled(*summaries.transpose(0, 2, 1)), *own.reshape(2, *self.used.shape))
+        variances, df = own.reshape(2, *self.used.shape)
+        return _Fitted(Pooled(*summaries.transpose(0, 2, 1)), variances, df, status.T)
 
     @property
     def pooled(self) -> Pooled:
         return self._fitted.pooled
+
+    @property
+    def pooled_status(self) -> Array:
+        """(families, k) that of each pooled mean."""
+        return self._fitted.status
 
     @cached_property
     def _replaced(self) -> Array:
         """(groups, k) the terms that get their family's mean, for want of a usable estimate."""
         evidence = self.evidence
         able = self.wanted & self._enough & ~self._other_base
-        able &= (evidence.status < Status.POOLED)[:, None]
+        able &= (evidence.status < Status.SEPARATED)[:, None]
         if self._confounded.any():
             # A stand-in gives up an effect only if the dropped term takes it back. The constant
             # stands in for every term that never varied, and goes on holding the group's level.
@@ -202,9 +232,25 @@ class Families:
     def status(self) -> Array:
         return worst(
             self.evidence.status,
+            (self.pooled_status[self.family] * (self.used | self._replaced)).max(axis=1),
             Status.POOLED.where(self._replaced.any(axis=1)),
             Status.OTHER_BASE.where((self.wanted & self._other_base).any(axis=1)),
             Status.TOO_FEW_GROUPS.where(
                 (self.wanted & ~self._other_base & ~self._enough).any(axis=1)
             ),
         )
+
+    def warn_of_few(self, least: int, cure: str) -> None:
+        """Of the families that pool a term over fewer groups than this."""
+        few = (self.n_groups >= MIN_GROUPS) & (self.n_groups < least)
+        text = f"under {least} groups tell how much the groups differ, {MISSES}; {cure}"
+        with tallied("families") as tally:
+            tally.add(len(few), {text: np.asarray(few.any(axis=1))})
+
+    def warn_of_borrowing(self) -> None:
+        """Of the shrunken estimates that may mislead."""
+        self.warn_of_few(_FOR_SHRINKING, "use the groups' own intervals, or larger families")
+        evidence = self.evidence
+        exact = (evidence.status == Status.PERFECT_FIT) & (evidence.n_obs >= _LONG_PERFECT_FIT)
+        with tallied() as tally:
+            tally.add(len(exact), {_EXACT: exact & self._replaced.any(axis=1)})

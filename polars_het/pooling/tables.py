@@ -9,31 +9,36 @@ from polars_het.common.status import Status, worst
 from polars_het.common.tables import POOLED, RANKED, Labels, Table, only
 from polars_het.common.types import Array
 from polars_het.engine.seam.groups import GROUP, count_groups
-from polars_het.pooling.families import MIN_GROUPS, Families
+from polars_het.fitting.estimates import Inference
+from polars_het.pooling.families import Families
+
+_FOR_NORMAL = 8  # groups, below which the normal distribution cannot stand in for t
 
 
-def _interval(values: Array, std_errors: Array, level: float) -> dict[str, Array]:
-    margin = distributions.chi2_quantile(level) ** 0.5 * std_errors
+def _interval(values: Array, margin: Array) -> dict[str, Array]:
     return {"conf_low": values - margin, "conf_high": values + margin}
 
 
-def pool(families: Families, level: float) -> pl.DataFrame:
+def pool(families: Families, inference: Inference) -> pl.DataFrame:
+    if inference.dist == "normal":
+        families.warn_of_few(_FOR_NORMAL, "use dist='t'")
     places, n_groups = list(families.places), families.n_groups
     mean, variance, between, i_squared, q = (each[:, places] for each in families.pooled)
     std_error, n_groups = np.sqrt(variance), n_groups[:, places]
+    df = inference.df(np.maximum(n_groups - 1, 1))
     columns = {
         "term": Labels(families.evidence.names, np.array([places])),
         "estimate": mean,
         "std_error": std_error,
         "statistic": mean / std_error,
-        "p_value": distributions.two_sided(mean / std_error, np.full(mean.shape, np.inf)),
-        **_interval(mean, std_error, level),
+        "p_value": distributions.two_sided(mean / std_error, df),
+        **_interval(mean, distributions.critical_value(inference.level, df) * std_error),
         "tau": np.sqrt(between),
         "i_squared": i_squared,
         "q": q,
         "q_p_value": distributions.chi2_tail(q, n_groups - 1),
         "n_groups": n_groups,
-        "status": Status.TOO_FEW_GROUPS.where(n_groups < MIN_GROUPS),
+        "status": families.pooled_status[:, places],
     }
     table = Table(columns, families.count(families.wanted)[:, places] > 0)  # type: ignore[arg-type]
     return table.frame(families.keys, count_groups(families.keys), POOLED)
@@ -57,7 +62,7 @@ def rank(families: Families, level: float) -> pl.DataFrame:
         "estimate": estimate,
         "std_error": only(np.isfinite(estimate), np.sqrt(evidence.variances[:, place])),
         "shrunken": shrunken,
-        **_interval(shrunken, np.sqrt(variance), level),
+        **_interval(shrunken, np.sqrt(distributions.chi2_quantile(level) * variance)),
         "shrinkage": shrinkage,
         "statistic": statistic,
         "p_value": p_value,

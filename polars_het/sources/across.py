@@ -8,6 +8,8 @@ import polars as pl
 
 from polars_het.common import checks
 from polars_het.common.queries import collect
+from polars_het.common.refusals import Trait
+from polars_het.common.status import Status
 from polars_het.common.tables import TEST, Table
 from polars_het.covariance.stated import Stated
 from polars_het.fitting.fit import Fit
@@ -27,6 +29,7 @@ from polars_het.sources.windows.source import WindowedSource
 
 OUTCOMES = {name: TEST[name] for name in ("n_obs", "status")}
 """What `filter` can ask of a group, besides its keys."""
+_BIASES = {Trait.GLM: Status.SPARSE, Trait.IV: Status.WEAK_INSTRUMENTS}
 
 
 def collected(source: Source, model: Model) -> Source:
@@ -61,11 +64,12 @@ def planned(call: Call, terms: object, within: object, moderate: bool, level: fl
 
 def families(source: Source, model: Model, plan: Plan) -> Families | None:
     """None if the fit has no group."""
-    cov = model.cov
+    cov, traits = model.cov, model.estimator.traits
+    bias = next((status for trait, status in _BIASES.items() if trait in traits), Status.OK)
 
     def read(fit: Fit) -> Evidence:
         with np.errstate(all="ignore"):
-            return Evidence.of(cov.sandwich(fit))
+            return Evidence.of(cov.sandwich(fit), bias)
 
     pieces = [piece for piece in source.each(model, read, cov.ordered) if len(piece.n_obs)]
     return Families.of(Evidence.joined(pieces), plan) if pieces else None
@@ -78,6 +82,8 @@ def shrunken(call: Call, plan: Plan) -> Call:
         source = collected(source, model) if source.is_lazy else source
         found = families(source, model, plan)
         with np.errstate(all="ignore"):
+            if found is not None:
+                found.warn_of_borrowing()
             return ShrunkenSource(source, model, None if found is None else Borrowed.of(found))
 
     own = replace(model, estimator=Shrinkage(model.estimator), cov=Stated(model.cov.label))

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 import polars as pl
 
+from polars_het.common.cautions import tallied
 from polars_het.common.tables import Schema
 from polars_het.engine.seam.base import Step
 from polars_het.fitting.fit import Fit
@@ -73,7 +74,8 @@ class Source(ABC):
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
         """Run a query now."""
-        return query.finished(model, query.frame(model, self.solve(model)))
+        with tallied() as tally:
+            return query.finished(model, query.frame(model, self.solve(model), tally))
 
     def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
         """What is read now off fits that name the same terms, and have each group once."""

@@ -10,6 +10,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_het.common.caching import cached_property
+from polars_het.common.cautions import tallied
 from polars_het.common.parallel import parallel_map, pipeline
 from polars_het.common.queries import collect, stream
 from polars_het.common.tables import Schema
@@ -95,10 +96,11 @@ class LazySource(Source):
             own, engine = model.of_some_rows() if wanted else model, self._engine(model, wanted)
 
             def frame(share: Callable[[], Engine]) -> pl.DataFrame:
-                return query.frame(model, own.finish(own.start(share())))
+                return query.frame(model, own.finish(own.start(share())), tally)
 
             shares = engine.shares() if _divisible(model) else [lambda: engine]
-            yield from parallel_map(frame, shares)
+            with tallied() as tally:
+                yield from parallel_map(frame, shares)
 
         return deferred(run, query.schema(model))
 

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_het.common.cautions import Tally
 from polars_het.common.progress import progress_bar
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
 from polars_het.common.warning import warn
 from polars_het.covariance.sandwich import Covariance
+from polars_het.covariance.small_samples import cautioned
 from polars_het.covariance.stated import Stated
 from polars_het.diagnostics.diagnose import adjust
 from polars_het.engine.seam.base import Engine
@@ -114,7 +116,8 @@ class Query:
     @staticmethod
     def coefficients(cov: Covariance, inference: Inference) -> "Query":
         def table(fit: Fit) -> Table:
-            return cov.sandwich(fit).estimates().table(inference)
+            sandwich = cov.sandwich(fit)
+            return cautioned(sandwich.estimates().table(inference), sandwich, inference)
 
         return Query(COEFFICIENTS, table, cov.ordered)
 
@@ -148,7 +151,7 @@ class Query:
             return table
         return adjust(table, self.alpha, [RESPONSE] if model.inputs.stack else [])
 
-    def frame(self, model: Model, fit: Fit) -> pl.DataFrame:
+    def frame(self, model: Model, fit: Fit, tally: Tally | None = None) -> pl.DataFrame:
         if not fit.n_groups and (model.inputs.keys or not model.inputs.by):
             return pl.DataFrame(schema=self.schema(model))
         if not fit.n_groups:  # A group with no segments
@@ -173,6 +176,8 @@ class Query:
                 keys = pl.DataFrame([_portable(key) for key in keys.get_columns()])
             height = count_groups(keys) if table.height is None else table.height
             frame = table.frame(keys, height, self.columns)
+        if tally is not None:
+            tally.add(height, table.cautions)
         if keys.width:  # Only now, as Polars may read a user's name as a pattern.
             frame.columns = [*self.key_names(model), *self.columns]
         return frame

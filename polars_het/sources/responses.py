@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.caching import cached_property
+from polars_het.common.cautions import tallied
 from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
@@ -156,7 +157,8 @@ class EachResponse(Source):
         return [read(member.solve(model)) for member in self._members(model)]
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
-        frames = self.each(model, lambda fit: query.frame(model, fit), query.ordered)
+        with tallied() as tally:
+            frames = self.each(model, lambda fit: query.frame(model, fit, tally), query.ordered)
         return query.finished(model, query.merged(model, frames))
 
     def table(self, model: Model, query: Query) -> pl.DataFrame | pl.LazyFrame:

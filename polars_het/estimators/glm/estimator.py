@@ -8,11 +8,13 @@ import numpy as np
 
 from polars_het.common import checks
 from polars_het.common.caching import cached_property
+from polars_het.common.cautions import Cautions
 from polars_het.common.progress import check_progress, progress_bar
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
+from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, slot_reader
 from polars_het.estimators.base import Estimator
@@ -24,6 +26,12 @@ from polars_het.fitting.fit import Fit, assess
 from polars_het.fitting.links import Link
 from polars_het.model.design import Design
 from polars_het.model.variables import Variable
+
+_SHARES = (
+    "het.Frequency repeats a share, as if every trial had come out as exactly that share, so the "
+    "robust standard errors are far too small if the counts are trials. For trials, pass "
+    "cov='classical', or give the successes and the failures as rows with y of 1 and 0"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +68,7 @@ class Generalised(Estimator):
             few = (start.status == Status.TOO_FEW_ROWS) & np.isfinite(held).any(axis=1)
             few &= fixed.all(axis=1)
             start = replace(start, estimated=start.estimated | (few & (start.n_obs > 0)))
-        typical, faults = _survey(start, likelihood)
+        typical, faults, shares = _survey(start, likelihood)
         start = start.failing(faults)
         space: Space = (Indices if start.effects.factors else Coefficients)(start, held)
         with progress_bar(self.progress, self.label.lower(), start.n_groups) as report:
@@ -103,6 +111,7 @@ class Generalised(Estimator):
             linear=linear,
             rows=engine,
             iterations=iterations,
+            counted_shares=shares,
         )
 
 
@@ -114,23 +123,26 @@ def _sum(first: ColumnKernel, second: ColumnKernel) -> ColumnKernel:
     return lambda rows: first(rows) + second(rows)
 
 
-def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array]:
-    """Each group's mean response, and what rules its fit out."""
+def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array, Array]:
+    """Each group's mean response, what rules its fit out, and whether it repeats a share."""
+    engine, are_trials = start.engine, likelihood.link.weighs_trials
+    counts = engine.slot if isinstance(engine, FrequencyEngine) and are_trials else None
 
     def kernel(rows: Rows) -> Summands:
         y = likelihood.y(rows)
         sums = likelihood.weighted(rows, rows.stack(1.0, y, likelihood.index(rows, 0 * y)))
-        return Summands(totals=sums, peaks=rows.stack(-y, y))
+        shares = [y * (1 - y) * (rows.column(counts) - 1)] if counts else []
+        return Summands(totals=sums, peaks=rows.stack(-y, y, *shares))
 
     valid = start.status < Status.NON_FINITE
-    _, totals, peaks = start.engine.sum(kernel, valid)
+    _, totals, peaks = engine.sum(kernel, valid)
     faults = worst(
         Status.RESPONSE_OUT_OF_RANGE.where(
             (peaks[:, 0] > 0) | (peaks[:, 1] > likelihood.link.most)
         ),
         Status.NON_FINITE.where(~np.isfinite(totals[:, 2])),
     )
-    return totals[:, 1] / totals[:, 0], faults
+    return totals[:, 1] / totals[:, 0], faults, np.asarray((peaks[:, 2:] > 0).any(axis=1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -143,6 +155,10 @@ class Maximised(Fit):
     linear: ColumnKernel  # a used row's index, but for the offset
     rows: Engine  # which has what that reads
     iterations: Array
+    counted_shares: Array  # the groups in which a frequency repeats a row that is not 0 or 1
+
+    def cautions(self, label: str, df: Array) -> Cautions:
+        return {_SHARES: self.counted_shares} if label.startswith("HC") else {}
 
     @property
     def models_errors(self) -> bool:

@@ -6,8 +6,6 @@ A *point* is an array that stands for x′b and any effects. Points can be added
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import and_
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -121,8 +119,7 @@ class Space(ABC):
 class Coefficients(Space):
     """A point is (groups, k), for the regressors less the start's centre."""
 
-    directions: tuple[Array, ...] = ()  # each of which separated some rows of some groups
-    keeps: ColumnKernel | None = None
+    keeps: ColumnKernel | None = None  # whether a row is left, once some are separated
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -163,17 +160,19 @@ class Coefficients(Space):
         return self._step(engine, lambda rows: rows.once(x), working, checks, active)
 
     def without(self, direction: Array, side: Side, groups: Array) -> "Coefficients":
-        x, start, directions = self._x, self.start, (*self.directions, direction)
+        x, start, earlier = self._x, self.start, self.keeps
 
         def keeps(rows: Rows) -> Column:
-            moves = (side(rows) * rows.dot(rows.once(x), rows.lookup(each)) for each in directions)
-            return reduce(and_, (move <= DROPPED for move in moves))
+            stays = side(rows) * rows.dot(rows.once(x), rows.lookup(direction)) <= DROPPED
+            return stays if earlier is None else stays & earlier(rows)
 
+        # The rank is decided anew. In the old basis, a dummy that has lost all its rows is never 0.
         engine = restricted(start.engine, keeps, groups)
-        solution = regress(engine, start.solution.problem, groups, start.solution)
-        return Coefficients(
-            replace(start, engine=engine, solution=solution), self.held, directions, keeps
-        )
+        old, new = start.solution, regress(engine, start.solution.problem, groups)
+        solution = new.where(groups, old)
+        if old.centre is not None or new.centre is not None:
+            solution = replace(solution, centre=np.where(groups[:, None], new.centres, old.centres))
+        return Coefficients(replace(start, engine=engine, solution=solution), self.held, keeps)
 
     def fitted(
         self, engine: Engine, point: Array, index: ColumnKernel, working: Working, active: Array

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from polars_het.common import checks, linalg
+from polars_het.common.cautions import MISSES, Cautions
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
@@ -23,6 +24,9 @@ from polars_het.model.inputs import Inputs
 
 LABELS = {"2sls": "two-stage least squares", "gmm": "two-step GMM"}
 WEAK = 10.0  # Instruments are weak below this effective or conditional F.
+_NOISY_WEIGHTS = (
+    f"there are too few rows or clusters for GMM's weights, {MISSES}; use method='2sls'"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +60,32 @@ class Instrumental(Estimator):
             for part in (design.exogenous, design.instruments)
         )
         space = Coordinates(start, n_exogenous, n_exogenous + n_instruments)
-        two = stages.two_stages(space)
+        two = stages.two_stages(space, _chosen_bases(space))
         fit, failure = two.fit, Status.NOT_IDENTIFIED.where(~two.identified)
-        if self.method == "gmm" and n_instruments and not isinstance(self.cov, Classical):
+        weighs = self.method == "gmm" and n_instruments > 0 and not isinstance(self.cov, Classical)
+        if weighs:
             weights = stages.weights(two, self.cov)
             fit, failure = stages.efficient(two, weights), worst(failure, weights.failure)
         fit, name = _in_own_terms(fit, space, design), term_name(design.endogenous[0])
-        own = Instrumented.of(fit, stages=two, first_endogenous=name)
+        own = Instrumented.of(fit, stages=two, first_endogenous=name, weighs_moments=weighs)
         return own.failing(failure * start.estimated)
+
+
+def _chosen_bases(space: Coordinates) -> Array:
+    """(k,) the endogenous columns that hold the effect in a base level which the formula names.
+
+    That is the base's own column in `C(t, Treatment(2)):d`, and d in `C(t, Treatment(2)) * d`.
+    """
+    x = space.joint.x
+    chosen = {each.slot for each in x.levels if each.variable.ref.base is not None}
+    pieces = {j: set(x.columns[j].pieces) for j in space.endogenous}
+    bases = [
+        own if piece.code == 0 else own - {piece}
+        for own in pieces.values()
+        for piece in own
+        if piece.slot in chosen
+    ]
+    return np.array([pieces.get(j) in bases for j in space.regressors], dtype=bool)
 
 
 def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
@@ -103,6 +125,16 @@ def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
 class Instrumented(Fit):
     stages: TwoStages
     first_endogenous: str  # the term's name
+    weighs_moments: bool  # as GMM does
+
+    def further_df(self, label: str, normal: bool) -> Array | int:
+        """Each spare instrument overfits the first stage a little more."""
+        return self.stages.spare * (label in ("HC0", "HC1"))
+
+    def cautions(self, label: str, df: Array) -> Cautions:
+        """GMM's standard errors take its weights for known."""
+        needed = self.stages.spare * np.where(df < self.df, 5, 20)  # Clusters have many rows each.
+        return {_NOISY_WEIGHTS: (df < needed) & self.weighs_moments}
 
     @property
     def explained(self) -> Array:

@@ -14,6 +14,8 @@ from polars_het.covariance.sandwich import Covariance, Joint, Sandwich
 from polars_het.estimators.instruments.coordinates import Coordinates
 from polars_het.fitting.fit import Fit
 
+_ROUNDING = 1e-7  # of a term's length, in a coefficient that is 0
+
 
 @dataclass(frozen=True, eq=False)
 class TwoStages:
@@ -37,6 +39,12 @@ class TwoStages:
     def endogenous(self) -> Array:
         """(groups, p) those that a group has."""
         return self.usable[:, self.space.n_exogenous :]
+
+    @property
+    def spare(self) -> Array:
+        """The instruments beyond one for each endogenous term."""
+        result: Array = self.space.n_instruments - self.endogenous.sum(axis=1)
+        return result
 
     @cached_property
     def first(self) -> list[Fit]:
@@ -65,9 +73,17 @@ def _residual(fit: Fit, x: Array, y: Array) -> Array:
     return result
 
 
-def two_stages(space: Coordinates) -> TwoStages:
+def two_stages(space: Coordinates, bases: Array) -> TwoStages:
+    """`bases` marks the regressors that give way, in a group that is not identified with them."""
+    two = _two_stages(space, np.zeros((len(space.y), len(bases)), dtype=bool))
+    if (idle := ~two.identified[:, None] & bases).any():
+        return _two_stages(space, idle & _two_stages(space, idle).identified[:, None])
+    return two
+
+
+def _two_stages(space: Coordinates, idle: Array) -> TwoStages:
     places = space.regressors
-    x, noise = space.variables[:, places], space.noise[:, places].copy()
+    x, noise = space.variables[:, places] * ~idle[:, :, None], space.noise[:, places].copy()
     noise[:, : space.n_exogenous] = 0.0  # The joint fit has judged those.
     usable = np.asarray(space.axes(x, noise).any(axis=2))
     axes = space.axes(space.known(x) * usable[:, :, None], noise)
@@ -90,9 +106,10 @@ def weights(two: TwoStages, cov: Covariance) -> Weights:
     moments = replace(
         moments, estimated=moments.estimated & two.identified & ~two.fit.solution.perfect
     )
-    sandwich, tested = _of_instruments(space, moments, cov.unadjusted)
+    sandwich = cov.unadjusted.sandwich(moments)
+    tested = _wald(sandwich, _instruments(space, moments))
     inverse = linalg.invert(sandwich.meat.matrix[:, z, z], moments.solution.kept[:, z]).matrix
-    needed = space.n_instruments > two.endogenous.sum(axis=1)
+    needed = two.spare > 0
     failure = worst(sandwich.failure, tested.status) * needed
     return Weights(inverse, sandwich.meat.matrix, failure, np.isfinite(tested.chi2) & needed)
 
@@ -111,16 +128,40 @@ def efficient(two: TwoStages, weights: Weights) -> Fit:
     return space.regression(space.regressors, x, space.y, axes)
 
 
-def _of_instruments(space: Coordinates, fit: Fit, cov: Covariance) -> tuple[Sandwich, Joint]:
-    """The Wald test that a regression on all known terms needs no instrument."""
-    sandwich, used = cov.sandwich(fit), fit.solution.kept.copy()
-    used[:, : space.n_exogenous] = False
-    axes = np.broadcast_to(np.eye(space.n_known), fit.bread.shape)
-    return sandwich, sandwich.joint(axes, fit.coordinates, used)
+def _instruments(space: Coordinates, fit: Fit) -> Array:
+    """(groups, K) those among the known terms that are not collinear."""
+    result: Array = fit.solution.kept & (np.arange(space.n_known) >= space.n_exogenous)
+    return result
 
 
-def relevance(space: Coordinates, fit: Fit, cov: Covariance) -> Joint:
-    sandwich, test = _of_instruments(space, fit, cov)
+def _wald(sandwich: Sandwich, tested: Array) -> Joint:
+    """The test that a regression on all known terms needs none of these."""
+    fit = sandwich.fit
+    return sandwich.joint(
+        np.broadcast_to(np.eye(len(fit.x)), fit.bread.shape), fit.coordinates, tested
+    )
+
+
+def concerned(space: Coordinates, sandwich: Sandwich) -> Array:
+    """(groups, K) the instruments, less those with a coefficient and a variance that are both 0.
+
+    A term that is 0 outside one class of rows has no residual in the other classes, so their
+    instruments say nothing of it.
+    """
+    fit = sandwich.fit
+    used = _instruments(space, fit)
+    meat = np.where(used[:, :, None] & used[:, None, :], sandwich.meat.matrix, 0.0)
+    values, noise = np.where(used, fit.coordinates, 0.0), np.sqrt(sandwich.noise)
+    parts = linalg.eliminate(meat, None, ~used, noise)
+    left = linalg.times(linalg.transpose(parts.basis), values)
+    rounding = _ROUNDING * np.sqrt(linalg.inner(values, values) + fit.solution.sse)
+    result: Array = used & ~(parts.dependent & (np.abs(left) <= rounding[:, None]))
+    return np.where(result.any(axis=1, keepdims=True), result, used)
+
+
+def relevance(space: Coordinates, sandwich: Sandwich, tested: Array | None = None) -> Joint:
+    """The Wald test of these instruments, or of all."""
+    test = _wald(sandwich, _instruments(space, sandwich.fit) if tested is None else tested)
     blind = sandwich.valid & np.isnan(test.chi2) & (space.n_instruments > 0)
     return test._replace(
         status=np.where(test.status, test.status, Status.LEVERAGE_ONE.where(blind))
@@ -143,10 +184,11 @@ def effective_f(two: TwoStages, cov: Covariance) -> Array:
 
 def conditional_f(two: TwoStages, cov: Covariance) -> Array:
     """(groups, p) Sanderson and Windmeijer's."""
-    tests = (relevance(two.space, fit, cov) for fit in two.conditional)
-    df = two.space.n_instruments - two.endogenous.sum(axis=1) + 1
-    values = np.column_stack([each.chi2 * each.shrinkage / df for each in tests])
-    return only(two.endogenous & (df > 0)[:, None], values)
+    values = []
+    for sandwich in map(cov.sandwich, two.conditional):
+        test = relevance(two.space, sandwich, tested := concerned(two.space, sandwich))
+        values.append(test.chi2 * test.shrinkage / np.minimum(two.spare + 1, tested.sum(axis=1)))
+    return only(two.endogenous & (two.spare >= 0)[:, None], np.column_stack(values))
 
 
 def strength(two: TwoStages, cov: Covariance) -> Array:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_het.common.cautions import tallied
 from polars_het.common.queries import collect
 from polars_het.common.status import Status
 from polars_het.common.tables import Schema, floats
@@ -85,8 +86,9 @@ class WindowedSource(Source):
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
         job, frames = self._job(model), [pl.DataFrame(schema=query.schema(model))]
-        stretches = job.each(lambda fit: query.frame(job.model, fit), ordered=query.ordered)
-        frames += [query.merged(model, parts) for parts in stretches]
+        with tallied("windows") as tally:
+            read = job.each(lambda fit: query.frame(job.model, fit, tally), ordered=query.ordered)
+            frames += [query.merged(model, parts) for parts in read]
         return query.finished(model, pl.concat(frames))
 
     def table(self, model: Model, query: Query) -> pl.DataFrame | pl.LazyFrame:

@@ -1,0 +1,79 @@
+"""When a covariance has too few rows, clusters or periods to hold its level.
+
+The limits are where a 95% interval covers about 90% in the simulation of `tests/coverage`.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from polars_het.common.cautions import MISSES, Cautions
+from polars_het.common.tables import Table
+from polars_het.common.types import Array
+from polars_het.covariance.sandwich import Sandwich
+from polars_het.fitting.estimates import Inference
+
+
+class Need(NamedTuple):
+    """The df that a covariance needs."""
+
+    unit: str
+    first: float  # for an interval, or a test of one restriction
+    further: float  # for each further restriction
+    cure: str = ""
+
+
+_HC3, _CR2 = "cov='HC3'", "het.Cluster(..., kind='CR2')"
+_NEEDS = {
+    "classical": Need("rows", 0, 0),
+    **dict.fromkeys(["HC0", "HC1"], Need("rows", 15, 15, _HC3)),
+    **dict.fromkeys(["HC2", "HC5"], Need("rows", 5, 7, _HC3)),
+    **dict.fromkeys(["HC3", "HC4", "HC4m"], Need("rows", 0, 3, "fewer restrictions")),
+    "CR0": Need("clusters", 10, 6, _CR2),
+    "cluster": Need("clusters", 0, 6, _CR2),
+    "CR2": Need("clusters", 0, 0),
+    "CR3": Need("clusters", 0, 4, _CR2),
+    "newey_west": Need("rows", 60, 40, "`gls` with het.AR1"),
+    "driscoll_kraay": Need("periods", 18, 10, f"{_CR2} on blocks of periods"),
+}
+_NORMAL = {"rows": (7, 3), "clusters": (14, 6), "periods": (18, 10)}  # for it to stand in for t
+_HC0_SHARE = 0.15  # of the rows that the parameters may take, as HC0 makes up for none
+
+
+def too_few(
+    label: str,
+    normal: bool,
+    df: Array,
+    restrictions: Array | int,
+    also: Array | bool = False,
+) -> Cautions:
+    """The groups that lack the df for so many restrictions, and `also` these."""
+    if (need := _NEEDS.get(label)) is None:
+        return {}
+    few = (df < need.first + need.further * (restrictions - 1)) | also
+    is_joint = bool(np.any(restrictions > 1))
+    cures = [need.cure] if need.cure and (is_joint or need.first) else []
+    if normal:
+        first, further = _NORMAL[need.unit]
+        few, cures = few | (df < first + further * (restrictions - 1)), [*cures, "dist='t'"]
+    method = "CR1" if label == "cluster" else label
+    text = (
+        f"there are too few {need.unit} for {method} standard errors"
+        f"{' with the normal distribution' * normal}, {MISSES}; use {' and '.join(cures)}"
+    )
+    return {text: few}
+
+
+def cautioned(
+    table: Table, sandwich: Sandwich, inference: Inference, restrictions: Array | int = 1
+) -> Table:
+    """A table of intervals, or of tests of so many restrictions, with its groups' cautions."""
+    fit, label, df = sandwich.fit, sandwich.label, sandwich.meat.df
+    known = label == "classical" and fit.link is not None  # No variance is estimated.
+    normal = inference.dist == "normal" and not known
+    spent = label == "HC0" and fit.solution.n_parameters > _HC0_SHARE * fit.solution.n
+    few = too_few(label, normal, df - fit.further_df(label, normal), restrictions, spent)
+    answered = sandwich.valid & table.has_p_value
+    found = {text: mask & answered for text, mask in {**few, **fit.cautions(label, df)}.items()}
+    return replace(table, cautions={**table.cautions, **found})
