@@ -1,22 +1,37 @@
 # Each target makes .venv if need be, and installs what it needs there.
 PYTHON ?= python3
 BIN := .venv/bin
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test laws lint docs bench test-spark test-dbt
+.PHONY: demo quick test test-rest laws coverage lint docs bench test-spark test-dbt
 
 demo: .venv/.has-test
 	$(BIN)/python examples/demo.py
 	$(BIN)/python examples/demo_sql.py
 
+# Eager Polars against R's answers, and a case or two of each test of the Python layers.
+QUICK := polars_het $(addprefix tests/,conformance covariance inference model namespace pooling)
+quick: .venv/.has-test
+	$(PYTEST) $(QUICK) --every 6 --least 1 -k "not (sql or compiled or dense or shares or expressions)"
+
+# Every test, on a sample of its cases. `test-rest` runs the other cases.
+SAMPLE := --every 10 --least 1
 test: .venv/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) $(SAMPLE)
+
+test-rest: .venv/.has-test
+	$(PYTEST) $(SAMPLE) --rest
+
+# Simulates every interval and test, and writes the table of docs/coverage.md.
+coverage: .venv/.has-test
+	$(BIN)/python -m tests.coverage.page
 
 # CASES more cases of the laws, drawn at random from SEED: on Polars, and a tenth as many in SQL.
 CASES ?= 3000
 SEED ?= 1
 laws: .venv/.has-test
-	HET_LAWS=$(CASES):$(SEED) $(BIN)/python -m pytest -q -n auto tests/laws/test_on_polars.py
-	HET_LAWS=$$(($(CASES) / 10)):$(SEED) $(BIN)/python -m pytest -q -n auto tests/laws/test_in_sql.py
+	HET_LAWS=$(CASES):$(SEED) $(PYTEST) tests/laws/test_on_polars.py
+	HET_LAWS=$$(($(CASES) / 10)):$(SEED) $(PYTEST) tests/laws/test_in_sql.py
 
 lint: .venv/.has-test .venv/.has-lint
 	$(BIN)/ruff check .
@@ -45,7 +60,7 @@ test-spark: .venv/.has-test
 	@"$${JAVA_HOME:+$$JAVA_HOME/bin/}java" -version 2>&1 | grep -Eq 'version "(1[7-9]|[2-9][0-9])' || \
 		{ echo "Spark needs Java 17 or later, and none was found. Install it (on Debian: apt install openjdk-17-jre-headless), or set JAVA_HOME."; exit 1; }
 	@$(MAKE) --no-print-directory .venv/.has-spark
-	HET_SPARK=1 $(BIN)/python -m pytest -q tests/spark tests/conformance --every $(EVERY)
+	HET_SPARK=1 $(BIN)/python -m pytest -q tests/spark tests/conformance --every $(EVERY) --least 12
 
 # The dbt example, in a copy. dbt has an environment of its own, as it pins many packages.
 test-dbt: .venv/.has-test

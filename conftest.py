@@ -1,5 +1,6 @@
 """The names that the docstrings' examples use."""
 
+import gc
 from collections import defaultdict
 from random import Random
 
@@ -17,18 +18,21 @@ def _docstring_names(doctest_namespace):
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--every", type=int, default=1, help="run every test, on each nth of its cases"
-    )
+    parser.addoption("--every", type=int, default=1, help="run a test on each nth of its cases")
+    parser.addoption("--least", type=int, default=2, help="but on at least so many")
+    parser.addoption("--rest", action="store_true", help="run the cases that are not in the sample")
 
 
 def pytest_collection_modifyitems(config, items):
-    """A seeded sample of the cases of each test that has over a dozen, but for Spark's own."""
-    every, cases = config.getoption("every"), defaultdict(list)
+    """A seeded sample of each test's cases. Spark's own tests have all theirs."""
+    every, least, rest = map(config.getoption, ("every", "least", "rest"))
+    cases = defaultdict(list)
     for item in items:
         cases[item.nodeid.partition("[")[0]].append(item)
     samples = (
-        Random(0).sample(own, min(len(own), max(12, len(own) // every))) for own in cases.values()
+        Random(0).sample(own, min(len(own), max(least, len(own) // every)))
+        for own in cases.values()
     )
     kept = {item.nodeid for sample in samples for item in sample}
-    items[:] = [item for item in items if item.nodeid in kept or "tests/spark" in item.nodeid]
+    items[:] = [i for i in items if (i.nodeid in kept or "tests/spark" in i.nodeid) != rest]
+    gc.freeze()  # The collector need not visit thousands of cases again and again.

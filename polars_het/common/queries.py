@@ -5,18 +5,13 @@ thread pool. Every query needs that pool. So a worker must never wait for anothe
 ours, and not for those of the streaming engine. It does all its work itself, in memory.
 """
 
-import re
 import threading
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Iterable
 from typing import Literal
 
 import polars as pl
 
 _THREAD = threading.local()
-_WAITING: list[None] = []  # one for each worker that waits for the pool
-# The in-memory engine of these versions reads a file on another thread, which needs the pool.
-_SCANS_WAIT = tuple(map(int, pl.__version__.split(".")[:2])) < (1, 38)
 
 
 def on_polars_worker() -> bool:
@@ -42,29 +37,7 @@ def _runs_the_pools_work() -> bool:
 def collect(
     query: pl.LazyFrame, engine: Literal["auto", "in-memory", "streaming"] = "auto"
 ) -> pl.DataFrame:
-    if not on_polars_worker():
-        return query.collect(engine=engine)
-    plan = query.explain(optimized=False) if _SCANS_WAIT else ""
-    if not re.search("(Parquet|Csv|Ipc|NDJson) SCAN", plan):
-        return query.collect(engine="in-memory")
-    with _leaving_a_worker() if "PYTHON SCAN" in plan else nullcontext():
-        return query.collect(engine="streaming")
-
-
-@contextmanager
-def _leaving_a_worker() -> Iterator[None]:
-    """The streaming engine calls a lazy result within the query on a thread that needs the pool."""
-    _WAITING.append(None)
-    try:
-        if len(_WAITING) >= pl.thread_pool_size():
-            raise RuntimeError(
-                f"Polars {pl.__version__} would wait for ever on verbs side by side that each read "
-                "both a file and another lazy result. Collect that result first, or use Polars "
-                "1.38 or later."
-            )
-        yield
-    finally:
-        _WAITING.pop()
+    return query.collect(engine="in-memory" if on_polars_worker() else engine)
 
 
 def stream(query: pl.LazyFrame) -> Iterable[pl.DataFrame]:

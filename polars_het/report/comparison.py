@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -122,9 +121,7 @@ class Comparison:
         if rule is not None:
             body[rule][0] = _RULE + body[rule][0]
         names = [f"column{i}" for i in range(len(head))]
-        with warnings.catch_warnings():  # Given a frame of Polars 1.34, it cannot write the cells.
-            warnings.filterwarnings("ignore", "PyArrow Table support")
-            table = tables.GT(pl.DataFrame(body, schema=names, orient="row").to_arrow())
+        table = tables.GT(pl.DataFrame(body, schema=names, orient="row"))
         table = table.cols_label(dict(zip(names, [" ", *head[1:]], strict=True)))
         table = table.cols_align("center", names[1:])
         return table.tab_source_note(note) if note else table

@@ -86,7 +86,7 @@ def ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
 
     ends = np.searchsorted(groups, np.arange(n_groups + 1))
     nested = pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow())
-    return pl.DataFrame(pa.table({"": nested})).to_series()  # Polars 1.34 mistypes a bare array.
+    return pl.Series(nested)
 
 
 def unragged(column: pl.Series) -> tuple[pl.Series, Array]:

@@ -88,14 +88,9 @@ def check_scans(folder):
         check(f"{name} on {kind}", many, pl.concat([verb(ROWS)] * 4))
     scan = scans["CSV"]
     joined = scan.join(scan.het.ols("y", "x", by="g").filter(term="x"), on="g")
-    try:
-        check(
-            "mixed",
-            pl.concat([joined.het.ols("y", "x")] * 4),
-            pl.concat([ROWS.het.ols("y", "x")] * 4),
-        )
-    except (RuntimeError, pl.exceptions.ComputeError) as error:
-        assert "1.38 or later" in str(error)
+    check(
+        "mixed", pl.concat([joined.het.ols("y", "x")] * 4), pl.concat([ROWS.het.ols("y", "x")] * 4)
+    )
 
 
 if __name__ == "__main__":

@@ -107,12 +107,20 @@ def test_units_change_no_statistic(het_on, verb, weighted):
 
 
 @every_verb
-def test_nulls_and_statuses_are_those_of_eager_polars(het_on, verb, weighted):
+def test_nulls_and_statuses_are_those_of_eager_polars(het_on, engine, verb, weighted):
+    """On eager Polars itself, they are those of each group alone."""
+
     def outline(table):
+        table = without(table, "iterations")
         return table.select(pl.col(pl.Float64).is_null(), pl.col(pl.String), pl.col(pl.Int64))
 
-    got, expected = (results(on, verb, weighted).table for on in (het_on, on_polars))
-    assert_same(outline(got), without(outline(expected), "iterations"))
+    got = results(het_on, verb, weighted)
+    if engine != "eager":
+        assert_same(outline(got.table), outline(results(on_polars, verb, weighted).table))
+        return
+    for case, rows in spoiled_copies(verb, weighted).items():
+        own = comparable(run(on_polars, verb, rows, weighted=weighted))
+        assert_same(outline(got.of(case)), outline(own))
 
 
 @pytest.mark.parametrize("verb", ONE_OF_A_KIND)

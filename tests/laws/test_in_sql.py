@@ -1,6 +1,5 @@
 """The macros give the eager call in every pair of features, or raise where they lack one."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import duckdb
@@ -102,9 +101,9 @@ def test_a_macro_gives_the_eager_call(case):
 
 @pytest.mark.parametrize("case", LACKING + further(("sql",), lacks), ids=str)
 def test_what_a_macro_lacks_raises_and_is_never_another_number(case):
-    call = case.call()
-    with suppress(duckdb.Error):
-        assert_equal(run(call), run(call.but(engine="eager")), call, "engine")
+    """The error is our own, or names an option that the macro does not have."""
+    with pytest.raises(duckdb.Error, match=r"het: \w|Macro het_\w+\(\) does not support"):
+        run(case.call())
 
 
 def is_scored(case):

@@ -6,14 +6,14 @@ import duckdb
 import polars as pl
 import pytest
 
-from tests.support import assert_same, assert_status
+from tests.support import assert_same, assert_status, fetched
 from tests.support.engines.sql import literal, quoted
 
 MODEL = "'panel', 'y', ['x1', 'x2']"
 
 
 def table(db, query):
-    return db.sql(query).pl()
+    return fetched(db, query)
 
 
 @pytest.fixture(scope="module")
@@ -171,6 +171,6 @@ def test_a_bad_call_names_the_cause(db, call):
         CREATE TEMP VIEW wide AS SELECT y, {columns} FROM panel;
     """)
     with pytest.raises(duckdb.Error) as caught:
-        db.sql(f"FROM {call}").fetchall()
+        db.execute(f"FROM {call}").fetchall()
     # DuckDB quotes the query after the message.
     assert re.search(BAD_CALLS[call], str(caught.value).split("\nLINE ")[0]), caught.value

@@ -9,7 +9,7 @@ import pytest
 
 import polars_het as het
 from tests.sql.test_score import assert_scored
-from tests.support import assert_close, assert_same, wooldridge_data
+from tests.support import assert_close, assert_same, fetched, wooldridge_data
 from tests.support.engines import frames, sql
 from tests.support.engines.chain import Chain
 
@@ -36,7 +36,7 @@ NEW = ROWS.with_columns(
 
 def query(call):
     sql.store("data", ROWS)
-    return sql.connection().sql(f"FROM {call}").pl()
+    return fetched(sql.connection(), f"FROM {call}")
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def test_levels_of_other_types_restore(level):
     sql.store("data", ROWS)
     sql.connection().execute(f"CREATE OR REPLACE TABLE typed AS SELECT y, {level} AS v FROM data")
     stored, live = (
-        sql.connection().sql(f"FROM het_{verb}('typed', 'y', [het_category('v', 3)])").pl()
+        fetched(sql.connection(), f"FROM het_{verb}('typed', 'y', [het_category('v', 3)])")
         for verb in ("store", "ols")
     )
     assert_same(het.restore(stored), live)
@@ -107,7 +107,7 @@ def test_a_collation_joins_levels_or_is_an_error():
             FROM range(40) AS rows(i))
         FROM het_ols('cased', 'y', [het_category('v', 4)])"""
     try:
-        assert len(sql.connection().sql(call).fetchall()) == 2
+        assert len(sql.connection().execute(call).fetchall()) == 2
     except duckdb.Error as error:
         assert "collation" in str(error)
 

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 from scipy import stats
 
-from tests.support import assert_close
+from tests.support import assert_close, fetched
 
 TOLERANCE = 1e-9
 DF = np.array([1, 1.5, 2, 3, 4, 5, 7, 10, 16, 29, 45, 59, 61, 100, 1e3, 2e4, 1e5, 1e6, 1e7, 1e9])
@@ -23,7 +23,7 @@ def grid(*axes):
 def evaluate(db, macro, *arguments):
     names = [f"a{i}" for i in range(len(arguments))]
     db.register("points", pl.DataFrame(dict(zip(names, arguments, strict=True))).to_arrow())
-    return db.sql(f"SELECT {macro}({', '.join(names)}) FROM points").pl().to_series().to_numpy()
+    return fetched(db, f"SELECT {macro}({', '.join(names)}) FROM points").to_series().to_numpy()
 
 
 def assert_tails(db, macro, expected, *arguments):
@@ -141,4 +141,4 @@ def test_f_tail_with_a_small_even_df_beside_a_huge_one(db, small, huge):
     ],
 )
 def test_the_ends_and_what_lies_outside(db, call, expected):
-    assert db.sql(f"SELECT {call}").fetchall() == [(expected,)]
+    assert db.execute(f"SELECT {call}").fetchall() == [(expected,)]

@@ -5,7 +5,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from tests.support import assert_same
+from tests.support import assert_same, fetched
 
 RANDOM = np.random.default_rng(5)
 CLEAN = pl.DataFrame({"x": RANDOM.integers(100, 3000, 60)}).with_columns(
@@ -14,7 +14,7 @@ CLEAN = pl.DataFrame({"x": RANDOM.integers(100, 3000, 60)}).with_columns(
 
 
 def fit(db, path, more=""):
-    return db.sql(f"FROM het_ols('{path}', 'y', ['x']{more})").pl()
+    return fetched(db, f"FROM het_ols('{path}', 'y', ['x']{more})")
 
 
 def write(path, rows, head="x,y\n"):
@@ -44,7 +44,7 @@ def test_a_decimal_after_the_sniffed_rows_is_not_rounded(db, tmp_path, suffix):
 def test_a_file_that_is_only_saved_differently_gives_the_same_rows(db, tmp_path, head, line):
     path = write(tmp_path / "it's.csv", (line.format(*row) for row in CLEAN.rows()), head)
     name = str(path).replace("'", "''")
-    table = db.sql(f"FROM het_augment('{name}', 'y', ['x'])").pl()
+    table = fetched(db, f"FROM het_augment('{name}', 'y', ['x'])")
     assert_same(table, CLEAN.het.ols("y", "x").het.augment())
 
 
@@ -116,7 +116,7 @@ def test_a_file_of_new_rows_that_lacks_the_key_says_so(db, tmp_path):
         f"het_predict({model}, new := '{path}')",
     ):
         with pytest.raises(duckdb.Error, match='has no column "g"'):
-            db.sql(f"FROM {call}").fetchall()
+            db.execute(f"FROM {call}").fetchall()
 
 
 @pytest.mark.parametrize("option", ["x", "by", "weights", "absorb"])
@@ -127,22 +127,24 @@ def test_a_view_that_reads_a_variable_stops_where_it_is_not_set(db, option):
         SET VARIABLE names = ['year'];
         CREATE TEMP VIEW line AS
             FROM het_ols('panel', 'y', {arguments})""")
-    assert db.sql("SELECT min(status) FROM line").fetchall() == [("ok",)]
+    assert db.execute("SELECT min(status) FROM line").fetchall() == [("ok",)]
     db.execute("RESET VARIABLE names")
     with pytest.raises(duckdb.Error, match=r"not set in this session|11 columns"):  # on 1.4
-        db.sql("FROM line").fetchall()
+        db.execute("FROM line").fetchall()
 
 
 def test_text_in_a_table_shows_a_value_and_a_cure(db):
     with pytest.raises(duckdb.Error, match=r"'1,081'.*thousands"):
-        db.sql("WITH t AS (SELECT '1,081' AS x, 1 AS y) FROM het_ols('t', 'y', ['x'])").fetchall()
+        db.execute(
+            "WITH t AS (SELECT '1,081' AS x, 1 AS y) FROM het_ols('t', 'y', ['x'])"
+        ).fetchall()
 
 
 def predict(db, source, new, by="[]"):
     query = f"""
         WITH old AS (SELECT {source} FROM range(40) AS r(i)), fresh AS (SELECT {new})
         SELECT fitted FROM het_predict('old', 'y', ['x'], by := {by}, new := 'fresh')"""
-    return [row[0] for row in db.sql(query).fetchall()]
+    return [row[0] for row in db.execute(query).fetchall()]
 
 
 @pytest.mark.parametrize(("was", "now"), [("DATE", "TIMESTAMP"), ("TIMESTAMP_NS", "DATE")])
@@ -190,7 +192,7 @@ def test_any_column_that_changes_between_passes_is_an_error(db, change):
     db.execute(f"CREATE TEMP VIEW moving AS SELECT * REPLACE ({change}) FROM panel")
     with pytest.raises(duckdb.Error, match="other rows"):
         fit = "het_ols('moving', 'y', ['x1', 'x2'], cov := 'cluster', cluster := 'firm')"
-        db.sql(f"FROM {fit}").fetchall()
+        db.execute(f"FROM {fit}").fetchall()
 
 
 def test_too_many_groups_for_a_wide_model_are_refused(db):
@@ -198,4 +200,4 @@ def test_too_many_groups_for_a_wide_model_are_refused(db):
     columns = ", ".join(f"i + 1e0 AS {name}" for name in x)
     db.execute(f"CREATE TEMP VIEW many AS SELECT i, 1e0 AS y, {columns} FROM range(200000) AS r(i)")
     with pytest.raises(duckdb.Error, match="200 million"):
-        db.sql(f"FROM het_ols('many', 'y', {x}, by := 'i')").fetchall()
+        db.execute(f"FROM het_ols('many', 'y', {x}, by := 'i')").fetchall()

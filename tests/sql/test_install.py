@@ -7,7 +7,7 @@ import pytest
 
 from polars_het.namespace import Het
 from polars_het.sql import install
-from tests.support import assert_same
+from tests.support import assert_same, fetched
 
 POINTS = "CREATE TABLE points AS FROM (VALUES (0, 1), (1, 2), (2, 6), (3, 7)) AS points(x, y)"
 SLOPE = "SELECT estimate FROM het_ols('points', 'y', ['x']) WHERE term = 'x'"
@@ -35,12 +35,12 @@ ARRANGED = (
 
 
 def slope(connection, query=SLOPE):
-    [(value,)] = connection.sql(query).fetchall()
+    [(value,)] = connection.execute(query).fetchall()
     return pytest.approx(value, rel=1e-12)
 
 
 def test_the_public_names_are_these_and_each_has_a_comment(db):
-    macros = dict(db.sql(f"SELECT function_name, comment {MACROS}").fetchall())
+    macros = dict(db.execute(f"SELECT function_name, comment {MACROS}").fetchall())
     public = {name: comment for name, comment in macros.items() if not name.startswith("_het_")}
     assert set(public) == {f"het_{name}" for name in VERBS + OTHERS}
     assert all(public.values())
@@ -49,7 +49,7 @@ def test_the_public_names_are_these_and_each_has_a_comment(db):
 @pytest.mark.parametrize("verb", VERBS)
 def test_a_macro_has_the_options_of_its_verb(db, verb):
     query = f"SELECT parameters {MACROS} AND function_name = 'het_{verb}'"
-    [(parameters,)] = db.sql(query).fetchall()
+    [(parameters,)] = db.execute(query).fetchall()
     assert parameters[:6] == ["source", "y", "x", "by", "weights", "intercept"]
     options = set(inspect.signature(getattr(Het, verb)).parameters)
     assert options - {"self", "progress", "hypotheses", "absorb"} <= set(parameters)
@@ -61,13 +61,13 @@ def test_installing_twice_is_harmless_also_under_a_view(tmp_path):
     with duckdb.connect(str(tmp_path / "my.db")) as connection:
         install(connection)
         connection.execute(f"{POINTS}; CREATE VIEW line AS {SLOPE}")
-        before = connection.sql(f"SELECT function_name {MACROS} ORDER BY 1").fetchall()
+        before = connection.execute(f"SELECT function_name {MACROS} ORDER BY 1").fetchall()
         install(connection)
-        assert connection.sql(f"SELECT function_name {MACROS} ORDER BY 1").fetchall() == before
+        assert connection.execute(f"SELECT function_name {MACROS} ORDER BY 1").fetchall() == before
     with duckdb.connect(str(tmp_path / "my.db"), read_only=True) as connection:
         assert slope(connection, "FROM line") == 2.2
         comment = f"SELECT comment {MACROS} AND function_name = 'het_ols'"
-        assert "Least squares" in connection.sql(comment).fetchall()[0][0]
+        assert "Least squares" in connection.execute(comment).fetchall()[0][0]
 
 
 def test_a_read_only_database_takes_temporary_macros(tmp_path):
@@ -81,7 +81,7 @@ def test_a_read_only_database_takes_temporary_macros(tmp_path):
         install(connection, temporary=True)
         assert slope(connection) == 2.2
     with duckdb.connect(path) as connection:
-        assert connection.sql(MACROS).fetchall() == []
+        assert connection.execute(MACROS).fetchall() == []
 
 
 def test_the_macros_can_live_in_a_schema_of_their_own():
@@ -107,11 +107,11 @@ def test_a_sessions_settings_change_no_result(database, setting):
     ]
     with duckdb.connect() as connection:
         install(connection)
-        connection.register("panel", database.sql("FROM panel").pl().to_arrow())
+        connection.register("panel", fetched(database, "FROM panel").to_arrow())
         connection.execute(
             "CREATE TABLE holed AS SELECT * REPLACE (nullif(g, 'b') AS g) FROM panel"
         )
-        before = [connection.sql(query).pl() for query in queries]
+        before = [fetched(connection, query) for query in queries]
         connection.execute(f"SET {setting}")
         for query, expected in zip(queries, before, strict=True):
-            assert_same(connection.sql(query).pl(), expected)
+            assert_same(fetched(connection, query), expected)

@@ -6,6 +6,7 @@ import pytest
 
 import polars_het as het
 from tests.fitting.test_panels import PANELS, X, same
+from tests.support import fetched
 from tests.support.engines.sql import Sql, arguments, connection, covariance_options, store
 
 BASE = PANELS.filter(g="balanced")
@@ -24,7 +25,7 @@ def in_sql(verb, x=X, **options):
     store("panel", ROWS)
     options |= covariance_options(options["cov"]) if "cov" in options else {}
     given = arguments({"x": x, "by": "g"} | options)
-    return connection().sql(f"FROM het_{verb}('panel', 'y', {', '.join(given)})").pl()
+    return fetched(connection(), f"FROM het_{verb}('panel', 'y', {', '.join(given)})")
 
 
 def agree(verb, x=X, **options):

@@ -36,7 +36,7 @@ def inspect(operator, holders, scans):
 
 
 def holders_of(db, query):
-    [(_, plan)] = db.sql(f"EXPLAIN (FORMAT json) {query}").fetchall()
+    [(_, plan)] = db.execute(f"EXPLAIN (FORMAT json) {query}").fetchall()
     holders, scans = [], []
     inspect(json.loads(plan)[0], holders, scans)
     assert scans

@@ -7,7 +7,7 @@ import duckdb
 import pytest
 
 from polars_het.sql import install
-from tests.support import assert_same
+from tests.support import assert_same, fetched
 
 FILES = sorted(Path(__file__).with_name("released").glob("*.db.gz"))
 
@@ -17,7 +17,7 @@ def assert_as_then(connection, only=None):
     names = [name.removesuffix("_then") for (name,) in tables.fetchall()]
     assert len(names) >= 5
     for name in only or names:
-        assert_same(*(connection.sql(f"FROM {each}").pl() for each in (name, f"{name}_then")))
+        assert_same(*(fetched(connection, f"FROM {each}") for each in (name, f"{name}_then")))
 
 
 @pytest.fixture(params=FILES, ids=lambda file: file.name)
@@ -45,6 +45,6 @@ def test_a_copy_in_the_newer_format_needs_no_arrow_lambdas(released):
         install(connection)
     with duckdb.connect(str(new), read_only=True) as connection:
         query = "SELECT macro_definition FROM duckdb_functions() WHERE function_name = 'het_f_sf'"
-        [(definition,)] = connection.sql(query).fetchall()
+        [(definition,)] = connection.execute(query).fetchall()
         assert "lambda" in definition and "->" not in definition
         assert_as_then(connection, ["robust"])

@@ -9,6 +9,7 @@ import pytest
 import polars_het as het
 from tests.fitting.test_panels import same
 from tests.sources.test_windows import ROWS, X
+from tests.support import fetched
 from tests.support.engines.sql import Sql, arguments, connection, store
 
 TIMED = ROWS.with_columns(
@@ -23,7 +24,7 @@ def in_sql(verb, time, window, **options):
     store("timed", TIMED)
     window = Sql(f"het_window({', '.join([repr(time), *arguments(window)])})")
     given = ", ".join(arguments(options | {"window": window}))
-    return connection().sql(f"FROM het_{verb}('timed', 'y', {X}, {given})").pl()
+    return fetched(connection(), f"FROM het_{verb}('timed', 'y', {X}, {given})")
 
 
 @pytest.mark.parametrize(
@@ -49,7 +50,7 @@ def test_a_window_that_starts_within_a_tie_is_ambiguous_in_any_row_order(seed):
     rows = rows.with_columns(t=pl.int_range(200) - (pl.int_range(200) % 10 == 1))
     store("tied", rows.sample(fraction=1, shuffle=True, seed=seed))
     query = "FROM het_ols('tied', 'y', ['a'], \"window\" := het_window('t', \"rows\" := 5))"
-    found = connection().sql(query).pl()
+    found = fetched(connection(), query)
     assert set(found.filter(pl.col("t") % 10 == 5)["status"]) == {"duplicate_time"}
     same(found, rows.het.ols("y", "a", by=het.Window("t", rows=5)), 1e-7)
 

@@ -6,7 +6,7 @@ import pytest
 
 import polars_het as het
 from tests.storage.models import DATA, MODELS, NEW, X, absorbed
-from tests.support import ROOT, assert_same
+from tests.support import ROOT, assert_same, fetched
 from tests.support.engines import sql
 from tests.support.engines.chain import Chain
 
@@ -26,7 +26,7 @@ def score(table, new, x, by, options="", columns="*"):
     connection.register("model", table.rechunk().to_arrow())
     sql.store("tomorrow", new)
     call = f"het_score('model', 'tomorrow', {x}, by := {by}{options})"
-    return connection.sql(f"SELECT {', '.join(columns)} FROM {call}").pl()
+    return fetched(connection, f"SELECT {', '.join(columns)} FROM {call}")
 
 
 def assert_scored_alike(*tables):

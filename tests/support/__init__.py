@@ -33,6 +33,12 @@ def public_file(name):
     return path
 
 
+def fetched(connection, query):
+    """A query's rows. A relation would plan it twice, and planning is most of a macro's time."""
+    result = connection.execute(query)
+    return pl.DataFrame((getattr(result, "to_arrow_table", None) or result.fetch_arrow_table)())
+
+
 def flat(column):
     while isinstance(column.dtype, pl.List):
         column = pl.Series(

@@ -9,6 +9,7 @@ import pytest
 
 import polars_het as het
 from polars_het.sql import install
+from tests.support import fetched
 
 COLUMN_OPTIONS = (
     "y",
@@ -240,7 +241,7 @@ def translate(calls, columns):
 def adjusted(table, options):
     store("tests", table)
     query = "FROM het_adjust(" + ", ".join(["'tests'", *arguments(options)]) + ")"
-    return connection().sql(query).pl().cast(table.schema)
+    return fetched(connection(), query).cast(table.schema)
 
 
 def run(data, calls):
@@ -266,7 +267,7 @@ def run(data, calls):
         store("new_data", columns.extend(given))
         options["new"] = "new_data"
     query = f"FROM het_{verb}('data', {', '.join(arguments(options))})"
-    result = connection().sql(query).pl()
+    result = fetched(connection(), query)
 
     # What Arrow cannot carry back is restored, and the columns computed here are taken out.
     if verb in ("augment", "predict"):
