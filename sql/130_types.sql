@@ -7,14 +7,17 @@ CREATE OR REPLACE MACRO _het_is_numeric(type) AS
         type, 'U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|DECIMAL.[0-9, ]*.|DOUBLE|FLOAT|BIGNUM|BOOLEAN|"NULL"');
 
 CREATE OR REPLACE MACRO _het_is_temporal(type) AS
-    regexp_full_match(type, 'DATE|INTERVAL|TIME|TIME_NS|TIMESTAMP[A-Z_ ]*');
+    regexp_full_match(type, 'DATE|INTERVAL|TIME(_NS)?|TIMESTAMP(_[MN]?S|TZ_NS| WITH TIME ZONE)?');
+
+CREATE OR REPLACE MACRO _het_is_zoned(type) AS
+    type IN ('TIMESTAMP WITH TIME ZONE', 'TIMESTAMPTZ_NS');
 
 -- Values can stand for each other only if they have the same unit.
 CREATE OR REPLACE MACRO _het_unit(type) AS
     CASE
         WHEN _het_is_numeric(type) THEN 'number'
         WHEN type = 'VARCHAR' OR type LIKE 'ENUM(%)' THEN 'text'
-        WHEN type = 'TIMESTAMP WITH TIME ZONE' THEN 'instant'
+        WHEN _het_is_zoned(type) THEN 'instant'
         WHEN type = 'INTERVAL' THEN 'duration'
         WHEN type = 'BLOB' THEN 'binary'
         ELSE lower(regexp_replace(type, '^(TIME(STAMP)?)_[A-Z]+$', '\1'))
@@ -33,6 +36,7 @@ CREATE OR REPLACE MACRO _het_microseconds(value) AS
     CASE typeof(value)
         WHEN 'INTERVAL' THEN epoch_us(TRY_CAST(value AS INTERVAL))
         WHEN 'TIMESTAMP WITH TIME ZONE' THEN epoch_us(TRY_CAST(value AS TIMESTAMPTZ))
+        WHEN 'TIMESTAMPTZ_NS' THEN epoch_us(TRY_CAST(value AS TIMESTAMPTZ))
         WHEN 'TIME' THEN epoch_us(TRY_CAST(value AS TIME))
         WHEN 'TIME_NS' THEN epoch_us(TRY_CAST(value AS TIME))
         ELSE epoch_us(TRY_CAST(value AS TIMESTAMP))
@@ -43,6 +47,9 @@ CREATE OR REPLACE MACRO _het_time_ticks(value) AS
     CASE typeof(value)
         WHEN 'TIMESTAMP_NS' THEN epoch_ns(TRY_CAST(value AS TIMESTAMP_NS))
         WHEN 'TIME_NS' THEN epoch_ns(TRY_CAST(value AS TIME_NS))
+        -- DuckDB 1 does not know this type. Its wall clock shows what rounding to microseconds lost.
+        WHEN 'TIMESTAMPTZ_NS' THEN epoch_ns(TRY_CAST(value AS TIMESTAMP_NS))
+            + 1000 * (epoch_us(TRY_CAST(value AS TIMESTAMPTZ)) - epoch_us(TRY_CAST(value AS TIMESTAMP)))
         ELSE _het_microseconds(value)
     END;
 

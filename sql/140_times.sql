@@ -8,6 +8,15 @@ CREATE OR REPLACE MACRO _het_interval(step) AS
             '([a-z])(\d)', '\1 \2', 'g')
         AS INTERVAL) END;
 
+-- Whether a window's time is one. `isfinite` does not take every type of time.
+CREATE OR REPLACE MACRO _het_is_finite_time(clock) AS
+    CASE
+        WHEN _het_is_numeric(typeof(clock)) THEN isfinite(TRY_CAST(clock AS DOUBLE))
+        WHEN regexp_matches(typeof(clock), '^(DATE|TIMESTAMP)') THEN _het_microseconds(clock) IS NOT NULL
+        ELSE error('het: the time of a window must be a number, a date or a timestamp, but is '
+            || typeof(clock))
+    END;
+
 -- The whole months of an interval.
 CREATE OR REPLACE MACRO _het_months(span) AS
     12 * year(span) + month(span);
@@ -36,7 +45,7 @@ CREATE OR REPLACE MACRO _het_ticks(clock, span) AS
         WHEN _het_months(span) > 0 AND NOT regexp_matches(typeof(clock), 'DATE|STAMP') THEN error(
             format('het: step is in months, but time is {} and has none', typeof(clock)))
         WHEN _het_months(span) > 0 THEN _het_months(TRY_CAST(clock AS TIMESTAMP))
-        WHEN typeof(clock) LIKE '%ZONE' AND span = to_days(day(span)::INTEGER) AND day(span) > 0
+        WHEN _het_is_zoned(typeof(clock)) AND span = to_days(day(span)::INTEGER) AND day(span) > 0
             THEN epoch_us(TRY_CAST(clock AS TIMESTAMP))
         ELSE _het_microseconds(clock)
     END;
@@ -48,10 +57,11 @@ CREATE OR REPLACE MACRO _het_ticks_per_step(step) AS coalesce(
 
 -- The instants, of the type of `like`, at which the wall clock shows a time. One that it skips is
 -- read as if it had not yet changed. One that it shows twice is both, or with `once` the first.
+-- Only a cast from text gives TIMESTAMPTZ_NS the session's zone.
 CREATE OR REPLACE MACRO _het_instants_of(shown, "like", once) AS
     list_transform([{
-        'usual': cast_to_type(shown, "like"),
-        'unchanged': cast_to_type(shown - INTERVAL 1 DAY, "like") + INTERVAL 24 HOUR
+        'usual': cast_to_type(shown::VARCHAR, "like"),
+        'unchanged': cast_to_type((shown - INTERVAL 1 DAY)::VARCHAR, "like") + INTERVAL 24 HOUR
     }], lambda _at: CASE
         WHEN _at.unchanged::TIMESTAMP <> shown THEN [_at.usual]
         WHEN once THEN [_at.unchanged]

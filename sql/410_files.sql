@@ -29,7 +29,8 @@ CREATE OR REPLACE MACRO _het_text_cause(text, name) AS
                 || 'and add thousands := ''.'' if it has those'
         WHEN regexp_matches(text, '[−–]\d') THEN 'a Unicode minus. Replace it with ''-'', and cast'
         WHEN NOT regexp_matches(text, '\d')
-            THEN 'a missing marker, a row of units or notes, or a categorical. For a marker, read '
+            THEN 'a missing marker, a row of units or notes, or a categorical, which is given as '
+                || 'het_category(name, levels). For a marker, read '
                 || 'the file with read_csv(path, nullstr := ['''', ' || _het_string(text) || '])'
         WHEN regexp_matches(text, '(?i)\d[-/.:]\d+[-/.:]\d|\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)'
             || '(uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\b')
@@ -41,11 +42,14 @@ CREATE OR REPLACE MACRO _het_text_cause(text, name) AS
     END;
 
 -- One row, unless the columns `names` cannot be trusted. `cells` has a row for each of their values,
--- with its column's `name`, guessed `type`, whether it must be a `number`, and its `text`.
+-- with its column's `name`, guessed `type`, whether it must be a `number`, whether it is the `response`,
+-- the `place` of its row, and its `text`.
 CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
     WITH _het_seen AS (
         SELECT
-            name, type, number, count(text) AS filled,
+            name, type, number, count(text) AS filled, count(TRY_CAST(text AS DOUBLE)) AS parsed,
+            count(DISTINCT text) FILTER (NOT regexp_matches(text, '\pN')) AS words,
+            bool_and(regexp_full_match(text, '(\d?\pL[\pL\d_-]*)?')) AS coded,
             arg_min(text, [NOT regexp_matches(text, '\pN'), NOT contains(text, ',')])
                 FILTER (text <> '' AND TRY_CAST(text AS DOUBLE) IS NULL) AS unread,
             min(text) FILTER (contains(text, '.')) AS dotted,
@@ -58,6 +62,11 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
         FROM query_table(cells)
         GROUP BY ALL)
     SELECT bool_and(coalesce(error('het: the column "' || name || '" of ''' || path || ''' ' || CASE
+        WHEN number AND type = 'VARCHAR' AND 2 * parsed < filled
+            AND (words > 2 OR (parsed = 0 AND (words > 1 OR coded)))
+            THEN 'is text, such as ' || _het_string(unread) || '. If it is categorical, give '
+                || 'het_category(' || _het_string(name) || ', levels) in its place, with a list of '
+                || 'the levels or the most that there can be; if not, parse it in a view or a CTE'
         WHEN number AND type = 'VARCHAR' AND unread IS NOT NULL
             THEN 'is read as text because of ' || _het_string(unread) || '. Likely cause: '
                 || _het_text_cause(unread, name) || ', in a view or a CTE'
@@ -82,13 +91,39 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
     END), true)) IS NOT false AS sound
     FROM _het_seen;
 
+-- Whether the first or the last row of those `cells` holds the sums of the others: in all of two or more
+-- columns of numbers, or in a response that is never negative, where a total may have been rounded.
+CREATE OR REPLACE MACRO _het_has_totals(cells) AS TABLE
+    WITH _het_ends AS (
+        SELECT
+            response, least_value, filled, nonzero, value, place, side,
+            abs(2 * value - total) AS gap
+        FROM (
+            SELECT
+                bool_or(response) AS response, sum(amount) AS total, min(amount) AS least_value,
+                count(*) AS filled, count(*) FILTER (amount <> 0) AS nonzero,
+                unnest([arg_min(amount, place), arg_max(amount, place)]) AS value,
+                unnest([min(place), max(place)]) AS place, unnest([1, 2]) AS side
+            FROM (SELECT *, _het_finite(TRY_CAST(text AS DOUBLE)) AS amount FROM query_table(cells))
+            WHERE number AND amount IS NOT NULL
+            GROUP BY name, response))
+    SELECT coalesce(bool_or(is_total), false) AS has_totals
+    FROM (
+        SELECT
+            (count(*) FILTER (value <> 0 AND nonzero > 2) > 1 AND min(place) = max(place)
+                AND bool_and(filled > 3 AND gap <= 1e-9 * abs(value)))
+            OR bool_or(response AND least_value >= 0 AND nonzero > 5 AND gap <= 1e-3 * value) AS is_total
+        FROM _het_ends
+        GROUP BY side);
+
 -- The rows of a delimited file, for a call that reads these `inputs`. It gets the columns that it
--- lacks, so that the complaint can be ours and not the planner's.
+-- lacks, so that the complaint can be ours and not the planner's. `texts` is an expression for the
+-- names, in lower case, of those that may be text though their reader is that of numbers.
 --
 -- DuckDB's reader can skip a title or a line of spaces, but not with the same options. So a file is
 -- opened both ways, and the way that finds the columns is read. That leaves stray columns, which a
 -- call that gives `whole` rows cannot have. The fields of every line show that none was lost.
-CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
+CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole, texts) AS TABLE
     FROM query(_het_fill($$
         WITH file_titled AS NOT MATERIALIZED (FROM read_csv({path}, {how}, sample_size := -1)),
         file_spaced AS NOT MATERIALIZED (
@@ -120,9 +155,14 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
             UNION ALL BY NAME SELECT {blanks} WHERE false),
         file_cells AS NOT MATERIALIZED (
             SELECT
-                unnest({names}) AS name, unnest([{types}]) AS type, unnest([{numbers}]) AS number,
-                nullif(trim(unnest([{values}])), '') AS text
-            FROM file_text AS _het_row, _het_types('file_rows') AS _het_typed),
+                * REPLACE (number AND NOT list_contains({texts}, lower(name)) AS number)
+            FROM (
+                SELECT
+                    unnest({names}) AS name, unnest([{types}]) AS type, unnest([{numbers}]) AS number,
+                    unnest([{responses}]) AS response, _het_place AS place,
+                    nullif(trim(unnest([{values}])), '') AS text
+                FROM (SELECT *, row_number() OVER () AS _het_place FROM file_text) AS _het_row,
+                    _het_types('file_rows') AS _het_typed)),
         file_shape AS (
             SELECT
                 count(*) FILTER (NOT blank) AS filled,
@@ -167,8 +207,9 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
                 WHEN marked > (SELECT count(*) FROM file_text WHERE concat(*COLUMNS(*)) LIKE '#%')
                     THEN ' has rows that start with #, which would be skipped as comments. Give '
                     || 'read_csv the option comment, in a view or a CTE'
-                WHEN totals = 1 THEN ' has a row of totals, which would be fitted like any other. '
-                    || 'Filter it out, in a view or a CTE'
+                WHEN totals = 1 OR (FROM _het_has_totals('file_cells'))
+                    THEN ' has a row of totals, which would be fitted like any other. Filter it out in '
+                    || 'a view or a CTE, or if it only looks like one, read the whole file there'
             END) AS sound
             FROM _het_check_cells('file_cells', {path}), file_columns, file_shape)
         FROM file_rows WHERE (FROM file_check)
@@ -176,6 +217,8 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
         MAP {
             'path': _het_string(path),
             'whole': _het_flag(whole),
+            'texts': texts,
+            'responses': _het_each_input(inputs, '''{0}'' = ''y'', '),
             -- These take any mixture of line ends.
             'how': 'union_by_name := true, strict_mode := false, new_line := ''\n''',
             'names': _het_strings(list_transform(inputs, lambda _in: _in['name'])),
@@ -187,11 +230,11 @@ CREATE OR REPLACE MACRO _het_delimited(path, inputs, whole := false) AS TABLE
         }));
 
 -- The rows of a table, a view, a CTE or a file.
-CREATE OR REPLACE MACRO _het_open(source, inputs, whole := false) AS TABLE
+CREATE OR REPLACE MACRO _het_open(source, inputs, whole := false, texts := '[]::VARCHAR[]') AS TABLE
     FROM query(format(
         CASE
             WHEN _het_file_kind(source) = '' THEN 'FROM query_table({0})'
-            WHEN _het_file_kind(source) LIKE '_sv' THEN 'FROM _het_delimited({0}, {1}, {2})'
+            WHEN _het_file_kind(source) LIKE '_sv' THEN 'FROM _het_delimited({0}, {1}, {2}, {3})'
             ELSE 'FROM read_json({0}, sample_size := -1, union_by_name := true)'
         END,
-        _het_string(source), _het_inputs_text(inputs), whole));
+        _het_string(source), _het_inputs_text(inputs), whole, _het_string(texts)));

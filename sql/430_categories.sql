@@ -62,8 +62,8 @@ CREATE OR REPLACE MACRO _het_levels(found, listed, most, what) AS
     list_transform(
         [list_transform(listed, lambda _text: CASE
             WHEN typeof(found[1]) = 'BOOLEAN' OR NOT _het_is_numeric(typeof(found[1]))
-                OR TRY(cast_to_type(_text, found[1]))::VARCHAR::DOUBLE = TRY_CAST(_text AS DOUBLE)
-            THEN TRY(cast_to_type(_text, found[1])) END)],
+                OR TRY(cast_to_type([_text], found)[1])::VARCHAR::DOUBLE = TRY_CAST(_text AS DOUBLE)
+            THEN TRY(cast_to_type([_text], found)[1]) END)],
         lambda _typed: _het_unless(
             CASE WHEN len(listed) > 0 THEN _typed ELSE list_sort(found, 'ASC', 'NULLS LAST') END,
             what || CASE
@@ -89,11 +89,11 @@ CREATE OR REPLACE MACRO _het_level_name(level) AS
         WHEN typeof(level) = 'FLOAT' THEN TRY_CAST(level AS DOUBLE)::VARCHAR
         WHEN typeof(level) LIKE 'TIME%' THEN regexp_replace(
             regexp_replace(
-                CASE WHEN typeof(level) LIKE '%ZONE'
+                CASE WHEN _het_is_zoned(typeof(level))
                     THEN make_timestamp(_het_microseconds(level))::VARCHAR
                     ELSE level::VARCHAR END,
                 '\.\d+$', '\000000'),
-            '(\.\d{6})0*$', '\1') || CASE WHEN typeof(level) LIKE '%ZONE' THEN '+00:00' ELSE '' END
+            '(\.\d{6})0*$', '\1') || CASE WHEN _het_is_zoned(typeof(level)) THEN '+00:00' ELSE '' END
         ELSE level::VARCHAR
     END;
 

@@ -74,7 +74,7 @@ CREATE OR REPLACE MACRO _het_windowed_link(options) AS _het_link(
             -- All rows of a time are marked, as a window may start at any one of them.
             count(witness) OVER (PARTITION BY parent, t) > 1 AS tied
         FROM (SELECT *, struct_pack({others} base := 0) AS parent, {moment} AS t FROM given_rows)
-        WHERE isfinite(t)
+        WHERE _het_is_finite_time(t)
         WINDOW in_time AS (PARTITION BY parent ORDER BY t ASC)),
     _het_instants AS MATERIALIZED (
         SELECT line, t, any_value(parent) AS parent, max(standing) AS standing
@@ -89,7 +89,7 @@ CREATE OR REPLACE MACRO _het_windowed_link(options) AS _het_link(
             floor(earliest // {every})::BIGINT - 1,  -- if numeric_grid
             floor(latest // {every})::BIGINT + 2)) * {every} AS point  -- if numeric_grid
         FROM _het_extents WHERE _het_unless(true, CASE WHEN  -- if gridded
-            (epoch(latest) - epoch(earliest)) / epoch({every})  -- if calendar
+            (_het_microseconds(latest) - _het_microseconds(earliest)) / 1e6 / epoch({every})  -- if calendar
             (latest::DOUBLE - earliest::DOUBLE) / {every}  -- if numeric_grid
             > 1e8 / {k} THEN 'too many windows; space them further apart with every' END)),  -- if gridded
     _het_stops AS (

@@ -84,7 +84,7 @@ CREATE OR REPLACE MACRO _het_uncollapsed(rows_in, start, functions, fits, k, z, 
                     WHEN few THEN 'too_few_rows'
                     WHEN lost OR fit.rank < old.rank
                         OR fit.status IN ('nonpositive_variance', 'perfect_fit')
-                        THEN CASE '{variance}' WHEN 'exp' THEN 'too_few_rows'
+                        THEN CASE WHEN '{variance}' = 'exp' AND old.n - old.rank <= 30 THEN 'too_few_rows'
                             ELSE 'nonpositive_variance' END
                 END AS failure
             FROM {fits} AS fit

@@ -136,7 +136,7 @@ CREATE OR REPLACE MACRO _het_pooling_link(options) AS
             rules := MAP {'within': 'a list', 'moderate': 'one of true, false'},
             slots := MAP {
                 'moderates': _het_flag(options['moderate'] = ['true']),
-                'family_order': _het_join(_keys || ['true'], ' ASC NULLS LAST, '),
+                'family_order': _het_join(_keys || ['true'], ' ASC NULLS LAST, ') || ' ASC',
                 'family_key': CASE WHEN len(_keys) < 2 THEN coalesce(_keys[1], '0')
                     ELSE 'struct_pack(' || _het_join(list_transform(_keys, lambda _one, _nth:
                         format('key{} := {}', _nth, _one)), ', ') || ')' END

@@ -13,7 +13,7 @@ CREATE OR REPLACE MACRO _het_stored_type(type, has_levels) AS
         WHEN type LIKE 'DECIMAL%' THEN '["Decimal", ' || replace(type[9:-2], ',', ', ') || ']'
         ELSE coalesce(MAP {
             'BOOLEAN': 'Boolean', 'UBIGINT': 'UInt64', 'HUGEINT': 'Int128', 'FLOAT': 'Float32',
-            'TIMESTAMP_NS': '["Datetime", "ns", null]'}[type], type)
+            'TIMESTAMP_NS': '["Datetime", "ns", null]', 'TIMESTAMPTZ_NS': '["Datetime", "ns", "UTC"]'}[type], type)
     END;
 
 -- One entry of the model's `inputs`: a column of this type, or the fitted values.

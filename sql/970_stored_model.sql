@@ -23,35 +23,13 @@ CREATE OR REPLACE MACRO _het_retyped(stored) AS TABLE
         effects::STRUCT(input BIGINT, level VARCHAR, estimate DOUBLE, n_obs BIGINT, part BIGINT)[] AS effects)
     FROM query_table(stored);
 
--- The last of an input's learned numbers, as docs/storage.md defines it.
-CREATE OR REPLACE MACRO _het_checksum(numbers) AS
-    list_sum(list_transform(numbers, lambda _sealed, _nth:
-        (_sealed + 0e0)::BIT::UBIGINT::HUGEINT * (2 * _nth - 1))) % 18446744073709551616 // 4096;
-
--- The description of a stored table with the keys g, unless the table cannot be trusted.
-CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
-    SELECT _het_unless(any_value(model), CASE
-        WHEN count(*) = 0 THEN 'the stored table has no rows, and so no model'
-        WHEN max(format_version) > 2 THEN format(
-            'the table has the format version {}, which is newer than the 2 that these macros '
-                || 'read; install newer ones', max(format_version))
-        WHEN bool_or((format_version >= 1) IS NOT true OR model IS NULL)
-            THEN 'the stored table is damaged: its format_version or its model is missing'
-        WHEN count(DISTINCT hash(struct_update(model, inputs := list_transform(
-            model.inputs, lambda input: hash(struct_update(input, learned := 0)))))) > 1
-            THEN 'the table has rows of different models; filter it to those of one'
-        WHEN bool_or(slopes IS NOT NULL AND (
-            typeof(slopes) || typeof(centre) || typeof(combinations) <> 'DOUBLE[]DOUBLE[]DOUBLE[][]'
-            OR [list_count(slopes), list_count(squares), list_count(centre) - 1, len(combinations)]
-                <> list_resize([]::BIGINT[], 4, len(model.terms))
-            OR list_count(flatten(combinations)) <> len(slopes) * len(slopes)
-            OR list_count(flatten(meat)) <> len(slopes) * len(slopes)
-            OR list_bool_or(list_transform(slopes[2:], lambda b, j: b <> estimates[j + 1]))
-            OR list_bool_or(list_transform(model.inputs, lambda input:
-                input.learned[-1] <> _het_checksum(input.learned[:-2] || slopes)))))
-            THEN 'the stored table is damaged: its numbers do not fit its terms or each other'
-    END) AS model, bool_or(blind IS NOT NULL) AS has_blind, count(*) - count(DISTINCT row(g)) AS repeats
-    FROM query_table(stored);
+-- The columns that a stored model reads as text, in lower case.
+CREATE OR REPLACE MACRO _het_text_columns(stored) AS TABLE
+    SELECT coalesce(flatten(list_transform(any_value(model).inputs, lambda input: list_transform(
+        input.read_types, lambda type, j: CASE
+            WHEN regexp_matches(type, '^(String|Categorical|VARCHAR|ENUM|."Enum")') THEN lower(input.reads[j])
+        END))), []) AS names
+    FROM (SELECT model FROM _het_retyped(stored) LIMIT 1);
 
 -- A number's text in one spelling, whatever its type was.
 CREATE OR REPLACE MACRO _het_number_key(text) AS
@@ -101,6 +79,9 @@ CREATE OR REPLACE MACRO _het_cell(text, type, unit) AS
         WHEN unit IN ('date', 'timestamp', 'instant', 'duration', 'time') THEN list_transform(
             [CASE
                 WHEN type = 'TIMESTAMP_NS' THEN epoch_ns(TRY_CAST(text AS TIMESTAMP_NS))
+                WHEN type = 'TIMESTAMPTZ_NS' THEN 1000::HUGEINT
+                    * epoch_us(TRY_CAST(regexp_replace(text, '(\.\d{6})\d+', '\1') AS TIMESTAMPTZ))
+                    + rpad(regexp_extract(text, '\.\d{6}(\d+)', 1), 3, '0')::INTEGER
                 WHEN unit = 'time' THEN epoch_ns(TRY_CAST(text AS TIME_NS))
                 ELSE 1000::HUGEINT * CASE unit
                     WHEN 'duration' THEN epoch_us(TRY_CAST(text AS INTERVAL))

@@ -7,15 +7,17 @@
 -- The stages that read the stored table and the new rows' columns.
 CREATE OR REPLACE MACRO _het_score_setting() AS $$
     WITH _het_stored AS NOT MATERIALIZED (FROM query_table({model})),
+    _het_texts AS MATERIALIZED (FROM _het_text_columns('_het_stored')),  -- if file
     _het_new AS NOT MATERIALIZED (
         FROM query_table({new})  -- unless file
-        FROM _het_open({new}, {inputs}, true)  -- if file
+        FROM _het_open({new}, {inputs}, true, '(FROM _het_texts)')  -- if file
     ),
     keyed AS MATERIALIZED (
         SELECT
             {key} AS g, {keys: key#,} row_number() OVER () AS id, format_version, model, seen, listed,
             estimates, centre, slopes, squares, slack, combinations, meat, blind, error_variance,
             known_scale, weighing, effects, fit_status = 'separated' AS separated,
+            fit_status, std_errors,
             -- JSON writes null for the infinite df of known errors.
             _het_df(coalesce(df, CASE WHEN model.cov = 'known' THEN 'inf'::DOUBLE END), {dist}) AS df
         FROM (SELECT {stored_keys} * FROM _het_retyped('_het_stored') AS stored)),
@@ -117,7 +119,7 @@ CREATE OR REPLACE MACRO _het_score_any() AS $$
         FROM reading),
     listed_groups AS (
         SELECT
-            * EXCLUDE (g, {keys: key#,} model, effects) REPLACE (coalesce(
+            * EXCLUDE (g, {keys: key#,} model, effects, fit_status, std_errors) REPLACE (coalesce(
                 list_transform(centre, lambda own, j: CASE WHEN effects IS NULL THEN own ELSE coalesce(
                     list_filter(effects, lambda entry: entry.input = 0
                         AND entry.part = j)[1].estimate, 0) END),

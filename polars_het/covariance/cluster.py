@@ -90,7 +90,9 @@ class Clustered(Covariance):
         return Clustered(self.slots, "CR0")
 
     def spent(self, fit: Fit) -> Array:
-        return np.maximum(fit.effects.cluster_degrees(fit, self.slots, unpooled) - 1, 0)
+        degrees = fit.effects.cluster_degrees(fit, self.slots, unpooled)
+        result: Array = np.maximum(degrees - 1, 0)  # Nested effects count as the constant alone.
+        return result
 
     def parameters(self, fit: Fit, pooled: Pooling = unpooled) -> Array:
         """The k of CR1's factor."""

@@ -145,7 +145,8 @@ def maximum_likelihood(
     top = climb(evaluate, constant, start.solution.n, active, limits)
     # The likelihood grows without bound as the variance of an exactly fitted row goes to zero.
     last = refits.reweighted(engine, factor(top.parameters), last, active & ~top.stuck)
-    failure[top.stuck | collapsed(start, last, active & ~top.stuck)] = function.collapse
+    lost = top.stuck | collapsed(start, last, active & ~top.stuck)
+    failure = np.where(lost, function.collapse(start.df), failure)
     fit = finish(start, last, failure, top.pending)
 
     def equation() -> Estimates:

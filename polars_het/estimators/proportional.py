@@ -43,8 +43,9 @@ def _equation(fit: Fit, sigma2: Array, variance: Array | None = None) -> Estimat
 def reweighted(start: Fit, limits: Limits) -> Fit:
     """WLS with the weights 1/ŷ², once or until the coefficients settle."""
     few = Status.TOO_FEW_ROWS.where(limits.repeated & (start.df <= 1))
+    collapse = np.full_like(start.status, _COLLAPSE)
     fit, iterations, weighing = iterate(
-        start, lambda now, _: (now.engine, _by_mean(now), few), limits, _COLLAPSE
+        start, lambda now, _: (now.engine, _by_mean(now), few), limits, collapse
     )
     equation = partial(_equation, fit, fit.solution.mse)
     return Reweighted.of(

@@ -14,6 +14,7 @@ from polars_het.covariance.hc import LEVERAGE_ONE, Classical
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, Rows, Summands
 from polars_het.estimators.variance_functions import (
+    FEW_DF,
     NEARLY_ZERO,
     VarianceFunction,
     inverse_variance,
@@ -124,7 +125,7 @@ def _tipped(refits: Refits, weighted: Fit) -> Array:
     """
     start = refits.start
     lower = weighted.solution.rank < start.solution.rank
-    result: Array = (start.df <= 30) & ((refits.tilt(weighted) > 1e6) | lower)
+    result: Array = (start.df <= FEW_DF) & ((refits.tilt(weighted) > 1e6) | lower)
     return result
 
 
@@ -138,7 +139,7 @@ Round: TypeAlias = Callable[[Fit, Array], tuple[Engine, Weighing, Array]]
 """From the present coefficients and the active groups: the engine, the variances, and failures."""
 
 
-def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Iterated:
+def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Array) -> Iterated:
     """Weigh the rows and refit, until the coefficients settle.
 
     Small residuals sway the weights, so the rounds may cycle around their fixed point. A group
@@ -154,12 +155,11 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Itera
         failure[active] = obstacle[active]
         active &= failure == Status.OK
         fit = refits.reweighted(engine, inverse_variance(weighing, source), fit, active)
-        failure[active & invalid_weights(fit.solution)] = (
-            collapse if limits.repeated else Status.NONPOSITIVE_VARIANCE
-        )
+        fault = collapse if limits.repeated else np.int8(Status.NONPOSITIVE_VARIANCE)
+        np.copyto(failure, fault, where=active & invalid_weights(fit.solution))
         iterations += active
         if limits.repeated:
-            failure[active & _tipped(refits, fit)] = collapse
+            np.copyto(failure, collapse, where=active & _tipped(refits, fit))
             step = refits.step(source, fit, measured_by=fit)
             active &= np.sqrt(inner(step, step) / fit.solution.mse) > limits.tol
         active &= limits.repeated & (failure == Status.OK) & ~fit.solution.perfect
@@ -172,7 +172,8 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Status) -> Itera
             stride = np.where(turned, stride / 2, np.minimum(1.2 * stride, 1.0))
         last, source = step, refits.towards(source, fit, stride * active)
     if limits.repeated:
-        failure[collapsed(start, fit, start.sound & (failure == Status.OK))] = collapse
+        lost = collapsed(start, fit, start.sound & (failure == Status.OK))
+        np.copyto(failure, collapse, where=lost)
     return Iterated(finish(start, fit, failure, active), iterations, weighing)
 
 
@@ -194,7 +195,7 @@ def two_step(
         source, least = current.solution.slopes, least_index(function, ols.mse)
         return engine, Weighing(function.kind, z, centre, auxiliary.slopes, source, least), failure
 
-    fit, iterations, weighing = iterate(start, weigh, limits, function.collapse)
+    fit, iterations, weighing = iterate(start, weigh, limits, function.collapse(start.df))
     assert auxiliary is not None and z is not None
     equation = partial(_equation, start, fit, z, auxiliary, function.bias)
     reweighted = Reweighted.of(

@@ -12,6 +12,7 @@ from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.weighing import Weighing
 
+FEW_DF = 30  # With more, an iteration collapses only onto a row that lies apart.
 NEARLY_ZERO = 1e-10
 """A residual or an index that is this small a part of its usual size is rounding noise."""
 
@@ -26,10 +27,10 @@ class VarianceFunction:
     least: float | None = None  # if the index must be positive: its least share of the usual one
     bias: float = 0.0  # the proxy's mean falls short of the index by this
 
-    @property
-    def collapse(self) -> Status:
-        """Of an iteration in which the variance of a few rows goes to zero."""
-        return Status.TOO_FEW_ROWS if self.least is None else Status.NONPOSITIVE_VARIANCE
+    def collapse(self, df: Array) -> Array:
+        """The status of an iteration in which the variance of a few rows goes to zero."""
+        few = (df <= FEW_DF) & (self.least is None)
+        return np.where(few, Status.TOO_FEW_ROWS, Status.NONPOSITIVE_VARIANCE).astype(np.int8)
 
 
 FUNCTIONS = {

@@ -25,6 +25,7 @@ class Link(ABC):
     label: str
     most: float  # of the response, whose least is 0
     weighs_trials = False  # whether a row's weight is its number of trials
+    pooled_bias = 1.0  # of a mean of groups, over its shift under the square roots of its weights
 
     def further_df(self, label: str, normal: bool) -> int:
         """As `Fit.further_df`."""
@@ -104,6 +105,7 @@ class _Log(Link):
 
 class _Logit(Link):
     label, most, weighs_trials = "logit", 1.0, True
+    pooled_bias = 0.4  # Each estimate leans away from 0, and the weights towards it.
 
     def _lesser(self, rows: Rows, index: Column) -> tuple[Column, Column]:
         """The odds and the probability of the less likely outcome, which lose no digits."""

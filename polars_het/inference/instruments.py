@@ -57,11 +57,8 @@ def first_stage(fit: Fit, cov: Covariance, inference: Inference) -> Table:
         return _blank(fit, FIRST_STAGE, status, term=term)
     two = _stages(fit)
     space, n = two.space, two.space.n_exogenous
-    tests, lines = [], []
-    for sandwich in map(cov.sandwich, two.first):
-        tested = stages.concerned(space, sandwich)
-        tests.append(stages.relevance(space, sandwich, tested))
-        lines.append((df := tested.sum(axis=1), *tests[-1].as_f(df, inference)))
+    tests = stages.first_stage_tests(two, cov)
+    lines = [(count, *test.as_f(count, inference)) for test, count in tests]
     df, f, df_denom = map(np.column_stack, zip(*lines, strict=True))
     squares = space.variables[:, space.endogenous] ** 2
     numbers = {
@@ -75,7 +72,7 @@ def first_stage(fit: Fit, cov: Covariance, inference: Inference) -> Table:
     perfect = np.column_stack([each.solution.perfect for each in two.first]) & known
     status = worst(
         cov.sandwich(fit).status,
-        *(test.status for test in tests),
+        *(test.status for test, _ in tests),
         Status.PERFECT_FIT.where(perfect.any(axis=1)),
     )
     shown = fit.x.shown(fit.n_groups)[:, n:]

@@ -82,9 +82,9 @@ class ByResponse(RowPlan):
         self, batch: pl.DataFrame, names: Sequence[str], work: float = 0
     ) -> list[pl.Series]:
         found: list[pl.Series] = []
-        stack = self.stack
+        stack, one = self.stack, self.stack.apart(batch)
         for response, plan, own in zip(stack.names, self.plans, stack.split(names), strict=True):
-            rows = collect(plan.extend(stack.one(batch, response).lazy()), "in-memory")
+            rows = collect(plan.extend(one(response).lazy()), "in-memory")
             found += plan.columns(rows, own, work)
         return found
 

@@ -1,5 +1,6 @@
 """The model arguments of a verb as one typed value."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
@@ -17,6 +18,7 @@ from polars_het.model.variables import Ref, Variable
 from polars_het.model.window import split_window
 
 INTERCEPT = "Intercept"
+_ROW_LABELS = re.compile(r"__index_level_\d+__")  # pandas' unnamed index, in Arrow and Parquet
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,7 @@ def make_design(
         inputs.add("absorb", ref, "label")
     # A column inside an expression is not itself the weights or a key: x stays beside 1/x².
     inputs.reserved = {root for v in inputs.variables if v.ref.is_column for root in v.ref.roots}
+    inputs.reserved |= set(filter(_ROW_LABELS.fullmatch, schema))
 
     if isinstance(y, str) and "~" in y and y not in schema:
         if x is not None and inputs.find("x", x):

@@ -92,8 +92,11 @@ def numbers_of(dtype: pl.DataType) -> pl.Series | None:
     """The categories of an Enum that are all different numbers, as pandas' may be."""
     if not isinstance(dtype, pl.Enum):
         return None
-    numbers = dtype.categories.cast(pl.Float64, strict=False)
-    return numbers if numbers.drop_nulls().n_unique() == len(numbers) > 0 else None
+    for kind in (pl.Int64, pl.Int128, pl.Float64):  # An id may have more digits than a float.
+        numbers = dtype.categories.cast(kind, strict=False)
+        if not numbers.has_nulls():
+            return numbers if numbers.n_unique() == len(numbers) > 0 else None
+    return None
 
 
 def category_of(value: Any, dtype: pl.DataType | None) -> Any:

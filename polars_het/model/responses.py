@@ -1,6 +1,6 @@
 """Several responses as one: each row is repeated for each, under one more key."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -12,6 +12,7 @@ from polars_het.model.dtypes import remainder
 from polars_het.model.variables import PREFIX, USABLE, Mixed, Ref, Variable
 
 RESPONSE = "response"
+_LONG_PIECE = 2**15  # rows
 
 
 class Responses:
@@ -90,10 +91,11 @@ class Stack:
 
     def among(self, names: Collection[str]) -> "Stack":
         """With only these responses, if it has any of them."""
-        return replace(self, names=[name for name in self.names if name in names] or self.names)
+        wanted = set(names)
+        return replace(self, names=[name for name in self.names if name in wanted] or self.names)
 
     def alone(self, name: str) -> Variable:
-        """A member, as it is in the frame of `one`."""
+        """A member, as it is in a frame of `apart`."""
         return replace(self.members[name], slot=self.y.slot)
 
     def columns(self, names: Sequence[str]) -> list[str]:
@@ -107,16 +109,28 @@ class Stack:
     def labelled(self, frame: pl.DataFrame, name: str) -> pl.DataFrame:
         return frame.with_columns(pl.lit(name, pl.String).alias(self.key.slot))
 
-    def one(self, wide: pl.DataFrame, name: str) -> pl.DataFrame:
-        """All rows, with one response."""
-        frame = self.labelled(wide, name)
-        if (member := self.members.get(name)) is None or member.slot not in wide.columns:
-            return frame
-        values = {self.y.slot: pl.col(member.slot)}
-        if self.y.rest:
-            values[self.y.rest] = pl.col(member.rest or member.slot)
-        frame = frame.with_columns(**values, **{USABLE: _usable(member.slot)})
-        return frame.drop(self._slots)
+    def apart(self, wide: pl.DataFrame) -> Callable[[str], pl.DataFrame]:
+        """What gives all rows with one response, at a cost that does not grow with their number."""
+        own = {slot: wide.get_column(slot) for slot in set(self._slots) & set(wide.columns)}
+        common = wide.drop(own)
+
+        def one(name: str) -> pl.DataFrame:
+            frame = self.labelled(common, name)
+            if (member := self.members.get(name)) is None or member.slot not in own:
+                return frame
+            values = [own[member.slot].alias(self.y.slot)]
+            if self.y.rest:
+                values.append(own[member.rest or member.slot].alias(self.y.rest))
+            return frame.hstack(values).with_columns(_usable(self.y.slot).alias(USABLE))
+
+        return one
+
+    def pieces(self, wide: pl.DataFrame) -> Iterator[pl.DataFrame]:
+        """The long form of a batch. Each piece costs a visit to all groups, so few are short."""
+        one = self.apart(wide)
+        step = 1 if wide.height >= _LONG_PIECE else 8 * _LONG_PIECE // max(wide.height, 1)
+        for start in range(0, len(self.names), step):
+            yield pl.concat(map(one, self.names[start : start + step]), rechunk=step > 1)
 
     @property
     def _slots(self) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import polars as pl
 
+from polars_het.common.cleanup import on_failure
 from polars_het.common.refusals import refuse
 from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.covariance.hc import Classical
@@ -81,7 +82,10 @@ class Namespace(Generic[FrameT]):
                 raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
             if design.endogenous and verb != "iv":
                 raise ValueError(f"`{verb}` takes no instruments; use `iv`, and chain on its fit")
-            watch = Watch() if isinstance(source, StreamedSource) else None
+            watch = release = None
+            if isinstance(source, StreamedSource):
+                watch, release = Watch(), source.scan.release
+                on_failure(release)
             if inputs.window is not None and isinstance(source, EagerSource | LazySource):
                 source = WindowedSource(source.frame, watch=watch)
             elif inputs.stack is not None and (
@@ -89,7 +93,9 @@ class Namespace(Generic[FrameT]):
                 or (isinstance(source, LazySource) and design.absorbed)
             ):
                 source = EachResponse(source.frame, watch=watch)
-            return Call(source, Model(inputs, design, Estimator(), Classical()), verb)
+            return Call(
+                source, Model(inputs, design, Estimator(), Classical()), verb, release=release
+            )
         defaults = ModelArguments._field_defaults
         for name, value in list(given._asdict().items())[1:]:
             if value is not defaults[name] and not (isinstance(value, list | tuple) and not value):
@@ -112,9 +118,9 @@ class Namespace(Generic[FrameT]):
         # Before the verb looks for other columns, or brings an estimator of its own.
         refuse({verb, *memory.source.traits(memory.model), *memory.model.estimator.traits})
         source = memory.source if self._given is None else memory.source.configured(self._given)
-        return Call(
-            source, replace(memory.model, inputs=memory.inputs.fork()), verb, memory.inference
-        )
+        model = replace(memory.model, inputs=memory.inputs.fork())
+        on_failure(memory.release)
+        return replace(memory, source=source, model=model, verb=verb)
 
     def _table(self, call: Call, query: Query) -> FrameT:
         return self._result(call.checked().source.table(call.model, query), call.source)

@@ -15,6 +15,7 @@ from polars_het.model.arguments import listed_names
 from polars_het.model.variables import column, require_columns
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.pooling import tables
+from polars_het.pooling.cautions import warn_of_borrowing, warn_of_pooling
 from polars_het.pooling.families import Families, Plan
 from polars_het.sources import across
 from polars_het.sources.across import planned
@@ -80,9 +81,12 @@ class DecisionVerbs(Namespace[FrameT]):
         """
         call, inference = self._fit("pool").checked(), Inference(level, dist)
         plan = planned(call, terms, within, moderate, level)
-        return self._of_families(
-            call, plan, plan.within, POOLED, lambda families: tables.pool(families, inference)
-        )
+
+        def read(families: Families) -> pl.DataFrame:
+            warn_of_pooling(families, inference)
+            return tables.pool(families, inference)
+
+        return self._of_families(call, plan, plan.within, POOLED, read)
 
     def shrink(
         self,
@@ -129,7 +133,7 @@ class DecisionVerbs(Namespace[FrameT]):
 
         def read(families: Families) -> pl.DataFrame:
             table = tables.rank(families, level)
-            families.warn_of_borrowing()
+            warn_of_borrowing(families)
             return table
 
         return self._of_families(call, plan, call.inputs.by, RANKED, read)

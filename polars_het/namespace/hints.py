@@ -6,6 +6,7 @@ from functools import wraps
 from typing import Any, NoReturn
 
 from polars_het.common.checks import suggestion
+from polars_het.common.cleanup import cleaning_up
 
 
 def _each(hints: dict[str, str]) -> dict[str, str]:
@@ -99,7 +100,8 @@ def _guiding(verb: Callable[..., Any]) -> Callable[..., Any]:
                 if option == "cov" and not usable and verb.__name__ == "summary":
                     way = f"it shows the fit's own, so first call `robust_se` with {hint}"
                 raise TypeError(f"`{verb.__name__}` has no option {name!r}; {way or 'it has none'}")
-        return verb(*arguments, **options)
+        with cleaning_up():
+            return verb(*arguments, **options)
 
     return guided
 

@@ -4,6 +4,8 @@ An estimate of `poisson`, `logit` or `iv` is a little biased, and its variance d
 group that is lost in the noise. Pooling removes the noise, and leaves the bias.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from polars_het.common.status import Status
@@ -13,28 +15,42 @@ from polars_het.pooling.samples import Samples
 
 _FEW_EVENTS = 4  # for each coefficient
 _SHARE = 0.1  # of the weight on weak instruments, or of the groups that are separated
-_SIGNIFICANT, _MATERIAL = 3.0, 0.5  # in errors of the shift itself, and in those of the mean
+_SIGNIFICANT = 2.5  # standard errors of the shift itself
+_MATERIAL = 0.65  # standard errors of the mean. With this bias, a 95% interval covers 90%.
+_OF_INSTRUMENTS = 2.0  # as `Link.pooled_bias`
 
 
-def biased(
+class Bias(NamedTuple):
+    """For each sample."""
+
+    status: Array
+    unnamed: Array  # whether it is biased though no status says so
+
+
+def bias_of(
     evidence: Evidence, samples: Samples, groups: Array, values: Array, weights: Array, lost: Array
-) -> Array:
-    """For each sample, of these groups' estimates. Separation has `lost` it so many others."""
-    lopsided = _lopsided(samples, values, weights)
-    if evidence.bias == Status.WEAK_INSTRUMENTS:
-        weak = samples.sum(weights * (evidence.status[groups] == Status.WEAK_INSTRUMENTS))
-        return np.asarray(lopsided | (weak > _SHARE * samples.sum(weights)))
+) -> Bias:
+    """Of these groups' estimates. Separation has `lost` each sample so many others."""
+    if evidence.link is None:
+        heavy = samples.sum(weights * (evidence.status[groups] == Status.WEAK_INSTRUMENTS))
+        weak = heavy > _SHARE * samples.sum(weights)
+        lopsided = _lopsided(samples, values, weights, _OF_INSTRUMENTS)
+        return Bias(Status.WEAK_INSTRUMENTS.where(weak), lopsided & ~weak)
     events = evidence.events[groups]
     few = 2 * samples.sum(events < _FEW_EVENTS) > samples.sizes
-    plenty = samples.sum(1 / events) < 0.5  # The bias is at most about this root, in errors.
     selected = (lost >= 3) & (lost > _SHARE * (samples.sizes + lost))
-    return np.asarray(few | selected | (lopsided & ~plenty))
+    plenty = samples.sum(1 / events) < _MATERIAL**2  # Its root about bounds the bias, in errors.
+    lopsided = _lopsided(samples, values, weights, evidence.link.pooled_bias) & ~plenty
+    return Bias(Status.SPARSE.where(few | selected | lopsided), np.zeros_like(few))
 
 
-def _lopsided(samples: Samples, values: Array, weights: Array) -> Array:
-    """Whether the weights favour one side, so that the mean shifts under their square roots."""
+def _lopsided(samples: Samples, values: Array, weights: Array, ratio: float) -> Array:
+    """Whether the weights favour one side, so that the mean shifts under their square roots.
+
+    The bias is about `ratio` times that shift.
+    """
     roots, total = np.sqrt(weights), samples.sum(weights)
     shift = samples.sum(roots * values) / samples.sum(roots) - samples.sum(weights * values) / total
     noise = samples.sizes / samples.sum(roots) ** 2 - 1 / total
-    result: Array = shift**2 > np.maximum(_SIGNIFICANT**2 * noise, _MATERIAL**2 / total)
+    result: Array = shift**2 > np.maximum(_SIGNIFICANT**2 * noise, (_MATERIAL / ratio) ** 2 / total)
     return result

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
-from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.engine.seam.groups import factorise
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
+from polars_het.fitting.links import Link
 from polars_het.fitting.regressors import Regressors
 
 
@@ -37,10 +37,11 @@ class Evidence:
     n_obs: Array
     status: Array
     events: Array  # of a count or a share, for each coefficient; NaN where that is not known
-    bias: Status  # of a family, if this estimator's errors depend on its estimates; or else OK
+    link: Link | None
+    leans: bool  # whether an estimate's variance depends on the estimate
 
     @staticmethod
-    def of(sandwich: Sandwich, bias: Status) -> "Evidence":
+    def of(sandwich: Sandwich, leans: bool) -> "Evidence":
         fit, estimates = sandwich.fit, sandwich.estimates()
         x, values, contrasts = fit.x, estimates.values, fit.x.contrasts
         contrasts = [each for each in contrasts if each.values.dtype != pl.Boolean]
@@ -72,7 +73,8 @@ class Evidence:
             fit.n_obs,
             estimates.status,
             _events(fit),
-            bias,
+            fit.link,
+            leans,
         )
 
     @staticmethod

@@ -8,7 +8,6 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.caching import cached_property
-from polars_het.common.cautions import MISSES, tallied
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -16,20 +15,13 @@ from polars_het.common.warning import warn
 from polars_het.engine.seam.groups import count_groups, factorise
 from polars_het.inference.hypotheses import chosen_terms
 from polars_het.model.design import INTERCEPT, Design
-from polars_het.pooling.bias import biased
+from polars_het.pooling.bias import Bias, bias_of
 from polars_het.pooling.evidence import Evidence
 from polars_het.pooling.heterogeneity import Pooled, pooled
 from polars_het.pooling.moderation import moderated
 from polars_het.pooling.samples import Samples
 
 MIN_GROUPS = 3
-_FOR_SHRINKING = 10  # groups, below which τ is too noisy for the shrunken intervals
-_LONG_PERFECT_FIT = 30  # rows, which fit perfectly by no accident
-_EXACT = (
-    "many rows fit perfectly, as when the response never changes, and so have no standard error. "
-    "Such a group gets its family's mean, whatever its own rows say; leave it out with "
-    "`fit.het.filter(status='ok')`"
-)
 
 
 class Plan(NamedTuple):
@@ -59,7 +51,7 @@ class _Fitted(NamedTuple):
     pooled: Pooled  # of (families, k) arrays
     variances: Array  # (groups, k) as they were used
     df: Array
-    status: Array  # (families, k)
+    bias: Bias  # of (families, k) arrays, with `too_few_groups` among its statuses
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,31 +167,32 @@ class Families:
             scales, df = moderated(samples, variances / units, df)
             variances = scales * units
         summaries = np.full((len(Pooled._fields), *enough.T.shape), np.nan)
-        status = Status.TOO_FEW_GROUPS.where(~enough.T)
+        bias = Bias(Status.TOO_FEW_GROUPS.where(~enough.T), np.zeros_like(enough.T))
         if len(cells):
             values = evidence.values.take(cells)
             summaries[:, enough.T] = found = pooled(samples, values, variances)
-            if evidence.bias:
+            if evidence.leans:
                 weights = 1 / (variances + samples.each(found.tau_squared))
                 lost = self.count(self._separated).T[enough.T]
-                doubtful = biased(evidence, samples, order[groups], values, weights, lost)
-                status[enough.T] = evidence.bias.where(doubtful)
+                own_bias = bias_of(evidence, samples, order[groups], values, weights, lost)
+                bias.status[enough.T], bias.unnamed[enough.T] = own_bias
         own = np.full((2, self.used.size), np.nan)
         own[0, cells], own[1, cells] = variances, df
         variances, df = own.reshape(2, *self.used.shape)
-        return _Fitted(Pooled(*summaries.transpose(0, 2, 1)), variances, df, status.T)
+        bias = Bias(bias.status.T, bias.unnamed.T)
+        return _Fitted(Pooled(*summaries.transpose(0, 2, 1)), variances, df, bias)
 
     @property
     def pooled(self) -> Pooled:
         return self._fitted.pooled
 
     @property
-    def pooled_status(self) -> Array:
+    def bias(self) -> Bias:
         """(families, k) that of each pooled mean."""
-        return self._fitted.status
+        return self._fitted.bias
 
     @cached_property
-    def _replaced(self) -> Array:
+    def replaced(self) -> Array:
         """(groups, k) the terms that get their family's mean, for want of a usable estimate."""
         evidence = self.evidence
         able = self.wanted & self._enough & ~self._other_base
@@ -216,7 +209,7 @@ class Families:
     def posterior(self) -> Posterior:
         mean, variance, between = (each[self.family] for each in self.pooled[:3])
         used, own = self.used, self._fitted.variances
-        shrinkage = np.where(used, own / (own + between), only(self._replaced, np.ones_like(own)))
+        shrinkage = np.where(used, own / (own + between), only(self.replaced, np.ones_like(own)))
         trust = np.where(used, between / (own + between), 0.0)
         values = shrinkage * mean + np.where(used, trust * self.evidence.values, 0.0)
         return Posterior(values, shrinkage * (between + shrinkage * variance), shrinkage)
@@ -232,25 +225,10 @@ class Families:
     def status(self) -> Array:
         return worst(
             self.evidence.status,
-            (self.pooled_status[self.family] * (self.used | self._replaced)).max(axis=1),
-            Status.POOLED.where(self._replaced.any(axis=1)),
+            (self.bias.status[self.family] * (self.used | self.replaced)).max(axis=1),
+            Status.POOLED.where(self.replaced.any(axis=1)),
             Status.OTHER_BASE.where((self.wanted & self._other_base).any(axis=1)),
             Status.TOO_FEW_GROUPS.where(
                 (self.wanted & ~self._other_base & ~self._enough).any(axis=1)
             ),
         )
-
-    def warn_of_few(self, least: int, cure: str) -> None:
-        """Of the families that pool a term over fewer groups than this."""
-        few = (self.n_groups >= MIN_GROUPS) & (self.n_groups < least)
-        text = f"under {least} groups tell how much the groups differ, {MISSES}; {cure}"
-        with tallied("families") as tally:
-            tally.add(len(few), {text: np.asarray(few.any(axis=1))})
-
-    def warn_of_borrowing(self) -> None:
-        """Of the shrunken estimates that may mislead."""
-        self.warn_of_few(_FOR_SHRINKING, "use the groups' own intervals, or larger families")
-        evidence = self.evidence
-        exact = (evidence.status == Status.PERFECT_FIT) & (evidence.n_obs >= _LONG_PERFECT_FIT)
-        with tallied() as tally:
-            tally.add(len(exact), {_EXACT: exact & self._replaced.any(axis=1)})

@@ -12,16 +12,12 @@ from polars_het.engine.seam.groups import GROUP, count_groups
 from polars_het.fitting.estimates import Inference
 from polars_het.pooling.families import Families
 
-_FOR_NORMAL = 8  # groups, below which the normal distribution cannot stand in for t
-
 
 def _interval(values: Array, margin: Array) -> dict[str, Array]:
     return {"conf_low": values - margin, "conf_high": values + margin}
 
 
 def pool(families: Families, inference: Inference) -> pl.DataFrame:
-    if inference.dist == "normal":
-        families.warn_of_few(_FOR_NORMAL, "use dist='t'")
     places, n_groups = list(families.places), families.n_groups
     mean, variance, between, i_squared, q = (each[:, places] for each in families.pooled)
     std_error, n_groups = np.sqrt(variance), n_groups[:, places]
@@ -38,7 +34,7 @@ def pool(families: Families, inference: Inference) -> pl.DataFrame:
         "q": q,
         "q_p_value": distributions.chi2_tail(q, n_groups - 1),
         "n_groups": n_groups,
-        "status": families.pooled_status[:, places],
+        "status": families.bias.status[:, places],
     }
     table = Table(columns, families.count(families.wanted)[:, places] > 0)  # type: ignore[arg-type]
     return table.frame(families.keys, count_groups(families.keys), POOLED)

@@ -53,7 +53,7 @@ def x_axis(values: pl.Series, name: str, width: int) -> alt.X:
     scale = alt.Scale(zero=False, padding=6, nice=False)
     if values.dtype.is_temporal():
         return alt.X("x:T", title=title, axis=alt.Axis(**TICKS))
-    axis = dict(TICKS)
+    axis, values = dict(TICKS), values.cast(pl.Float64)
     if (values % 1 == 0).all() and values.abs().lt(1e9).all():
         axis |= {"tickMinStep": 1, "format": "d" if values.is_between(1000, 2999).all() else ",d"}
         if len(values) > 0 and (ends := values.to_numpy()).max() - ends.min() <= 6:

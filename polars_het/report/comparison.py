@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.report import greek
 from polars_het.report.labels import printable
 from polars_het.report.layouts import Cells
 from polars_het.report.summary import Block, block_lines
@@ -27,11 +28,6 @@ _ESCAPES = {
 # What it, or TeX, would read as a unit, a ligature or an option of the line break before.
 _JOINS = re.compile(r"(?<=\{)(?=\{)|(?<=-)(?=-)|(?<=')(?=')|(?<=,)(?=,)|^(?=[*\[])")
 _SIGNS = {"≤": "le", "≥": "ge", "≠": "ne", "≈": "approx", "∞": "infty", "√": "surd"}
-_GREEK = {
-    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-    for letter in "αβγδεζηθικλμνξπρστυφχψω"
-}
-_GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΦΨΩ"}
 _LATEX = {
     "|": r"\textbar{}",
     '"': r'\texttt{"}',
@@ -40,7 +36,7 @@ _LATEX = {
     "−": "$-$",
     _APART: "{}",
     _RULE: "\\midrule\n",
-    **{letter: f"$\\{name}$" for letter, name in (_GREEK | _SIGNS).items()},
+    **{letter: f"$\\{name}$" for letter, name in _SIGNS.items()},
 }
 
 
@@ -185,4 +181,5 @@ class Comparison:
             words = _JOINS.sub(_APART, marked(caption or "")).translate(str.maketrans(_ESCAPES))
             first += f"\n\\caption{{{words}}}" + (f"\n\\label{{{label}}}" if label else "")
         signs = _LATEX | {mark: formula for formula, mark in marks.items()}
-        return f"{first}\n{rest}".translate(str.maketrans(signs))
+        text = unicodedata.normalize("NFC", f"{first}\n{rest}")
+        return text.translate(str.maketrans(greek.commands() | signs))

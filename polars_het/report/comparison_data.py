@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
+from polars_het.common.refusals import Trait
 from polars_het.common.tables import GLANCE
 from polars_het.common.warning import warn
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
+from polars_het.model.design import term_name
 from polars_het.report.figures import figures
-from polars_het.report.labels import clustering, group_labels, key_labels
+from polars_het.report.labels import clustering, described, group_labels, key_labels
 from polars_het.report.layouts import Column
 from polars_het.report.listings import Listing
 from polars_het.sources.call import Call
@@ -86,12 +88,13 @@ def columns_of(
     keys = {str(i): table.to_series(i) for i in range(n_keys)}
     keys["all"] = pl.Series([0] * table.height)  # for a fit with none
     numbers, weights = pl.DataFrame(keys).to_struct().rle_id(), design.weights or design.counts
+    instruments = design.instruments if Trait.IV in model.estimator.traits else ()
     for number, label in enumerate(group_labels(fit, list(range(fit.n_groups)))):
         summary = dict(zip(GLANCE, summaries.row(number)[n_keys:], strict=True))
         own = table.filter(numbers == number).rows(named=True)
         status, r_squared = own[0]["status"] if own else summary["status"], summary["r_squared"]
         facts = {
-            "Response": design.response.ref.name
+            "Response": described(design.response)
             if stack is None
             else fit.engine.groups.keys[number, stack.key.slot],
             "n": f"{summary['n_obs']:,}",
@@ -100,7 +103,9 @@ def columns_of(
             ),
             **{each.name: each.text(number) for each in special},
             "Estimator": _short(model.estimator.label),
-            "Weights": "" if weights is None else weights.ref.name,
+            "Instruments": ", ".join(dict.fromkeys(map(term_name, instruments))),
+            "Offset": "" if design.offset is None else _unwrapped(described(design.offset)),
+            "Weights": "" if weights is None else described(weights),
             "Covariance": cov.label,
             "Clustered by": clustering(model),
             "Absorbed": ", ".join(factor.ref.name for factor in design.absorbed),
@@ -108,6 +113,11 @@ def columns_of(
         }
         lines = {spellings[line["term"]]: line for line in own}
         yield Column(title, label, lines, facts, inference.level)
+
+
+def _unwrapped(offset: str) -> str:
+    """A formula's offset(x) is held as I(x)."""
+    return offset[2:-1] if offset.startswith("I(") else offset
 
 
 def _short(estimator: str) -> str:

@@ -110,7 +110,7 @@ def precision(data: pl.DataFrame) -> Any:
     return charts.faceted(chart, data, "panel", 300)
 
 
-def rolling(data: pl.DataFrame, time: str, level: float) -> Any:
+def rolling(data: pl.DataFrame, time: str, level: float, reference: float | None) -> Any:
     groups = data["group"].unique(maintain_order=True).to_list()
     legend = alt.Legend(
         title=None,
@@ -123,11 +123,11 @@ def rolling(data: pl.DataFrame, time: str, level: float) -> Any:
         charts.x_axis(data["x"], time, 620),
         alt.Color("group:N", sort=groups, legend=legend if any(groups) else None),
     )
-    y = alt.Y("point:Q", title=_interval(level))
+    y = alt.Y("point:Q", title=_interval(level), scale=alt.Scale(zero=False))
     layers = [
         base.mark_area(opacity=0.2).encode(alt.Y("low:Q", title=_interval(level)), y2="high:Q"),
         base.mark_line(strokeWidth=1.5).encode(y),
-        charts.zero_line("y"),
+        *([] if reference is None else [charts.zero_line("y", float(reference))]),
     ]
     chart = alt.layer(*layers, data=data).properties(width=620, height=180)
     return charts.faceted(chart, data, "panel", 620)

@@ -1,6 +1,7 @@
 """The rows of the charts of estimates: across groups, and over windows."""
 
 from collections.abc import Mapping, Sequence
+from itertools import count
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -106,9 +107,7 @@ class Selection(NamedTuple):
         if min(top + bottom, n) > room:
             raise ValueError(f"a chart has room for {room} groups; lower `top` and `bottom`")
         if top + bottom < n:
-            ends = [
-                f"the {end} {count}" for end, count in [("top", top), ("bottom", bottom)] if count
-            ]
+            ends = [f"the {end} {size}" for end, size in [("top", top), ("bottom", bottom)] if size]
             notes.append(f"Of {total}, {' and '.join(ends)} by {what}.")
         return pl.concat([ranked.head(bottom), ranked.tail(top)])
 
@@ -172,7 +171,9 @@ def with_pooled(
     if families is None:
         return table.with_columns(pooled=pl.lit(None, pl.Float64))
     with np.errstate(all="ignore"):
-        pooled = tables.pool(families, 0.95).rename(dict.fromkeys(families.keys.columns, RESPONSE))
+        pooled = tables.pool(families, Inference()).rename(
+            dict.fromkeys(families.keys.columns, RESPONSE)
+        )
     on = [*[RESPONSE] * families.keys.width, "term"]
     pooled = _of_terms(pooled, list(terms), labels).select(*on, pooled="estimate")
     return table.join(pooled, on, "left", maintain_order="left")
@@ -279,20 +280,24 @@ def estimates(
     return Drawn(table, notes), [key.slot for key in call.inputs.row_keys], terms
 
 
-def rolling(call: Call, terms: Sequence[str] | None, level: float, max_groups: int) -> Drawn:
+def rolling(
+    call: Call, terms: Sequence[str] | None, level: float, max_groups: int, reference: float | None
+) -> Drawn:
     """The first groups' estimates at each window's end, thinned evenly if they are many."""
     (table, notes), (*keys, time), _ = estimates(call, terms, level)
     first = table.select(keys).unique(maintain_order=True)
-    if first.height > max_groups:
-        notes.append(
-            f"The first {max_groups} of {counted(first.height, 'group')}; choose with `group`."
-        )
-        chosen = first.head(max_groups)
+    most = min(max_groups, max(1, MAX_POINTS // (2 * table["panel"].n_unique())))  # 2 make a line.
+    if first.height > most:
+        notes.append(f"The first {most} of {counted(first.height, 'group')}; choose with `group`.")
+        chosen = first.head(most)
         table = table.join(chosen, on=keys, how="semi", nulls_equal=True, maintain_order="left")
-    if (step := -(-table.height // MAX_POINTS)) > 1:
+    places = table.select(pl.int_range(pl.len()).over(*keys, "panel")).to_series()
+    least = -(-table.height // MAX_POINTS)
+    if (step := next(n for n in count(least) if (places % n == 0).sum() <= MAX_POINTS)) > 1:
         notes.append(f"One window in {step}.")
-        table = table.filter(pl.int_range(pl.len()).over(*keys, "panel") % step == 0)
+        table = table.filter(places % step == 0)
     labels = pl.Series(key_labels(table[keys], None)) if keys else pl.lit("")
-    return Drawn.of(
-        _in_view(table.select("panel", "term", *_ENDS, x=time, group=labels), notes), notes
-    )
+    table = table.select("panel", "term", *_ENDS, x=time, group=labels)
+    if table.schema["x"].is_numeric() and table.schema["x"] != pl.Int64:
+        table = table.cast({"x": pl.Float64})
+    return Drawn.of(_in_view(table, notes, reference), notes)

@@ -44,13 +44,14 @@ def figures(fit: Fit, model: Model, inference: Inference, decimals: int) -> list
         add("Deviance", 1, summary["sse"])
         add("Dispersion", decimals, summary["sigma"] ** 2)
     if isinstance(fit, Instrumented) and (two := fit.stages).space.n_instruments.any():
-        tests = [stages.relevance(two.space, each, model.cov) for each in two.first]
-        f = (test.as_f(two.space.n_instruments, inference)[0] for test in tests)
+        tests = stages.first_stage_tests(two, model.cov)
+        f = (test.as_f(count, inference)[0] for test, count in tests)
         names = fit.x.names[two.space.n_exogenous :] if len(tests) > 1 else []
         add("First-stage F", 1, *map(only, two.endogenous.T, f), of=names)
         if len(tests) > 1:
             add("Conditional F", 1, stages.conditional_f(two, model.cov), of=names)
         elif tests and (two.space.n_instruments > 1).any():
             add("Effective F", 1, stages.effective_f(two, model.cov))
-        add("Overidentification p", decimals, overidentification(fit, model.cov).p_value)
+        p_value = overidentification(fit, model.cov).columns["p_value"]
+        add("Overidentification p", decimals, np.asarray(p_value))
     return found

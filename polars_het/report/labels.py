@@ -3,7 +3,8 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from itertools import accumulate
+from contextlib import suppress
+from itertools import accumulate, pairwise
 
 import polars as pl
 
@@ -11,7 +12,8 @@ from polars_het.common.refusals import Trait
 from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import chosen_terms
-from polars_het.model.design import Design, Term, term_name
+from polars_het.model.design import Design, Term, term_name, variables_of
+from polars_het.model.variables import Variable
 from polars_het.sources.query import Model
 
 _MOST_RESPONSES = 4
@@ -21,6 +23,25 @@ def printable(value: object) -> str:
     """With control characters spelled out, so that they cannot act on a terminal."""
     text = "null" if value is None else str(value)
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
+
+
+def described(variable: Variable) -> str:
+    """Its name, or its expression if Polars has only named that after a part of it."""
+    ref = variable.ref
+    unnamed = ref.origin != "formula" and ref.name in ("literal", *variable.reads)
+    if not unnamed or ref.printed is None or (ref.origin != "lost" and ref.is_column):
+        return printable(ref.name)
+    text = re.sub(r'col\("(.*?)"\)|dyn \w+: ', lambda match: match[1] or "", ref.printed)
+    text = re.sub(r"\.log\(\[2\.71828\d*\]\)", ".log()", text)
+    text = re.sub(r"(?<![\w)])\(([\w.]+)\)", r"\1", text.replace("([", "(").replace("])", ")"))
+    text = text.replace("[", "(").replace("]", ")")
+    enclosed = text.startswith("(") and all(_depths(text)[:-1])
+    return printable(text[1:-1] if enclosed else text)
+
+
+def _depths(text: str) -> list[int]:
+    """Of the brackets, after each letter."""
+    return list(accumulate((letter in "([") - (letter in ")]") for letter in text))
 
 
 def _names(terms: Sequence[Term]) -> list[str]:
@@ -39,7 +60,7 @@ def equation(model: Model, width: float = math.inf) -> str:
         sides = (" + ".join(_names(each)) for each in (design.endogenous, design.instruments))
         names.append(f"[{' ~ '.join(sides)}]")
     if design.offset is not None:
-        name = design.offset.ref.name
+        name = described(design.offset)
         names.append(f"offset{name[1:]}" if name.startswith("I(") else f"offset({name})")
     terms = " + ".join(names) or "1"
     effects = " + ".join(factor.ref.name for factor in design.absorbed)
@@ -53,8 +74,8 @@ def equation(model: Model, width: float = math.inf) -> str:
 def clustering(model: Model) -> str:
     """The columns of the clusters, if the covariance has any and knows them."""
     slots = model.cov.slots if isinstance(model.cov, Clustered) else ()
-    names = {variable.slot: variable.ref.name for variable in model.inputs.variables}
-    return ", ".join(printable(names[slot]) for slot in slots)
+    variables = {variable.slot: variable for variable in model.inputs.variables}
+    return ", ".join(described(variables[slot]) for slot in slots)
 
 
 def checked_labels(labels: object) -> Mapping[str, str]:
@@ -66,18 +87,45 @@ def checked_labels(labels: object) -> Mapping[str, str]:
 def relabelled(
     labels: Mapping[str, str], designs: Sequence[Design], known: Sequence[str]
 ) -> dict[str, str]:
-    """By term. The label of a whole categorical or basis is followed by each column's level."""
+    """By term. The label of a whole categorical or basis is followed by each column's level.
+
+    An interaction that has no label of its own takes those of its factors.
+    """
+    plain = {v.ref.name for design in designs for v in variables_of(design.terms)}
+    factors = {term: [term] if term in plain else _factors(term) for term in known}
+    parts = list(dict.fromkeys(part for each in factors.values() for part in each))
     renamed = {}
     # A label of one column comes last, and so wins over that of its whole term.
     for name, label in sorted(labels.items(), key=lambda pair: pair[0] in known):
-        for term in chosen_terms([name], designs, known):
+        for term in _named(name, designs, known, parts):
             levels = [
                 inside.removeprefix("T.")
                 for inside in re.findall(r"\[(.*?)\]", term)
                 if f"[{inside}]".replace(" ", "") not in name.replace(" ", "")
             ]
             renamed[term] = f"{label}: {', '.join(levels)}" if levels else str(label)
-    return renamed
+    products = {
+        term: " × ".join(renamed.get(part, part) for part in own)
+        for term, own in factors.items()
+        if renamed.keys() & own
+    }
+    return products | renamed
+
+
+def _factors(term: str) -> list[str]:
+    """Its parts between the colons that are outside all brackets."""
+    cuts = [i for i, depth in enumerate(_depths(term)) if term[i] == ":" and not depth]
+    return [term[start + 1 : stop] for start, stop in pairwise([-1, *cuts, len(term)])]
+
+
+def _named(
+    name: str, designs: Sequence[Design], known: Sequence[str], parts: Sequence[str]
+) -> list[str]:
+    """The terms and the factors that a name stands for. It raises if there are none."""
+    factors = [part for part in parts if name in (part, part.partition("[")[0])]
+    with suppress(pl.exceptions.ColumnNotFoundError):
+        factors += chosen_terms([name], designs, list(dict.fromkeys([*known, *parts])))
+    return factors or chosen_terms([name], designs, known)
 
 
 def group_labels(fit: Fit, groups: list[int]) -> list[str]:

@@ -18,8 +18,8 @@ _OF_GROUPS = (
     *["Effective F", "Conditional F", "Overidentification p"],
 )
 _FACTS = (
-    *["Response", *_OF_GROUPS, "Estimator", "Weights", "Covariance", "Clustered by", "Clusters"],
-    *["Absorbed", "Status", "Confidence level"],
+    *["Response", *_OF_GROUPS, "Estimator", "Instruments", "Offset", "Weights", "Covariance"],
+    *["Clustered by", "Clusters", "Absorbed", "Status", "Confidence level"],
 )
 
 

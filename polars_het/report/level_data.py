@@ -29,7 +29,8 @@ def _categoricals(term: Term) -> list[Factor]:
 
 
 def _drawable(design: Design) -> list[Term]:
-    return [term for term in design.terms if len(_categoricals(term)) == 1]
+    """Of two categoricals, one must prove to have two levels."""
+    return [term for term in design.terms if len(_categoricals(term)) in (1, 2)]
 
 
 def described(term: Term, design: Design) -> list[str]:
@@ -55,6 +56,7 @@ def term_of(name: object, design: Design) -> Term:
         [term for term in terms if term_name(term) == respelled(name, design)]
         or [term for term in terms if reads(term) == sorted(name.split(":")) not in absorbed]
         or [t for t in terms if reads(_categoricals(t)) == [name] and reads(t) not in absorbed]
+        or [t for t in terms if name in reads(_categoricals(t)) and reads(t) not in absorbed]
         or [term for term in terms if reads(_categoricals(term)) == [name]]
     )
     if len(found) != 1 or any(factor.variable.basis for factor in found[0]):
@@ -63,9 +65,21 @@ def term_of(name: object, design: Design) -> Term:
     return found[0]
 
 
-def axis_title(term: Term) -> str:
-    variable = _categoricals(term)[0].variable
-    return next(iter(variable.reads)) if variable.ref.is_column else variable.ref.name
+def _along(fit: Fit, term: Term) -> tuple[Factor, Levels, Array]:
+    """The categorical on the axis, its levels, and the groups that have both sides of a switch."""
+    levels = {each.variable: each for each in fit.x.levels}
+    axis, *others = sorted(_categoricals(term), key=lambda f: -len(levels[f.variable].values))
+    whole = np.ones(fit.n_groups, dtype=bool)
+    for switch in (levels[factor.variable] for factor in others):
+        if len(switch.values) != 2:
+            name = switch.variable.ref.name
+            raise ValueError(
+                f"{term_name(term)} has two categoricals, and the one whose effect is drawn must "
+                f"have two levels, but {name!r} has {len(switch.values)}. Fit a Boolean for each "
+                f"level, as in I({name} == 'treated'), or draw them with `plot.coefficients`."
+            )
+        whole &= switch.present.all(axis=1)
+    return axis, levels[axis.variable], whole
 
 
 def _places(levels: Levels) -> pl.Series:
@@ -92,7 +106,7 @@ def _undetermined(fit: Fit, combinations: Array) -> Array:
     return result
 
 
-def _contrasts(fit: Fit, term: Term, own: Levels) -> tuple[Array, Array, Array]:
+def _contrasts(fit: Fit, term: Term, axis: Factor, own: Levels) -> tuple[Array, Array, Array]:
     """Each level's (groups, levels, k) combination, the levels that a group has, and its base.
 
     A term with a column for every level has no base, unless only their differences are known.
@@ -106,20 +120,23 @@ def _contrasts(fit: Fit, term: Term, own: Levels) -> tuple[Array, Array, Array]:
     plain = lines * fit.x.shown(fit.n_groups)[:, None, :]
     fixed = own.variable.ref.base is not None or own.values.dtype == pl.Boolean
     base = (every == own.present.argmax(axis=1)[:, None] * (not fixed)) & own.present
-    if not _categoricals(term)[0].all_levels:
+    if not axis.all_levels:
         return plain, own.present, base
     base &= (_undetermined(fit, plain).sum(axis=1) > 1)[:, None]
     return plain - (plain * base[:, :, None]).sum(axis=1, keepdims=True), own.present, base
 
 
-def levels(call: Call, term: Term, level: float, max_groups: int) -> Drawn:
-    """A row for each group and level, in their own order. The `base` has the estimate 0."""
-    fit, (factor,) = call.source.solve(call.model), _categoricals(term)
-    own = next(each for each in fit.x.levels if each.variable is factor.variable)
+def levels(call: Call, term: Term, level: float, max_groups: int) -> tuple[Drawn, str]:
+    """A row for each group and level, in their own order, and the title of their axis.
+
+    The `base` has the estimate 0.
+    """
+    fit = call.source.solve(call.model)
+    axis, own, whole = _along(fit, term)
     most = max(1, min(max_groups, MAX_POINTS // max(len(own.values), 1)))
     chosen, notes = first_groups(fit, fit.estimated, most)
-    combinations, present, base = _contrasts(fit, term, own)
-    known = ~_undetermined(fit, combinations) & ~base & present
+    combinations, present, base = _contrasts(fit, term, axis, own)
+    known = ~_undetermined(fit, combinations) & ~base & present & whole[:, None]
     sandwich = call.model.cov.sandwich(fit)
     variances, df = sandwich.of_combinations(combinations)
     estimates = replace(
@@ -151,5 +168,6 @@ def levels(call: Call, term: Term, level: float, max_groups: int) -> Drawn:
         x=_places(own)[codes],
         place=own.values.arg_sort().arg_sort()[codes],
     )
-    keys = fit.engine.groups.keys
-    return labelled(rows.sort("place"), keys, names_of(keys, fit.inputs), notes)
+    keys, variable = fit.engine.groups.keys, axis.variable
+    title = next(iter(variable.reads)) if variable.ref.is_column else variable.ref.name
+    return labelled(rows.sort("place"), keys, names_of(keys, fit.inputs), notes), title

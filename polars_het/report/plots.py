@@ -223,9 +223,10 @@ class Plots:
     ) -> Chart:
         """A categorical's coefficients along its levels, with the base at 0: an event study.
 
-        `term` is the term's name, or just its columns'. It may be interacted with a number or a
-        Boolean: for `C(year, Treatment(2019)) * treated`, write "year:treated". A level that
-        collinearity leaves undetermined is left out, and the subtitle says so.
+        `term` is the term's name, or just its columns'. It may be interacted with a number, a
+        Boolean or a categorical of two levels: for `C(year, Treatment(2019)) * treated`, write
+        "year:treated". A level that collinearity leaves undetermined is left out, and the subtitle
+        says so.
 
         Examples
         --------
@@ -237,10 +238,10 @@ class Plots:
         call = self._fit("plot.levels", group).using(cov).checked()
         chosen = level_data.term_of(term, call.model.design)
         with np.errstate(all="ignore"):
-            drawn = level_data.levels(call, chosen, level, max_groups)
+            drawn, title = level_data.levels(call, chosen, level, max_groups)
         about = level_data.described(chosen, call.model.design)
         drawn.notes[:0] = [*about, *_estimator(call), _covariance(call)]
-        layers = estimate_charts.levels(drawn, level_data.axis_title(chosen), level)
+        layers = estimate_charts.levels(drawn, title, level)
         return charts.panels(layers, drawn, _title("Coefficients", call))
 
     def precision(
@@ -307,8 +308,11 @@ class Plots:
         level: float = 0.95,
         max_groups: int = 5,
         group: Group = None,
+        reference: float | None = 0,
     ) -> Chart:
         """Each term's estimate and interval at the end of each `het.Window`.
+
+        `reference` is where the line stands, which the axis includes: a number, or None.
 
         Examples
         --------
@@ -319,10 +323,12 @@ class Plots:
         call = self._fit("plot.rolling", group).using(cov).checked()
         if call.inputs.window is None:
             raise ValueError("`plot.rolling` needs windows, as in by=het.Window('day', '90d')")
-        drawn = estimate_data.rolling(call, _listed(terms), level, max_groups)
+        if (line := _reference(reference)) == "pooled":
+            raise ValueError("windows have no pooled estimate; give `reference` a number or None")
+        drawn = estimate_data.rolling(call, _listed(terms), level, max_groups, line)
         windows = call.inputs.window.describe()
         drawn.notes.insert(0, f"Windows: {windows}. {_covariance(call)}")
-        chart = estimate_charts.rolling(drawn.data, call.inputs.keys[-1].ref.name, level)
+        chart = estimate_charts.rolling(drawn.data, call.inputs.keys[-1].ref.name, level, line)
         return charts.titled(chart, _title("Coefficients", call), drawn)
 
     def boxcox(self, *, level: float = 0.95, max_groups: int = 12, group: Group = None) -> Chart:

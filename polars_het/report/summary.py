@@ -18,7 +18,14 @@ from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
 from polars_het.report.figures import figures
-from polars_het.report.labels import clustering, counted, equation, group_labels, printable
+from polars_het.report.labels import (
+    clustering,
+    counted,
+    described,
+    equation,
+    group_labels,
+    printable,
+)
 from polars_het.sources.query import Model
 
 
@@ -86,7 +93,7 @@ def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> 
     kind = "weights" if design.counts is None else "frequencies"
     notes = [
         f"Estimator: {model.estimator.label}"
-        + ("" if weights is None else f", with the {kind} {printable(weights.ref.name)}"),
+        + ("" if weights is None else f", with the {kind} {described(weights)}"),
         f"Covariance: {model.cov.label}"
         + (f", by {names}" if (names := clustering(model)) else ""),
         f"Rows: {int(fit.n_obs.sum()):,} used, {dropped:,} dropped"
@@ -182,7 +189,13 @@ def _status_notes(status: Status, table: pl.DataFrame, model: Model) -> Iterator
         )
         if model.cov.label == "cluster":
             yield "A dummy for a cluster has none, as that cluster's residuals sum to zero."
-    if status == Status.NOT_CONVERGED and getattr(model.estimator, "method", "") == "iterated":
+    method = getattr(model.estimator, "method", "")
+    if status == Status.NONPOSITIVE_VARIANCE and not sound and method in ("iterated", "ml"):
+        yield (
+            "The fit can pass through a row that lies apart from the others, whose variance then "
+            'goes to zero. Use method="two_step", or fewer columns in `z`.'
+        )
+    if status == Status.NOT_CONVERGED and method == "iterated":
         yield 'Iterated weights can cycle. method="ml" climbs a likelihood, and cannot.'
 
 

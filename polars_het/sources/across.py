@@ -9,11 +9,11 @@ import polars as pl
 from polars_het.common import checks
 from polars_het.common.queries import collect
 from polars_het.common.refusals import Trait
-from polars_het.common.status import Status
 from polars_het.common.tables import TEST, Table
 from polars_het.covariance.stated import Stated
 from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import listed_names
+from polars_het.pooling.cautions import warn_of_borrowing
 from polars_het.pooling.evidence import Evidence
 from polars_het.pooling.families import Families, Plan
 from polars_het.pooling.shrunken import Borrowed, Shrinkage
@@ -29,7 +29,6 @@ from polars_het.sources.windows.source import WindowedSource
 
 OUTCOMES = {name: TEST[name] for name in ("n_obs", "status")}
 """What `filter` can ask of a group, besides its keys."""
-_BIASES = {Trait.GLM: Status.SPARSE, Trait.IV: Status.WEAK_INSTRUMENTS}
 
 
 def collected(source: Source, model: Model) -> Source:
@@ -64,12 +63,11 @@ def planned(call: Call, terms: object, within: object, moderate: bool, level: fl
 
 def families(source: Source, model: Model, plan: Plan) -> Families | None:
     """None if the fit has no group."""
-    cov, traits = model.cov, model.estimator.traits
-    bias = next((status for trait, status in _BIASES.items() if trait in traits), Status.OK)
+    cov, leans = model.cov, not {Trait.GLM, Trait.IV}.isdisjoint(model.estimator.traits)
 
     def read(fit: Fit) -> Evidence:
         with np.errstate(all="ignore"):
-            return Evidence.of(cov.sandwich(fit), bias)
+            return Evidence.of(cov.sandwich(fit), leans)
 
     pieces = [piece for piece in source.each(model, read, cov.ordered) if len(piece.n_obs)]
     return Families.of(Evidence.joined(pieces), plan) if pieces else None
@@ -83,11 +81,11 @@ def shrunken(call: Call, plan: Plan) -> Call:
         found = families(source, model, plan)
         with np.errstate(all="ignore"):
             if found is not None:
-                found.warn_of_borrowing()
+                warn_of_borrowing(found)
             return ShrunkenSource(source, model, None if found is None else Borrowed.of(found))
 
     own = replace(model, estimator=Shrinkage(model.estimator), cov=Stated(model.cov.label))
-    return Call(then(call.source, borrowing), own, "shrunken")
+    return replace(call, source=then(call.source, borrowing), model=own, verb="shrunken")
 
 
 def among_outcomes(call: Call, conditions: Sequence[pl.Expr], slots: Mapping[str, str]) -> Call:

@@ -1,6 +1,6 @@
 """A model bound to the source of its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import polars as pl
@@ -26,6 +26,7 @@ class Call:
     model: Model
     verb: str
     inference: Inference = field(default_factory=Inference)  # of the table that remembers it
+    release: Callable[[], None] | None = None  # as that of the `Scan` that it started from
 
     @property
     def inputs(self) -> Inputs:

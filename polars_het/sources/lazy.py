@@ -69,11 +69,7 @@ class LazySource(Source):
             )
         if (stack := inputs.stack) is None or stack.choices or stack.y.rest:
             return None
-        return Plain(
-            inputs.wide(self.frame, marked=True),
-            stream,
-            lambda batch: (stack.one(batch, name) for name in stack.names),
-        )
+        return Plain(inputs.wide(self.frame, marked=True), stream, stack.pieces)
 
     def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
         prepared, inputs = self._prepare(model, wanted), model.inputs

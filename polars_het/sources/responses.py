@@ -14,7 +14,9 @@ from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.seam.base import check_size
 from polars_het.engine.seam.groups import factorise
+from polars_het.engine.seam.shape import Shape
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import ByResponse, RowPlan, RowVerb
@@ -71,8 +73,12 @@ class _Shared:
                 keys = keys.filter(kept)
         return keys, ids
 
+    @cached_property
+    def _apart(self) -> Callable[[str], pl.DataFrame]:
+        return self.stack.apart(self.wide)
+
     def one(self, name: str) -> pl.DataFrame:
-        frame = self.stack.one(self.wide, name)
+        frame = self._apart(name)
         if self.stack.choices and (ids := self._chosen(name)[1]) is not None:
             frame = frame.with_columns(pl.col(USABLE) & pl.Series(ids >= 0))
         return frame
@@ -84,6 +90,8 @@ class _Shared:
             return model.start(engine.holding(prepared, keys), like)
         engine = MemoryEngine.located(prepared, keys, ids, work=len(usable) * len(self.stack.names))
         fit = model.start(engine)
+        width = len(fit.x) + 1  # The fits of all responses are held together.
+        check_size(fit.n_groups * len(self.stack.names), Shape(width, width, 0, 0))
         if ids is self._groups[1] and (self.first is None or usable.sum() > self.first[0].sum()):
             self.first = usable, engine, fit
         return fit
@@ -171,9 +179,10 @@ class EachResponse(Source):
             carry = carried(self.schema, needed)
             shared = self._shared(model, carry)
             rows, each = shared.wide[list(carry)].rename(carry), shared.stack.split(names)
-            for member, own in zip(self._members(model, shared), each, strict=True):
-                rows = rows.hstack(member.row_columns(model, verb, own))
-            return [rows]
+            members = zip(self._members(model, shared), each, strict=True)
+            return [
+                rows.hstack([c for one, own in members for c in one.row_columns(model, verb, own)])
+            ]
 
         return run
 

@@ -1,6 +1,7 @@
 """The column `model` read back, as variables and terms."""
 
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -35,6 +36,13 @@ _ROLES: dict[str, Role] = {
     "omega": "number",
     "absorbed": "label",
 }
+_KNOWN = {
+    "estimator": "(least squares|(feasible )?GLS [(].+[)]|Poisson|logit|two-stage least squares|"
+    "two-step GMM)(, shrunken)?",
+    "cov": "classical|HC[0-5]|HC4m|cluster|CR[023]|newey_west|driscoll_kraay|known",
+    "role": "|".join([*_ROLES, "regressor", "offset", "variance"]),
+    "origin": "column|formula|expression|fitted|responses",
+}
 
 
 class ModelReader:
@@ -45,6 +53,8 @@ class ModelReader:
     ) -> None:
         """Of the stored keys, only those in `keys` are kept."""
         self.model, self.entries = model, model["inputs"]
+        for entry in self.entries:
+            require_known(entry, "role", "origin")
         schema = {
             name: parse_dtype(text, entry["unit"])
             for entry in self.entries
@@ -177,6 +187,13 @@ class ModelReader:
                 present = array(seen.list.get(place - 1), len(texts)) > 0
                 found.append(Levels(variable, values, present))
         return found
+
+
+def require_known(fields: Mapping[str, Any], *names: str) -> None:
+    """A field that is not understood could change every prediction."""
+    for name in names:
+        if not re.fullmatch(_KNOWN[name], fields[name] or ""):
+            raise damaged(f"its model has the unknown {name} {fields[name]!r}")
 
 
 def _named(expressions: Sequence[pl.Expr], schema: Schema) -> list[tuple[str, pl.Expr]]:

@@ -45,6 +45,7 @@ from polars_het.storage.model_reader import (
     is_one_model,
     key_inputs,
     reading,
+    require_known,
 )
 from polars_het.storage.transit import keys_of, opened
 
@@ -143,6 +144,7 @@ class Stored:
             raise ValueError("the table has rows of different models; filter it to those of one")
         with reading():
             names = key_inputs(model := table["model"][0])
+            require_known(model, "estimator", "cov")
             columns = keys_of(table, model, STORED)
             dtypes = {name: key.dtype for name, key in zip(names, columns, strict=True)}
             reader = ModelReader(model, dtypes, expressions)

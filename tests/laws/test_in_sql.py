@@ -30,6 +30,12 @@ ARRANGED = (
 )  # which take `absorb` and a window
 
 
+@pytest.fixture(params=sql.SESSIONS)
+def session(request, monkeypatch):
+    """A user's settings must change no number."""
+    monkeypatch.setattr(sql, "session", request.param)
+
+
 def has_a_macro(case):
     return (
         is_accepted(case)
@@ -94,7 +100,7 @@ LACKING, _ = covering(["sql"], lacks, only_with_engine=True)
 
 
 @pytest.mark.parametrize("case", WORKING + further(("sql",), works), ids=str)
-def test_a_macro_gives_the_eager_call(case):
+def test_a_macro_gives_the_eager_call(case, session):
     call = case.call()
     assert_equal(run(call), run(call.but(engine="eager")), call, "engine")
 
@@ -127,7 +133,7 @@ def scoring(works):
 
 
 @pytest.mark.parametrize("case", scoring(is_scored), ids=str)
-def test_het_score_gives_the_restored_prediction(case):
+def test_het_score_gives_the_restored_prediction(case, session):
     call = case.call()
     table, options = call.fit(frames.eager).store().collect(), ", non_estimable := 'null'"
     kind = {"predict an interval": "'prediction'", "predict a mean": "'confidence'"}
@@ -138,7 +144,7 @@ def test_het_score_gives_the_restored_prediction(case):
 
 
 @pytest.mark.parametrize("case", scoring(is_stored), ids=str)
-def test_a_fit_from_het_store_gives_the_live_prediction(case):
+def test_a_fit_from_het_store_gives_the_live_prediction(case, session):
     call = case.call()
     restored = Chain(frames.eager, het.restore(call.fit(sql.run).store().collect()))
     assert_equal(call.ask(restored), call.ask(call.fit(frames.eager)), call, "het_store")

@@ -201,3 +201,53 @@ def test_too_many_groups_for_a_wide_model_are_refused(db):
     db.execute(f"CREATE TEMP VIEW many AS SELECT i, 1e0 AS y, {columns} FROM range(200000) AS r(i)")
     with pytest.raises(duckdb.Error, match="200 million"):
         db.execute(f"FROM het_ols('many', 'y', {x}, by := 'i')").fetchall()
+
+
+SIX = ["1,3", "2,5", "3,6", "4,9", "5,10", "6,10"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*(f"a,{row}" for row in SIX), ",21,43"],
+        [*(f"a,{row}" for row in SIX), "Gesamt,21,43", ",,"],
+        ["合計,21,43", *(f"a,{row}" for row in SIX)],
+        [*(f"a,{row}" for row in SIX), "Summa,3.5,43"],  # with a mean of x
+        ["a,-1,0.1", "a,2,-0.7", "a,4,0.2", ",5,-0.4"],
+    ],
+)
+def test_a_row_of_totals_is_known_by_its_numbers(db, tmp_path, rows):
+    with pytest.raises(duckdb.Error, match="row of totals"):
+        fit(db, write(tmp_path / "data.csv", rows, "name,x,y\n"))
+
+
+@pytest.mark.parametrize(
+    "rows", [["1,2", "2,4", "3,6"], ["1,3", "1,5", "2,4", "4,7", "8,9", "16,8"], ["0,0"] * 5]
+)
+def test_rows_that_add_up_by_chance_are_fitted(db, tmp_path, rows):
+    assert fit(db, write(tmp_path / "data.csv", rows))["n_obs"][0] == len(rows)
+
+
+FLIGHTS = [f"{['AA', '9E', 'B6', 'UA'][i % 4]},{i},{i * i % 17}" for i in range(24)]
+
+
+@pytest.mark.parametrize("levels", ["4", "['AA', '9E', 'B6', 'UA']"])
+@pytest.mark.parametrize(("title", "name"), [("", "carier"), ("Flights,,\n", "carrier")])
+def test_a_category_that_a_file_lacks_is_named(db, tmp_path, title, name, levels):
+    path = write(tmp_path / "data.csv", FLIGHTS, f"{title}carrier,x,y\n")
+    with pytest.raises(duckdb.Error, match="has no column"):
+        fetched(db, f"FROM het_ols('{path}', 'y', ['x', het_category('{name}', {levels})])")
+
+
+def test_a_files_text_regressor_is_a_category_to_fit_and_a_name_to_score(db, tmp_path):
+    path = write(tmp_path / "data.csv", FLIGHTS, "carrier,x,y\n")
+    with pytest.raises(duckdb.Error, match=r"het_category\('carrier', levels\)") as caught:
+        fetched(db, f"FROM het_ols('{path}', 'y', ['x', 'carrier'])")
+    assert "nullstr" not in str(caught.value)
+    live = pl.read_csv(path).het.ols("y ~ x + carrier")
+    db.register("stored", live.het.store().to_arrow())
+    scored = fetched(db, f"FROM het_score('stored', '{path}', ['x', 'carrier'])")
+    assert_same(scored, live.het.augment().select("fitted"))
+    path = write(tmp_path / "new.csv", ["AA,1", "UA,n/a"], "carrier,x\n")
+    with pytest.raises(duckdb.Error, match=r'column "x".*nullstr'):
+        fetched(db, f"FROM het_score('stored', '{path}', ['x', 'carrier'])")

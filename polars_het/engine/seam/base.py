@@ -202,6 +202,7 @@ def check_size(n_groups: int, shape: Shape) -> None:
     if cells > MAX_CELLS:
         raise MemoryError(
             f"{n_groups:,} groups × {shape.vector:,} × {shape.other:,} sums make {cells:,} cells, "
-            f"and the limit is {MAX_CELLS:,}. Run on part of the groups at a time, or use fewer "
-            "terms: `cross=False` in `white` and `diagnose`, or `z=het.fitted()` in `bp`."
+            f"and the limit is {MAX_CELLS:,}. Each response counts its own groups. Run on part of "
+            "the groups or responses at a time, or use fewer terms: `cross=False` in `white` and "
+            "`diagnose`, or `z=het.fitted()` in `bp`."
         )

@@ -142,7 +142,7 @@ def _wald(sandwich: Sandwich, tested: Array) -> Joint:
     )
 
 
-def concerned(space: Coordinates, sandwich: Sandwich) -> Array:
+def _concerned(space: Coordinates, sandwich: Sandwich) -> Array:
     """(groups, K) the instruments, less those with a coefficient and a variance that are both 0.
 
     A term that is 0 outside one class of rows has no residual in the other classes, so their
@@ -168,6 +168,15 @@ def relevance(space: Coordinates, sandwich: Sandwich, tested: Array | None = Non
     )
 
 
+def first_stage_tests(two: TwoStages, cov: Covariance) -> list[tuple[Joint, Array]]:
+    """For each endogenous term, the test of the instruments that concern it, and their number."""
+    tests = []
+    for sandwich in map(cov.sandwich, two.first):
+        tested = _concerned(two.space, sandwich)
+        tests.append((relevance(two.space, sandwich, tested), tested.sum(axis=1)))
+    return tests
+
+
 def effective_f(two: TwoStages, cov: Covariance) -> Array:
     """(groups, p) Olea and Pflueger's, in a group that has one endogenous term."""
     z, found = two.space.instruments, []
@@ -186,7 +195,7 @@ def conditional_f(two: TwoStages, cov: Covariance) -> Array:
     """(groups, p) Sanderson and Windmeijer's."""
     values = []
     for sandwich in map(cov.sandwich, two.conditional):
-        test = relevance(two.space, sandwich, tested := concerned(two.space, sandwich))
+        test = relevance(two.space, sandwich, tested := _concerned(two.space, sandwich))
         values.append(test.chi2 * test.shrinkage / np.minimum(two.spare + 1, tested.sum(axis=1)))
     return only(two.endogenous & (two.spare >= 0)[:, None], np.column_stack(values))
 

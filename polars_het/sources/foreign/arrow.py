@@ -7,6 +7,8 @@ from typing import Any
 import polars as pl
 import pyarrow as pa
 
+from polars_het.common.warning import warn
+from polars_het.sources.foreign.categories import merged
 from polars_het.sources.foreign.source import Scan
 
 BATCH_ROWS = 2**17
@@ -66,7 +68,6 @@ def _ordered(schema: Any) -> list[str]:
 
 
 def _enums(schema: Any, tables: Iterable[Any]) -> dict[str, pl.Enum]:
-    """Pieces that are each sorted stay so. Otherwise a category comes where it is first seen."""
     orders: dict[str, dict[tuple[Any, ...], None]] = {name: {} for name in _ordered(schema)}
     for table in tables if orders else ():
         for name, seen in orders.items():
@@ -74,9 +75,12 @@ def _enums(schema: Any, tables: Iterable[Any]) -> dict[str, pl.Enum]:
                 seen[_categories(chunk.dictionary)] = None
     enums = {}
     for name, seen in orders.items():
-        joined = list(dict.fromkeys(each for order in seen for each in order if each is not None))
-        if len(seen) > 1 and all(None not in each and list(each) == sorted(each) for each in seen):
-            joined.sort()
+        joined, certain = merged(seen)
+        if schema.field(name).type.ordered and not certain:
+            warn(
+                f"{name!r} is ordered, but its chunks or files have different categories, which "
+                f"give no one order; {joined[:20]} is assumed. Give all the same categories."
+            )
         enums[name] = enum_of(name, joined)
     return enums
 

@@ -39,7 +39,19 @@ def _series(name: str, values: Any) -> pl.Series:
     try:
         array = pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError):
+        array = None
+    if array is None or (kind == "ObjectDType" and _mixes_times(values, array.type)):
         return pl.Series(name, np.asarray(values, dtype=object).tolist(), pl.Object)
     if pa.types.is_dictionary(array.type):
         return from_stream(pa.table([array], ["column"])).to_series().alias(name)
     return plain(name, array)
+
+
+def _mixes_times(objects: Any, kind: Any) -> bool:
+    """Arrow would give all of them the first one's type, and so drop hours or assume a zone."""
+    if not pa.types.is_temporal(kind):
+        return False
+    kinds = {
+        (hasattr(each, "hour"), getattr(each, "tzinfo", None) is None) for each in objects.dropna()
+    }
+    return len(kinds) > 1 or (pa.types.is_time(kind) and (True, False) in kinds)

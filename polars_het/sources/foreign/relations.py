@@ -1,5 +1,6 @@
 """A DuckDB relation, streamed in the Polars types that mean what its own do."""
 
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -9,7 +10,7 @@ import pyarrow as pa
 from polars_het.sources.foreign.arrow import BATCH_ROWS, coded, plain, require_distinct
 from polars_het.sources.foreign.source import Scan
 
-_AS_TEXT = {"uuid", "bit", "time with time zone", "union", "variant", "geometry", "varchar"}
+_AS_TEXT = {"uuid", "bit", "time with time zone", "union", "variant", "geometry", "type", "varchar"}
 _WHOLE = {"hugeint", "uhugeint", "bignum", "varint"}
 # Under any collation, one of these pairs is in another order than its bytes are.
 _PROBES = [("A", "a"), ("a", "\u00e1"), ("e\u0301", "\u00e9"), ("B", "a")]
@@ -38,6 +39,8 @@ def _selected(name: str, place: str, kind: Any) -> str:
         return f"epoch_us({place})"
     if kind.id == "time":
         return unless(f"{place} = TIME '24:00:00'", "the time 24:00")
+    if kind.id == "timestamptz_ns":
+        return unless(f"isinf({place}::TIMESTAMPTZ)", "an infinite time")
     if kind.id == "date" or kind.id.startswith("timestamp"):
         return unless(f"isinf({place})", "an infinite time")
     if kind.id in _WHOLE:
@@ -62,6 +65,7 @@ class Relation:
         # Straight on a join, a column's number would count the keys that USING hides.
         self._relation = relation.project("*")
         self._columns = self._present_columns()
+        self._lock, self._readers, self._failures = threading.RLock(), list[Any](), 0
 
     def _present_columns(self) -> dict[str, tuple[str, Any]]:
         """Each one's place and type. DuckDB numbers a name that has come before."""
@@ -89,17 +93,44 @@ class Relation:
         types = _reader(self._projected(every).limit(0)).read_all().schema.types
         dtypes = self._frame(every, [pa.nulls(0, each) for each in types]).schema
 
-        def batches(names: Sequence[str]) -> Iterator[pl.DataFrame]:
+        def batches(names: Sequence[str], failures: int) -> Iterator[pl.DataFrame]:
             yield (empty := pl.DataFrame(schema={name: dtypes[name] for name in names}))
-            self._require_same(names)
-            with _reader(self._projected(names)) as reader:
-                for batch in reader:
-                    frame = self._frame(names, batch.columns)
-                    if frame.schema != empty.schema:
-                        raise pl.exceptions.ComputeError(_ALTERED)
-                    yield frame
+            for batch in self._stream(names, failures):
+                frame = self._frame(names, batch.columns)
+                if frame.schema != empty.schema:
+                    raise pl.exceptions.ComputeError(_ALTERED)
+                yield frame
 
-        return Scan(dtypes, batches, self.spellings)
+        return Scan(
+            dtypes, lambda names: batches(names, self._failures), self.spellings, self.release
+        )
+
+    def _stream(self, names: Sequence[str], failures: int) -> Iterator[Any]:
+        """It raises once there have been more than so many `failures`, and never ends early."""
+        reader = None
+        try:
+            while True:
+                with self._lock:
+                    if self._failures > failures:
+                        raise pl.exceptions.ComputeError("another verb on this relation has failed")
+                    if reader is None:
+                        self._require_same(names)
+                        self._readers.append(reader := _reader(self._projected(names)))
+                    if (batch := next(reader, None)) is None:
+                        return
+                yield batch
+        finally:
+            with self._lock:
+                if reader in self._readers:
+                    self._readers.remove(reader)
+                    reader.close()  # type: ignore[union-attr]
+
+    def release(self) -> None:
+        """End the open streams, as one of them blocks the user's connection."""
+        with self._lock:
+            self._failures += 1
+            while self._readers:
+                self._readers.pop().close()
 
     def spellings(self, name: str) -> Mapping[str, str]:
         """Only a column with a collation is read for this."""
@@ -118,8 +149,8 @@ def _spellings(column: Any) -> dict[str, str]:
     distinct = column.filter("c IS NOT NULL").aggregate(
         "first(c) AS c, encode(c) AS bytes", "encode(c)"
     )
-    ranked = distinct.project("bytes, dense_rank() OVER (ORDER BY c) AS place").order(
-        "place, bytes"
+    ranked = distinct.project("bytes, dense_rank() OVER (ORDER BY c ASC) AS place").order(
+        "place ASC, bytes ASC"
     )
     firsts: dict[int, str] = {}
     return {

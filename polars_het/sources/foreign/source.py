@@ -22,6 +22,7 @@ class Scan(NamedTuple):
     schema: Schema
     read: Callable[[Sequence[str]], Iterator[pl.DataFrame]]  # one or more of its columns, anew
     spellings: Spellings | None = None
+    release: Callable[[], None] | None = None  # ends the readings that a failed verb left open
 
     def lazy(self) -> pl.LazyFrame:
         first = list(self.schema)[:1]
@@ -41,7 +42,7 @@ class StreamedSource(LazySource):
     @property
     def schema(self) -> Schema:
         """Each model looks for spellings anew."""
-        schema, _, spellings = self.scan
+        schema, spellings = self.scan.schema, self.scan.spellings
         return schema if spellings is None else Collated(schema, cache(spellings))
 
     def _read(self, columns: pl.LazyFrame) -> Batches:

@@ -1,5 +1,6 @@
 """Run a chain on DuckDB, as one call of a macro."""
 
+import os
 from datetime import timedelta
 from functools import cache
 
@@ -74,12 +75,29 @@ def quoted(name):
     return '"' + name.replace('"', '""') + '"'
 
 
+SESSIONS = {
+    "plain": ["ieee_floating_point_ops = false"],  # So that a division by 0 shows.
+    "unusual": [
+        "integer_division = true",
+        "default_order = 'DESC'",
+        "default_null_order = 'NULLS_FIRST'",
+        "scalar_subquery_error_on_multiple_rows = false",
+    ],
+}
+session = os.environ.get("HET_SQL_SESSION", "plain")
+
+
 @cache
-def connection():
+def _connection(settings):
     result = duckdb.connect()
     install(result)
-    result.execute("SET ieee_floating_point_ops = false")  # So that a division by 0 shows.
+    for setting in SESSIONS[settings]:
+        result.execute(f"SET {setting}")
     return result
+
+
+def connection():
+    return _connection(session)
 
 
 def store(name, frame):
