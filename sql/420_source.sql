@@ -28,6 +28,7 @@ CREATE OR REPLACE MACRO _het_source_link(source, options, inputs) AS _het_link(
         'grains': _het_each_input(inputs, '_het_grain(typeof(model.{1})) AS {0}, '),
         'intercept': options['intercept'][1],
         'constant': _het_flag(options['intercept'] = ['true']),
+        'min_rows': '0',
         'ordered': '0',
         'whole': '0'
     },

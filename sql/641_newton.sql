@@ -145,8 +145,12 @@ CREATE OR REPLACE MACRO _het_glm_link(options) AS _het_link(
     $$
     surveyed AS MATERIALIZED (
         SELECT * EXCLUDE (fault) REPLACE (
-            _het_worst(status, fault) AS status, estimated AND fault IS NULL AS estimated)
-        FROM start
+            _het_worst(status, fault) AS status, (estimated OR crowded) AND fault IS NULL AS estimated)
+        FROM (
+            -- Of more dummies than rows, separation may take some away.
+            SELECT *, {categorical} = 1 AND status = 'too_few_rows' AND NOT estimated AND n > rank
+                AND n >= {min_rows} AS crowded
+            FROM start)
         LEFT JOIN (
             SELECT
                 g, coalesce(nullif(sum(w * copies * y), 0) / _het_divisor(sum(w * copies)), 1) AS typical,
@@ -156,8 +160,9 @@ CREATE OR REPLACE MACRO _het_glm_link(options) AS _het_link(
                 END AS fault
             FROM numbered_rows WHERE w IS NOT NULL GROUP BY g) USING (g)),
     climbers AS NOT MATERIALIZED (FROM surveyed WHERE estimated),
-    climbed AS MATERIALIZED (FROM _het_newton(
-        'numbered_rows', 'climbers', {k}, {link}, {shifted}, {fit.max_iter}, {fit.tol})),
+    climbed AS MATERIALIZED (
+        FROM _het_newton('numbered_rows', 'climbers', {k}, {link}, {shifted}, {fit.max_iter}, {fit.tol})
+        WHERE (len(separating) > 0 AND NOT pending) OR g NOT IN (SELECT g FROM surveyed WHERE crowded)),
     fit AS MATERIALIZED (
         SELECT
             own.* REPLACE (

@@ -72,10 +72,15 @@ class Reweighted(Fit):
         return result
 
     def cautions(self, label: str, df: Array) -> Cautions:
-        """Classical standard errors take the estimated weights for known."""
-        repeated, slopes = self.iterations > 1, np.maximum(self.n_slopes, 1)
-        few = (self.df < slopes * np.where(repeated, 25, 12)) & (label == "classical")
-        return {_NOISY_WEIGHTS: few}
+        """Classical standard errors take the estimated weights for known.
+
+        In two steps, a dummy's weight does little harm, as it has no row with extreme values.
+        """
+        columns = self.weighing.z.columns[1:] if self.weighing.z else ()
+        numbers = sum(all(piece.code is None for piece in each.pieces) for each in columns)
+        slopes = np.maximum(self.n_slopes, 1)
+        needed = np.where(self.iterations > 1, 25 * slopes, 12 * np.clip(numbers, 1, slopes))
+        return {_NOISY_WEIGHTS: (self.df < needed) & (label == "classical")}
 
     def summary(self) -> dict[str, Array]:
         return super().summary() | {"iterations": self.iterations}

@@ -11,20 +11,22 @@ from polars_het.model.variables import Variable, with_sources
 
 
 def check_exogeneity(design: Design, schema: Mapping[str, pl.DataType]) -> None:
-    """Raise if an exogenous term holds an endogenous one, and warn if it may."""
-    known = {term: _columns(term, schema) for term in (*design.exogenous, *design.instruments)}
-    summaries = [term for term in design.exogenous if not _is_lagged(term)]
+    """Raise if a term of `x` holds an endogenous column, and warn if any known term may."""
+    exogenous = {term: _columns(term, schema) for term in design.exogenous}
+    known = set[str]().union(
+        *(_reads(term) for term in design.exogenous if not _is_lagged(term)),
+        *(_columns(term, schema) for term in design.instruments),
+    )
     for endogenous in design.endogenous:
         name, own = term_name(endogenous), _columns(endogenous, schema)
-        if not own:
-            continue
-        if holder := next((term for term, read in known.items() if own <= read), None):
+        holders = [term for term, read in exogenous.items() if own and own <= read]
+        if holders and all(factor.variable.ref.is_column for factor in endogenous):
             raise ValueError(
-                f"{term_name(holder)!r} is made from what the endogenous {name!r} is made from, so "
-                "it is endogenous too, and cannot be in `x` or an instrument. List it among the "
-                "endogenous terms, with an instrument of its own, as in [d + d:g ~ z + z:g]."
+                f"{term_name(holders[0])!r} is made from the endogenous {name!r}, so it is "
+                "endogenous too, and cannot be in `x`. List it among the endogenous terms, with an "
+                "instrument of its own, as in [d + d:g ~ z + z:g]."
             )
-        if own <= set().union(*known.values(), *map(_reads, summaries)):
+        if own and own <= known:
             warn(
                 f"{name!r} is endogenous, but each of its columns is also in a term of `x` or in "
                 "an instrument, and those are taken to be exogenous. If a column depends on the "

@@ -1,5 +1,6 @@
 """Logarithms in a model's expressions: where they are undefined, and whether a response is one."""
 
+import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -12,6 +13,7 @@ from polars_het.model.functions import variant
 from polars_het.model.python_functions import PythonFunction
 
 _PARTIAL = {"Log", "Log1p", "Pow", "Trigonometry"}  # Some numbers are outside their domains.
+_PARTIAL_UFUNCS = re.compile(rb"\x8c[\x03-\x07](log(2|10|1p)?|sqrt|arc(sin|cosh?|tanh))\x94")
 
 
 def _without_domains(node: Any) -> Any:
@@ -27,9 +29,15 @@ def _without_domains(node: Any) -> Any:
             pass
         case {"Function": {"function": name, "input": [first, *_]}} if variant(name) in _PARTIAL:
             return _as_float(_without_domains(first))
-        case {"AnonymousFunction": {"input": [only]} as body} if PythonFunction.of(body).is_ufunc:
+        case {"AnonymousFunction": {"input": [only]} as body} if _is_partial_ufunc(body):
             return _as_float(_without_domains(only))
     return {key: _without_domains(child) for key, child in node.items()}
+
+
+def _is_partial_ufunc(body: dict[str, Any]) -> bool:
+    """NumPy's own pickle of such a function has its name."""
+    function = PythonFunction.of(body)
+    return function.is_ufunc and _PARTIAL_UFUNCS.search(function.code) is not None
 
 
 def _is_whole(node: Any) -> bool:

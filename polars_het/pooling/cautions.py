@@ -13,7 +13,7 @@ _FOR_SHRINKING = 10  # below which τ is too noisy for the shrunken intervals
 _LONG_PERFECT_FIT = 30  # rows, which fit perfectly by no accident
 _LOPSIDED = (
     "the estimates that lean towards least squares have the smallest errors, which biases their "
-    f"pooled mean, {MISSES}; for the typical effect, fit all rows at once with the groups in `absorb`"
+    f"pooled mean, {MISSES}; for the typical effect, fit all rows with the groups in `absorb`"
 )
 _EXACT = (
     "a group of many rows fits perfectly, as when its response never changes. It has no standard "

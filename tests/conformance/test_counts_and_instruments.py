@@ -147,6 +147,15 @@ def test_separation_is_found_as_by_a_linear_program(het_on, verb):
             np.testing.assert_allclose(own["estimate"].to_numpy(), expected, 1e-7, 1e-9)
 
 
+def test_more_dummies_than_rows_are_too_many_unless_separation_takes_some_away(het_on):
+    a, b = (list(each) for each in ("aabbcdef", "pqpqrstu"))
+    rows = pl.DataFrame({"a": a, "b": b, "y": [1, 2, 4, 3, 0, 0, 1, 0]})
+    rows = pl.concat(rows.with_columns(pl.col("y") + g, g=g) for g in (0, 1))
+    found = het_on(rows).poisson("y", ["a", "b"], by="g").collect().filter(term="a[T.b]")
+    assert found["n_obs", "status"].rows() == [(5, "separated"), (8, "too_few_rows")]
+    assert found["estimate"].to_list() == [pytest.approx(np.log(7 / 3)), None]
+
+
 def test_a_separated_group_is_the_fit_on_its_other_rows(het_on):
     """No term's own sign separates here, but the difference of two does."""
     gone = (count == 0) & (pl.col("firm") < 6)

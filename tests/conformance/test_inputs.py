@@ -175,3 +175,16 @@ def test_an_iteration_that_would_collapse_is_too_few_rows(het_on):
     table = het_on(data).fgls("y", "x", method="iterated").collect()
     assert_status(table, "too_few_rows")
     assert_null(table, "estimate")
+
+
+@pytest.mark.parametrize("method", ["iterated", "ml"])
+def test_one_that_collapses_onto_an_isolated_row_of_many_says_that_a_variance_is_zero(
+    het_on, method
+):
+    rows = pl.DataFrame({"t": range(200)}).with_columns(
+        y=(pl.col("t") ** 2).sin(), a=pl.col("t").cos()
+    )
+    rows = rows.with_columns(x=pl.when(t=0).then(1.0).otherwise((3 * pl.col("t")).sin() / 1e3))
+    assert_status(
+        het_on(rows).fgls("y", ["x", "a"], method=method).collect(), "nonpositive_variance"
+    )

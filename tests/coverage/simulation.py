@@ -14,8 +14,7 @@ import polars_het as het
 from tests.coverage import worlds
 from tests.coverage.worlds import INSTRUMENTS, OTHERS, SLOPE
 
-FLOOR = 0.89
-"""Below this a call must warn. It is 90%, less twice the error of 4,000 replications."""
+LEAST = 0.9  # Below this a call must warn.
 
 
 class Study(NamedTuple):
@@ -238,6 +237,7 @@ STUDIES = [
 
 class Cell(NamedTuple):
     share: float | None  # None if under a quarter of the groups have an answer
+    replications: int
     warnings: int
 
 
@@ -250,4 +250,16 @@ def measure(call, rows):
         warnings.simplefilter("always")
         right = call(rows)
     count = sum(each.category is het.HetWarning for each in caught)
-    return Cell(right.mean() if 4 * right.count() > len(right) else None, count)
+    return Cell(right.mean() if 4 * right.count() > len(right) else None, right.count(), count)
+
+
+def misses(study, cells):
+    """What is wrong with a call's line of the table."""
+    faults = ["it warns at the largest size"] * bool(cells[-1].warnings and cells[-1].share > LEAST)
+    for size, cell in zip(study.sizes, cells, strict=True):
+        floor = LEAST - 3 * math.sqrt(LEAST * (1 - LEAST) / max(cell.replications, 1))
+        if cell.warnings > 1:
+            faults.append(f"{cell.warnings} warnings with {size} {study.unit}")
+        if cell.share is not None and cell.share < floor and not cell.warnings:
+            faults.append(f"{cell.share:.1%} and no warning with {size} {study.unit}")
+    return faults

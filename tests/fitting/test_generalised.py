@@ -94,12 +94,15 @@ def test_anderson_and_rubins_interval_has_the_values_that_the_test_accepts(take_
     assert found["conf_low"].count() >= (15 if take_up[2] > 0.5 else 0)
 
 
-def test_a_separated_term_gets_its_familys_mean_and_its_rows_come_back():
+def test_a_separated_term_stays_separated_when_the_others_are_shrunken():
     assert set(COUNTS.filter(year=2)["status"]) == {"separated"}
-    lost = COUNTS.het.predict(ROWS).filter(pl.col("fitted").is_null())
-    assert lost["t"].equals(ROWS.filter("promo", year=2)["t"])
     shrunken = COUNTS.het.shrink()
-    assert set(shrunken.filter(year=2)["status"]) == {"pooled"}
+    own = shrunken.filter(year=2)
+    assert set(own["status"]) == {"separated"}
+    assert own["conf_low"].is_null().to_list() == [True, False, True]
+    for fit in (COUNTS, shrunken):
+        lost = fit.het.predict(ROWS).filter(pl.col("fitted").is_null())
+        assert lost["t"].equals(ROWS.filter("promo", year=2)["t"])
     totals = shrunken.het.predict(ROWS).group_by("year").agg(pl.col("fitted", "count").sum())
     assert_close(totals["fitted"], totals["count"])
 
@@ -120,12 +123,19 @@ def test_a_level_with_only_zeros_is_dropped_like_a_singleton():
 def test_the_files_of_format_2_open_and_score(name, live):
     table = pl.read_parquet(ROOT / "tests" / "storage" / "format_2" / f"{name}.parquet")
     assert set(table["format_version"]) == set(live.het.store()["format_version"]) == {2}
-    restored, expected = het.restore(table), live.het.predict(ROWS)["fitted", "std_error"]
+    rows, restored = ROWS, het.restore(table)
+    if name == "shrunken_poisson":  # The file has its family's mean for the separated term.
+        own, rows = restored.het.filter(year=2), ROWS.filter(year != 2)
+        assert own["estimate"].to_list() == table.filter(year=2)["estimates"][0].to_list()
+        assert set(own["status"]) == {"pooled"}
+        assert_close(own.het.predict(ROWS)["fitted"].sum(), ROWS.filter(year=2)["count"].sum())
+        restored, live = restored.het.filter(year != 2), live.het.filter(year != 2)
+    expected = live.het.predict(rows)["fitted", "std_error"]
     assert_same(restored, live)
     assert_same(restored.het.glance(), live.het.glance())
-    assert_same(restored.het.predict(ROWS), expected)
+    assert_same(restored.het.predict(rows), expected)
     x = ["x", "d1" if name == "iv" else "promo"]
-    assert_same(score(table, ROWS, x, ["year"], "", expected.columns), expected)
+    assert_same(score(table, rows, x, ["year"], "", expected.columns), expected)
     with pytest.raises(duckdb.Error, match=r"no (prediction )?interval"):
         score(table, ROWS, x, ["year"], ", \"interval\" := 'prediction'")
 

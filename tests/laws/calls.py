@@ -60,7 +60,9 @@ VERBS = {
         ("statistic",),
     ),
     "first_stage": Verb(lambda fit, c: fit.first_stage()),
-    "overidentification": Verb(lambda fit, c: fit.overidentification()),
+    "overidentification": Verb(
+        lambda fit, c: fit.overidentification(), (), ("statistic", "p_value")
+    ),
     "endogeneity": Verb(lambda fit, c: fit.endogeneity()),
     "anderson_rubin": Verb(lambda fit, c: fit.anderson_rubin(-0.9)),
     "predict a mean": Verb(

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 OWN_MACRO = ("poisson", "logit", "2sls")
 LEVERAGE = ("HC2", "HC3", "HC4", "HC4m", "HC5")
 ACROSS = ("pool", "shrink", "rank", "adjust")
+TWO_WAY = ("fit", "predict", "predict a mean", "vcov", "wald", *ACROSS)  # which need no rows
 ARRANGED = (
     "fit",
     "bp",
@@ -81,7 +82,7 @@ def is_lacking(case):
                 estimator[0] == "gls" or "method" in estimator[1] or verb in ("boxcox", "diagnose")
             ),
             case.estimator == "two-way"
-            and (verb, case.cov) not in [(each, "classical") for each in ("fit", *ACROSS)],
+            and (case.verb, case.cov) not in [(each, "classical") for each in TWO_WAY],
             verb == "chow" and case.cov in LEVERAGE[2:],
         ]
     )

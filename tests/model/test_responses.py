@@ -144,3 +144,14 @@ def test_instruments_see_the_perfect_fit_of_a_narrow_response(frame):
             DATA.het.iv(name, "x1", **model)["status"]
         )
     assert set(fit.filter(response="m_exact")["status"]) == {"perfect_fit"}
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_responses_count_towards_the_limit_on_size(monkeypatch, lazy):
+    monkeypatch.setattr("polars_het.engine.seam.base.MAX_CELLS", 9 * 10 * 4)
+    i = pl.int_range(50)
+    rows = pl.select(g=i % 10, x=i.cos(), **{f"y{j}": (i * (j + 1)).sin() for j in range(5)})
+    source = rows.lazy() if lazy else rows
+    assert source.het.ols(["y0", "y1"], "x", by="g").lazy().collect().height == 40
+    with pytest.raises((MemoryError, pl.exceptions.ComputeError), match="Each response counts"):
+        source.het.ols([f"y{j}" for j in range(5)], "x", by="g").lazy().collect()

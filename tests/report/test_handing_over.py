@@ -279,3 +279,52 @@ def test_a_dollar_sign_can_stand_before_mathematics():
 def test_each_first_stage_is_named_if_they_are_several():
     fit = CARD.het.iv("lwage ~ black + [educ + exper ~ nearc4 + age]")
     assert re.fullmatch(r"educ: [\d,.]+; exper: [\d,.]+", *cells(het.compare(fit))["First-stage F"])
+
+
+def test_a_table_states_the_weights_and_the_offset_and_labels_interactions():
+    hours = pl.col("hours")
+    table = het.compare(
+        MEN.het.ols("lwage ~ exper * C(union)", weights=1 / hours),
+        MEN.het.poisson("union ~ exper:C(black) + offset(log(hours))", weights=hours // 100),
+        labels={"exper": "Years", "C(union)": "Member", "C(black)": "Black"},
+    )
+    rows = {row[0]: row[1:] for row in table.to_frame().rows()}
+    assert rows["Weights"] == ("1 / hours", "hours // 100") and rows["Offset"] == ("", "log(hours)")
+    assert {"Years × Member: 1", "Years × Black: 0"} <= set(rows)
+
+
+def test_latex_has_no_greek_letter_left():
+    name = "μισθός Βάρος ΐ Ἀθῆναι"
+    latex = het.compare(MEN.het.ols("lwage", pl.col("exper").alias(name))).to_latex(caption=name)
+    assert latex.isascii() and r"$\acute{o}$$\varsigma$" in latex
+
+
+@pytest.mark.parametrize("name", ["year:arm", "year"])
+def test_an_event_study_may_have_text_for_its_arm(name):
+    treated = pl.col("nr") % 2 == 0
+    arms = pl.when(treated).then(pl.lit("treated")).otherwise(pl.lit("control"))
+    text, flag = (
+        MEN.with_columns(arm=arm).het.ols("lwage ~ C(year, Treatment(1983)) * arm | nr + year")
+        for arm in (arms, treated)
+    )
+    assert_frame_equal(text.het.plot.levels(name).data, flag.het.plot.levels(name).data)
+    with pytest.raises(ValueError, match=r"two categoricals.*has 3"):
+        MEN.het.ols("lwage ~ C(year) * C(nr % 3)").het.plot.levels("year:nr")
+
+
+@pytest.mark.parametrize("dtype", [pl.Int8, pl.UInt8, pl.Int128])
+def test_a_rolling_chart_takes_any_whole_time_and_a_reference(dtype):
+    rows = MEN.with_columns(t=(pl.col("year") - 1970).cast(dtype))
+    plot = rows.het.ols("lwage", "union", by=het.Window("t", 3)).het.plot
+    assert plot.rolling().data["x"].to_list() == list(range(10, 18))
+    for reference, lines in [(1, [1]), (None, [])]:
+        spec = str(plot.rolling(reference=reference).to_dict())
+        assert list(map(float, re.findall(r"'y': \{'datum': ([\d.]+)", spec))) == lines
+
+
+@pytest.mark.parametrize("count", [1400, 6000])
+def test_a_rolling_chart_of_many_groups_keeps_to_altairs_limit(count):
+    i = np.arange(count * 10)
+    rows = pl.DataFrame({"x": np.sin(i), "y": np.cos(i * i), "g": i % count, "t": i // count})
+    fit = rows.het.ols("y", "x", by=["g", het.Window("t", 5)])
+    assert 2000 < fit.het.plot.rolling(max_groups=count).data.height < 5000

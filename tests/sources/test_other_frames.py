@@ -2,7 +2,7 @@
 
 import subprocess
 import sys
-from datetime import timedelta
+from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
 import duckdb
@@ -336,3 +336,69 @@ def test_numbered_categories_are_filtered_by_number_and_the_advice_to_cast_them_
         het.on(rows).ols("k")
     mean = het.on(rows).ols(pl.col("k").cast(pl.String).cast(pl.Float64))["estimate"].item()
     assert mean == pytest.approx(2)
+
+
+@pytest.mark.parametrize("by", [None, het.Window("i", 1000, every=10**6)])
+def test_a_verb_that_fails_leaves_the_connection_free(by):
+    with duckdb.connect() as connection:
+        connection.execute(
+            "CREATE TABLE t AS SELECT i, sin(i) AS y, 'n/a' AS s FROM range(999999) r(i)"
+        )
+        rows, text = het.on(connection.table("t")), pl.col("s").cast(pl.Float64)
+        for call in (
+            lambda: rows.ols("y", text, by=by),
+            lambda: rows.ols("y", by=by).het.bp(z=text),
+        ):
+            with pytest.raises(pl.exceptions.PolarsError, match="conversion") as caught:
+                call()
+            assert caught.traceback and connection.execute("SELECT 1").fetchall() == [(1,)]
+
+
+def test_a_collations_spelling_does_not_follow_the_sessions_order(con):
+    rows = con.sql("SELECT y, ['k', 'K'][i % 2 + 1] COLLATE NOCASE AS s FROM t")
+    con.execute("SET default_order = 'DESC'")
+    assert het.on(rows).ols("y", by="s")["s"].to_list() == ["K"]
+
+
+def sized(*orders):
+    def chunk(levels):
+        codes = np.arange(30) % len(levels)
+        size = pa.DictionaryArray.from_arrays(pa.array(codes, pa.int8()), levels, ordered=True)
+        return pa.table({"size": size, "y": np.sin(np.arange(30))})
+
+    return pa.concat_tables(map(chunk, orders))
+
+
+def test_ordered_dictionaries_keep_the_order_of_every_chunk_or_warn():
+    fit = het.on(sized(["M", "L"], ["S", "M"], ["L", "XL"])).ols("y", by="size")
+    assert fit["size"].to_list() == ["S", "M", "L", "XL"]
+    for orders in ([["S", "L"], ["S", "M"]], [["S", "L"], ["L", "S"]]):
+        with pytest.warns(het.HetWarning, match="no one order"):
+            het.on(sized(*orders))
+
+
+def test_pandas_row_labels_are_a_regressor_only_by_name(tmp_path):
+    ROWS["x", "y"].to_pandas().sort_values("y").to_parquet(path := tmp_path / "rows.parquet")
+    for rows in (pq.read_table(path), pl.read_parquet(path)):
+        assert het.on(rows).ols("y ~ .")["term"].to_list() == ["Intercept", "x"]
+        assert het.on(rows).ols("y", pl.all())["term"].to_list() == ["Intercept", "x"]
+        assert het.on(rows).ols("y", "__index_level_0__").height == 2
+
+
+@pytest.mark.parametrize("first", [2**60 + 1, 2**63 + 1])
+def test_categories_with_more_digits_than_a_float_match_only_themselves(first):
+    ids = np.array([first, first + 1, first + 1000], dtype=np.uint64)
+    frame = ROWS["x", "y"].to_pandas().assign(k=pd.Categorical(ids[np.arange(N) % 3]))
+    new = pd.DataFrame({"x": 1.0, "k": np.array([*ids, first - 1], dtype=np.uint64)})
+    for fit in (het.on(frame).ols("y", "x", by="k"), het.on(frame).ols("y", ["x", "k"])):
+        fitted = fit.het.predict(new)["fitted"]
+        assert fitted.is_null().to_list() == [False] * 3 + [True] and fitted.n_unique() == 4
+
+
+@pytest.mark.parametrize(
+    "first", [date(2020, 1, 1), datetime(2020, 1, 1, tzinfo=UTC)], ids=["a date", "a zoned time"]
+)
+def test_objects_that_mix_kinds_of_time_are_refused(first):
+    times = pd.Series([first, *(datetime(2020, 1, 1, hour) for hour in range(1, 9))], dtype=object)
+    with pytest.raises(TypeError, match="Object"):
+        het.on(pd.DataFrame({"t": times, "y": np.sin(range(9))})).ols("y", "t")

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import weakref
 
+import numpy as np
 import polars as pl
 import pytest
 from polars.io.plugins import register_io_source
@@ -244,3 +245,11 @@ def test_heavy_packages_are_imported_only_when_used():
     heavy = "{'scipy', 'duckdb', 'pyarrow', 'altair', 'formulaic', 'pyspark', 'pandas', 'tqdm'}"
     code = f"import sys, polars_het; print(sorted({heavy} & sys.modules.keys()))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_an_error_late_in_a_pass_reaches_the_caller(tmp_path):
+    x = pl.Series(np.sin(np.arange(300_000)))
+    rows = pl.DataFrame({"x": x.cast(pl.String).scatter(len(x) - 1, "n/a"), "y": x * x})
+    rows.write_parquet(path := tmp_path / "rows.parquet", row_group_size=20_000)
+    with pytest.raises(pl.exceptions.PolarsError, match="n/a"):
+        pl.scan_parquet(path).cast({"x": pl.Float64}).het.ols("y", "x").collect()

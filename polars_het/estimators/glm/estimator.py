@@ -68,6 +68,8 @@ class Generalised(Estimator):
             few = (start.status == Status.TOO_FEW_ROWS) & np.isfinite(held).any(axis=1)
             few &= fixed.all(axis=1)
             start = replace(start, estimated=start.estimated | (few & (start.n_obs > 0)))
+        crowded = _crowded(start)
+        start = replace(start, estimated=start.estimated | crowded)
         typical, faults, shares = _survey(start, likelihood)
         start = start.failing(faults)
         space: Space = (Indices if start.effects.factors else Coefficients)(start, held)
@@ -87,10 +89,11 @@ class Generalised(Estimator):
         status, _ = assess(fit.solution, start.x.included)
         status = worst(fit.effects.qualified(status), Status.SEPARATED.where(separated))
         status = np.where(pending | (active & ~fit.solution.finite), Status.NOT_CONVERGED, status)
+        unhelped = crowded & (pending | ~separated)
         fit = replace(
             fit,
-            status=np.where(start.estimated, status, start.status),
-            estimated=active & fit.solution.finite,
+            status=np.where(start.estimated & ~unhelped, status, start.status),
+            estimated=active & fit.solution.finite & ~unhelped,
             sandwiches={},
             means=None,
             link=self.link,
@@ -113,6 +116,15 @@ class Generalised(Estimator):
             iterations=iterations,
             counted_shares=shares,
         )
+
+
+def _crowded(start: Fit) -> Array:
+    """The groups with more dummies than rows, but a lower rank. Separation may take some away."""
+    window, solution = start.inputs.window, start.solution
+    few = (start.status == Status.TOO_FEW_ROWS) & ~start.estimated & (solution.df_resid > 0)
+    full = solution.n >= ((window and window.min_rows) or 0)
+    result: Array = few & full & bool(start.x.levels)
+    return result
 
 
 def _looked_up(values: Array, rows: Rows) -> Column:
