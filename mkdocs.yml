@@ -59,6 +59,7 @@ nav:
           - spark.md
       - Look-up:
           - methods.md
+          - coverage.md
           - equivalents.md
           - combinations.md
           - performance.md

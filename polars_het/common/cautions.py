@@ -12,6 +12,7 @@ Cautions: TypeAlias = Mapping[str, Array]
 """For each cause with its cure, the mask of the groups that it applies to."""
 
 MISSES = "so a 95% interval may cover under 90%, and a test reject too often"
+MATERIAL_BIAS = 0.65  # standard errors, with which a 95% interval covers 90%
 
 
 class Tally:

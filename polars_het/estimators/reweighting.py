@@ -72,7 +72,7 @@ class Reweighted(Fit):
         return result
 
     def cautions(self, label: str, df: Array) -> Cautions:
-        """Classical standard errors take the estimated weights for known.
+        """The weights are taken for known, which after two steps a robust `cov` makes up for.
 
         In two steps, a dummy's weight does little harm, as it has no row with extreme values.
         """
@@ -80,7 +80,9 @@ class Reweighted(Fit):
         numbers = sum(all(piece.code is None for piece in each.pieces) for each in columns)
         slopes = np.maximum(self.n_slopes, 1)
         needed = np.where(self.iterations > 1, 25 * slopes, 12 * np.clip(numbers, 1, slopes))
-        return {_NOISY_WEIGHTS: (self.df < needed) & (label == "classical")}
+        return {
+            _NOISY_WEIGHTS: (self.df < needed) & ((label == "classical") | (self.iterations > 1))
+        }
 
     def summary(self) -> dict[str, Array]:
         return super().summary() | {"iterations": self.iterations}

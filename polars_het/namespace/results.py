@@ -271,8 +271,9 @@ class ResultVerbs(Namespace[FrameT]):
         """The rows of `new`, in order, with `fitted` x′b, `std_error` √(x′Vx), `lower` and `upper`.
 
         A "prediction" interval adds the error variance at the row, from its weight and the
-        variance function. With no `interval` the bounds are null, as is all of a row with a null,
-        an unseen group or an unseen level. The result is lazy if the fit or `new` is.
+        variance function, and assumes normal errors. With no `interval` the bounds are null, as is
+        all of a row with a null, an unseen group or an unseen level. The result is lazy if the fit
+        or `new` is.
 
         After `collinear`, the data say nothing of a row outside the span of the fit's rows. It
         gets the prediction of the fit without the dropped term, and a `HetWarning`; or with

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_het.common.cautions import MATERIAL_BIAS
 from polars_het.common.status import Status
 from polars_het.common.types import Array
 from polars_het.pooling.evidence import Evidence
@@ -16,7 +17,6 @@ from polars_het.pooling.samples import Samples
 _FEW_EVENTS = 4  # for each coefficient
 _SHARE = 0.1  # of the weight on weak instruments, or of the groups that are separated
 _SIGNIFICANT = 2.5  # standard errors of the shift itself
-_MATERIAL = 0.65  # standard errors of the mean. With this bias, a 95% interval covers 90%.
 _OF_INSTRUMENTS = 2.0  # as `Link.pooled_bias`
 
 
@@ -39,7 +39,7 @@ def bias_of(
     events = evidence.events[groups]
     few = 2 * samples.sum(events < _FEW_EVENTS) > samples.sizes
     selected = (lost >= 3) & (lost > _SHARE * (samples.sizes + lost))
-    plenty = samples.sum(1 / events) < _MATERIAL**2  # Its root about bounds the bias, in errors.
+    plenty = samples.sum(1 / events) < MATERIAL_BIAS**2  # Its root about bounds the bias.
     lopsided = _lopsided(samples, values, weights, evidence.link.pooled_bias) & ~plenty
     return Bias(Status.SPARSE.where(few | selected | lopsided), np.zeros_like(few))
 
@@ -52,5 +52,7 @@ def _lopsided(samples: Samples, values: Array, weights: Array, ratio: float) -> 
     roots, total = np.sqrt(weights), samples.sum(weights)
     shift = samples.sum(roots * values) / samples.sum(roots) - samples.sum(weights * values) / total
     noise = samples.sizes / samples.sum(roots) ** 2 - 1 / total
-    result: Array = shift**2 > np.maximum(_SIGNIFICANT**2 * noise, (_MATERIAL / ratio) ** 2 / total)
+    result: Array = shift**2 > np.maximum(
+        _SIGNIFICANT**2 * noise, (MATERIAL_BIAS / ratio) ** 2 / total
+    )
     return result

@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from polars_het.common import checks
+from polars_het.common import checks, linalg
 from polars_het.common.caching import cached_property
-from polars_het.common.cautions import Cautions
+from polars_het.common.cautions import MATERIAL_BIAS, MISSES, Cautions
 from polars_het.common.progress import check_progress, progress_bar
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
@@ -31,6 +31,10 @@ _SHARES = (
     "het.Frequency repeats a share, as if every trial had come out as exactly that share, so the "
     "robust standard errors are far too small if the counts are trials. For trials, pass "
     "cov='classical', or give the successes and the failures as rows with y of 1 and 0"
+)
+_INCIDENTAL = (
+    f"the absorbed levels have so few rows that the logit's slopes are biased away from 0, {MISSES}; "
+    "use `robust_se` or `poisson`, which have no such bias"
 )
 
 
@@ -170,7 +174,16 @@ class Maximised(Fit):
     counted_shares: Array  # the groups in which a frequency repeats a row that is not 0 or 1
 
     def cautions(self, label: str, df: Array) -> Cautions:
-        return {_SHARES: self.counted_shares} if label.startswith("HC") else {}
+        found = {_SHARES: self.counted_shares} if label.startswith("HC") else {}
+        link, solution = self.likelihood.link, self.solution
+        if link.weighs_trials and self.effects.factors and self.likelihood.prior is None:
+            # Each slope is too large by about the share of the rows that the effects take.
+            z = np.abs(solution.coefficients) / np.sqrt(linalg.inner(self.bread, self.bread))
+            bias = (
+                np.fmax.reduce(z, axis=1) * np.sqrt(solution.mse) * solution.absorbed / solution.n
+            )
+            found[_INCIDENTAL] = bias > MATERIAL_BIAS
+        return found
 
     @property
     def models_errors(self) -> bool:
