@@ -34,6 +34,7 @@ def with_adjusted(
 
 
 def _warned(alone: pl.Series) -> pl.Series:
+    """False, after a warning if it was true: families that the user chose stay as they are."""
     if alone.any():
         warn(
             "every family of `within` has only one test, so `adjust` changes nothing; name fewer "

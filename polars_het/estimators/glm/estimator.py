@@ -33,8 +33,8 @@ _SHARES = (
     "cov='classical', or give the successes and the failures as rows with y of 1 and 0"
 )
 _INCIDENTAL = (
-    f"the absorbed levels have so few rows that the logit's slopes are biased away from 0, {MISSES}; "
-    "use `robust_se` or `poisson`, which have no such bias"
+    "the absorbed levels have so few rows that the logit's slopes are biased away from 0, "
+    f"{MISSES}; use `robust_se` or `poisson`, which have no such bias"
 )
 
 
