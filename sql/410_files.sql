@@ -56,6 +56,8 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
             bool_and(regexp_full_match(text, '[-+]?([1-9]\d{0,2}(\.\d{3})+|\d{1,3})')) AS grouped,
             bool_or(regexp_full_match(text, '-?\d{3}')) AS hundreds,
             min(text) FILTER (regexp_full_match(text, '-?\d{17,}')) AS long,
+            list(DISTINCT text) FILTER (type = 'DOUBLE' AND NOT number
+                AND regexp_full_match(text, '\d+\.\d*[1-9]0*')) AS codes,
             min(text) FILTER (regexp_matches(text, '^\d\d?[-/.]\d\d?[-/.]')) AS day_or_month,
             bool_or(regexp_matches(text, '^(1[3-9]|[23]\d)[-/.]|^\d\d?[-/.](1[3-9]|[23]\d)[-/.]'))
                 AS past_twelve
@@ -82,6 +84,9 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
             THEN 'has ''' || dotted || ''', where the dot may be a thousands separator. Say which in '
                 || 'a view or a CTE: read_csv(path, thousands := ''.'', decimal_separator := '','') '
                 || 'if it is, and read_csv(path, sample_size := -1) if it is a decimal point'
+        WHEN len(codes) > list_unique(codes::DOUBLE[])
+            THEN 'has labels such as ''1.1'' and ''1.10'', which a DOUBLE would make one. Give read_csv '
+                || 'its type, in a view or a CTE'
         WHEN type = 'DOUBLE' AND NOT number
             THEN 'has the label ''' || long || ''', which a DOUBLE would round. Give read_csv its '
                 || 'type, in a view or a CTE'
@@ -91,30 +96,37 @@ CREATE OR REPLACE MACRO _het_check_cells(cells, path) AS TABLE
     END), true)) IS NOT false AS sound
     FROM _het_seen;
 
--- Whether the first or the last row of those `cells` holds the sums of the others: in all of two or more
--- columns of numbers, or in a response that is never negative, where a total may have been rounded.
+-- Whether one of those `cells`' rows holds the sums of others: in all of two or more columns of numbers,
+-- or in a response that is never negative, where a total may have been rounded. It is the first row, or
+-- one of a footer of up to four, in which the others may be means or counts. Subtotals double the sum.
 CREATE OR REPLACE MACRO _het_has_totals(cells) AS TABLE
-    WITH _het_ends AS (
+    WITH _het_columns AS (
         SELECT
-            response, least_value, filled, nonzero, value, place, side,
-            abs(2 * value - total) AS gap
-        FROM (
-            SELECT
-                bool_or(response) AS response, sum(amount) AS total, min(amount) AS least_value,
-                count(*) AS filled, count(*) FILTER (amount <> 0) AS nonzero,
-                unnest([arg_min(amount, place), arg_max(amount, place)]) AS value,
-                unnest([min(place), max(place)]) AS place, unnest([1, 2]) AS side
-            FROM (SELECT *, _het_finite(TRY_CAST(text AS DOUBLE)) AS amount FROM query_table(cells))
-            WHERE number AND amount IS NOT NULL
-            GROUP BY name, response))
+            response, sum(amount) AS total, min(amount) AS least_value, count(*) AS filled,
+            count(*) FILTER (amount <> 0) AS nonzero,
+            arg_max([amount, place], place, 4) AS footer, arg_min([amount, place], place) AS head
+        FROM (SELECT *, _het_finite(TRY_CAST(text AS DOUBLE)) AS amount FROM query_table(cells))
+        WHERE number AND amount IS NOT NULL
+        GROUP BY name, response),
+    -- Row `nth` from the end, or 0 for the first, against the sum of all but `apart` rows.
+    _het_candidates AS (
+        SELECT
+            response, least_value, nth, apart, times, filled - apart AS summed,
+            nonzero - apart AS varied, coalesce(footer[nth], head) AS cell, cell[1] AS value,
+            abs(times * value - total + CASE nth WHEN 0 THEN value
+                ELSE list_sum(list_transform(footer[:apart], lambda _last: _last[1])) END) AS gap
+        FROM _het_columns, (
+            SELECT unnest([0, 1, 1, 1, 2, 1, 2, 3, 1, 2, 3, 4]) AS nth,
+                unnest([1, 1, 1, 2, 2, 3, 3, 3, 4, 4, 4, 4]) AS apart, coalesce(unnest([1, 2]), 1) AS times))
     SELECT coalesce(bool_or(is_total), false) AS has_totals
     FROM (
         SELECT
-            (count(*) FILTER (value <> 0 AND nonzero > 2) > 1 AND min(place) = max(place)
-                AND bool_and(filled > 3 AND gap <= 1e-9 * abs(value)))
-            OR bool_or(response AND least_value >= 0 AND nonzero > 5 AND gap <= 1e-3 * value) AS is_total
-        FROM _het_ends
-        GROUP BY side);
+            (count(*) FILTER (value <> 0 AND varied > 1) > 1 AND min(cell[2]) = max(cell[2])
+                AND bool_and(summed > 2 * greatest(apart, times * times) AND gap <= 1e-9 * abs(value)))
+            OR bool_or(response AND least_value >= 0 AND times = 1 AND varied > 4 * least(apart, 2)
+                AND gap <= 1e-3 * value) AS is_total
+        FROM _het_candidates
+        GROUP BY nth, apart, times);
 
 -- The rows of a delimited file, for a call that reads these `inputs`. It gets the columns that it
 -- lacks, so that the complaint can be ours and not the planner's. `texts` is an expression for the

@@ -17,12 +17,16 @@ CREATE OR REPLACE MACRO _het_unknown_field(model) AS
             || 'two-stage least squares|two-step GMM)(, shrunken)?') IS NOT true THEN 'estimator'
         WHEN regexp_full_match(model.cov, 'classical|HC[0-5]|HC4m|cluster|CR[023]|newey_west|'
             || 'driscoll_kraay|known') IS NOT true THEN 'cov'
+        WHEN (model.dist IN ('t', 'normal')) IS NOT true THEN 'dist'
+        WHEN (model.level > 0 AND model.level < 1) IS NOT true THEN 'level'
         WHEN model.variance NOT IN ('exp', 'linear', 'sd', 'mean', 'matrix') THEN 'variance'
         WHEN list_bool_and(list_transform(model.inputs, lambda _in: coalesce(_in.role IN (
             'key', 'response', 'regressor', 'weights', 'frequency', 'offset', 'absorbed', 'variance',
             'omega'), false))) IS NOT true THEN 'role'
         WHEN list_bool_and(list_transform(model.inputs, lambda _in: coalesce(_in.origin IN (
             'column', 'formula', 'expression', 'fitted', 'responses'), false))) IS NOT true THEN 'origin'
+        WHEN NOT regexp_matches(model.estimator, '^(Poisson|logit)')
+            AND list_contains(list_transform(model.inputs, lambda _in: _in.role), 'offset') THEN 'offset'
         WHEN len(model.factors) IS DISTINCT FROM len(model.terms)
             OR list_bool_or(list_transform(model.factors, lambda _pieces, _j: list_bool_or(list_transform(
                 _pieces, lambda _piece: _het_names_factor(
@@ -64,8 +68,11 @@ CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
             WHEN count(DISTINCT hash(struct_update(model, inputs := list_transform(
                 model.inputs, lambda input: hash(struct_update(input, learned := 0)))))) > 1
                 THEN 'the table has rows of different models; filter it to those of one'
-            WHEN bool_or(list_contains(_het_statuses(), fit_status) IS NOT true)
-                THEN 'the stored table is damaged: a fit_status is unknown'
+            WHEN bool_or(list_contains(_het_statuses(), fit_status) IS NOT true
+                OR list_contains(_het_statuses(), status) IS NOT true)
+                THEN 'the stored table is damaged: a status is unknown'
+            WHEN bool_or(meat IS NOT NULL AND lacks_df)
+                THEN 'the stored table is damaged: df is missing in a group that has a covariance'
             WHEN bool_or(CASE
                 WHEN slopes IS NULL THEN false
                 WHEN typeof(slopes) || typeof(centre) || typeof(combinations) <> 'DOUBLE[]DOUBLE[]DOUBLE[][]'

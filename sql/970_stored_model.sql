@@ -148,7 +148,8 @@ CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, 
             OR (model."window" IS NOT NULL AND lower(model.inputs[len(keys)].name) <> lower(keys[-1]))
             THEN 'by must be the stored model''s keys, ' || list_transform(
                 list_filter(inputs, lambda _in: _in.role = 'key'), lambda _in: _in.name)::VARCHAR
-        WHEN repeats > 0 THEN 'the table has a duplicated group; keep one of its rows'
+        WHEN repeats > 0 THEN 'the table has a duplicated group; keep one of its rows. If two keys differ '
+            || 'only in case or accents, a collation joins them, so score without it'
         WHEN list_count(list_transform(inputs, lambda _in: _in.fault)) > 0
             THEN list_any_value(list_transform(inputs, lambda _in: _in.fault))
         WHEN idle IS NOT NULL
@@ -178,7 +179,7 @@ CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, 
 -- One row that says how to read the new rows: the `program` of all computed inputs, the places of
 -- the columns that are `read`, and `inputs`, which has for each one that is needed:
 --     place, conversion    the column that holds it, and what takes that to the fit's unit
---     level_keys           those of its levels
+--     level_keys           those of its levels, and `level_bytes` the same without a collation
 --     computed, recipe     whether the program leaves its value, and the basis that is made of that
 --     parts                the columns of an interacted effect
 CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categories, factors,
@@ -186,6 +187,7 @@ CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categ
     WITH _het_located AS (
         SELECT
             *,
+            list_transform(levels, lambda level: _het_level_key(level, type, unit)) AS level_keys,
             CASE WHEN unit = 'struct' AND place IS NULL THEN list_transform(
                 _het_struct_fields(type), lambda field: list_position(columns, lower(field))) END
                     AS parts,
@@ -217,7 +219,7 @@ CREATE OR REPLACE MACRO _het_reading(described, inputs_in, programs, keys, categ
                 computed := steps IS NOT NULL,
                 conversion := CASE WHEN place IS NOT NULL AND role <> 'key' AND unit <> 'struct'
                     THEN _het_conversion(types[place], unit, 'the column "' || name || '"') END,
-                level_keys := list_transform(levels, lambda level: _het_level_key(level, type, unit))
+                level_keys, level_bytes := list_transform(level_keys, lambda key: encode(key))
             ) ORDER BY i ASC), []) AS needed,
             coalesce(flatten(list(steps ORDER BY i ASC)), []) AS program,
             flatten(list([place] || coalesce(parts, leaves, [])) FILTER (role <> 'key')) AS read

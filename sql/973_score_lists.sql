@@ -2,9 +2,11 @@
 
 -- For each group `id`, factor `nth` and level `label`: its connected `part`, and as `addends` its
 -- effect from the origin, its effect in the dropped terms' relation, and in two random relations.
+-- A label is `twinned` if a collation could take it for another.
 CREATE OR REPLACE MACRO _het_level_effects(groups_in, reading) AS TABLE
     SELECT
-        id, nth, _het_level_key(level, type, unit) AS label,
+        id, nth, _het_level_key(any_value(level), type, unit) AS label,
+        count(*) OVER (PARTITION BY id, nth, encode(lower(strip_accents(label)))) > 1 AS twinned,
         any_value(part) FILTER (input > 0) AS part,
         [arg_min(estimate, input) FILTER (input > 0 OR part = 1),
             sum(estimate * (input < 0 AND part = 2)::INTEGER),
@@ -16,7 +18,7 @@ CREATE OR REPLACE MACRO _het_level_effects(groups_in, reading) AS TABLE
         SELECT i, model.inputs[i].type AS type, model.inputs[i].unit AS unit,
             list_position(factors, i) AS nth
         FROM (SELECT *, unnest(factors) AS i FROM query_table(reading))) ON abs(input) = i
-    GROUP BY id, nth, level, type, unit;
+    GROUP BY id, nth, encode(level), type, unit;
 
 -- A row's level of an absorbed factor. That of an interaction joins those of its parts.
 CREATE OR REPLACE MACRO _het_label_of(input, cells, texts, units) AS
@@ -29,6 +31,10 @@ CREATE OR REPLACE MACRO _het_label_of(input, cells, texts, units) AS
             WHEN units[_part] = 'number' AND texts[_part] NOT IN ('true', 'false') THEN cells[_part].key
             ELSE texts[_part]
         END, '\')), 'string_agg', ':') END;
+
+-- The place of a key among an input's levels. The same spelling wins over one that a collation joins.
+CREATE OR REPLACE MACRO _het_level_place(input, key) AS
+    coalesce(list_position(input.level_bytes, encode(key)), list_position(input.level_keys, key));
 
 -- The columns that `factors` describe, less a centre. `columns_in` and `rests` are by input.
 CREATE OR REPLACE MACRO _het_centred_terms(factors, given, columns_in, rests, centre) AS
@@ -56,7 +62,7 @@ CREATE OR REPLACE MACRO _het_read_rows(rows_in) AS TABLE
                 lambda own: _het_basis_columns(own.basis, own.u, most))[1]
             WHEN input.computed THEN [results[list_position(computed, i)]]
             WHEN input.levels IS NULL THEN [cells[input.place].number * input.conversion]
-            ELSE list_transform([list_position(input.level_keys, cells[input.place].key)], lambda code:
+            ELSE list_transform([_het_level_place(input, cells[input.place].key)], lambda code:
                 CASE WHEN seen[i][code] THEN _het_axis(len(input.levels), code, 1) END)[1]
         END) AS columns,
         list_transform(inputs, lambda input:
@@ -121,7 +127,8 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
                     AS addends
             FROM _het_read_rows('{rows}') AS own
             {f: LEFT JOIN (FROM effects_in WHERE nth = #) AS effect#
-                ON effect#.id = own.id AND effect#.label = labels[#]}),
+                ON effect#.id = own.id AND effect#.label = labels[#]
+                    AND (NOT effect#.twinned OR encode(effect#.label) = encode(labels[#]))}),
         lists_located AS (
             SELECT
                 *,

@@ -17,7 +17,7 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
             {key} AS g, {keys: key#,} row_number() OVER () AS id, format_version, model, seen, listed,
             estimates, centre, slopes, squares, slack, combinations, meat, blind, error_variance,
             known_scale, weighing, effects, fit_status = 'separated' AS separated,
-            fit_status, std_errors,
+            fit_status, status, std_errors, df IS NULL AND model.cov <> 'known' AS lacks_df,
             -- JSON writes null for the infinite df of known errors.
             _het_df(coalesce(df, CASE WHEN model.cov = 'known' THEN 'inf'::DOUBLE END), {dist}) AS df
         FROM (SELECT {stored_keys} * FROM _het_retyped('_het_stored') AS stored)),
@@ -119,7 +119,7 @@ CREATE OR REPLACE MACRO _het_score_any() AS $$
         FROM reading),
     listed_groups AS (
         SELECT
-            * EXCLUDE (g, {keys: key#,} model, effects, fit_status, std_errors) REPLACE (coalesce(
+            * EXCLUDE (g, {keys: key#,} model, effects, fit_status, status, std_errors) REPLACE (coalesce(
                 list_transform(centre, lambda own, j: CASE WHEN effects IS NULL THEN own ELSE coalesce(
                     list_filter(effects, lambda entry: entry.input = 0
                         AND entry.part = j)[1].estimate, 0) END),

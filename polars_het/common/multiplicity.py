@@ -1,6 +1,7 @@
 """P-values adjusted for the other tests of their family, as by R's `p.adjust`."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import polars as pl
 
@@ -26,21 +27,24 @@ def with_adjusted(
     table = table.with_columns(p_adjusted=p)
     values, count = adjusted("p_adjusted", method, within), pl.col("p_adjusted").is_not_nan().sum()
     if within:
-        alone = (count.over(*within).max() < 2) & (count > 1)
-        if chosen:
-            alone = alone.map_batches(_warned, pl.Boolean, is_elementwise=True)
-        values = pl.when(alone).then(adjusted("p_adjusted", method)).otherwise(values)
+        singles = ((count.over(*within) == 1) & pl.col("p_adjusted").is_not_nan()).sum()
+        merges = pl.struct(singles=singles, count=count).map_batches(
+            partial(_are_merged, chosen), pl.Boolean, is_elementwise=True
+        )
+        values = pl.when(merges).then(adjusted("p_adjusted", method)).otherwise(values)
     return table.with_columns(p_adjusted=values)
 
 
-def _warned(alone: pl.Series) -> pl.Series:
-    """False, after a warning if it was true: families that the user chose stay as they are."""
-    if alone.any():
+def _are_merged(chosen: bool, census: pl.Series) -> pl.Series:
+    """Whether all tests become one family. If not, it warns where most are alone in theirs."""
+    singles, count = census.struct.unnest()
+    merged = (singles == count) & (not chosen)
+    if ((2 * singles > count) & (count > 1) & ~merged).any():
         warn(
-            "every family of `within` has only one test, so `adjust` changes nothing; name fewer "
-            "columns, or pass within=[] to make all tests one family"
+            f"{singles[0]:,} of {count[0]:,} tests are alone in their family, so `adjust` does not "
+            "change them; name fewer columns in `within`, or pass within=[] for one family of all"
         )
-    return alone & False
+    return merged
 
 
 def adjusted(name: str, method: str, within: Sequence[str | pl.Expr] = ()) -> pl.Expr:

@@ -25,6 +25,7 @@ class Need(NamedTuple):
 
 
 _HC3, _CR2 = "cov='HC3'", "het.Cluster(..., kind='CR2')"
+_BLOCKS = f"{_CR2} on blocks of periods"
 _NEEDS = {
     "classical": Need("rows", 0, 0),
     **dict.fromkeys(["HC0", "HC1"], Need("rows", 15, 15, _HC3)),
@@ -34,8 +35,10 @@ _NEEDS = {
     "cluster": Need("clusters", 0, 6, _CR2),
     "CR2": Need("clusters", 0, 0),
     "CR3": Need("clusters", 0, 4, _CR2),
-    "newey_west": Need("rows", 60, 40, "`gls` with het.AR1"),
-    "driscoll_kraay": Need("periods", 18, 10, f"{_CR2} on blocks of periods"),
+    "newey_west": Need(
+        "rows", 60, 40, f"{_BLOCKS} (or, for a plain linear model, `gls` with het.AR1)"
+    ),
+    "driscoll_kraay": Need("periods", 18, 10, _BLOCKS),
 }
 _NORMAL = {"rows": (7, 3), "clusters": (14, 6), "periods": (18, 10)}  # for it to stand in for t
 _HC0_SHARE = 0.15  # of the rows that the parameters may take, as HC0 makes up for none
@@ -47,13 +50,17 @@ def too_few(
     df: Array,
     restrictions: Array | int,
     also: Array | bool = False,
+    proviso: str = "",
 ) -> Cautions:
-    """The groups that lack the df for so many restrictions, and `also` these."""
+    """The groups that lack the df for so many restrictions, and `also` these.
+
+    The `proviso` says what else must change for the model to take the better covariance.
+    """
     if (need := _NEEDS.get(label)) is None:
         return {}
     few = (df < need.first + need.further * (restrictions - 1)) | also
     is_joint = bool(np.any(restrictions > 1))
-    cures = [need.cure] if need.cure and (is_joint or need.first) else []
+    cures = [need.cure + proviso] if need.cure and (is_joint or need.first) else []
     if normal:
         first, further = _NORMAL[need.unit]
         few, cures = few | (df < first + further * (restrictions - 1)), [*cures, "dist='t'"]
@@ -73,7 +80,11 @@ def cautioned(
     known = label == "classical" and fit.link is not None  # No variance is estimated.
     normal = inference.dist == "normal" and not known
     spent = label == "HC0" and fit.solution.n_parameters > _HC0_SHARE * fit.solution.n
-    few = too_few(label, normal, df - fit.further_df(label, normal), restrictions, spent)
+    proviso = " with one clustering" * (len(sandwich.meat.clusters) > 1)
+    proviso += " with two absorbed factors at most" * (
+        label[:2] == "HC" and not fit.effects.has_leverage
+    )
+    few = too_few(label, normal, df - fit.further_df(label, normal), restrictions, spent, proviso)
     answered = sandwich.valid & table.has_p_value
     found = {text: mask & answered for text, mask in {**few, **fit.cautions(label, df)}.items()}
     return replace(table, cautions={**table.cautions, **found})

@@ -170,6 +170,7 @@ def maximum_likelihood(
     )
     return MostLikely.of(
         fit,
+        start=start,
         weighing=weighing,
         iterations=top.iterations,
         n_slopes=frame.rank - 1,

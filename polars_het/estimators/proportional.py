@@ -49,7 +49,7 @@ def reweighted(start: Fit, limits: Limits) -> Fit:
     )
     equation = partial(_equation, fit, fit.solution.mse)
     return Reweighted.of(
-        fit, weighing=weighing, iterations=iterations, n_slopes=0, equation=equation
+        fit, start=start, weighing=weighing, iterations=iterations, n_slopes=0, equation=equation
     )
 
 

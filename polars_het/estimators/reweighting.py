@@ -7,12 +7,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from polars_het.common.caching import cached_property
 from polars_het.common.cautions import MISSES, Cautions
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.covariance.hc import LEVERAGE_ONE, Classical
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import Column, Rows, Summands
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands
 from polars_het.estimators.variance_functions import (
     FEW_DF,
     NEARLY_ZERO,
@@ -36,6 +37,11 @@ _NOISY_WEIGHTS = (
     f"there are too few rows to estimate the weights well, {MISSES}; use cov='HC3' with "
     "method='two_step', or fewer columns in `z`"
 )
+_ISOLATED, _DOMINANT = 0.25, 0.6  # a row's leverage, without the estimated weights and with them
+_ONE_ROW = (
+    f"the estimated weights make the fit rest on one row, {MISSES}; use `robust_se`, or fewer "
+    "columns in `z`"
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,7 @@ class Limits:
 class Reweighted(Fit):
     """Least squares with estimated weights."""
 
+    start: Fit
     weighing: Weighing
     iterations: Array
     n_slopes: Array | int  # of the variance function
@@ -80,9 +87,26 @@ class Reweighted(Fit):
         numbers = sum(all(piece.code is None for piece in each.pieces) for each in columns)
         slopes = np.maximum(self.n_slopes, 1)
         needed = np.where(self.iterations > 1, 25 * slopes, 12 * np.clip(numbers, 1, slopes))
-        return {
-            _NOISY_WEIGHTS: (self.df < needed) & ((label == "classical") | (self.iterations > 1))
-        }
+        iterated = self.iterations > 1
+        noisy = (self.df < needed) & ((label == "classical") | iterated)
+        return {_NOISY_WEIGHTS: noisy, _ONE_ROW: self._rests_on_one_row & ~noisy}
+
+    @cached_property
+    def _rests_on_one_row(self) -> Array:
+        """An iteration can lower an isolated row's variance until the fit all but passes it."""
+        if not (active := self.sound & (self.iterations > 1)).any():
+            return active
+        engine, before, after = _leverages(self.start, self)
+        usual = np.maximum(_ISOLATED, 6 * self.solution.n_parameters / self.solution.n)
+
+        def kernel(rows: Rows) -> Summands:
+            old = before(rows)
+            isolated = (old > rows.lookup(usual)) & (1 - old > LEVERAGE_ONE)
+            dominant = isolated & (after(rows) > _DOMINANT)
+            return Summands(totals=rows.stack(rows.indicator(dominant)))
+
+        result: Array = active & (engine.sum(kernel, active).totals[:, 0] > 0)
+        return result
 
     def summary(self) -> dict[str, Array]:
         return super().summary() | {"iterations": self.iterations}
@@ -108,13 +132,19 @@ def variance_failure(on_z: Solution, iterated: Solution | None = None) -> Array:
     return worst(Status.TOO_FEW_ROWS.where(few), Status.NON_FINITE.where(~on_z.finite))
 
 
+def _leverages(start: Fit, weighted: Fit) -> tuple[Engine, ColumnKernel, ColumnKernel]:
+    """A row's leverage in both fits, and the engine that has their slots."""
+    engine, old = replace(start, engine=weighted.engine).leverages(rough=True)
+    engine, new = replace(weighted, engine=engine).leverages(rough=True)
+    return engine, old, new
+
+
 def collapsed(start: Fit, weighted: Fit, active: Array) -> Array:
     """The groups whose weights make the fit pass through a row that least squares does not."""
     solution = weighted.solution
     lower = solution.rank < start.solution.rank
     broken = active & (invalid_weights(solution) | solution.perfect | lower)
-    engine, old = replace(start, engine=weighted.engine).leverages(rough=True)
-    engine, new = replace(weighted, engine=engine).leverages(rough=True)
+    engine, old, new = _leverages(start, weighted)
 
     def kernel(rows: Rows) -> Summands:
         before, after = 1 - old(rows), 1 - new(rows)
@@ -207,6 +237,7 @@ def two_step(
     equation = partial(_equation, start, fit, z, auxiliary, function.bias)
     reweighted = Reweighted.of(
         fit,
+        start=start,
         weighing=weighing,
         iterations=iterations,
         n_slopes=auxiliary.rank - 1,

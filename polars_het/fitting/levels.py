@@ -65,12 +65,14 @@ class Levels:
             )
         ):
             name, first = self.variable.ref.name, self.values[0]
+            commonest = self.values[int(self.present[groups].sum(axis=0).argmax())]
             column = name.removeprefix("C(").removesuffix(")") if name.startswith("C(") else name
             warn(
                 f"some groups lack the level {first!r} of {name!r}, and take another as their "
                 f"base, such as {self.base(others[0])!r}. So one term's name means different "
                 f"things in different groups. For one base in all, write C({column}, "
-                f"Treatment({first!r})) in a formula; a group that lacks it is then `collinear`."
+                f"Treatment({commonest!r})) in a formula; a group that lacks it is then "
+                "`collinear`."
             )
 
     def dummies(self, all_levels: bool) -> list[tuple[str, int, Array]]:

@@ -16,7 +16,7 @@ from polars_het.fitting.fit import Fit
 from polars_het.inference.arms import arms_of, mean_predictions
 from polars_het.model.design import Design, variables_of
 from polars_het.model.inputs import Inputs
-from polars_het.model.logarithms import logarithm_unit
+from polars_het.model.logarithms import logarithm_in
 from polars_het.model.variables import Variable
 
 _ROUNDING = 1e-10  # A mean that is so small a part of what it was summed from is 0.
@@ -70,15 +70,20 @@ class Question:
 
 
 def _logarithm_unit(response: Variable) -> float | None:
-    expr, reads = response.ref.expr, response.reads
-    unit = logarithm_unit(expr, reads)
-    if response.sources or (unit is None and logarithm_unit(expr, reads, large=True)):
+    name, found = response.ref.name, logarithm_in(response.ref.expr)
+    cure = "For that, fit the plain column, as with `poisson`."
+    if response.sources or (found is not None and found.unit is None):
         warn(
-            f"the lift is that of {response.ref.name!r} itself, which has no natural zero, and is "
-            "not the relative change of what it is made from. For that, fit the plain column, "
-            "as with `poisson`."
+            f"the lift is that of {name!r} itself, which has no natural zero, and is not the "
+            f"relative change of what it is made from. {cure}"
         )
-    return unit
+        return None
+    if found is not None and found.shifted:
+        warn(
+            f"{name!r} adds a constant to a number, so the lift is that of their sum. It depends "
+            f"on the units, and is not the relative change of the number. {cure}"
+        )
+    return found and found.unit
 
 
 def _logarithms(fit: Fit, question: Question) -> Array:

@@ -169,15 +169,20 @@ def _coded(
 
     # Absorbed effects span the constant, so a categorical beside them loses its base level.
     constant = intercept or bool(absorbed)
-    spanned: Products = []
+    spanned: Products = [
+        (factor,)
+        for factor in dict.fromkeys(each for product in endogenous for each in product)
+        if factor.role == "level"
+        and any(factor.ref.same_as(v.ref) for v in absorbed)
+        and _is_shared([factor], endogenous, instruments)
+    ]
 
     def coded(more: Products) -> tuple[Term, ...]:
         known = len(code_terms(spanned, bool(absorbed)))
         return code_terms([*spanned, *products, *more], constant)[known:]
 
     for shared in _shared(coded(endogenous)[len(coded([])) :], endogenous, instruments):
-        is_absorbed = len(shared) == 1 and any(shared[0].ref.same_as(v.ref) for v in absorbed)
-        spanned, products = [*spanned, *[shared] * is_absorbed], [*products, shared]
+        products = [*products, shared]
     design = Design(response, coded([]), weight, counts, absorbed, written.offset)
     if written.endogenous is not None:
         n, terms = len(design.terms), coded(endogenous)

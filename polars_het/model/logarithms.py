@@ -1,9 +1,9 @@
 """Logarithms in a model's expressions: where they are undefined, and whether a response is one."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -14,6 +14,8 @@ from polars_het.model.python_functions import PythonFunction
 
 _PARTIAL = {"Log", "Log1p", "Pow", "Trigonometry"}  # Some numbers are outside their domains.
 _PARTIAL_UFUNCS = re.compile(rb"\x8c[\x03-\x07](log(2|10|1p)?|sqrt|arc(sin|cosh?|tanh))\x94")
+_LOGS = re.compile(rb"\x8c[\x03-\x05]log(2|10|1p)?\x94")
+_PROBE = "_het_operand"
 
 
 def _without_domains(node: Any) -> Any:
@@ -29,15 +31,15 @@ def _without_domains(node: Any) -> Any:
             pass
         case {"Function": {"function": name, "input": [first, *_]}} if variant(name) in _PARTIAL:
             return _as_float(_without_domains(first))
-        case {"AnonymousFunction": {"input": [only]} as body} if _is_partial_ufunc(body):
+        case {"AnonymousFunction": {"input": [only]} as body} if _is_ufunc(body, _PARTIAL_UFUNCS):
             return _as_float(_without_domains(only))
     return {key: _without_domains(child) for key, child in node.items()}
 
 
-def _is_partial_ufunc(body: dict[str, Any]) -> bool:
+def _is_ufunc(body: dict[str, Any], names: re.Pattern[bytes]) -> bool:
     """NumPy's own pickle of such a function has its name."""
     function = PythonFunction.of(body)
-    return function.is_ufunc and _PARTIAL_UFUNCS.search(function.code) is not None
+    return function.is_ufunc and names.search(function.code) is not None
 
 
 def _is_whole(node: Any) -> bool:
@@ -60,29 +62,64 @@ def with_domain_errors(value: pl.Expr) -> pl.Expr:
     return pl.when(undefined).then(np.inf).otherwise(value)
 
 
-def _rises(
-    expr: pl.Expr, reads: Mapping[str, pl.DataType], scaled: Iterable[str], start: float
-) -> Any:
-    """By how much it rises at each doubling of the `scaled` columns, from `start`."""
-    values = {name: np.full(4, start * (place + 3.0)) for place, name in enumerate(reads)}
-    values |= {name: values[name] * 2.0 ** np.arange(4) for name in scaled}
-    frame = pl.DataFrame(values).cast({n: t for n, t in reads.items() if t.is_temporal()})
-    return np.diff(frame.select(expr).to_series().cast(pl.Float64).to_numpy())
+class Logarithm(NamedTuple):
+    """What an expression has to do with a logarithm."""
+
+    unit: float | None  # c, if it is c·ln v plus a constant
+    shifted: bool  # whether v is a number plus a constant, as in log1p(y)
 
 
-def logarithm_unit(
-    expr: pl.Expr | None, reads: Mapping[str, pl.DataType], *, large: bool = False
-) -> float | None:
-    """c if the expression is c·ln y, as `log10(y)` and `100 * log(a / b)` are.
+def _around_logarithms(node: Any, operands: list[Any]) -> Any:
+    """The tree, unrounded, with a new column for each logarithm's operand. Those are collected."""
+    if isinstance(node, list):
+        return [_around_logarithms(child, operands) for child in node]
+    if not isinstance(node, dict) or "Literal" in node:
+        return node
+    for kind, body in node.items():
+        name = variant(body["function"]) if kind == "Function" else None
+        if name in ("Round", "RoundSF"):
+            return _around_logarithms(body["input"][0], operands)
+        if name in ("Log", "Log1p") or (kind == "AnonymousFunction" and _is_ufunc(body, _LOGS)):
+            first, *rest = body["input"]
+            if from_tree(first).meta.root_names():
+                operands.append(first)
+                return {kind: body | {"input": [tree(pl.col(f"{_PROBE}{len(operands)}")), *rest]}}
+    return {key: _around_logarithms(child, operands) for key, child in node.items()}
 
-    With `large` it need be so only for large y, as `log1p(y)` is.
-    """
-    if expr is None or not reads:
-        return None
-    start = 1e12 if large else 1e9 if any(each.is_temporal() for each in reads.values()) else 1.0
-    for scaled in (list(reads)[:1], list(reads)):
-        with suppress(Exception), np.errstate(all="ignore"):  # It may take no such numbers.
-            rises = _rises(expr, reads, scaled, start)
-            if abs(rises[0]) > 0 and np.allclose(rises, rises[0], rtol=1e-4, atol=0):
-                return float(rises.mean() / np.log(2))
+
+def _adds_constant(node: Any) -> bool:
+    match node:
+        case {"Cast": {"expr": inner}}:
+            return _adds_constant(inner)
+        case {"BinaryExpr": {"op": "Plus", "left": left, "right": right}}:
+            return any(not from_tree(side).meta.root_names() for side in (left, right))
+    return False
+
+
+def _unit(expr: pl.Expr, reads: Sequence[str], start: float) -> float | None:
+    """Its rise with ln of the first column, from `start`, if no column's value changes that."""
+    first, *others = reads
+    values = {first: start * np.exp(np.tile(np.arange(4.0), 2))}
+    values |= {name: np.repeat([place + 2.0, 99.0 - place], 4) for place, name in enumerate(others)}
+    with suppress(Exception), np.errstate(all="ignore"):  # It may take no such numbers.
+        found = pl.DataFrame(values).select(expr).to_series().cast(pl.Float64).to_numpy()
+        rises = np.abs(np.diff(found.reshape(2, 4)))
+        rises = rises[np.isfinite(rises)]
+        if rises[0] > 0 and np.allclose(rises, rises[0], rtol=1e-4, atol=0):
+            return float(rises.mean())
     return None
+
+
+def logarithm_in(expr: pl.Expr | None) -> Logarithm | None:
+    """Of such as `log10(a - b)` and `100 * log(y)`. None if there is no logarithm in it."""
+    if expr is None:
+        return None
+    outer = from_tree(_around_logarithms(tree(expr), operands := list[Any]()))
+    names = sorted(dict.fromkeys(outer.meta.root_names()), key=lambda n: not n.startswith(_PROBE))
+    if not names:
+        return None
+    exact = _unit(outer, names, 1.0)
+    unit = exact or _unit(outer, names, 1e12)
+    if unit is None and not operands:
+        return None
+    return Logarithm(unit, exact is None or any(map(_adds_constant, operands)))

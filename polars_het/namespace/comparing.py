@@ -55,7 +55,7 @@ def compare(
     limits = (0.1, 0.05, 0.01) * stars if isinstance(stars, bool) else tuple(stars or ())
     for limit in limits:
         checks.number("stars", limit, 0, 1)
-    titled, rows, designs = _titled(fits, named_fits), Terms(), []
+    titled, rows, designs = _titled(fits, named_fits), Terms(labels), []
     columns: list[layouts.Column] = []
     for title, fit in titled:
         if (call := getattr(fit, "__dict__", {}).get(MEMORY)) is None:

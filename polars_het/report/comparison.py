@@ -34,6 +34,8 @@ _LATEX = {
     "`": r"\textasciigrave{}",
     "²": r"\textsuperscript{2}",
     "−": "$-$",
+    **{mark: f"$_{{{digit}}}$" for digit, mark in enumerate("₀₁₂₃₄₅₆₇₈₉")},
+    **{mark: f"$^{{{unicodedata.digit(mark)}}}$" for mark in "⁰⁴⁵⁶⁷⁸⁹"},
     _APART: "{}",
     _RULE: "\\midrule\n",
     **{letter: f"$\\{name}$" for letter, name in _SIGNS.items()},

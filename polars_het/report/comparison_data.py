@@ -1,6 +1,6 @@
 """What a comparison says of each group of a fit."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -24,13 +24,16 @@ from polars_het.sources.query import Query
 class Terms:
     """The rows of a comparison so far. One term has one row, and one row one meaning."""
 
+    labelled: Collection[str]  # A column's label gives its dummies one row, whatever their base.
     names: dict[frozenset[str], str] = field(default_factory=dict)  # by their factors
     bases: dict[str, tuple[str, object]] = field(default_factory=dict)  # of the first fit with each
 
     def of(self, title: str, fit: Fit) -> dict[str, str]:
         """The row of each of a fit's terms, whatever the order of an interaction's factors."""
         for levels in fit.x.contrasts:
-            name, base = levels.variable.ref.name, levels.values[0]
+            variable, base = levels.variable, levels.values[0]
+            columns = list(variable.reads) * variable.ref.is_column
+            name = next(filter(self.labelled.__contains__, columns), variable.ref.name)
             first, known = self.bases.setdefault(name, (title, base))
             if str(known) != str(base):
                 warn(
@@ -88,6 +91,7 @@ def columns_of(
     keys = {str(i): table.to_series(i) for i in range(n_keys)}
     keys["all"] = pl.Series([0] * table.height)  # for a fit with none
     numbers, weights = pl.DataFrame(keys).to_struct().rle_id(), design.weights or design.counts
+    counted = " (frequencies)" * (design.counts is not None)
     instruments = design.instruments if Trait.IV in model.estimator.traits else ()
     for number, label in enumerate(group_labels(fit, list(range(fit.n_groups)))):
         summary = dict(zip(GLANCE, summaries.row(number)[n_keys:], strict=True))
@@ -105,7 +109,7 @@ def columns_of(
             "Estimator": _short(model.estimator.label),
             "Instruments": ", ".join(dict.fromkeys(map(term_name, instruments))),
             "Offset": "" if design.offset is None else _unwrapped(described(design.offset)),
-            "Weights": "" if weights is None else described(weights),
+            "Weights": "" if weights is None else described(weights) + counted,
             "Covariance": cov.label,
             "Clustered by": clustering(model),
             "Absorbed": ", ".join(factor.ref.name for factor in design.absorbed),

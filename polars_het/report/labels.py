@@ -33,10 +33,21 @@ def described(variable: Variable) -> str:
         return printable(ref.name)
     text = re.sub(r'col\("(.*?)"\)|dyn \w+: ', lambda match: match[1] or "", ref.printed)
     text = re.sub(r"\.log\(\[2\.71828\d*\]\)", ".log()", text)
-    text = re.sub(r"(?<![\w)])\(([\w.]+)\)", r"\1", text.replace("([", "(").replace("])", ")"))
-    text = text.replace("[", "(").replace("]", ")")
-    enclosed = text.startswith("(") and all(_depths(text)[:-1])
-    return printable(text[1:-1] if enclosed else text)
+    text = text.replace("[", "(").replace("]", ")").removeprefix(".")
+    text = re.sub(r"(?<![\w)])\(([\w.]+)\)", r"\1", text)
+    return printable(_without_doubled_brackets(f"({text})")[1:-1])
+
+
+def _without_doubled_brackets(text: str) -> str:
+    opened, pairs = [], {}
+    for place, letter in enumerate(text):
+        if letter == "(":
+            opened.append(place)
+        elif letter == ")" and opened:
+            pairs[opened.pop()] = place
+    inner = [(start, stop) for start, stop in pairs.items() if pairs.get(start - 1) == stop + 1]
+    dropped = {place for pair in inner for place in pair}
+    return "".join(letter for place, letter in enumerate(text) if place not in dropped)
 
 
 def _depths(text: str) -> list[int]:

@@ -82,6 +82,16 @@ def _along(fit: Fit, term: Term) -> tuple[Factor, Levels, Array]:
     return axis, levels[axis.variable], whole
 
 
+def _switches(fit: Fit, term: Term, axis: Factor) -> list[str]:
+    """A note of which level of a categorical treatment is compared with which."""
+    variables = [factor.variable for factor in _categoricals(term) if factor is not axis]
+    return [
+        printable(f"The effect is that of {each.values[1]} against {each.values[0]}.")
+        for each in fit.x.levels
+        if each.variable in variables and each.values.dtype != pl.Boolean
+    ]
+
+
 def _places(levels: Levels) -> pl.Series:
     """Each level as a number, a date or text."""
     values = levels.values
@@ -135,6 +145,7 @@ def levels(call: Call, term: Term, level: float, max_groups: int) -> tuple[Drawn
     axis, own, whole = _along(fit, term)
     most = max(1, min(max_groups, MAX_POINTS // max(len(own.values), 1)))
     chosen, notes = first_groups(fit, fit.estimated, most)
+    notes += _switches(fit, term, axis)
     combinations, present, base = _contrasts(fit, term, axis, own)
     known = ~_undetermined(fit, combinations) & ~base & present & whole[:, None]
     sandwich = call.model.cov.sandwich(fit)

@@ -54,3 +54,25 @@ def test_one_warning_counts_the_groups_and_names_the_cure(model, counted, lazy):
     (message,) = (str(each.message) for each in caught)
     assert message.startswith(counted) and message.endswith("use cov='HC3' and dist='t'.")
     assert lazy or caught[0].filename == __file__
+
+
+def test_an_iteration_that_comes_to_rest_on_an_isolated_row_warns():
+    random = np.random.default_rng(0)
+    x = random.normal(size=(50, 60))
+    x[:, 0] = 10
+    rows = pl.DataFrame({"g": np.arange(3000) // 60, "x": x.ravel()})
+    rows = rows.with_columns(y=pl.col("x") + random.normal(size=3000))
+    with pytest.warns(het.HetWarning, match="rest on one row"):
+        rows.het.fgls("y ~ x", by="g", method="ml")
+
+
+@pytest.mark.parametrize(
+    ("model", "cov", "cure"),
+    [
+        ("y ~ x | arm + pair + third", "HC0", "two absorbed factors at most"),
+        ("y ~ x", het.Cluster("pair", "third", kind="CR0"), "with one clustering"),
+    ],
+)
+def test_the_cure_says_what_else_the_model_needs_for_it(model, cov, cure):
+    with pytest.warns(het.HetWarning, match=cure):
+        ROWS.with_columns(third=pl.col("t") % 3).het.ols(model, by="g", cov=cov)

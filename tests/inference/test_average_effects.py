@@ -1,5 +1,7 @@
 """`average_effect` beside Lin's regression by hand, and statsmodels' average marginal effects."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -116,8 +118,45 @@ def test_each_of_several_responses_has_its_own_kind_of_lift():
     assert lift("hours + log(wage)")["estimate"].to_list() == pytest.approx(
         apart["estimate"].to_list()
     )
+
+
+WAGE, HOURS = pl.col("wage"), pl.col("hours")
+
+
+def _lift(y, data=WORKERS):
+    return data.het.ols(y, "married").het.average_effect("married", relative=True)["estimate"][0]
+
+
+@pytest.mark.parametrize(
+    ("response", "inside", "caution"),
+    [
+        ((WAGE - HOURS).log(), WAGE - HOURS, None),
+        (((WAGE + pl.col("IQ")) / HOURS).log10(), (WAGE + pl.col("IQ")) / HOURS, None),
+        (100 * (WAGE.log() - HOURS.log()), WAGE / HOURS, None),
+        (WAGE.log().round(12) / pl.lit(2.0).log() + 3, WAGE, None),
+        ((WAGE / (4000 - WAGE)).log(), WAGE / (4000 - WAGE), None),
+        ((1 - WAGE / 4000).log(), 1 - WAGE / 4000, None),
+        (-WAGE.log(), 1 / WAGE, None),
+        (np.log2(WAGE - HOURS), WAGE - HOURS, None),
+        (pl.when(WAGE > HOURS).then((WAGE - HOURS).log()), WAGE - HOURS, None),
+        ((WAGE / HOURS).log1p(), 1 + WAGE / HOURS, "adds a constant"),
+        ((WAGE + 0.5).log(), WAGE + 0.5, "adds a constant"),
+        (WAGE.arcsinh(), WAGE + (WAGE**2 + 1).sqrt(), "adds a constant"),
+    ],
+)
+def test_the_lift_of_any_logarithm_is_that_of_the_geometric_mean_inside(response, inside, caution):
+    single, married = WORKERS.group_by("married").agg(inside.log().mean()).sort("married")[:, 1]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert _lift(response) == pytest.approx(np.expm1(married - single), rel=1e-9)
+    assert [caution in str(each.message) for each in caught] == [True] * bool(caution)
+
+
+@pytest.mark.parametrize(
+    "response", [WAGE.log() ** 2, WAGE.log() * HOURS, WAGE.log() / HOURS.log()]
+)
+def test_the_lift_of_another_function_of_a_logarithm_warns(response):
     with pytest.warns(het.HetWarning, match="no natural zero"):
-        lift("log1p(wage)")
+        _lift(response)
 
 
 @pytest.mark.filterwarnings("ignore:there are too few rows")

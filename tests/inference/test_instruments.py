@@ -103,3 +103,29 @@ def test_an_instrumented_event_study_is_that_of_dummies_without_the_base(sign):
     assert fit["estimate", "status"].row(0) == (None, "collinear")
     assert_same(het.restore(fit.het.store()), fit)
     assert_close(fit.het.augment()["fitted"], expected.het.augment()["fitted"], 1e-7)
+
+
+@pytest.mark.parametrize("sign", [":", " * "])
+@pytest.mark.parametrize("dtype", [pl.Int8, pl.Boolean])
+@pytest.mark.parametrize("first", [0, 3])
+def test_an_event_study_has_the_named_base_however_it_is_coded(sign, dtype, first):
+    random, unit, t = np.random.default_rng(1), np.arange(1000) // 5, np.arange(1000) % 5
+    offered = (random.random(200) < 0.5)[unit]
+    took = offered & (random.random(200) < 0.7)[unit] & (t >= first)
+    y = random.normal(size=200)[unit] + took * np.maximum(t - 2, 0) + random.normal(size=1000) / 99
+    rows = pl.DataFrame({"unit": unit, "t": t, "offered": offered, "took": took, "y": y})
+    period = f"C(t, Treatment(2)){sign}"
+    fit = rows.cast({"offered": dtype, "took": dtype}).het.iv(
+        f"y ~ 1 | unit + t | {period}took ~ {period}offered"
+    )
+    assert fit["estimate"][-2:].to_list() == pytest.approx([1, 2], abs=0.01)
+    assert fit["estimate"][0] is None and not fit["term"].str.contains("False").any()
+
+
+def test_a_classical_f_that_hides_weak_classes_warns():
+    random = np.random.default_rng(0)
+    z, u, e = random.normal(size=(3, 2000))
+    rows = pl.DataFrame({"g": list("abcde") * 400, "z": z, "d": 0.13 * z + u, "y": u + e})
+    assert rows.het.iv("y ~ g + [d:g ~ z:g]")["status"][0] == "weak_instruments"
+    with pytest.warns(het.HetWarning, match="classical first-stage F"):
+        assert rows.het.iv("y ~ g + [d:g ~ z:g]", cov="classical")["status"][0] == "ok"

@@ -107,5 +107,20 @@ def test_the_default_families_of_adjust(engine, columns, factors):
 
 def test_chosen_families_of_one_test_stay_and_warn():
     table = pl.DataFrame({"p_value": P, "store": range(5)})
-    with pytest.warns(het.HetWarning, match="changes nothing"):
+    with pytest.warns(het.HetWarning, match="alone in their family"):
         assert table.het.adjust(within="store")["p_adjusted"].to_list() == P
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_adjust_warns_if_most_tests_are_alone_in_their_family(lazy):
+    tests = pl.DataFrame({"term": list("abcdeaf"), "p_value": [0.01] * 6 + [None]})
+    with pytest.warns(het.HetWarning, match="4 of 6 tests are alone"):
+        found = (tests.lazy() if lazy else tests).het.adjust("bonferroni").lazy().collect()
+    assert found["p_adjusted"].to_list() == [0.02, 0.01, 0.01, 0.01, 0.01, 0.02, None]
+
+
+def test_the_base_that_a_warning_advises_is_the_commonest_level():
+    rows = pl.DataFrame({"g": np.arange(200) // 20, "arm": ["control", "treat"] * 100})
+    rows = rows.with_columns(y=np.sin(np.arange(200)), arm=rows["arm"].scatter([0, 1], "aaa"))
+    with pytest.warns(het.HetWarning, match=r"Treatment\('control'\)"):
+        rows.het.ols("y ~ arm", by="g")

@@ -328,3 +328,35 @@ def test_a_rolling_chart_of_many_groups_keeps_to_altairs_limit(count):
     rows = pl.DataFrame({"x": np.sin(i), "y": np.cos(i * i), "g": i % count, "t": i // count})
     fit = rows.het.ols("y", "x", by=["g", het.Window("t", 5)])
     assert 2000 < fit.het.plot.rolling(max_groups=count).data.height < 5000
+
+
+YEARS = pl.DataFrame({"yr": [2018, 2019, 2020] * 20, "arm": ["drug", "placebo"] * 30})
+YEARS = YEARS.with_columns(y=pl.int_range(60).sin(), w=pl.int_range(60) % 3 + 1)
+
+
+def test_a_label_that_puts_two_bases_on_one_row_warns():
+    fits = [YEARS.het.ols(f"y ~ {term}") for term in ("C(yr)", "C(yr, Treatment(2020))")]
+    with pytest.warns(het.HetWarning, match="mix contrasts"):
+        het.compare(fits, labels={"yr": "Year"})
+
+
+@pytest.mark.parametrize(
+    ("weights", "text"),
+    [
+        (1 / (pl.col("yr") + pl.col("w")) ** 2, " 1 / ((yr + w).pow(2))"),
+        (pl.when(pl.col("w") > 1).then(1).otherwise(2), " when(w > 1).then(1).otherwise(2)"),
+        (het.Frequency("w"), " w (frequencies)"),
+    ],
+)
+def test_weights_are_shown_as_they_were_written(weights, text):
+    assert text in str(het.compare(YEARS.het.ols("y ~ yr", weights=weights)))
+
+
+def test_subscripts_are_mathematics_in_latex():
+    latex = het.compare(YEARS.het.ols("y ~ yr"), labels={"yr": "β₁"}).to_latex()
+    assert r"$\beta$$_{1}$" in latex
+
+
+def test_levels_says_which_arm_is_compared_with_which():
+    chart = YEARS.het.ols("y ~ C(yr) * arm").het.plot.levels("yr:arm")
+    assert "placebo against drug" in " ".join(chart.title.subtitle)

@@ -181,12 +181,21 @@ def test_windows_follow_the_connections_clock(con):
     assert fit["t"].dtype.time_zone == "America/New_York" and 23 in fit["n_obs"]
 
 
-@pytest.mark.parametrize("value", ["'infinity'::DATE", "'-infinity'::TIMESTAMP", "'24:00'::TIME"])
+@pytest.mark.parametrize(
+    "value",
+    [
+        "'24:00'::TIME",
+        *(f"'infinity'::{kind}" for kind in ("DATE", "TIMESTAMPTZ", "TIMESTAMP_S", "TIMESTAMP_NS")),
+        *(f"'-infinity'::{kind}" for kind in ("DATE", "TIMESTAMP", "TIMESTAMP_MS")),
+    ],
+)
 def test_a_value_that_polars_lacks_is_an_error_only_where_it_is_read(con, value):
     rows = con.sql(f"SELECT *, CASE WHEN i = 5 THEN {value} END AS v FROM t")
     assert_frame_equal(het.on(rows).bp("y", "x"), ROWS.het.bp("y", "x"))
+    con.execute("BEGIN; CREATE TABLE kept AS SELECT 1")
     with pytest.raises(Exception, match="Polars cannot hold"):
         het.on(rows).ols("y", "v")
+    assert con.execute("COMMIT; FROM kept").fetchall() == [(1,)]
 
 
 @pytest.mark.parametrize(

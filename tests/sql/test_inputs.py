@@ -213,6 +213,9 @@ SIX = ["1,3", "2,5", "3,6", "4,9", "5,10", "6,10"]
         [*(f"a,{row}" for row in SIX), "Gesamt,21,43", ",,"],
         ["合計,21,43", *(f"a,{row}" for row in SIX)],
         [*(f"a,{row}" for row in SIX), "Summa,3.5,43"],  # with a mean of x
+        [*(f"a,{row}" for row in SIX), "Summe,21,43", "Mittel,3.5,7.17"],
+        [*(f"a,{row}" for row in SIX * 2), ",3.5,7.17", ",42,86", ",12,12"],
+        [*(f"a,{row}" for row in SIX), "Teil,21,43", "a,1,1", "a,2,3", "Teil,3,4", "Gesamt,24,47"],
         ["a,-1,0.1", "a,2,-0.7", "a,4,0.2", ",5,-0.4"],
     ],
 )
@@ -226,6 +229,19 @@ def test_a_row_of_totals_is_known_by_its_numbers(db, tmp_path, rows):
 )
 def test_rows_that_add_up_by_chance_are_fitted(db, tmp_path, rows):
     assert fit(db, write(tmp_path / "data.csv", rows))["n_obs"][0] == len(rows)
+
+
+@pytest.mark.parametrize("use", ["['x', het_category('code', 3)]", "['x'], \"by\" := ['code']"])
+def test_codes_that_are_one_number_are_refused(db, tmp_path, use):
+    header = "code,x,y\n"
+
+    def query(*codes):
+        rows = [f"{code},{row}" for code in codes for row in SIX]
+        return f"FROM het_ols('{write(tmp_path / 'data.csv', rows, header)}', 'y', {use})"
+
+    assert set(fetched(db, query("1.10", "1.2", "2", "2.0"))["status"]) == {"ok"}
+    with pytest.raises(duckdb.Error, match="would make one"):
+        fetched(db, query("1.1", "1.10", "1.2"))
 
 
 FLIGHTS = [f"{['AA', '9E', 'B6', 'UA'][i % 4]},{i},{i * i % 17}" for i in range(24)]

@@ -28,7 +28,11 @@ EDITS = [
         for place in [(0, 0), (2, 1), (1, 2)]
     ),
     (("squares", 1), lambda _: 0.0),
-    (("fit_status",), lambda _: "fine"),
+    *(((name,), lambda _: "fine") for name in ("fit_status", "status")),
+    (("df",), lambda _: None),
+    (("model", "dist"), lambda _: "cauchy"),
+    (("model", "level"), lambda _: 95.0),
+    (("model", "estimator"), lambda _: "least squares"),
     *((("model", "estimator"), lambda _, v=value: v) for value in (None, "poisson", "Gamma")),
     *((("model", "cov"), lambda _, v=value: v) for value in (None, "HC9")),
     *(
@@ -49,7 +53,7 @@ def test_an_edit_is_refused(path, change):
         place = place[step]
     place[path[-1]] = change(place[path[-1]])
     edited = pl.DataFrame([row], schema=STORED.schema)
-    with pytest.raises(ValueError, match="damaged"):
+    with pytest.raises(ValueError, match=r"damaged|takes no offset"):
         het.restore(edited)
     with pytest.raises(duckdb.Error, match="damaged"):
         score(edited, ROWS, ["x", "kind"], [], "", ADDED)

@@ -27,6 +27,10 @@ WEAK = 10.0  # Instruments are weak below this effective or conditional F.
 _NOISY_WEIGHTS = (
     f"there are too few rows or clusters for GMM's weights, {MISSES}; use method='2sls'"
 )
+_CLASSES = (
+    "a classical first-stage F is too large for a term that is 0 outside one class, so the "
+    "instruments may be weak though the status does not say so; use cov='HC1'"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,9 +136,17 @@ class Instrumented(Fit):
         return self.stages.spare * (label in ("HC0", "HC1"))
 
     def cautions(self, label: str, df: Array) -> Cautions:
-        """GMM's standard errors take its weights for known."""
+        """GMM takes its weights for known, and a classical F assumes a constant variance."""
         needed = self.stages.spare * np.where(df < self.df, 5, 20)  # Clusters have many rows each.
-        return {_NOISY_WEIGHTS: (df < needed) & self.weighs_moments}
+        found = {_NOISY_WEIGHTS: (df < needed) & self.weighs_moments}
+        endogenous = self.x.columns[self.stages.space.n_exogenous :]
+        classes = sum(
+            len(c.pieces) > 1 and any(p.code is not None for p in c.pieces) for c in endogenous
+        )
+        if label == "classical" and classes > 1:  # Each has residuals only in its own class.
+            strength = stages.strength(self.stages, Classical())
+            found[_CLASSES] = (strength >= WEAK) & (strength < WEAK * classes)
+        return found
 
     @property
     def explained(self) -> Array:

@@ -74,11 +74,13 @@ def _residual(fit: Fit, x: Array, y: Array) -> Array:
 
 
 def two_stages(space: Coordinates, bases: Array) -> TwoStages:
-    """`bases` marks the regressors that give way, in a group that is not identified with them."""
+    """`bases` marks the regressors that give way, where a group cannot estimate all."""
     two = _two_stages(space, np.zeros((len(space.y), len(bases)), dtype=bool))
-    if (idle := ~two.identified[:, None] & bases).any():
-        return _two_stages(space, idle & _two_stages(space, idle).identified[:, None])
-    return two
+    if not (idle := ~(two.identified & two.endogenous.all(axis=1))[:, None] & bases).any():
+        return two
+    without = _two_stages(space, idle)
+    as_many = without.endogenous.sum(axis=1) == two.endogenous.sum(axis=1)
+    return _two_stages(space, idle & (without.identified & (as_many | ~two.identified))[:, None])
 
 
 def _two_stages(space: Coordinates, idle: Array) -> TwoStages:

@@ -6,6 +6,7 @@ from typing import Any
 
 import polars as pl
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from polars_het.sources.foreign.arrow import BATCH_ROWS, coded, plain, require_distinct
 from polars_het.sources.foreign.source import Scan
@@ -26,30 +27,34 @@ def _reader(relation: Any) -> Any:
     return stream(BATCH_ROWS)
 
 
-def _selected(name: str, place: str, kind: Any) -> str:
-    """A value that Arrow holds exactly, or an error."""
-
-    def unless(condition: str, what: str) -> str:
-        message = _quoted(f"{name!r} has {what}, which Polars cannot hold; filter or replace it")
-        return f"CASE WHEN {condition} THEN error({message}) ELSE {place} END"
-
+def _selected(place: str, kind: Any) -> str:
+    """A value that Arrow holds exactly."""
     if kind.id == "enum":
         return f"enum_code({place})"
     if kind.id == "interval":  # A month has 30 days, as when DuckDB compares intervals.
         return f"epoch_us({place})"
-    if kind.id == "time":
-        return unless(f"{place} = TIME '24:00:00'", "the time 24:00")
-    if kind.id == "timestamptz_ns":
-        return unless(f"isinf({place}::TIMESTAMPTZ)", "an infinite time")
-    if kind.id == "date" or kind.id.startswith("timestamp"):
-        return unless(f"isinf({place})", "an infinite time")
     if kind.id in _WHOLE:
         return f"{place}::HUGEINT"
     return f"{place}::VARCHAR" if kind.id in _AS_TEXT else place
 
 
+def _require_ordinary(name: str, times: Any) -> None:
+    """An error in DuckDB's own query would abort the user's transaction."""
+    bits = times.type.bit_width
+    ends = pc.min_max(times.view(pa.int32() if bits == 32 else pa.int64())).as_py().values()
+    limit, what = 2 ** (bits - 1) - 1, "an infinite time"
+    if pa.types.is_time(times.type):
+        limit, what = 86_400 * 10 ** (9 if times.type.unit == "ns" else 6), "the time 24:00"
+    if any(abs(end or 0) >= limit for end in ends):
+        raise pl.exceptions.ComputeError(
+            f"{name!r} has {what}, which Polars cannot hold; filter or replace it"
+        )
+
+
 def _series(name: str, values: Any, kind: Any) -> pl.Series:
     values = getattr(values, "storage", values)  # of `arrow_lossless_conversion`
+    if pa.types.is_temporal(values.type):
+        _require_ordinary(name, values)
     if kind.id in _WHOLE:
         return plain(name, values.view(pa.decimal128(38, 0))).to_physical()
     series = plain(name, values)
@@ -81,7 +86,7 @@ class Relation:
                 raise pl.exceptions.ComputeError(_ALTERED)
 
     def _projected(self, names: Sequence[str]) -> Any:
-        values = (_selected(name, *self._columns[name]) for name in names)
+        values = (_selected(*self._columns[name]) for name in names)
         return self._relation.project(", ".join(f"{v} AS c{i}" for i, v in enumerate(values)))
 
     def _frame(self, names: Sequence[str], arrays: Sequence[Any]) -> pl.DataFrame:
