@@ -16,11 +16,11 @@ from scipy.interpolate import BSpline
 import polars_het as het
 from benchmarks.harness import Shape, header, line, machine, median_time, run_parts
 
-Job = Callable[[], object]
+WindowFitter = Callable[[], object]
 LARGE = Shape(5_000_000, 5, 1_000)
 
 
-def race(label: str, ours: Job, rival: str, theirs: Job) -> None:
+def race(label: str, ours: WindowFitter, rival: str, theirs: WindowFitter) -> None:
     mine, its = (median_time(job, repeats=5, budget=15.0) for job in (ours, theirs))
     line(label, f"{mine:.3g}", rival, f"{its:.3g}", f"{mine / its:.2f}×")
 

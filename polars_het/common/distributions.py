@@ -49,7 +49,7 @@ def _any_tail(statistic: Array, df: Array) -> Array:
 
 
 def _shared_tail(statistic: Array, df: float) -> Array:
-    """For many statistics on one df, several times as fast as SciPy.
+    """The tails of many statistics on one df, several times as fast as by SciPy.
 
     With a = df/2, x = df/(df + t²) and z = (1 − √(1 − x))/2, the tail is 2·I_z(a, a), which is
     xᵃ·F(2a, 1; a + 1; z)/(a·B(a, ½)). All terms of that series are positive, and z is at most ½.
@@ -107,7 +107,7 @@ def f_tail(statistic: Array, df: Array, df_denom: Array) -> Array:
 
 
 def chi2_quantile(level: float) -> float:
-    """On one degree of freedom."""
+    """The quantile of χ² on one degree of freedom."""
     return float(_special().ndtri((1 - level) / 2) ** 2)
 
 

@@ -125,7 +125,7 @@ def purge(basis: Array, dependent: Array, known: Array) -> Array:
 
 
 def invert_triangular(matrices: Array) -> Array:
-    """Of unit upper triangular matrices, by substitution."""
+    """The inverses of unit upper triangular matrices, by substitution."""
     inverse = np.broadcast_to(np.eye(matrices.shape[1]), matrices.shape).copy()
     for j in range(1, matrices.shape[1]):
         inverse[:, :j, j] = -times(inverse[:, :j, :j], matrices[:, :j, j])

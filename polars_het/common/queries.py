@@ -22,7 +22,7 @@ def on_polars_worker() -> bool:
 
 
 def _runs_the_pools_work() -> bool:
-    """Of two columns that the pool computes, a worker takes one itself. Other threads wait."""
+    """Whether this thread takes one of two columns that the pool computes, as a worker does."""
     threads = set()
 
     def note(column: pl.Series) -> pl.Series:

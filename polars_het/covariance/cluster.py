@@ -64,7 +64,7 @@ class Cluster:
 
 
 def _blocks(fit: Fit, slot: str) -> tuple[Blocks, Array]:
-    """With each cluster's score, Σqe."""
+    """The clusters' blocks of the hat matrix, and their scores Σqe."""
     engine, kernel = fit.effects.hat_rows(fit, slot)
     if (rows := cluster_rows(engine, kernel, slot, fit.sound)) is not None:
         return Blocks.of_rows(rows, fit.n_groups)

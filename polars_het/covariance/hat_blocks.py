@@ -21,7 +21,7 @@ _CHUNK_CELLS = 2**18
 
 
 class Axes(NamedTuple):
-    """Of some clusters, with r each. A block is Σbb′ over its orthogonal `vectors` b."""
+    """The axes of some clusters, r for each. A block is Σbb′ over its orthogonal `vectors` b."""
 
     clusters: Array
     values: Array  # (clusters, r) their squared lengths
@@ -107,7 +107,7 @@ class Blocks:
         return group_sums(values, self.groups, self.n_groups)
 
     def _parts(self, k: int) -> tuple[Array, Array, Array]:
-        """Of H·A, A·H·A and the expected meat, what k coordinates need. A is (I − H)^(−1/2)."""
+        """What k coordinates need of H·A, A·H·A and the expected meat. A is (I − H)^(−1/2)."""
 
         def pull(axes: Axes) -> Array:
             own = axes.vectors[:, :, -k:] * axes.of(lambda h: 1 / np.sqrt(1 - h))

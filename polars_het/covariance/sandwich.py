@@ -65,7 +65,7 @@ class Covariance(ABC):
 
     @abstractmethod
     def meat(self, fit: Fit) -> Meat:
-        """For the fit's sound groups."""
+        """The meat of the fit's sound groups."""
 
     @property
     def unadjusted(self) -> "Covariance":

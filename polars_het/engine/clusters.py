@@ -22,7 +22,7 @@ _NARROW = 12
 
 
 class ClusterGrams(NamedTuple):
-    """In the order of their groups, and then their labels."""
+    """The clusters' Gram matrices, in the order of their groups and then their labels."""
 
     groups: Array
     grams: Array
@@ -46,7 +46,7 @@ class ClusterRows(NamedTuple):
         return np.split(ranked, cuts) if len(ranked) else []
 
     def stacked(self, clusters: Array) -> Array:
-        """(clusters, rows, m) of such a lot."""
+        """(clusters, rows, m) the rows of such a lot."""
         places = self.starts[clusters, None] + np.arange(self.sizes[clusters[0]])
         return np.asarray(self.values[self.order[places]])
 
@@ -102,7 +102,7 @@ def group_products(left: Array, right: Array, groups: Array, n_groups: int) -> A
 
 
 def group_sums(values: Array, groups: Array, n_groups: int) -> Array:
-    """Of the lines of an array, which are in the order of their groups."""
+    """The groups' sums of an array's lines, which are in the order of their groups."""
     totals = np.zeros((n_groups, *values.shape[1:]))
     if len(groups):
         firsts = np.flatnonzero(np.diff(groups, prepend=-1))

@@ -128,7 +128,7 @@ class MemoryEngine(Engine):
         return self._with(frame=self.frame.hstack(new))
 
     def holding(self, frame: pl.DataFrame, keys: pl.DataFrame) -> "MemoryEngine":
-        """For a frame with the same usable rows, in groups that only go by other keys."""
+        """An engine for a frame with the same usable rows, whose groups only have other keys."""
         return replace(self, rows=replace(self.rows, frame=frame), keys=keys)
 
     def hold(self) -> "MemoryEngine":
@@ -204,7 +204,7 @@ class WithVector:
         return frame.select(*schema, vector.alias(GROUP)).unnest(GROUP)
 
     def on(self, rows: Grouped) -> pl.DataFrame:
-        """For rows that are all in their groups' places already."""
+        """The step's result for rows that are all in their groups' places already."""
         with np.errstate(all="ignore"):
             each = Pass(partial(_reading, self.kernel, self.reads))
             pieces = [piece for _, piece in rows.evaluate(each)]

@@ -13,7 +13,11 @@ from polars_het.engine.seam.base import RowlessEngine, check_size
 from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Sums
 from polars_het.engine.seam.shape import Shape
-from polars_het.engine.strategies.fourth_moments import NoPolynomialError, Parts, PolynomialRows
+from polars_het.engine.strategies.fourth_moments import (
+    NoPolynomialError,
+    PartMoments,
+    PolynomialRows,
+)
 
 _CHUNK_CELLS = 2**20
 
@@ -26,7 +30,7 @@ class MomentEngine(RowlessEngine):
         self,
         groups: Groups,
         refusal: str,
-        parts: Sequence[Parts],
+        parts: Sequence[PartMoments],
         tallies: Mapping[str, pl.DataFrame],
     ) -> None:
         super().__init__(groups, refusal)

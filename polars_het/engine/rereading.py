@@ -143,7 +143,7 @@ def _enrol(rows: pl.DataFrame, keys: pl.DataFrame) -> tuple[pl.DataFrame, Array]
 
 
 def _grown(n_rows: Array, sums: Sums, shape: Shape, n_groups: int) -> tuple[Array, Sums]:
-    """With room for twice these groups. Pages of zeros cost nothing until they are used."""
+    """The sums with room for twice these groups. Pages of zeros cost nothing until used."""
     counts, larger = np.zeros(2 * n_groups, dtype=np.int64), shape.zeros(2 * n_groups)
     for total, part in zip((counts, *larger), (n_rows, *sums), strict=True):
         total[: len(part)] = part

@@ -64,7 +64,7 @@ def shares(held: Sequence[pl.DataFrame], by: Sequence[str]) -> list[Callable[[],
     cuts = np.cumsum([batch.height for batch in held[:-1]], dtype=np.intp)
 
     def placed(batch: pl.DataFrame, own: Array) -> pl.DataFrame:
-        """In one chunk. If the columns' chunks differed, each filter would first copy them all."""
+        """The rows in one chunk, or each filter would first copy all columns."""
         places = [pl.Series(GROUP, own % size, pl.Int32), pl.Series(_SHARE, own // size, pl.Int8)]
         return batch.rechunk().hstack(places)
 

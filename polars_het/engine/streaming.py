@@ -59,7 +59,7 @@ def read_batches(
         yield pl.concat(pending) if pending else pl.DataFrame(schema=schema)
 
 
-class Plain(NamedTuple):
+class BatchPreparation(NamedTuple):
     """A frame that can be prepared batch by batch."""
 
     columns: pl.LazyFrame
@@ -71,7 +71,7 @@ class Plain(NamedTuple):
 class StreamingEngine(RereadingEngine):
     frame: pl.LazyFrame
     steps: tuple[Step, ...] = ()
-    plain: Plain | None = None
+    plain: BatchPreparation | None = None
     begun: list[Iterator[pl.DataFrame]] = field(default_factory=list)  # the first pass, by `shares`
 
     def shares(self) -> list[Callable[[], Engine]]:

@@ -14,7 +14,7 @@ from polars_het.engine.seam.shape import Shape
 
 
 def restricted(engine: Engine, keeps: ColumnKernel, changed: Array) -> Engine:
-    """With this condition in place of any earlier one. Only the `changed` groups lose rows."""
+    """The engine with this condition in place of any earlier. Only `changed` groups lose rows."""
     narrower: Wrapper
     if isinstance(engine, FrequencyEngine):
         narrower = replace(engine, inner=restricted(engine.inner, keeps, changed))

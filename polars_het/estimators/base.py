@@ -26,7 +26,7 @@ class Estimator:
         return type(self) is Estimator
 
     def first_design(self, design: Design) -> Design:
-        """Of the least-squares fit that it starts from."""
+        """The design of the least-squares fit that it starts from."""
         return design
 
     def estimate(self, start: Fit) -> Fit:

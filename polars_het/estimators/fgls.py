@@ -17,7 +17,7 @@ from polars_het.model.variables import Variable
 
 
 @dataclass(frozen=True, eq=False)
-class Feasible(Estimator):
+class FeasibleGLS(Estimator):
     z: tuple[Term, ...] | None
     variance: str
     method: str

@@ -42,7 +42,7 @@ class Correlation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Whitened(Fit):
+class WhitenedFit(Fit):
     correlation: Correlation
 
     @property
@@ -118,7 +118,7 @@ def whitened_fit(
     solution = solution.where(start.sound, ols.shifted_to(problem.origin))
     fit = start.refitted(solution, engine=engine).failing(failure)
     values = {name: only(start.sound, value) for name, value in correlation.parameters.items()}
-    return Whitened.of(fit, correlation=correlation._replace(parameters=values))
+    return WhitenedFit.of(fit, correlation=correlation._replace(parameters=values))
 
 
 def read(slots: Sequence[str]) -> VectorKernel:

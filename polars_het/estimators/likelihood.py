@@ -16,7 +16,7 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
 from polars_het.estimators.reweighting import (
     Limits,
-    Reweighted,
+    ReweightedFit,
     collapsed,
     finish,
     invalid_weights,
@@ -33,7 +33,7 @@ _MAX_HALVINGS = 30
 _ROUNDING = 1e-10  # of the log-likelihood, for each row
 
 
-class MostLikely(Reweighted):
+class MaximumLikelihoodFit(ReweightedFit):
     """Its weights are the inverse variances themselves, and no df correct them."""
 
     @property
@@ -54,7 +54,7 @@ class Point(NamedTuple):
     inverse_information: Array
 
 
-class Summit(NamedTuple):
+class Maximum(NamedTuple):
     parameters: Array
     inverse_information: Array
     iterations: Array
@@ -68,7 +68,7 @@ def climb(
     n: Array,
     active: Array,
     limits: Limits,
-) -> Summit:
+) -> Maximum:
     """Score until the next step is shorter than `tol` standard errors.
 
     Every round evaluates one trial for each group, be it a new step or half of a refused one.
@@ -83,7 +83,7 @@ def climb(
         limits.report(pending)
         moving = pending & (iterations < limits.max_iter)
         if not moving.any():
-            return Summit(parameters, here.inverse_information, iterations, pending, stuck)
+            return Maximum(parameters, here.inverse_information, iterations, pending, stuck)
         trial = parameters + np.where(moving[:, None], step * 0.5 ** halvings[:, None], 0.0)
         there = evaluate(trial, moving)
         # Near the top the likelihood is flat to rounding, but the slope still shows an overshoot.
@@ -168,7 +168,7 @@ def maximum_likelihood(
     weighing = Weighing(
         function.kind, z, frame.centres, slopes, start.solution.slopes, least, steps
     )
-    return MostLikely.of(
+    return MaximumLikelihoodFit.of(
         fit,
         start=start,
         weighing=weighing,

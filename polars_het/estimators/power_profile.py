@@ -61,7 +61,7 @@ class Profile:
         return values / each
 
     def sse(self, powers: Array, active: Array) -> Array:
-        """At (groups, p) powers: 0 for an exact fit, and NaN for groups that are not active."""
+        """The sums of squares at (groups, p) powers: 0 for an exact fit, and NaN if not active."""
         fit, solution = self.fit, self.fit.solution
         engine, responses = fit.effects.swept(fit, lambda rows: self.transformed(rows, powers))
 

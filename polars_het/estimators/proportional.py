@@ -11,8 +11,8 @@ from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows, Summands, Vector
-from polars_het.estimators.likelihood import MostLikely, Point, climb
-from polars_het.estimators.reweighting import Limits, Reweighted, collapsed, finish, iterate
+from polars_het.estimators.likelihood import MaximumLikelihoodFit, Point, climb
+from polars_het.estimators.reweighting import Limits, ReweightedFit, collapsed, finish, iterate
 from polars_het.estimators.variance_functions import NEARLY_ZERO, inverse_variance
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
@@ -48,13 +48,13 @@ def reweighted(start: Fit, limits: Limits) -> Fit:
         start, lambda now, _: (now.engine, _by_mean(now), few), limits, collapse
     )
     equation = partial(_equation, fit, fit.solution.mse)
-    return Reweighted.of(
+    return ReweightedFit.of(
         fit, start=start, weighing=weighing, iterations=iterations, n_slopes=0, equation=equation
     )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Nonlinear(MostLikely):
+class _Nonlinear(MaximumLikelihoodFit):
     """A weighted fit lends it its coordinates, but not its coefficients."""
 
     inverse_information: Array

@@ -56,7 +56,7 @@ class Limits:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Reweighted(Fit):
+class ReweightedFit(Fit):
     """Least squares with estimated weights."""
 
     start: Fit
@@ -166,7 +166,7 @@ def _tipped(refits: Refits, weighted: Fit) -> Array:
     return result
 
 
-class Iterated(NamedTuple):
+class IterationResult(NamedTuple):
     fit: Fit
     iterations: Array
     weighing: Weighing
@@ -176,7 +176,7 @@ Round: TypeAlias = Callable[[Fit, Array], tuple[Engine, Weighing, Array]]
 """From the present coefficients and the active groups: the engine, the variances, and failures."""
 
 
-def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Array) -> Iterated:
+def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Array) -> IterationResult:
     """Weigh the rows and refit, until the coefficients settle.
 
     Small residuals sway the weights, so the rounds may cycle around their fixed point. A group
@@ -211,12 +211,12 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Array) -> Iterat
     if limits.repeated:
         lost = collapsed(start, fit, start.sound & (failure == Status.OK))
         np.copyto(failure, collapse, where=lost)
-    return Iterated(finish(start, fit, failure, active), iterations, weighing)
+    return IterationResult(finish(start, fit, failure, active), iterations, weighing)
 
 
 def two_step(
     start: Fit, function: VarianceFunction, terms: Sequence[Term] | None, limits: Limits
-) -> tuple[Reweighted, Solution]:
+) -> tuple[ReweightedFit, Solution]:
     """The weighted fit, and the regression that gave its weights."""
     ols = start.solution
     z: Regressors | None = None
@@ -235,7 +235,7 @@ def two_step(
     fit, iterations, weighing = iterate(start, weigh, limits, function.collapse(start.df))
     assert auxiliary is not None and z is not None
     equation = partial(_equation, start, fit, z, auxiliary, function.bias)
-    reweighted = Reweighted.of(
+    reweighted = ReweightedFit.of(
         fit,
         start=start,
         weighing=weighing,

@@ -80,7 +80,7 @@ def precision(rows: Rows, kind: str, index: Column, least: Array) -> Column:
 
 
 def inverse_variance(weighing: Weighing, fit: Fit) -> ColumnKernel:
-    """Of a row, where `fit` has the coefficients of the `source`."""
+    """A row's inverse variance, where `fit` has the coefficients of the `source`."""
     kind, z, centre, slopes, _, least, _ = weighing
     fitted = fit.fitted_values()
     if z is None:

@@ -88,7 +88,7 @@ class Effects:
         return self
 
     def of_terms(self, places: list[int], solution: Solution, x: Regressors) -> "Effects":
-        """Those of a fit of only some variables, with the response last."""
+        """The effects in a fit of only some variables, with the response last."""
         return self
 
     def qualified(self, status: Array) -> Array:

@@ -94,7 +94,7 @@ class Fit:
 
     @property
     def df(self) -> Array:
-        """Of the residuals."""
+        """The residuals' degrees of freedom."""
         return self.solution.df_resid
 
     @property
@@ -128,18 +128,18 @@ class Fit:
 
     # What `shrink` asks.
 
-    def around(self, held: Array) -> "Fit":
+    def holding(self, held: Array) -> "Fit":
         """The fit from which least squares reaches that with the finite coefficients held."""
         return self
 
     def squares_added(self, cost: Array) -> Array:
-        """To the `sse`, when holding coefficients has this cost in the solution's own terms."""
+        """What the `sse` gains, when holding coefficients costs so much in the solution."""
         return cost
 
     # What predictions ask.
 
     def index(self, rows: Rows) -> Column:
-        """Of any row, also one that the fit did not use, on the engine of `with_effects`."""
+        """The linear index of any row, used or not, on the engine of `with_effects`."""
         linear = self.effects.predicted(self, rows)
         return linear if self.offset is None else linear + rows.column(self.offset.slot)
 
@@ -148,7 +148,7 @@ class Fit:
         return self.index(rows) if self.link is None else self.link.mean(rows, self.index(rows))
 
     def fitted_values(self) -> ColumnKernel:
-        """Of the rows that were used."""
+        """The fitted values of the rows that were used."""
         return self.effects.fitted_values(self)
 
     def deviation(self, rows: Rows) -> Column:
@@ -159,7 +159,7 @@ class Fit:
 
     @property
     def error_variance(self) -> Array:
-        """Of a raw row with weight 1."""
+        """The error variance of a raw row with weight 1."""
         return self.solution.mse
 
     @property
@@ -216,7 +216,7 @@ class Fit:
 
     @cached_property
     def variances(self) -> dict[int, tuple[Any, Array, Array]]:
-        """By a meat's id: it, and the coefficients' variances and status. No copy shares these."""
+        """Each meat with its variances and status, by its id. No copy of the fit shares them."""
         return {}
 
     @property

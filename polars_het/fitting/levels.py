@@ -56,7 +56,7 @@ class Levels:
         return self.values[int(self.present[group].argmax())] if self.present[group].any() else None
 
     def warn_of_other_bases(self, groups: Array) -> None:
-        """Of those of these groups that lack the first level, and so compare with another."""
+        """Warn if some of these groups lack the first level, and so compare with another."""
         if self.variable.ref.base is not None or self.values.dtype == pl.Boolean:
             return
         if len(

@@ -39,7 +39,7 @@ class Refits:
         return factor if given is None else lambda rows: given(rows) * factor(rows)
 
     def reweighted(self, engine: Engine, factor: ColumnKernel, last: "Fit", active: Array) -> "Fit":
-        """With the first weights times a factor. The other groups keep the `last` solution."""
+        """The fit with its first weights times a factor. Other groups keep the `last` solution."""
         problem = replace(self.start.solution.problem, weight=self._weight(factor))
         solution = regress(engine, problem, active, start=last.solution)
         return replace(self.start, engine=engine, weight=problem.weight, solution=solution)
@@ -69,7 +69,7 @@ class Refits:
         return with_coefficients(self.start, basis)
 
     def tilt(self, trial: "Fit") -> Array:
-        """By how much more the trial's weights favour one direction than another."""
+        """The factor by which the trial's weights favour one direction over another."""
         least, most = self._gains(trial)
         result: Array = most / least
         return result

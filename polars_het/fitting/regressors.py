@@ -114,7 +114,7 @@ class Regressors:
             levels.warn_of_other_bases(groups)
 
     def warn_of_unused_bases(self, dropped: Array) -> None:
-        """Of a term with a column for every level, if another than its chosen base was dropped."""
+        """Warn if a term with a column for every level lost another than its chosen base."""
         chosen = {each.slot for each in self.levels if each.variable.ref.base is not None}
         for base, column in enumerate(self.columns if chosen else ()):
             if any(piece.slot in chosen and piece.code == 0 for piece in column.pieces):
@@ -181,7 +181,7 @@ class Regressors:
         return rows.stack(*(self._read(rows, c.rest) if c.rest else 0.0 for c in self.columns))
 
     def _magnitude(self) -> Array | None:
-        """(groups, k) of what the columns that learned were computed from, and 0 for others."""
+        """(groups, k) the size of what a learned column was computed from, and 0 for others."""
         if not (sizes := self.learned.magnitudes):
             return None
         zeros = np.zeros_like(next(iter(sizes.values())))
@@ -223,7 +223,7 @@ class Regressors:
     def computing(
         self, slots: Sequence[str], value: ColumnKernel, rest: ColumnKernel | None
     ) -> "Regressors":
-        """With a kernel's value, and maybe its remainder, in place of these slots."""
+        """The regressors with a kernel's value, and maybe its remainder, in these slots."""
         computed = dict.fromkeys(slots, value)
         if rest is None:
             return replace(self, computed=computed)

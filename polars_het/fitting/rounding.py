@@ -18,7 +18,7 @@ _TRUNCATED = 1e3
 
 
 class Precision(NamedTuple):
-    """Of one variable."""
+    """The precision of one variable."""
 
     resolution: float = 0.0  # its relative rounding, if it comes from narrow floats
     reads: object = None  # equal for variables that are made from the same columns

@@ -84,7 +84,7 @@ class Factored(NamedTuple):
         )
 
     def coefficients(self, slopes: Array) -> Array:
-        """(groups, u, arms) those of u."""
+        """(groups, u, arms) the coefficients of u."""
         owners = np.arange(self.places.max() + 1)[:, None] == self.places
         result: Array = owners @ (slopes[:, :, None] * self.on.T)
         result[:, 0] -= linalg.inner(slopes, self.shifts)[:, None]

@@ -27,7 +27,7 @@ _UNEQUAL = (
 
 
 def _treatment_of(name: object, design: Design) -> Variable:
-    """By its term's name, or by the column that it reads."""
+    """The treatment, found by its term's name or by the column that it reads."""
     if not isinstance(name, str):
         raise TypeError(f"`average_effect` takes the name of one regressor; got {name!r}")
     variables = list(dict.fromkeys(variables_of(design.terms)))

@@ -6,7 +6,7 @@ import polars as pl
 from polars_het.common.tables import Table
 from polars_het.common.types import Array
 from polars_het.engine.seam.groups import GROUP
-from polars_het.fitting.absorbing.estimated import Estimated
+from polars_het.fitting.absorbing.estimated import EstimatedEffects
 from polars_het.fitting.fit import Fit
 from polars_het.model.dtypes import as_text
 
@@ -15,7 +15,7 @@ def _determined(fit: Fit) -> Array:
     """The groups whose effects hold nothing of a term that separation left with no estimate."""
     if (lost := fit.undetermined) is None:
         return np.ones(fit.n_groups, dtype=bool)
-    assert isinstance(fit.effects, Estimated)
+    assert isinstance(fit.effects, EstimatedEffects)
     entangled = np.asarray((lost & (fit.effects.origin(fit) != 0)).any(axis=1))
     for table in fit.effects.tables:
         entangled[table.filter(pl.col("related") != 0)[GROUP].to_numpy()] = True

@@ -106,7 +106,7 @@ def _may_name(term: Term, name: str) -> bool:
 
 
 def _columns_named(name: str, design: Design, known: Sequence[str]) -> list[str]:
-    """Those of a table's terms that a name stands for: itself, or a categorical's or a basis's."""
+    """The terms that a name stands for: itself, or those of a categorical or a basis."""
     if name in known or (name := hypothesis_text.respelled(name, design)) in known:
         return [name]
     terms = [term for term in design.terms if term_name(term) == name]
@@ -157,7 +157,7 @@ def require_distinct(names: Sequence[str]) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Coefficients:
+class NamedCoefficients:
     x: Regressors
     values: Array  # (groups, k), NaN where there is none
     scale: Array  # (groups, k) about their standard errors

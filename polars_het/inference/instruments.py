@@ -13,7 +13,7 @@ from polars_het.covariance.hc import Classical
 from polars_het.covariance.sandwich import Covariance
 from polars_het.covariance.small_samples import cautioned
 from polars_het.estimators.instruments import stages
-from polars_het.estimators.instruments.estimator import Instrumented
+from polars_het.estimators.instruments.estimator import IVFit
 from polars_het.estimators.instruments.stages import TwoStages
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
@@ -27,7 +27,7 @@ _MANY = (
 
 
 def _stages(fit: Fit) -> TwoStages:
-    assert isinstance(fit, Instrumented)
+    assert isinstance(fit, IVFit)
     return fit.stages
 
 
@@ -52,7 +52,7 @@ def _blank(fit: Fit, columns: Schema, status: Array, **given: Labels) -> Table:
 
 def first_stage(fit: Fit, cov: Covariance, inference: Inference) -> Table:
     if (status := _untestable(fit)) is not None:
-        assert isinstance(fit, Instrumented)
+        assert isinstance(fit, IVFit)
         term = Labels([fit.first_endogenous], np.zeros(fit.n_groups, dtype=np.intp))
         return _blank(fit, FIRST_STAGE, status, term=term)
     two = _stages(fit)

@@ -44,7 +44,7 @@ def _at(t: Array, constant: Array, linear: Array, square: Array) -> Array:
 
 
 def _real_roots(constant: Array, linear: Array, square: Array) -> Array:
-    """(groups, 2n) of det M, sorted, and then NaN.
+    """(groups, 2n) the real roots of det M, sorted, and then NaN.
 
     With t = t₀ + 1/s, s²·M is a quadratic in s that leads with M(t₀), so `square` may be singular.
     """

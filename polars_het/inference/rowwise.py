@@ -41,7 +41,7 @@ class RowPlan:
         return prepared
 
     def of_frame(self, prepared: pl.LazyFrame, names: Sequence[str]) -> list[pl.Series]:
-        """For prepared rows that fit in memory."""
+        """The new columns, for prepared rows that fit in memory."""
         return self.columns(collect(self.extend(prepared), "in-memory"), names)
 
     @cached_property
@@ -51,7 +51,7 @@ class RowPlan:
     def columns(
         self, batch: pl.DataFrame, names: Sequence[str], work: float = 0
     ) -> list[pl.Series]:
-        """For a batch of the extended frame, in a job on `work` rows."""
+        """The new columns for a batch of the extended frame, in a job on `work` rows."""
         ids = locate(batch, self.keys) if self.keys.width else None
         if ids is not None and STRANGER in batch.columns:
             ids = np.where(batch.get_column(STRANGER).to_numpy(), -1, ids)
@@ -69,7 +69,7 @@ class RowPlan:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ByResponse(RowPlan):
-    """For wide rows: the columns of one plan after another."""
+    """The plan for wide rows, which gives the columns of one response after another."""
 
     stack: Stack
     plans: Sequence[RowPlan]
@@ -185,7 +185,7 @@ def predict(
 def _errors(
     sandwich: Sandwich, interval: str | None, inference: Inference
 ) -> Callable[[Rows, Column], list[Column]]:
-    """From a row's prediction to its standard error, and the ends of its interval."""
+    """A function from a row's prediction to its standard error and its interval's ends."""
     fit, blind, known = sandwich.fit, sandwich.meat.blind, sandwich.meat.known
     meat, scale = only(sandwich.valid, sandwich.meat.matrix), fit.error_variance
     critical = distributions.critical_value(inference.level, inference.df(sandwich.df))

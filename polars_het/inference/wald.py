@@ -12,13 +12,13 @@ from polars_het.common.types import Array, OneColumn
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.fitting.estimates import Estimates, Inference, Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.inference.hypotheses import Coefficients, Linearised, require_distinct
+from polars_het.inference.hypotheses import Linearised, NamedCoefficients, require_distinct
 
 
 def _linearise(fit: Fit, items: Sequence[OneColumn]) -> tuple[Linearised, Array, Array]:
     """Also gives the (groups, m) functions that lack a level, and those that have all they need."""
     scale = np.sqrt(fit.solution.mse[:, None] * linalg.inner(fit.bread, fit.bread))
-    functions = Coefficients(fit.x, fit.coefficients, scale).linearise(items)
+    functions = NamedCoefficients(fit.x, fit.coefficients, scale).linearise(items)
     absent = ~fit.x.shown(fit.n_groups) @ functions.needs.T
     return functions, absent, ~(np.isnan(fit.coefficients) @ functions.needs.T)
 

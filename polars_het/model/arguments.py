@@ -20,7 +20,7 @@ def is_list(spec: object) -> bool:
 
 
 def copied(spec: Any, change: Callable[[Any], Any] = lambda column: column) -> Any:
-    """With lists for all that iterates, and a `change` to each name or expression in it."""
+    """A copy with lists for all that iterates, and a `change` to each name or expression."""
     if isinstance(spec, Window):
         return replace(spec, time=copied(spec.time, change))
     if isinstance(spec, Frequency):

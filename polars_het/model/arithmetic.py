@@ -40,7 +40,7 @@ class Operand(NamedTuple):
         return as_number(self.expr, self.dtype)
 
     def whole(self, bits: int) -> pl.Expr:
-        """As the narrowest of Int64 and Int128 that holds so many bits."""
+        """The operand as the narrowest of Int64 and Int128 that holds so many bits."""
         dtype = pl.Int64 if bits < 64 else pl.Int128
         return self.expr if self.dtype == dtype else self.expr.cast(dtype)
 

@@ -41,7 +41,7 @@ def exceeds_float(dtype: pl.DataType) -> bool:
 
 
 def _whole_and_fraction(expr: pl.Expr, dtype: pl.DataType) -> tuple[pl.Expr, pl.Expr]:
-    """Of a Decimal, or of a time in seconds. Both parts have the value's sign."""
+    """The two parts of a Decimal, or of a time in seconds. Both have the value's sign."""
     if isinstance(dtype, pl.Decimal):
         scale = 10 ** (dtype.scale or 0)
         divisor = pl.lit(str(scale)).cast(pl.Int128)

@@ -43,7 +43,7 @@ def _reads(term: Term) -> set[str]:
 
 
 def _columns(term: Term, schema: Mapping[str, pl.DataType]) -> set[str]:
-    """Those whose value in a row makes that row's term. A lag or a peers' mean can be exogenous."""
+    """The columns whose value in a row makes its term. A lag or peers' mean can be exogenous."""
     return {
         name
         for variable in _parts(term)

@@ -72,7 +72,7 @@ def root_names(expr: pl.Expr) -> list[str]:
 
 
 def columns_read(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> list[str]:
-    """Those that it names, and those that its selectors match in this schema."""
+    """The columns that it names, and those that its selectors match in this schema."""
     names, empty = root_names(expr), pl.LazyFrame(schema=schema)
     for selector in selectors_of(tree(expr)):
         with suppress(pl.exceptions.PolarsError):  # It selects fields, and not columns.

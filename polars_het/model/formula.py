@@ -136,7 +136,7 @@ def interaction(parts: Sequence[Ref]) -> Ref:
 
 
 def _advice(text: str, columns: Iterable[str]) -> str:
-    """For a formula that fails because of a habit from elsewhere."""
+    """A hint for a formula that fails because of a habit from elsewhere."""
     bare = _QUOTED.sub("", text)
     if odd := [name for name in columns if not name.isidentifier() and name and name in bare]:
         return f"put such a name in backticks, as in `{max(odd, key=len)}`. "

@@ -85,7 +85,7 @@ class Inputs:
 
     @property
     def row_keys(self) -> list[Variable]:
-        """Those that a row of the frame has."""
+        """The keys that a row of the frame has."""
         return [key for key in self.keys if not (self.stack and key is self.stack.key)]
 
     @property

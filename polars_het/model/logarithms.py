@@ -111,7 +111,7 @@ def _unit(expr: pl.Expr, reads: Sequence[str], start: float) -> float | None:
 
 
 def logarithm_in(expr: pl.Expr | None) -> Logarithm | None:
-    """Of such as `log10(a - b)` and `100 * log(y)`. None if there is no logarithm in it."""
+    """The logarithm in such as `log10(a - b)` and `100 * log(y)`, if there is one."""
     if expr is None:
         return None
     outer = from_tree(_around_logarithms(tree(expr), operands := list[Any]()))

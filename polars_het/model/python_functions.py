@@ -128,7 +128,7 @@ class PythonFunction:
         return 4 * float(np.nanmax(np.abs(_floats(moved) - _floats(rounded)), initial=0.0))
 
     def checked(self, dtype: pl.DataType) -> pl.Expr:
-        """With the value that wider integers give, if it overflows and a 64-bit one holds that."""
+        """The function, with what wider integers give if it overflows and 64 bits hold that."""
         wide = dtype if str(dtype) in ("UInt64", "Int128") else with_integers_as(dtype, pl.Int64)
 
         def run(inputs: Sequence[pl.Series]) -> pl.Series:

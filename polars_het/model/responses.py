@@ -44,7 +44,7 @@ class Member(NamedTuple):
 
 
 class Choice(Protocol):
-    """Of groups by their keys, the response among them."""
+    """A choice of groups by their keys, the response among them."""
 
     def mask(self, keys: pl.DataFrame) -> pl.Series: ...
 
@@ -90,7 +90,7 @@ class Stack:
         )
 
     def among(self, names: Collection[str]) -> "Stack":
-        """With only these responses, if it has any of them."""
+        """The stack of only these responses, if it has any of them."""
         wanted = set(names)
         return replace(self, names=[name for name in self.names if name in wanted] or self.names)
 

@@ -163,7 +163,7 @@ class Rewriter:
         return [each for each in found if each.is_integer()]
 
     def recast(self, node: Any, wider: Any, *, strict: bool = True) -> object:
-        """With another type for its integers, also those in lists and structs."""
+        """The node with another type for its integers, also those in lists and structs."""
         dtypes = self.dtypes(node)
         if not any(map(has_integers, dtypes)):
             return node

@@ -26,5 +26,5 @@ def spellings_of(name: str, schema: Mapping[str, pl.DataType]) -> Mapping[str, s
 
 
 def joined(spellings: Mapping[str, str]) -> dict[str, str]:
-    """Those that another stands for."""
+    """The spellings that another stands for."""
     return {own: first for own, first in spellings.items() if own != first}

@@ -170,7 +170,7 @@ def _literal(node: ast.expr) -> object:
 
 
 def read_transform(name: str, call: ast.Call) -> Transform:
-    """From the arguments after the first. Raises ValueError or TypeError, with the reason."""
+    """The transform of the arguments after the first, or a ValueError or TypeError with why not."""
     make = TRANSFORMS[name]
     signature = inspect.signature(make)
     options = {str(each.arg): _literal(each.value) for each in call.keywords}

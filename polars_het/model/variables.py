@@ -76,7 +76,7 @@ class Ref:
 
 
 class Mixed(NamedTuple):
-    """Of a slot that holds several columns: the key that tells them apart, and their rounding."""
+    """The key that tells apart the columns in one slot, and their rounding."""
 
     key: str
     resolutions: Mapping[str, float | None]  # None for one that has a `rest`
@@ -144,7 +144,7 @@ class Variable:
 
     @staticmethod
     def derived(slot: str, ref: Ref, sources: tuple["Variable", ...]) -> "Variable":
-        """Of a recipe. The prepared frame has its sources, and a fit adds its own slots."""
+        """A recipe's variable. The prepared frame has its sources, and a fit adds its slots."""
         reads = {name: dtype for source in sources for name, dtype in source.reads.items()}
         resolution = max(source.resolution for source in sources)
         return Variable(slot, ref, "number", pl.lit(None), ref.dtype, reads, resolution, sources)

@@ -126,7 +126,7 @@ class Namespace(Generic[FrameT]):
         return self._result(call.checked().source.table(call.model, query), call.source)
 
     def _result(self, frame: Any, origin: Source) -> FrameT:
-        if (source := origin.around(frame)) is not None:
+        if (source := origin.of_result(frame)) is not None:
             frame.het = type(self)(frame, source)
         return cast(FrameT, frame)
 

@@ -8,7 +8,7 @@ from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
 from polars_het.estimators.ar1 import AR1
 from polars_het.estimators.base import Estimator
-from polars_het.estimators.fgls import Feasible
+from polars_het.estimators.fgls import FeasibleGLS
 from polars_het.estimators.gls import KnownCorrelation
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.fitting.estimates import Inference
@@ -155,7 +155,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         """
         call = self._call("fgls", y, x, by, weights, intercept, absorb)
         terms = variance_terms(call.inputs, z, named=True)
-        estimator = Feasible(terms, variance, method, max_iter, tol, progress)
+        estimator = FeasibleGLS(terms, variance, method, max_iter, tol, progress)
         return self._coefficients(call.using(cov, estimator), Inference(level, dist))
 
     def robust_se(

@@ -7,7 +7,7 @@ from polars_het.common import checks
 from polars_het.common.tables import ANDERSON_RUBIN, FIRST_STAGE, TEST
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
-from polars_het.estimators.instruments.estimator import Instrumental
+from polars_het.estimators.instruments.estimator import InstrumentalVariables
 from polars_het.fitting.estimates import Inference
 from polars_het.inference import instruments as tests
 from polars_het.model.design import term_name
@@ -53,7 +53,7 @@ class InstrumentVerbs(Namespace[FrameT]):
             )
         check_exogeneity(call.model.design, call.inputs.schema)
         call = call.using(cov).showing(progress)
-        estimator = Instrumental(call.model.design, method, call.model.cov)
+        estimator = InstrumentalVariables(call.model.design, method, call.model.cov)
         return self._coefficients(call.using(None, estimator), Inference(level, dist))
 
     def first_stage(self, *, cov: Cov | None = None, dist: Dist = "t") -> FrameT:

@@ -5,7 +5,7 @@ from typing import Any
 
 from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
-from polars_het.estimators.glm.estimator import Generalised
+from polars_het.estimators.glm.estimator import GLM
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.links import LOG, LOGIT, Link
 from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
@@ -19,7 +19,7 @@ def _generalised(call: Call, link: Link, offset: OneColumn | None, cov: Cov, *li
             raise ValueError(f"the model already has the offset {design.offset.ref.name!r}")
         design = replace(design, offset=call.inputs.number("offset", offset))
     call = replace(call, model=replace(call.model, design=design))
-    return call.using(cov, Generalised(link, design.offset, *limits))
+    return call.using(cov, GLM(link, design.offset, *limits))
 
 
 class NonlinearVerbs(Namespace[FrameT]):

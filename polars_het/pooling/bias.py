@@ -21,7 +21,7 @@ _OF_INSTRUMENTS = 2.0  # as `Link.pooled_bias`
 
 
 class Bias(NamedTuple):
-    """For each sample."""
+    """What is known of each sample's bias."""
 
     status: Array
     unnamed: Array  # whether it is biased though no status says so
@@ -30,7 +30,7 @@ class Bias(NamedTuple):
 def bias_of(
     evidence: Evidence, samples: Samples, groups: Array, values: Array, weights: Array, lost: Array
 ) -> Bias:
-    """Of these groups' estimates. Separation has `lost` each sample so many others."""
+    """The bias of these groups' mean. Separation has `lost` each sample so many others."""
     if evidence.link is None:
         heavy = samples.sum(weights * (evidence.status[groups] == Status.WEAK_INSTRUMENTS))
         weak = heavy > _SHARE * samples.sum(weights)

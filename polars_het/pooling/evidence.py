@@ -79,7 +79,7 @@ class Evidence:
 
     @staticmethod
     def joined(pieces: Sequence["Evidence"]) -> "Evidence":
-        """In the order of the keys. The pieces have the same terms, and no group in common."""
+        """All pieces in the order of the keys. They have the same terms, and share no group."""
         first, *rest = pieces
         if not rest:
             return first

@@ -188,7 +188,7 @@ class Families:
 
     @property
     def bias(self) -> Bias:
-        """(families, k) that of each pooled mean."""
+        """(families, k) the bias of each pooled mean."""
         return self._fitted.bias
 
     @cached_property

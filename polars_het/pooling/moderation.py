@@ -34,7 +34,7 @@ def moderated(samples: Samples, scales: Array, df: Array) -> tuple[Array, Array]
 
 
 def _is_implausible(relative: Array, df: Array, prior_df: Array) -> Array:
-    """By the logarithm of F's likelihood ratio.
+    """Whether a variance is implausible, by the logarithm of F's likelihood ratio.
 
     One outlier hardly lowers the d₀ of many alike groups, and would pass for a precise estimate.
     """

@@ -11,7 +11,7 @@ from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
-from polars_het.covariance.stated import Stated
+from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.engine.seam.groups import locate
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.fit import Fit
@@ -39,7 +39,7 @@ class Shrinkage(Estimator):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Shrunken(Fit):
+class _ShrunkenFit(Fit):
     separate: Fit
     cost: Array  # what holding the coefficients added to the sum of squared residuals
 
@@ -84,7 +84,7 @@ class Borrowed:
         blank = np.full((fit.n_groups, len(fit.x)), np.nan)
         return Borrowed(fit.engine.groups.keys, fit.x.names, blank, blank, fit.status)
 
-    def applied(self, fit: Fit, cov: Stated) -> Fit:
+    def applied(self, fit: Fit, cov: PosteriorErrors) -> Fit:
         keys = fit.engine.groups.keys
         same = keys is self.keys or not keys.width
         groups = np.arange(fit.n_groups) if same else locate(keys, self.keys)
@@ -93,10 +93,10 @@ class Borrowed:
         values, variances = (
             self._of_terms(each[groups], fit) for each in (self.values, self.variances)
         )
-        status, fit = self.status[groups], fit.around(values)
+        status, fit = self.status[groups], fit.holding(values)
         solution, cost = _holding(fit.solution, only(fit.estimated, values))
         solution, levelled = _through_means(solution, fit, values)
-        shrunken = _Shrunken.of(fit, separate=fit, cost=cost)
+        shrunken = _ShrunkenFit.of(fit, separate=fit, cost=cost)
         shrunken = replace(
             shrunken,
             solution=solution,
@@ -173,7 +173,7 @@ def _through_means(solution: Solution, fit: Fit, values: Array) -> tuple[Solutio
 def _with_slopes(
     solution: Solution, groups: Array, slopes: Array, known: Array, sse: Array
 ) -> Solution:
-    """In these groups. A dropped term that is now `known` counts as kept."""
+    """The solution with these groups' slopes set. A dropped term that is `known` counts as kept."""
     basis, pivots, dependent = (
         each.copy() for each in (solution.basis, solution.pivots, solution.dependent)
     )

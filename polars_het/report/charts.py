@@ -44,7 +44,7 @@ def wrapping(labels: Sequence[str], letters: int) -> tuple[str, int]:
 
 
 def x_axis(values: pl.Series, name: str, width: int) -> alt.X:
-    """For the field `x`. Whole numbers get whole ticks, and those that may be years no comma."""
+    """The axis of the field `x`. Whole numbers get whole ticks, and likely years no comma."""
     # Vega-Lite copies an axis title into an expression, and escapes only its quotes.
     lines = _lines(inert(printable(name)).replace("\\", "⧵"), int(width / _LETTER))
     title = lines[0] if len(lines) == 1 else lines

@@ -47,7 +47,7 @@ def _terms(
     most: int,
     notes: list[str],
 ) -> list[str]:
-    """Those that were asked for, or else the first few slopes."""
+    """The terms that were asked for, or else the first few slopes."""
     if given is not None:
         return chosen_terms(given, designs, known)
     slopes = [term for term in known if term != INTERCEPT] or list(known)
@@ -57,7 +57,7 @@ def _terms(
 
 
 def _of_terms(table: pl.DataFrame, terms: list[str], labels: Mapping[str, str]) -> pl.DataFrame:
-    """In their order, and with names that can be shown."""
+    """The rows of these terms, in their order, and with names that can be shown."""
     term = pl.col("term")
     table = table.filter(term.is_in(terms))
     table = table.sort(term.replace_strict(terms, range(len(terms))), maintain_order=True)
@@ -96,7 +96,7 @@ class Selection(NamedTuple):
     bottom: int | None = None
 
     def of(self, ranked: pl.Series, room: int, what: str, notes: list[str]) -> pl.Series:
-        """From all of them, in rising order of `what`."""
+        """The groups to show, out of all in rising order of `what`."""
         n, total = len(ranked), counted(len(ranked), "group")
         if self.top is None and self.bottom is None:
             most = min(max(2, min(self.most, room)), n)
@@ -145,7 +145,7 @@ def rows_of_groups(
     *,
     clipped: bool = True,
 ) -> Drawn:
-    """With labels, and panel by panel."""
+    """The rows to draw, with labels, and panel by panel."""
     if table["conf_low"].has_nulls():
         notes.append("A point with no line has no interval.")
     table = _in_view(table, notes, reference, clipped=clipped)

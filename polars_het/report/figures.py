@@ -9,7 +9,7 @@ import numpy as np
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.estimators.instruments import stages
-from polars_het.estimators.instruments.estimator import Instrumented
+from polars_het.estimators.instruments.estimator import IVFit
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference.instruments import overidentification
@@ -43,7 +43,7 @@ def figures(fit: Fit, model: Model, inference: Inference, decimals: int) -> list
     if fit.link is not None:
         add("Deviance", 1, summary["sse"])
         add("Dispersion", decimals, summary["sigma"] ** 2)
-    if isinstance(fit, Instrumented) and (two := fit.stages).space.n_instruments.any():
+    if isinstance(fit, IVFit) and (two := fit.stages).space.n_instruments.any():
         tests = stages.first_stage_tests(two, model.cov)
         f = (test.as_f(count, inference)[0] for test, count in tests)
         names = fit.x.names[two.space.n_exogenous :] if len(tests) > 1 else []

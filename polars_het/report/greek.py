@@ -35,7 +35,7 @@ _MARKS = {
 
 @cache
 def commands() -> dict[str, str]:
-    """For each letter, with any accents and breathings."""
+    """The LaTeX of each letter, with any accents and breathings."""
     found = {}
     for letter in map(chr, chain(range(0x370, 0x400), range(0x1F00, 0x2000))):
         base, *marks = list(unicodedata.normalize("NFD", letter))

@@ -20,7 +20,7 @@ _MOST_RESPONSES = 4
 
 
 def printable(value: object) -> str:
-    """With control characters spelled out, so that they cannot act on a terminal."""
+    """The text with control characters spelled out, so that they cannot act on a terminal."""
     text = "null" if value is None else str(value)
     return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
@@ -51,7 +51,7 @@ def _without_doubled_brackets(text: str) -> str:
 
 
 def _depths(text: str) -> list[int]:
-    """Of the brackets, after each letter."""
+    """The depth of the brackets after each letter."""
     return list(accumulate((letter in "([") - (letter in ")]") for letter in text))
 
 
@@ -98,7 +98,7 @@ def checked_labels(labels: object) -> Mapping[str, str]:
 def relabelled(
     labels: Mapping[str, str], designs: Sequence[Design], known: Sequence[str]
 ) -> dict[str, str]:
-    """By term. The label of a whole categorical or basis is followed by each column's level.
+    """Each term's label. That of a whole categorical or basis is followed by the column's level.
 
     An interaction that has no label of its own takes those of its factors.
     """
@@ -146,7 +146,7 @@ def group_labels(fit: Fit, groups: list[int]) -> list[str]:
 
 
 def key_labels(keys: pl.DataFrame, names: Sequence[str] | None) -> list[str]:
-    """Of each row, with the keys' names if they are given."""
+    """Each row's label, with the keys' names if they are given."""
     starts = [f"{printable(name)} = " for name in names] if names else [""] * keys.width
     return [
         ", ".join(start + printable(value) for start, value in zip(starts, row, strict=True))

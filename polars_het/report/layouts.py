@@ -46,7 +46,7 @@ class Style:
     brackets: str | None
 
     def number(self, value: float) -> str:
-        """With fixed decimals, unless those would show no digit of it."""
+        """The number with fixed decimals, unless those would show no digit of it."""
         if value == 0 or 0.5 * 10.0**-self.digits <= abs(value) < 1e12:
             return f"{value:.{self.digits}f}"
         return f"{value:.{max(self.digits - 1, 0)}e}"
@@ -64,7 +64,7 @@ class Style:
         return top, f"({style.number(row[self.brackets or 'estimate'])})"
 
     def suiting(self, columns: Sequence[Column]) -> "Style":
-        """For tables that have intervals, but no standard errors or no p-values."""
+        """The style for tables that have intervals, but no standard errors or no p-values."""
 
         def has(name: str) -> bool:
             return any(row[name] is not None for each in columns for row in each.terms.values())
@@ -112,7 +112,7 @@ def _distinct(names: Sequence[str]) -> list[str]:
 
 
 def _facts(columns: Sequence[Column], style: Style) -> dict[str, list[str]]:
-    """Those that some column has."""
+    """The facts that some column has."""
     facts = {name: [printable(each.facts.get(name, "")) for each in columns] for name in _FACTS}
     if style.brackets == "conf_int":
         facts["Confidence level"] = [f"{100 * c.level:g}%" if c.level else "" for c in columns]

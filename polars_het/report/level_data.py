@@ -29,7 +29,7 @@ def _categoricals(term: Term) -> list[Factor]:
 
 
 def _drawable(design: Design) -> list[Term]:
-    """Of two categoricals, one must prove to have two levels."""
+    """The terms with one categorical, or with two, of which one must prove to have two levels."""
     return [term for term in design.terms if len(_categoricals(term)) in (1, 2)]
 
 
@@ -42,7 +42,7 @@ def described(term: Term, design: Design) -> list[str]:
 
 
 def term_of(name: object, design: Design) -> Term:
-    """By its name, or by its columns' names, as "year:treated" for C(year):treated."""
+    """The term with this name, or these columns, as "year:treated" for C(year):treated."""
     if not isinstance(name, str):
         raise TypeError(f"`plot.levels` takes the name of one term; got {name!r}")
     if not (terms := _drawable(design)):
@@ -105,7 +105,7 @@ def _places(levels: Levels) -> pl.Series:
 
 
 def _undetermined(fit: Fit, combinations: Array) -> Array:
-    """(groups, m) those of the coefficients' combinations that depend on which term was dropped."""
+    """(groups, m) whether a combination of coefficients depends on which term was dropped."""
     result = np.zeros(combinations.shape[:2], dtype=bool)
     if len(groups := np.flatnonzero(fit.collinear.any(axis=1))):
         involved = fit.aliases(groups) | (

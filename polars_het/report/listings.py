@@ -45,7 +45,7 @@ class Listing(NamedTuple):
 
     @property
     def level(self) -> float | None:
-        """That of its intervals, if they have one."""
+        """The level of its intervals, if they have one."""
         table = self.table.drop_nulls(["conf_high", "std_error"])
         if not np.allclose(table["statistic"] * table["std_error"], table["estimate"]):
             return None  # Some of its columns were rescaled.

@@ -75,7 +75,7 @@ def names_of(keys: pl.DataFrame, inputs: Inputs) -> list[str]:
 
 
 def labelled(table: pl.DataFrame, keys: pl.DataFrame, names: list[str], notes: list[str]) -> Drawn:
-    """With `group` for GROUP, a place among the keys. Long labels leave their names to a note."""
+    """The rows with the label `group` for GROUP. Long labels leave their names to a note."""
     groups = table[GROUP].unique().sort().to_list()
     labels = key_labels(keys[groups], names) if names else [""] * len(groups)
     if len(labels) > 1 and max(map(len, labels)) > _LONG_LABEL:

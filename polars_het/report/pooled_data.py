@@ -47,7 +47,7 @@ def _limits(points: pl.DataFrame, critical: float) -> pl.DataFrame:
 
 
 def _comparable(points: pl.DataFrame, families: Families, notes: list[str]) -> pl.DataFrame:
-    """Without the estimates that mean something else than their pooled line does."""
+    """The points, less the estimates that mean something else than their pooled line."""
     evidence, (groups, places) = families.evidence, np.nonzero(families.used)
     used = evidence.keys[groups].rename(dict.fromkeys(families.keys.columns, RESPONSE))
     used = used.with_columns(term=pl.Series(list(map(printable, evidence.names)))[places])

@@ -10,7 +10,7 @@ from polars_het.common import checks
 from polars_het.common.queries import collect
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import TEST, Table
-from polars_het.covariance.stated import Stated
+from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import listed_names
 from polars_het.pooling.cautions import warn_of_borrowing
@@ -84,7 +84,7 @@ def shrunken(call: Call, plan: Plan) -> Call:
                 warn_of_borrowing(found)
             return ShrunkenSource(source, model, None if found is None else Borrowed.of(found))
 
-    own = replace(model, estimator=Shrinkage(model.estimator), cov=Stated(model.cov.label))
+    own = replace(model, estimator=Shrinkage(model.estimator), cov=PosteriorErrors(model.cov.label))
     return replace(call, source=then(call.source, borrowing), model=own, verb="shrunken")
 
 

@@ -25,7 +25,7 @@ Stream: TypeAlias = Callable[[Sequence[str], pl.Expr | None], Batches]
 
 
 def plan_of(fit: Fit, verb: RowVerb, stack: Stack | None = None) -> RowPlan:
-    """With a `stack`, for wide rows."""
+    """The verb's plan, which with a `stack` is for wide rows."""
     with np.errstate(all="ignore"):
         plan = verb(fit)
     return plan if stack is None else ByResponse.of(stack, [plan] * len(stack.names))
@@ -68,7 +68,7 @@ class Source(ABC):
             "`.cast(pl.Float64)`, which drops no value."
         )
 
-    def around(self, result: Any) -> "Source | None":
+    def of_result(self, result: Any) -> "Source | None":
         """The source of a result's rows, if its kind of frame has no `.het` of its own."""
         return None
 

@@ -23,7 +23,7 @@ from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 
 
-class Solved(NamedTuple):
+class FittedModel(NamedTuple):
     model: Model
     start: Fit
     fit: Fit
@@ -32,7 +32,7 @@ class Solved(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class EagerSource(Source):
     frame: pl.DataFrame
-    solved: Solved | None = None  # an earlier model of the chain
+    solved: FittedModel | None = None  # an earlier model of the chain
     chosen: pl.Series | None = None  # the rows of the groups that `filter` left
 
     @property
@@ -64,21 +64,21 @@ class EagerSource(Source):
         mask = wanted.mask(keys)
         return EagerSource(self.frame, None, mask if self.chosen is None else mask & self.chosen)
 
-    def _solved(self, model: Model) -> Solved:
+    def _solved(self, model: Model) -> FittedModel:
         earlier, prepared = self.solved, None
         if earlier is not None and not earlier.model.starts_as(model):
             earlier = None
         if earlier is not None and earlier.model.inputs.variables != model.inputs.variables:
             prepared = self._prepare(model)
             start, fit = (_widen(each, model, prepared) for each in earlier[1:])
-            earlier = Solved(earlier.model, start, fit) if start and fit else None
+            earlier = FittedModel(earlier.model, start, fit) if start and fit else None
         if earlier is not None and earlier.model.estimator is model.estimator:
             return earlier._replace(model=model)
         if earlier is not None:
             start = earlier.start
         else:
             start = self._start(model, self._prepare(model) if prepared is None else prepared)
-        return Solved(model, start, model.finish(start))
+        return FittedModel(model, start, model.finish(start))
 
     def remembering(self, model: Model) -> Self:
         return replace(self, solved=self._solved(model))
@@ -116,7 +116,7 @@ def predictions(
     new: pl.DataFrame | pl.LazyFrame,
     rows: NewRows,
 ) -> pl.DataFrame | pl.LazyFrame:
-    """Of a fit that is at hand."""
+    """The predictions of a fit that is at hand."""
     if isinstance(new, pl.LazyFrame):
         return lazy_predictions(model, new, rows, lambda _: plan, names)
     return new.hstack(plan.of_frame(rows.prepare(new.lazy()), names))

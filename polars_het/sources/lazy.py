@@ -16,7 +16,7 @@ from polars_het.common.queries import collect, stream
 from polars_het.common.tables import Schema
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine, Step
-from polars_het.engine.streaming import Plain, StreamingEngine, read_batches
+from polars_het.engine.streaming import BatchPreparation, StreamingEngine, read_batches
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
@@ -60,16 +60,16 @@ class LazySource(Source):
         """Some columns of its frame."""
         return stream(columns)
 
-    def _plain(self, inputs: Inputs) -> Plain | None:
+    def _plain(self, inputs: Inputs) -> BatchPreparation | None:
         if names := inputs.plain_columns:
-            return Plain(
+            return BatchPreparation(
                 self.frame.select(names),
                 self._read,
                 lambda batch: [inputs.prepared(batch, marked=True)],
             )
         if (stack := inputs.stack) is None or stack.choices or stack.y.rest:
             return None
-        return Plain(inputs.wide(self.frame, marked=True), stream, stack.pieces)
+        return BatchPreparation(inputs.wide(self.frame, marked=True), stream, stack.pieces)
 
     def _engine(self, model: Model, wanted: KeyFilter) -> StreamingEngine:
         prepared, inputs = self._prepare(model, wanted), model.inputs

@@ -58,7 +58,7 @@ class KeyFilter:
         return KeyFilter(conditions, slots, stack=inputs.stack)
 
     def narrowed(self, inputs: Inputs) -> Inputs:
-        """Without the responses that no group can keep."""
+        """The inputs without the responses that no group can keep."""
         if (stack := inputs.stack) is None:
             return inputs
         if not (own := [each for each in self.conditions if set(root_names(each)) == {RESPONSE}]):
@@ -67,7 +67,7 @@ class KeyFilter:
         return replace(inputs, stack=stack.among(names.filter(own)[RESPONSE].to_list()))
 
     def mask(self, keys: pl.DataFrame) -> pl.Series:
-        """For a frame that has the keys' slots. A wide row passes if one of its responses does."""
+        """The mask of a frame with the keys' slots. A wide row passes if one response does."""
         if (stack := self.stack) and stack.key.slot not in keys.columns:
             return reduce(or_, (self.mask(stack.labelled(keys, name)) for name in stack.names))
         if self.groups is not None:

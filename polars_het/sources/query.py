@@ -13,9 +13,9 @@ from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import COEFFICIENTS, Schema, Table, key_names
 from polars_het.common.warning import warn
+from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.covariance.sandwich import Covariance
 from polars_het.covariance.small_samples import cautioned
-from polars_het.covariance.stated import Stated
 from polars_het.diagnostics.diagnose import adjust
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import count_groups
@@ -89,7 +89,7 @@ class Model:
             Trait.WINDOW: window is not None,
             Trait.FREQUENCY: design.counts is not None,
             Trait.OWN_COV: Trait.SHRUNKEN in self.estimator.traits
-            and not isinstance(self.cov, Stated),
+            and not isinstance(self.cov, PosteriorErrors),
         }
         return {
             *filter(has.get, has),
@@ -146,7 +146,7 @@ class Query:
         return table[keys.select(ranks).to_series()]
 
     def finished(self, model: Model, table: pl.DataFrame) -> pl.DataFrame:
-        """For the table of all groups."""
+        """The table of all groups, after the steps that need them all."""
         if self.alpha is None:
             return table
         return adjust(table, self.alpha, [RESPONSE] if model.inputs.stack else [])

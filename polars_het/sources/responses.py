@@ -25,7 +25,7 @@ from polars_het.model.new_rows import NewRows
 from polars_het.model.responses import Stack
 from polars_het.model.variables import USABLE
 from polars_het.sources.base import Batches, Source, Stream, T, plan_of
-from polars_het.sources.eager import EagerSource, Solved, predictions
+from polars_het.sources.eager import EagerSource, FittedModel, predictions
 from polars_het.sources.lazy import carried, deferred, lazy_predictions, with_floats
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
@@ -119,7 +119,7 @@ class EachResponse(Source):
 
     frame: pl.DataFrame | pl.LazyFrame
     filters: tuple[KeyFilter, ...] = ()
-    solved: Mapping[str, Solved | None] = field(default_factory=dict)
+    solved: Mapping[str, FittedModel | None] = field(default_factory=dict)
     watch: Watch | None = None  # if the frame is lazy, but its verbs run at once
 
     @property

@@ -9,7 +9,7 @@ import polars as pl
 
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import Schema
-from polars_het.covariance.stated import Stated
+from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
@@ -33,7 +33,10 @@ class ShrunkenSource(Source):
         return replace(model, estimator=self.separate.estimator, cov=self.separate.cov)
 
     def _after(self, read: Callable[[Fit], T]) -> Callable[[Fit], T]:
-        borrowed, cov = self.borrowed, Stated(self.separate.cov.label)  # Spark must not ship self.
+        borrowed, cov = (
+            self.borrowed,
+            PosteriorErrors(self.separate.cov.label),
+        )  # Spark must not ship self.
 
         def shrunken(fit: Fit) -> T:
             with np.errstate(all="ignore"):
@@ -66,8 +69,8 @@ class ShrunkenSource(Source):
     def among(self, model: Model, wanted: KeyFilter) -> Source:
         return replace(self, inner=self.inner.among(self.own(model), wanted))
 
-    def around(self, result: Any) -> Source | None:
-        return self.inner.around(result)
+    def of_result(self, result: Any) -> Source | None:
+        return self.inner.of_result(result)
 
     def framed(self, table: pl.DataFrame, keys: Sequence[Ref]) -> Any:
         return self.inner.framed(table, keys)

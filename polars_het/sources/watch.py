@@ -17,7 +17,7 @@ class Watch:
         self._first: list[Variable] = []
 
     def check(self, inputs: Inputs, rows: pl.DataFrame) -> None:
-        """By a sum for each variable, which also shows values that have changed places."""
+        """Raise if the rows have changed, by sums that also show values that changed places."""
         variables = [v for v in inputs.variables + inputs.of_rows if v.slot in rows.columns]
         # Every later verb has these too, whichever responses it keeps.
         self._first = self._first or [v for v in variables if v in inputs.variables]

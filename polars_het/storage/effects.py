@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.engine.seam.groups import GROUP
-from polars_het.fitting.absorbing.estimated import ADDENDS, Given
+from polars_het.fitting.absorbing.estimated import ADDENDS, StoredEffects
 from polars_het.fitting.fit import Fit
 from polars_het.model.variables import Variable
 from polars_het.storage.columns import damaged, ragged, unragged
@@ -57,7 +57,7 @@ def written(fit: Fit, writer: ModelWriter) -> pl.Series:
     return ragged(rows.drop(GROUP).to_struct(), rows[GROUP].to_numpy(), fit.n_groups)
 
 
-def read(column: pl.Series, factors: Mapping[int, Variable], n_terms: int) -> Given:
+def read(column: pl.Series, factors: Mapping[int, Variable], n_terms: int) -> StoredEffects:
     """The factors are given by their places among the inputs."""
     rows, groups = unragged(column)
     entries = rows.struct.unnest().with_columns(pl.Series(GROUP, groups))
@@ -77,4 +77,4 @@ def read(column: pl.Series, factors: Mapping[int, Variable], n_terms: int) -> Gi
         )
     origin, own = np.zeros((len(column), n_terms)), entries.filter(input=0)
     origin[own[GROUP].to_numpy(), own["part"].to_numpy() - 1] = own["estimate"].to_numpy()
-    return Given(list(factors.values()), tables, origin)
+    return StoredEffects(list(factors.values()), tables, origin)

@@ -51,7 +51,7 @@ class ModelReader:
     def __init__(
         self, model: dict[str, Any], keys: Mapping[str, pl.DataType], expressions: Sequence[pl.Expr]
     ) -> None:
-        """Of the stored keys, only those in `keys` are kept."""
+        """Only the stored keys that are in `keys` are kept."""
         self.model, self.entries = model, model["inputs"]
         for entry in self.entries:
             require_known(entry, "role", "origin")

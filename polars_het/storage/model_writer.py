@@ -168,7 +168,7 @@ def checksum(numbers: Array, slopes: Array) -> Array:
 
 
 def with_learned(models: pl.Series, learned: Mapping[int, pl.Series | pl.Expr]) -> pl.Series:
-    """With this field of the inputs at these places, which count from 0."""
+    """The models with this field of the inputs at these places, which count from 0."""
     if not learned:
         return models
     inputs = models.struct.field("inputs")

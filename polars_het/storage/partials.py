@@ -23,7 +23,7 @@ from polars_het.common.types import Array
 from polars_het.engine.moments import MomentEngine
 from polars_het.engine.seam.groups import GROUP, Groups, count_groups, factorise
 from polars_het.engine.seam.rows import Rows, Summands
-from polars_het.engine.strategies.fourth_moments import Parts, moment_places, pairs
+from polars_het.engine.strategies.fourth_moments import PartMoments, moment_places, pairs
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import base_first, code_slot
 from polars_het.fitting.regression import regress
@@ -282,10 +282,10 @@ def _tally(
 
 def _parts(
     model: dict[str, Any], rows: pl.DataFrame, groups: Array, reader: ModelReader, design: Design
-) -> Parts:
+) -> PartMoments:
     @cache
     def codes(place: int) -> list[int | None]:
-        """Of this layout's levels among all. One that no usable row has gets none."""
+        """The codes of this layout's levels among all. One with no usable row gets none."""
         variable = reader.variables[place]
         known = reader.inputs.levels[variable.slot].to_list()
         return [known.index(v) if v in known else -1 for v in _values(model, place, variable)]
@@ -308,7 +308,7 @@ def _parts(
     sound = (rows["status"] == "ok").to_numpy()
     if not np.allclose(moments[sound, 0, 0], rows["n_obs"].to_numpy()[sound], 1e-9, 0):
         raise damaged("its moments do not count the rows that 'n_obs' does")
-    parts = Parts(
+    parts = PartMoments(
         groups,
         {feature: j for j, feature in enumerate(features)},
         array(rows["centre"], m),

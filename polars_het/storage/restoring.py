@@ -16,8 +16,8 @@ from polars_het.common.types import Array
 from polars_het.covariance import bind_covariance
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.hc import KINDS
+from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat, Sandwich
-from polars_het.covariance.stated import Stated
 from polars_het.engine.seam.base import RowlessEngine
 from polars_het.engine.seam.groups import Groups, count_groups, factorise
 from polars_het.engine.seam.rows import slot_reader
@@ -53,7 +53,7 @@ _REPEATED = ("estimates", "std_errors")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Restored(Fit):
+class _RestoredFit(Fit):
     """Whatever its estimator was, what that would answer is stored."""
 
     numbers: dict[str, Array]
@@ -77,7 +77,7 @@ class _Restored(Fit):
     def summary(self) -> dict[str, Array]:
         return self.numbers
 
-    def around(self, held: Array) -> Fit:
+    def holding(self, held: Array) -> Fit:
         """With a link, the terms that are not held cannot be fitted again."""
         if self.link is None:
             return self
@@ -178,7 +178,7 @@ class Stored:
     def cov(self) -> Covariance:
         label = self.reader.model["cov"]
         if Trait.SHRUNKEN in self.estimator.traits:
-            return Stated(label)
+            return PosteriorErrors(label)
         if label == "classical" or label in KINDS:
             return bind_covariance(label, self.reader.inputs)
         return _StoredCovariance(label, self.reader.with_role("omega"))
@@ -188,7 +188,7 @@ class Stored:
         return Inference(self.reader.model["level"], self.reader.model["dist"])
 
     def fit(self, chosen: Array | None = None) -> Fit:
-        """Of all groups, or of some."""
+        """The fit of all groups, or of some."""
         table, keys = (f if chosen is None else f.filter(chosen) for f in (self.table, self.keys))
         with reading(), np.errstate(all="ignore"):
             levels = self.reader.levels(table["seen"])
@@ -196,7 +196,7 @@ class Stored:
             if (kind := self.reader.model["variance"]) not in (None, "matrix"):
                 fit = _reweighted(fit, kind, table["weighing"].struct.unnest(), self.z, levels)
             k, cov = len(fit.x), self.cov
-            if isinstance(cov, Stated):
+            if isinstance(cov, PosteriorErrors):
                 fit.numbers.update(dict.fromkeys(UNKNOWN, np.full(fit.n_groups, np.nan)))
                 values, errors = (array(table[name], k, finite=False) for name in _REPEATED)
                 cov.state(fit, values, errors**2, statuses(table["status"]))
@@ -207,7 +207,7 @@ class Stored:
 
     def _plain(
         self, table: pl.DataFrame, keys: pl.DataFrame, levels: Sequence[Levels]
-    ) -> _Restored:
+    ) -> _RestoredFit:
         inputs, design, terms = self.reader.inputs, self.design, self.reader.model["terms"]
         summary = {each.name: each.to_numpy() for each in table["summary"].struct.unnest()}
         n_obs = table["n_obs"].to_numpy()
@@ -231,7 +231,7 @@ class Stored:
             separated = (table["fit_status"] == Status.SEPARATED.label).to_numpy()
             undetermined = separated[:, None] & np.isnan(array(table["estimates"], k, finite=False))
             undetermined &= x.shown(len(n_obs))
-        return _Restored(
+        return _RestoredFit(
             inputs,
             engine,
             x,
@@ -312,8 +312,12 @@ def _clusters(cov: str, df: Array, max_rank: Array) -> list[Array]:
 
 
 def _reweighted(
-    fit: _Restored, kind: str, stored: pl.DataFrame, terms: Sequence[Term], levels: Sequence[Levels]
-) -> _Restored:
+    fit: _RestoredFit,
+    kind: str,
+    stored: pl.DataFrame,
+    terms: Sequence[Term],
+    levels: Sequence[Levels],
+) -> _RestoredFit:
     """The fit with its variance function."""
     if kind not in (*FUNCTIONS, "mean"):
         raise damaged(f"it has the unknown variance function {kind!r}")

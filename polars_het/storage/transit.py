@@ -52,7 +52,7 @@ def opened(table: object, columns: Schema, what: str) -> pl.DataFrame:
 
 
 def _retyped(values: pl.Series, wanted: Any, column: str) -> pl.Series:
-    """In the type that they were written in, if nothing was lost on the way."""
+    """The values in the type that they were written in, if nothing was lost on the way."""
     found, name = values.dtype, values.name
     if found == wanted:
         return values
@@ -92,7 +92,7 @@ def keys_of(table: pl.DataFrame, model: Mapping[str, Any], columns: Schema) -> l
 
 
 def _key(key: pl.Series, entry: Mapping[str, Any]) -> pl.Series:
-    """In the type that Polars stored it in, if that holds it. One from SQL has no such type."""
+    """The key in the type that Polars stored, if that holds it. One from SQL has no such type."""
     own = parse_dtype(entry["type"], entry["unit"])
     if dtype_text(own) != entry["type"] or key.dtype == (wanted := stored_key(own)):
         return key

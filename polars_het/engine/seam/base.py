@@ -192,7 +192,7 @@ def value_names(table: pl.DataFrame) -> list[str]:
 
 
 def marked_rows(table: pl.DataFrame) -> pl.DataFrame:
-    """Those whose last value is not 0, without it."""
+    """The rows whose last value is not 0, without that value."""
     mark = value_names(table)[-1]
     return table.filter(pl.col(mark) != 0).drop(mark)
 

@@ -153,7 +153,7 @@ def _codes(column: pl.Series, distinct: pl.Series) -> Array | None:
 
 
 def _locate_cells(rows: pl.DataFrame, keys: pl.DataFrame) -> Array | None:
-    """By several keys of integers or text, with few combinations."""
+    """The rows' groups, where several keys of integers or text have few combinations."""
     distinct = [key.unique() for key in keys]
     sizes = [len(each) + 1 for each in distinct]  # The last is for a value that the keys lack.
     if math.prod(sizes) > rows.height:

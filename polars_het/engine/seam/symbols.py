@@ -15,7 +15,7 @@ class SymbolVector:
 
     @staticmethod
     def joining(parts: Iterable[Any], column: Callable[[Any], Column]) -> "SymbolVector":
-        """Of vectors, and of what `column` makes a column of."""
+        """One vector from other vectors, and from what `column` makes a column of."""
         entries = []
         for part in parts:
             entries += part.entries if isinstance(part, SymbolVector) else [column(part)]

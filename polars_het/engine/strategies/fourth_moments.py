@@ -44,7 +44,7 @@ def moment_places(m: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Parts:
+class PartMoments:
     """Some parts that have the same features, the first of them being the constant."""
 
     groups: Array
@@ -56,7 +56,7 @@ class Parts:
     weight: str | None  # its slot
     complete: bool = False  # whether the levels that they lack are among the features too
 
-    def take(self, chosen: Array | slice) -> "Parts":
+    def take(self, chosen: Array | slice) -> "PartMoments":
         names = "groups", "centre", "factor", "moments", "log_weight"
         return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
@@ -188,7 +188,7 @@ class _Weight(_Column):
 
 
 class PolynomialRows(Rows):
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: PartMoments) -> None:
         super().__init__()
         self.parts, m = parts, parts.centre.shape[1]
         self.n_pairs = len(pairs(m)[0])

@@ -8,7 +8,7 @@ import numpy as np
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands, slot_reader
-from polars_het.estimators.glm.spaces import DROPPED, ROUNDING, Side, Solved, Space, Working
+from polars_het.estimators.glm.spaces import DROPPED, ROUNDING, NewtonStep, Side, Space, Working
 from polars_het.fitting.absorbing.absorbed import Absorbed
 from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.absorbing.sweeping import Swept
@@ -24,7 +24,7 @@ _LONGEST = 1e6  # times its weights. A row that is far off must not loosen the s
 
 
 @dataclass(eq=False)
-class Indices(Space):
+class IndexSpace(Space):
     def __post_init__(self) -> None:
         super().__post_init__()
         assert isinstance(self.start.effects, Absorbed)
@@ -71,7 +71,7 @@ class Indices(Space):
 
     def solve(
         self, engine: Engine, working: Working, checks: Callable[[Rows], Summands], active: Array
-    ) -> Solved:
+    ) -> NewtonStep:
         panel, (weights, residuals) = self._panel, self._weighed(engine, working, active)
         lines, self._sweeps = self._lines, self._sweeps + 1
         lines[-1] = residuals
@@ -90,13 +90,13 @@ class Indices(Space):
         regular = solved.regular & swept.converged.all(axis=1) & short
         return solved._replace(step=step, regular=regular)
 
-    def without(self, direction: Array, side: Side, groups: Array) -> "Indices":
+    def without(self, direction: Array, side: Side, groups: Array) -> "IndexSpace":
         sides = self._panel.read(self.start.engine, lambda rows: rows.stack(side(rows)))[0]
         dropped = sides * direction[self._panel.rows] > DROPPED
-        return Indices(on_fewer_rows(self.start, self._panel.among(~dropped)), self.held)
+        return IndexSpace(on_fewer_rows(self.start, self._panel.among(~dropped)), self.held)
 
     def _unexplained(self, engine: Engine, sweep: Swept, solution: Solution, floor: Array) -> Array:
-        """Of the working response, by the terms that are not held."""
+        """What the terms that are not held leave of the working response."""
         if self.held is not None:
             shares = np.pad(-np.nan_to_num(self.held), [(0, 0), (0, 1)], constant_values=1.0)
             sweep = sweep.with_last(sweep.values_of(shares), sweep.effects_of(shares))

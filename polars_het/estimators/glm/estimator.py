@@ -18,9 +18,9 @@ from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, slot_reader
 from polars_het.estimators.base import Estimator
-from polars_het.estimators.glm.absorbed import Indices
+from polars_het.estimators.glm.absorbed import IndexSpace
 from polars_het.estimators.glm.newton import Likelihood, climb
-from polars_het.estimators.glm.spaces import Coefficients, Space
+from polars_het.estimators.glm.spaces import CoefficientSpace, Space
 from polars_het.estimators.reweighting import Limits
 from polars_het.fitting.fit import Fit, assess
 from polars_het.fitting.links import Link
@@ -39,7 +39,7 @@ _INCIDENTAL = (
 
 
 @dataclass(frozen=True, eq=False)
-class Generalised(Estimator):
+class GLM(Estimator):
     link: Link
     offset: Variable | None
     max_iter: int
@@ -76,7 +76,7 @@ class Generalised(Estimator):
         start = replace(start, estimated=start.estimated | crowded)
         typical, faults, shares = _survey(start, likelihood)
         start = start.failing(faults)
-        space: Space = (Indices if start.effects.factors else Coefficients)(start, held)
+        space: Space = (IndexSpace if start.effects.factors else CoefficientSpace)(start, held)
         with progress_bar(self.progress, self.label.lower(), start.n_groups) as report:
             limits = Limits(self.max_iter, self.tol, report)
             space, point, iterations, pending, separated = climb(
@@ -110,7 +110,7 @@ class Generalised(Estimator):
         if separated.any():
             lost |= separated[:, None] & fit.collinear  # A stored fit cannot tell those apart.
             fit = replace(fit, undetermined=lost if held is None else lost & np.isnan(held))
-        return Maximised.of(
+        return GLMFit.of(
             fit,
             estimator=self,
             start=given,
@@ -162,10 +162,10 @@ def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array, Array]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Maximised(Fit):
+class GLMFit(Fit):
     """Its residuals are Pearson's, and their mean square is the dispersion."""
 
-    estimator: Generalised
+    estimator: GLM
     start: Fit
     likelihood: Likelihood
     linear: ColumnKernel  # a used row's index, but for the offset
@@ -199,7 +199,7 @@ class Maximised(Fit):
         result: Array = self.explained + np.minimum(self.solution.sse, 1e6 * self.solution.n)
         return result
 
-    def around(self, held: Array) -> Fit:
+    def holding(self, held: Array) -> Fit:
         return self.estimator.estimate(self.start, held)
 
     def squares_added(self, cost: Array) -> Array:
@@ -217,7 +217,7 @@ class Maximised(Fit):
         return only(active, self.rows.sum(kernel, active).totals).T
 
     def _null_deviance(self) -> Array:
-        """With the offset, and a constant if the model has one."""
+        """The deviance with only the offset, and a constant if the model has one."""
         likelihood, active = self.likelihood, self.estimated.copy()
 
         def means(rows: Rows) -> Summands:

@@ -51,7 +51,7 @@ class Likelihood:
         return kernel
 
 
-class Climbed(NamedTuple):
+class NewtonResult(NamedTuple):
     space: Space  # on the rows that are left
     point: Array
     iterations: Array
@@ -61,7 +61,7 @@ class Climbed(NamedTuple):
 
 def climb(
     space: Space, likelihood: Likelihood, typical: Array, active: Array, limits: Limits
-) -> Climbed:
+) -> NewtonResult:
     """A group that proves separated loses those rows, and starts again."""
     point, iterations = space.zero(), np.zeros(len(active), dtype=np.int64)
     pending, separated = np.zeros_like(active), np.zeros_like(active)
@@ -74,7 +74,7 @@ def climb(
         if active.any():
             space = space.without(direction, likelihood.side, active)
             active = active & (space.start.n_obs > 0)
-    return Climbed(space, point, iterations, pending, separated)
+    return NewtonResult(space, point, iterations, pending, separated)
 
 
 def _first_point(space: Space, likelihood: Likelihood, typical: Array, active: Array) -> Array:

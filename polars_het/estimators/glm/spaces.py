@@ -31,7 +31,7 @@ Working: TypeAlias = Callable[[Rows], tuple[Column, Column]]
 """A row's weight, and that times its working residual."""
 
 
-class Solved(NamedTuple):
+class NewtonStep(NamedTuple):
     step: Array
     regular: Array  # (groups,) whether no direction was lost in rounding
     checks: Sums
@@ -67,7 +67,7 @@ class Space(ABC):
     @abstractmethod
     def solve(
         self, engine: Engine, working: Working, checks: Callable[[Rows], Summands], active: Array
-    ) -> Solved:
+    ) -> NewtonStep:
         """The weighted regression of the working residual, and further sums of the same rows."""
 
     @abstractmethod
@@ -87,8 +87,8 @@ class Space(ABC):
         working: Working,
         checks: Callable[[Rows], Summands],
         active: Array,
-    ) -> Solved:
-        """In the coefficients of x. Each pass sums in the basis that the last made orthogonal."""
+    ) -> NewtonStep:
+        """The step in x's coefficients. A pass sums in the basis that the last made orthogonal."""
         basis, k = self._basis, len(self.start.x)
 
         def kernel(rows: Rows) -> Summands:
@@ -112,11 +112,11 @@ class Space(ABC):
         step, regular = np.zeros(self._fixed.shape), np.zeros(len(active), dtype=bool)
         step[at] = linalg.times(turned, np.where(usable, pulls / parts.pivots, 0.0))
         regular[at] = (usable | fixed).all(axis=1)
-        return Solved(step, regular, Sums(gram, totals[:, k:], peaks))
+        return NewtonStep(step, regular, Sums(gram, totals[:, k:], peaks))
 
 
 @dataclass(eq=False)
-class Coefficients(Space):
+class CoefficientSpace(Space):
     """A point is (groups, k), for the regressors less the start's centre."""
 
     keeps: ColumnKernel | None = None  # whether a row is left, once some are separated
@@ -155,11 +155,11 @@ class Coefficients(Space):
 
     def solve(
         self, engine: Engine, working: Working, checks: Callable[[Rows], Summands], active: Array
-    ) -> Solved:
+    ) -> NewtonStep:
         x = self._x
         return self._step(engine, lambda rows: rows.once(x), working, checks, active)
 
-    def without(self, direction: Array, side: Side, groups: Array) -> "Coefficients":
+    def without(self, direction: Array, side: Side, groups: Array) -> "CoefficientSpace":
         x, start, earlier = self._x, self.start, self.keeps
 
         def keeps(rows: Rows) -> Column:
@@ -172,7 +172,7 @@ class Coefficients(Space):
         solution = new.where(groups, old)
         if old.centre is not None or new.centre is not None:
             solution = replace(solution, centre=np.where(groups[:, None], new.centres, old.centres))
-        return Coefficients(replace(start, engine=engine, solution=solution), self.held, keeps)
+        return CoefficientSpace(replace(start, engine=engine, solution=solution), self.held, keeps)
 
     def fitted(
         self, engine: Engine, point: Array, index: ColumnKernel, working: Working, active: Array

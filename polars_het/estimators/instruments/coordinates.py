@@ -67,7 +67,7 @@ class Coordinates:
 
     @cached_property
     def n_instruments(self) -> Array:
-        """Those that are not collinear."""
+        """The number of instruments that are not collinear."""
         result: Array = self.joint.solution.kept[:, self.instruments].sum(axis=1)
         return result
 
@@ -106,7 +106,7 @@ class Coordinates:
         *,
         residual: Array | None = None,
     ) -> Fit:
-        """Of y on x, with a residual that is orthogonal to the `axes`, unless it is given.
+        """The fit of y on x. Its residual is orthogonal to the `axes`, unless it is given.
 
         An axis must be orthogonal to the regressors before its own. `places` name the regressors.
         """

@@ -34,7 +34,7 @@ _CLASSES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Instrumental(Estimator):
+class InstrumentalVariables(Estimator):
     design: Design
     method: str
     cov: Covariance  # whose kind gives GMM its weights
@@ -71,7 +71,7 @@ class Instrumental(Estimator):
             weights = stages.weights(two, self.cov)
             fit, failure = stages.efficient(two, weights), worst(failure, weights.failure)
         fit, name = _in_own_terms(fit, space, design), term_name(design.endogenous[0])
-        own = Instrumented.of(fit, stages=two, first_endogenous=name, weighs_moments=weighs)
+        own = IVFit.of(fit, stages=two, first_endogenous=name, weighs_moments=weighs)
         return own.failing(failure * start.estimated)
 
 
@@ -93,7 +93,7 @@ def _chosen_bases(space: Coordinates) -> Array:
 
 
 def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
-    """As a fit of the model's own terms, which predicts from their actual values."""
+    """The same fit in the model's own terms, so that it predicts from their actual values."""
     start, joint, places = (
         space.joint,
         space.joint.solution,
@@ -126,7 +126,7 @@ def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Instrumented(Fit):
+class IVFit(Fit):
     stages: TwoStages
     first_endogenous: str  # the term's name
     weighs_moments: bool  # as GMM does

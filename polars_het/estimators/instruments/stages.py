@@ -37,7 +37,7 @@ class TwoStages:
 
     @property
     def endogenous(self) -> Array:
-        """(groups, p) those that a group has."""
+        """(groups, p) the endogenous terms that a group has."""
         return self.usable[:, self.space.n_exogenous :]
 
     @property
@@ -48,7 +48,7 @@ class TwoStages:
 
     @cached_property
     def first(self) -> list[Fit]:
-        """Of each endogenous term on the exogenous ones and the instruments."""
+        """The fit of each endogenous term on the exogenous ones and the instruments."""
         return [
             self.space.on_instruments(self.space.variables[:, j]) for j in self.space.endogenous
         ]
@@ -102,7 +102,7 @@ class Weights(NamedTuple):
 
 
 def weights(two: TwoStages, cov: Covariance) -> Weights:
-    """From the residuals of two-stage least squares, neither centred nor adjusted."""
+    """GMM's weights, from the residuals of 2SLS, neither centred nor adjusted."""
     space, z = two.space, two.space.instruments
     moments = space.on_instruments(space.y, residual=two.residual)
     moments = replace(
@@ -131,7 +131,7 @@ def efficient(two: TwoStages, weights: Weights) -> Fit:
 
 
 def _instruments(space: Coordinates, fit: Fit) -> Array:
-    """(groups, K) those among the known terms that are not collinear."""
+    """(groups, K) the instruments among the known terms that are not collinear."""
     result: Array = fit.solution.kept & (np.arange(space.n_known) >= space.n_exogenous)
     return result
 

@@ -16,7 +16,7 @@ from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
 from polars_het.fitting.absorbing.dummies import orthonormal_dummies
-from polars_het.fitting.absorbing.estimated import RELATIONS, Estimated, dropped_relation
+from polars_het.fitting.absorbing.estimated import RELATIONS, EstimatedEffects, dropped_relation
 from polars_het.fitting.absorbing.reweighing import SweptRefits
 from polars_het.fitting.absorbing.sweeping import Swept
 from polars_het.fitting.effects import Pooling
@@ -32,7 +32,7 @@ _FAR = 1e4  # residuals. Beyond so many, an offset of x′b would cost a predict
 
 
 @dataclass(frozen=True, eq=False)
-class Absorbed(Estimated):
+class Absorbed(EstimatedEffects):
     sweep: Swept  # of the regressors and the response
     centre: Array  # (groups, m) what was subtracted from those beforehand
     solution: Solution

@@ -36,7 +36,7 @@ def orthonormal_dummies(
     engine, slots = panel.write(fit.engine, np.array(codes, dtype=np.float64))
 
     def dummies(rows: Rows) -> Vector:
-        """With a response of 0."""
+        """A row's orthonormal dummies, with a response of 0."""
         coded = zip(map(rows.column, slots), widths, strict=True)
         return rows.stack(
             *(rows.indicator(c == i) for c, width in coded for i in range(width)), 0.0

@@ -43,7 +43,7 @@ def dropped_relation(solution: Solution, collinear: Array, slack: Array) -> Arra
     return linalg.times(relations, np.where(collinear, shares, 0.0))
 
 
-class Estimated(Effects):
+class EstimatedEffects(Effects):
     """A table has GROUP, the factor's slot, estimate, n_obs, the connected `part` and ADDENDS."""
 
     def steps(self, fit: Fit) -> Sequence[Step]:
@@ -65,8 +65,8 @@ class Estimated(Effects):
 
 
 @dataclass(frozen=True, eq=False)
-class Given(Estimated):
-    """As a stored table has them."""
+class StoredEffects(EstimatedEffects):
+    """Absorbed effects as a stored table has them."""
 
     variables: Sequence[Variable]
     levels: Sequence[pl.DataFrame]

@@ -50,7 +50,7 @@ class Identification:
         return result
 
     def degrees_of(self, used: Sequence[Array]) -> Array:
-        """Of the factors that each group uses."""
+        """The df of the factors that each group uses."""
         n_groups = self.projection.n_groups
         patterns, which = np.unique(np.column_stack(used), axis=0, return_inverse=True)
         degrees = np.zeros(n_groups, dtype=np.int64)
@@ -113,13 +113,13 @@ class Identification:
         ]
 
     def connected_sets(self) -> Sequence[Array]:
-        """Of two factors. A row's effects are determined if its levels are in one."""
+        """The connected sets of two factors. A row's effects are known if its levels share one."""
         if len(self.factors) == 2:
             return self.projection.sets[0, 1]
         return [np.zeros(factor.size, dtype=np.int64) for factor in self.factors]
 
     def random_relations(self) -> list[Array]:
-        """Of more factors, (levels, PROBES). A row's effects are determined if these add up to 0.
+        """(levels, PROBES) relations of more factors. A row's effects are known if they sum to 0.
 
         They are all 0 in a group where that holds for any levels.
         """

@@ -42,7 +42,7 @@ def _lots(sets: Array) -> Iterator[Array]:
 
 
 def _inverses(blocks: Any, size: int) -> Array:
-    """Of the diagonal blocks, one below the other. The first level of each has the effect 0."""
+    """The diagonal blocks' inverses, one below the other. Each first level has the effect 0."""
     entries = blocks.tocoo()
     dense = np.zeros((blocks.shape[0], size))
     dense[entries.row, entries.col % size] = entries.data
@@ -70,7 +70,7 @@ def _inverse(matrix: Array) -> Array:
 
 
 def _entries(sparse: Any, dense: Array, lines: Array, columns: Array) -> Array:
-    """Of the product of two matrices."""
+    """Some entries of the product of two matrices."""
     sizes, result = np.diff(sparse.indptr)[lines], np.empty(len(lines))
     if _GATHER * sizes.sum() > sparse.nnz * dense.shape[1]:
         step = max(1, _CHUNK_CELLS // sparse.shape[0])

@@ -56,7 +56,7 @@ class Panel:
         return Panel(design.absorbed, factors, rows, groups, copies, none, bounds)._informative()
 
     def _informative(self) -> "Panel":
-        """Without singletons, nor the levels whose response is always at one bound."""
+        """The panel without singletons, or levels whose response is always at one bound."""
         panel = self
         while True:
             copies = None if panel.copies is None else 2.0 - (panel.copies == 1)
@@ -87,7 +87,7 @@ class Panel:
         return self._among(kept, alone=False)._informative()
 
     def engine(self, held: MemoryEngine, counts: str | None) -> Engine:
-        """In which only its own rows are usable. `counts` is the slot of any frequencies."""
+        """An engine in which only its own rows are usable. `counts` is the frequencies' slot."""
         if held.groups.n_obs.sum() > len(self.groups):
             lost = held.groups.n_obs - np.bincount(self.groups, minlength=self.n_groups)
             ids = np.full(held.frame.height, -1, dtype=np.int32)
@@ -121,7 +121,7 @@ class Panel:
         return np.bincount(self.groups, values, self.n_groups)
 
     def combination(self, lines: Iterable[Array], shares: Array) -> Array:
-        """Of some lines, in each group's (groups, m) shares."""
+        """A combination of some lines, in each group's (groups, m) shares."""
         both = zip(lines, shares.T, strict=True)
         return np.asarray(sum(line * (s if len(s) == 1 else s[self.groups]) for line, s in both))
 

@@ -44,7 +44,7 @@ class Projection:
 
     @cached_property
     def level_weights(self) -> Array:
-        """Of the factor that is swept."""
+        """The weights of the levels of the factor that is swept."""
         return self.factors[self.order[0]].totals(self.weights)
 
     @cached_property
@@ -113,7 +113,7 @@ class Projection:
         return self._completed(swept, np.vstack(others) - cross.T @ swept, lengths)
 
     def _completed(self, swept: Array, target: Array, lengths: Array) -> Projected:
-        """From the means of the swept levels, and the right side of S."""
+        """The projection, from the means of the swept levels and the right side of S."""
         n_lines = target.shape[1]
         shares = np.array_split(np.arange(n_lines), min(available_threads(), n_lines))
         parts = list(

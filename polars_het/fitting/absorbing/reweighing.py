@@ -29,7 +29,7 @@ def _residuals(fit: Fit) -> Array:
 
 
 def _weights(fit: Fit) -> Array | float:
-    """With the frequencies."""
+    """The rows' weights, times their frequencies."""
     weights = _effects(fit).sweep.projection.weights
     return 1.0 if weights is None else weights
 

@@ -52,7 +52,7 @@ class Swept:
     def again(
         self, projection: Projection, correction: Array | None = None, lengths: Array | None = None
     ) -> "Swept":
-        """Under other weights, or under the same to remove what rounding left of the effects."""
+        """The sweep under other weights, or under the same to remove what rounding left."""
         values = np.array(self.values) if correction is None else np.add(self.values, correction)
         more = Swept.of(self.panel, projection, values, lengths)
         effects = [a + b for a, b in zip(self.effects, more.effects, strict=True)]
@@ -61,7 +61,7 @@ class Swept:
     def regress(
         self, engine: Engine, weight: ColumnKernel | None, included: Array | None, floor: Array
     ) -> tuple[Engine, Solution]:
-        """Of the last variable on the others. What is left of one below its `floor` is noise."""
+        """The last variable's regression on the others. What is below a `floor` is noise."""
         engine, slots = self.panel.write(engine, self.values)
         problem = Problem(
             lambda rows: rows.columns(slots), weight, constant=False, included=included, floor=floor
@@ -69,7 +69,7 @@ class Swept:
         return engine, replace(regress(engine, problem), absorbed=self.panel.identification.degrees)
 
     def with_last(self, values: Array, effects: Sequence[Array]) -> "Swept":
-        """With another response."""
+        """The same sweep with another response."""
         both = zip(self.effects, effects, strict=True)
         return replace(
             self,
@@ -78,7 +78,7 @@ class Swept:
         )
 
     def explaining(self, response: "Swept") -> "Swept":
-        """With another response that has been swept alone."""
+        """The same sweep with another response, which has been swept alone."""
         arrays: dict[str, Any] = {
             name: np.hstack([getattr(self, name)[:, :-1], getattr(response, name)])
             for name in ("iterations", "converged", "lengths")
@@ -86,12 +86,12 @@ class Swept:
         return replace(self.with_last(response.values[0], response.effects), **arrays)
 
     def chosen(self, places: list[int]) -> "Swept":
-        """Of some variables."""
+        """The sweep of only some variables."""
         values, effects = [self.values[j] for j in places], [e[:, places] for e in self.effects]
         return replace(self, values=values, effects=effects, lengths=self.lengths[:, places])
 
     def values_of(self, shares: Array) -> Array:
-        """Of a (groups, m) combination of the variables."""
+        """The values of a (groups, m) combination of the variables."""
         return self.panel.combination(self.values, shares)
 
     def effects_of(self, shares: Array) -> list[Array]:

@@ -40,7 +40,7 @@ def within(engine: Engine, inputs: Inputs, design: Design, like: Fit | None = No
 
 
 def on_fewer_rows(fit: Fit, panel: Panel) -> Fit:
-    """With the same terms. A group that had no estimates keeps its status."""
+    """The same terms on the panel's rows. A group that had no estimates keeps its status."""
     counts = fit.engine.slot if isinstance(fit.engine, FrequencyEngine) else None
     engine = panel.engine(in_memory(fit.engine), counts).repeating(8)
     fewer = _fitted(engine, panel, fit.inputs, fit.x, fit.y, fit.weight, None)

@@ -9,7 +9,7 @@ from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, Vect
 
 
 class Request(NamedTuple):
-    """For each group's sums of one vector, and the largest values of another."""
+    """A request for each group's sums of one vector, and the largest values of another."""
 
     totals: VectorKernel
     peaks: VectorKernel | None = None
@@ -20,7 +20,7 @@ class Answer(NamedTuple):
     peaks: Array
 
 
-Lesson: TypeAlias = Generator[Request, Answer, Array]
+Learner: TypeAlias = Generator[Request, Answer, Array]
 """Yields a request for each pass that it needs, and returns a line of numbers for each group."""
 
 Columns: TypeAlias = Callable[[Rows, Column], Vector]
@@ -29,7 +29,7 @@ Columns: TypeAlias = Callable[[Rows, Column], Vector]
 
 class Quantiles(Protocol):
     def __call__(self, shares: Array, low: Array, high: Array, *, distinct: bool) -> Array:
-        """(groups, shares) of the values within the limits, or of the distinct ones and those."""
+        """(groups, shares) the quantiles within the limits, or of distinct values and those."""
 
 
 class Sample(NamedTuple):
@@ -52,7 +52,7 @@ class Basis(ABC):
         """How many numbers it learns."""
 
     @abstractmethod
-    def learn(self, sample: Sample) -> Lesson: ...
+    def learn(self, sample: Sample) -> Learner: ...
 
     @abstractmethod
     def columns(self, numbers: Array) -> Columns:

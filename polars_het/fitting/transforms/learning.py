@@ -14,7 +14,7 @@ from polars_het.engine.memory import WithVector
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.rounding import SIZE_NOISE
-from polars_het.fitting.transforms.basis import Answer, Basis, Columns, Lesson, Request, Sample
+from polars_het.fitting.transforms.basis import Answer, Basis, Columns, Learner, Request, Sample
 from polars_het.fitting.transforms.polynomials import Orthogonal, Scaled, powers
 from polars_het.fitting.transforms.splines import Splines
 from polars_het.fitting.transforms.statistics import Passes
@@ -45,7 +45,7 @@ def _given(how: Transform) -> Columns:
 
 
 def learners(variables: Iterable[Variable]) -> dict[Variable, int]:
-    """Those among the variables and their sources that learn, with how many numbers each does."""
+    """The variables and sources that learn, with how many numbers each does."""
     return {
         variable: _SHARED + _basis(variable).size
         for variable in with_sources(variables)
@@ -70,7 +70,7 @@ class Learned:
 
     @cached_property
     def magnitudes(self) -> dict[str, Array]:
-        """By slot, each group's size of what a column was computed from."""
+        """Each group's size of what a column was computed from, by slot."""
         found: dict[str, Array] = {}
         for variable in learners(self.numbers):
             numbers, (source,) = self.numbers[variable], variable.sources
@@ -104,7 +104,7 @@ class Learned:
         return WithVector(keys, kernel, reads, [*variable.basis] or [variable.slot], work)
 
 
-def _lesson(variable: Variable, passes: Passes) -> Lesson:
+def _learner(variable: Variable, passes: Passes) -> Learner:
     """Find the origin, describe the values about it, and then let the basis learn."""
     (source,) = variable.sources
     slots = [source.slot, *filter(None, [source.rest])]
@@ -151,7 +151,7 @@ def learn(engine: Engine, inputs: Inputs) -> tuple[Engine, Learned]:
         ready = [v for v in waiting if not any(source in waiting for source in v.sources)]
         if wanted := [variable for variable in ready if variable.learns]:
             passes = Passes(engine, len(inputs.keys))
-            numbers = passes.run({variable: _lesson(variable, passes) for variable in wanted})
+            numbers = passes.run({variable: _learner(variable, passes) for variable in wanted})
             learned = Learned(engine.groups.keys, {**learned.numbers, **numbers})
         work = engine.groups.n_obs.sum() if learned.numbers else 0
         for variable in ready:

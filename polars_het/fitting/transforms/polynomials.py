@@ -9,7 +9,7 @@ import numpy as np
 
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
-from polars_het.fitting.transforms.basis import Basis, Columns, Lesson, Request, Sample, blend
+from polars_het.fitting.transforms.basis import Basis, Columns, Learner, Request, Sample, blend
 from polars_het.model.transforms import Poly, Scale
 
 _LEAST_SHARE = 1e-8  # of the range, below which a polynomial is 0 on all of a group's values
@@ -26,7 +26,7 @@ class Scaled(Basis):
     def size(self) -> int:
         return 2
 
-    def learn(self, sample: Sample) -> Lesson:
+    def learn(self, sample: Sample) -> Learner:
         middle = sample.mean if self.spec.center else -sample.origin
         spread = np.ones_like(middle)
         if self.spec.scale:
@@ -69,7 +69,7 @@ class Orthogonal(Basis):
     def size(self) -> int:
         return 2 + 2 * self.spec.degree
 
-    def learn(self, sample: Sample) -> Lesson:
+    def learn(self, sample: Sample) -> Learner:
         span = sample.high - sample.low
         unit, floor = np.where(span == 0, 1.0, span), _LEAST_SHARE * span + sample.noise
         numbers, a = np.column_stack([floor, sample.n**-0.5]), sample.mean
@@ -107,6 +107,6 @@ class Orthogonal(Basis):
 
 
 def _moments(u: ColumnKernel, columns: Columns, rows: Rows) -> Vector:
-    """With r the last column: ur², and r times 1 and each column."""
+    """A row's ur², and r times 1 and each column, where r is the last column."""
     q = columns(rows, value := u(rows))
     return rows.stack(value * q[-1], 1.0, q) * q[-1]

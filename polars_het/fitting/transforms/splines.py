@@ -11,7 +11,7 @@ import numpy as np
 from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows, Vector
-from polars_het.fitting.transforms.basis import Basis, Columns, Lesson, Request, Sample, blend
+from polars_het.fitting.transforms.basis import Basis, Columns, Learner, Request, Sample, blend
 from polars_het.model.transforms import Spline
 
 
@@ -25,7 +25,7 @@ class Splines(Basis):
     def size(self) -> int:
         return (self.spec.n_knots + 2) * (1 + self.spec.is_centred)
 
-    def learn(self, sample: Sample) -> Lesson:
+    def learn(self, sample: Sample) -> Learner:
         spec = self.spec
         low, high = (
             own if bound is None else bound - sample.origin
@@ -67,7 +67,7 @@ class Splines(Basis):
 
 @dataclass(frozen=True)
 class _BSplines:
-    """By the recurrence of Cox and de Boor. Beyond the bounds the end pieces go on, as in R."""
+    """Cox and de Boor's B-splines. Beyond the bounds the end pieces go on, as in R."""
 
     knots: Array
     edges: Array  # of the pieces
@@ -92,7 +92,7 @@ class _BSplines:
         total: Callable[..., Any],
         derivative: int = 0,
     ) -> list[Any]:
-        """For rows and arrays alike.
+        """The recurrence, for rows and arrays alike.
 
         `own` takes each group's line of numbers to its values of u, `inside` makes 0 or 1 of a
         condition, and `total` adds up products.
@@ -126,7 +126,7 @@ class _BSplines:
 
 
 def _at_bounds(knots: Array, derivative: int) -> Array:
-    """In the unit of the range, so that its size does not matter."""
+    """A derivative at the bounds, in the unit of the range so that its size does not matter."""
     shares = (knots - knots[:, :1]) / (knots[:, -1:] - knots[:, :1])
     return _BSplines.of(shares, 3).at(shares[:, [0, -1]], derivative)
 

@@ -17,7 +17,7 @@ from polars_het.engine.seam.groups import parents_of
 from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands, slot_reader
 from polars_het.engine.seam.shape import shape_of
 from polars_het.engine.strategies.dense.tiles import by_group
-from polars_het.fitting.transforms.basis import Answer, Lesson, Request
+from polars_het.fitting.transforms.basis import Answer, Learner, Request
 
 Key = TypeVar("Key")
 
@@ -54,15 +54,15 @@ class Passes:
             )
         )
 
-    def run(self, lessons: Mapping[Key, Lesson]) -> dict[Key, Array]:
+    def run(self, learners: Mapping[Key, Learner]) -> dict[Key, Array]:
         """Side by side, so that they share their passes."""
-        waiting = {key: next(lesson) for key, lesson in lessons.items()}
+        waiting = {key: next(learner) for key, learner in learners.items()}
         numbers = {}
         while waiting:
             answers = self._answers(list(waiting.values()))
             for key, answer in zip(list(waiting), answers, strict=True):
                 try:
-                    waiting[key] = lessons[key].send(answer)
+                    waiting[key] = learners[key].send(answer)
                 except StopIteration as end:
                     numbers[key] = end.value
                     del waiting[key]
@@ -134,7 +134,7 @@ def _of_long_groups(
 def _interpolated(
     owners: Array, values: Array, copies: Array, wanted: Array, shares: Array
 ) -> Array:
-    """Of values that are sorted within sorted owners."""
+    """The quantiles of values that are sorted within sorted owners."""
     ends, values = np.append(0, np.cumsum(copies)), np.append(values, np.nan)
     first, stop = (ends[np.searchsorted(owners, wanted, s)][:, None] for s in ("left", "right"))
     return _between(lambda at: values[np.searchsorted(ends[1:], at, "right")], first, stop, shares)

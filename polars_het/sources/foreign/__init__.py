@@ -14,7 +14,7 @@ KINDS = (
 
 
 def is_of(data: object, package: str, name: str | None = None) -> bool:
-    """Without importing the package."""
+    """Whether the data is of a package's class, found without importing the package."""
     return any(
         f"{kind.__module__.lstrip('_')}.".startswith(f"{package}.")
         and name in (None, kind.__name__)

@@ -28,7 +28,7 @@ def enum_of(name: str, categories: Iterable[Any]) -> pl.Enum:
 
 
 def coded(name: str, codes: pl.Series, labels: Sequence[str], dtype: pl.Enum) -> pl.Series:
-    """From each row's place among the labels."""
+    """The column, from each row's place among the labels."""
     return pl.Series(name, labels, dtype).gather(codes)
 
 

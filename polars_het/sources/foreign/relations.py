@@ -138,7 +138,7 @@ class Relation:
                 self._readers.pop().close()
 
     def spellings(self, name: str) -> Mapping[str, str]:
-        """Only a column with a collation is read for this."""
+        """The spellings that a collation joins. Only a column that has one is read."""
         place, kind = self._columns[name]
         column = self._relation.project(f"{place} AS c")
         return _spellings(column) if str(kind) == "VARCHAR" and _has_collation(column) else {}

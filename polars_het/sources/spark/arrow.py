@@ -84,7 +84,7 @@ def struct(dtypes: Iterable[Any]) -> Any:
 
 
 def to_arrow(frame: pl.DataFrame, schema: Any) -> pa.Table:
-    """In the types and under the names of a Spark schema."""
+    """The frame in the types and under the names of a Spark schema."""
     target = pa.schema([(field.name, _arrow_type(field.dataType)) for field in schema])
     columns = zip(frame.to_arrow().columns, target, strict=True)
     return pa.table([column.cast(field.type) for column, field in columns], schema=target)

@@ -66,7 +66,7 @@ def _with_fields(schema: Any, fields: Iterable[tuple[str, Any]]) -> Any:
 
 
 def measure(frame: SparkFrame) -> Sizes:
-    """Of a frame with `hash`. Three numbers reach the driver."""
+    """The sizes of a frame with `hash`. Three numbers reach the driver."""
     counts = frame.groupBy("hash").count()
     row = counts.agg(
         functions.sum("count"), functions.count("count"), functions.max("count")
@@ -152,7 +152,7 @@ def augment(
     columns: Callable[[pl.DataFrame], Sequence[pl.Series]],
     count: int,
 ) -> SparkFrame:
-    """For a frame with `row` and `hash`."""
+    """The new columns of a frame with `row` and `hash`."""
 
     def augment_bucket(rows: pa.Table) -> pa.Table:
         rows = _in_input_order(rows).drop_columns("bucket")
@@ -169,7 +169,7 @@ def predict(
     columns: Columns,
     count: int,
 ) -> SparkFrame:
-    """For the data and the new rows, each with `row` and `hash`."""
+    """The predictions, from the data and the new rows, each with `row` and `hash`."""
 
     def predict_bucket(data: pa.Table, new: pa.Table) -> pa.Table:
         new = new.drop_columns("bucket")

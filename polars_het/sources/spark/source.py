@@ -188,7 +188,7 @@ class SparkSource(Source):
         kept = frame.mapInArrow(keep, frame.schema).toDF(*self.schema)
         return SparkSource(kept, self.options, (*self.filters, wanted))
 
-    def around(self, result: SparkFrame) -> "SparkSource":
+    def of_result(self, result: SparkFrame) -> "SparkSource":
         return SparkSource(result, self.options)
 
     def _types(self, keys: Sequence[Ref], dtypes: Iterable[pl.DataType]) -> list[Any]:

@@ -33,7 +33,7 @@ class Products:
 
     @cached_property
     def _factors(self) -> tuple[Array, Array]:
-        """Of each moment: two coordinates, or for the fourth degree two pairs."""
+        """Each moment's factors: two coordinates, or for the fourth degree two pairs."""
         if self.degree == 2:
             return pairs(self._m)
         firsts = np.unique(moment_places(self._m), return_index=True)[1]

@@ -27,7 +27,7 @@ def run_starts(spans: Spans, wing: int) -> Array:
     return np.array(cuts)
 
 
-class Runs(NamedTuple):
+class WindowRuns(NamedTuple):
     windows: Array  # their places among the spans
     run: Array  # of each window
     before: Array  # the rows that each window has before its core
@@ -35,20 +35,20 @@ class Runs(NamedTuple):
     edges: Array  # (runs, 4) where the rows start, the core starts and stops, and the rows stop
 
     @staticmethod
-    def of(spans: Spans, wing: int) -> "Runs":
+    def of(spans: Spans, wing: int) -> "WindowRuns":
         cuts = run_starts(spans, wing)
         long = np.diff(cuts) >= _FEW
         windows, run = ranges(cuts[:-1][long], cuts[1:][long])
         if not len(windows):
-            return Runs(windows, run, windows, windows, np.zeros((0, 4), dtype=np.intp))
+            return WindowRuns(windows, run, windows, windows, np.zeros((0, 4), dtype=np.intp))
         low, high, sizes = spans.low[windows], spans.high[windows], np.diff(cuts)[long]
         firsts = np.cumsum(sizes) - sizes
         least, start = np.minimum.reduceat(low, firsts), np.maximum.reduceat(low, firsts)
         edges = np.column_stack([least, start, high[firsts], high[firsts + sizes - 1]])
-        return Runs(windows, run, start[run] - low, high - edges[:, 2][run], edges)
+        return WindowRuns(windows, run, start[run] - low, high - edges[:, 2][run], edges)
 
     def totals(self, cores: Array, wings: Array, products: Callable[[Array, Array], None]) -> Array:
-        """(sums, windows) from the cores' (runs, sums), and the (m, rows) of each wing in turn.
+        """(sums, windows) the totals, from the cores' (runs, sums) and each wing's (m, rows).
 
         `products` writes the addends of some rows into an array.
         """

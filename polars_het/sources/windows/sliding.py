@@ -19,7 +19,7 @@ from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.groups import GROUP
-from polars_het.engine.strategies.fourth_moments import Feature, Parts, pairs
+from polars_het.engine.strategies.fourth_moments import Feature, PartMoments, pairs
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, expand
 from polars_het.fitting.solution import Solution
@@ -27,7 +27,7 @@ from polars_het.model.design import Factor, Term, term_name, variables_of
 from polars_het.model.variables import USABLE
 from polars_het.sources.query import Model
 from polars_het.sources.windows.products import Products
-from polars_het.sources.windows.runs import Runs
+from polars_het.sources.windows.runs import WindowRuns
 from polars_het.sources.windows.spans import Spans, ranges
 
 MAX_COLUMNS = {2: 64, 4: 16}  # by the degree of the moments
@@ -35,7 +35,7 @@ MAX_COLUMNS = {2: 64, 4: 16}  # by the degree of the moments
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Of the windows that their cores suit."""
+    """The moments of the windows that their cores suit."""
 
     windows: Array  # their places among the spans
     run: Array
@@ -50,9 +50,9 @@ class Moments:
         own = totals if self.weight is None else totals[:-1]
         return own.reshape(1 if self.weight is None else 3, -1, totals.shape[1])
 
-    def parts(self) -> Parts:
+    def parts(self) -> PartMoments:
         factor = self.scale[:, :, None] * linalg.invert_triangular(self.frame.basis)
-        return Parts(
+        return PartMoments(
             np.arange(len(self.run)),
             {feature: j for j, feature in enumerate(self.features)},
             self.frame.centres[self.run],
@@ -64,7 +64,7 @@ class Moments:
         )
 
     def coefficients(self) -> Array:
-        """(k, windows) of the last feature on the others, if no core has dropped one."""
+        """(k, windows) the last feature's fit on the others, if no core has dropped one."""
         m, sizes = len(self.features), np.bincount(self.run, minlength=len(self.scale))
         packed = self._by_power(self.totals)[int(self.weight is not None)]
         lines = linalg.solve_packed(packed, m)
@@ -101,7 +101,7 @@ class Sliding:
 
     @property
     def width(self) -> int:
-        """At most, with the constant and the response."""
+        """The most features, with the constant and the response."""
         levels = self.model.inputs.levels
 
         def columns(factor: Factor) -> int:
@@ -124,8 +124,8 @@ class Sliding:
         return self.rows.drop(self.model.inputs.by).rechunk()
 
     def moments(self, spans: Spans, wing: int, degree: int) -> Moments | None:
-        """Of some of the windows, in runs whose wings have at most so many rows."""
-        if not len((runs := Runs.of(spans, wing)).run):
+        """The moments of some windows, in runs whose wings have at most so many rows."""
+        if not len((runs := WindowRuns.of(spans, wing)).run):
             return None
         design, each = self.model.design, np.arange(len(runs.edges), dtype=np.int32)
         own = self._engine(runs.edges[:, 1], runs.edges[:, 2], each, len(each))

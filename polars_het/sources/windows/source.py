@@ -23,7 +23,7 @@ from polars_het.sources.lazy import deferred, with_floats
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 from polars_het.sources.watch import Watch
-from polars_het.sources.windows.job import Job
+from polars_het.sources.windows.fitter import WindowFitter
 from polars_het.sources.windows.spans import find, latest_before, ranges
 
 _MAX_HELD_CELLS = 2**28
@@ -46,7 +46,7 @@ class WindowedSource(Source):
     def among(self, model: Model, wanted: KeyFilter) -> "WindowedSource":
         return replace(self, filters=(*self.filters, wanted))
 
-    def _job(self, model: Model) -> Job:
+    def _fitter(self, model: Model) -> WindowFitter:
         inputs, rows = model.inputs, collect(model.inputs.prepare(self.frame.lazy()))
         if self.watch is not None:
             self.watch.check(inputs, rows)
@@ -59,35 +59,39 @@ class WindowedSource(Source):
         levels = {each.slot: Levels.of(whole, each, inputs).values for each in categoricals}
         own = replace(model.quietly(), inputs=replace(inputs, levels=levels))
         moved = len(order) < rows.height or (order[1:] < order[:-1]).any()
-        return Job(own, rows[order] if moved else rows, order, spans, progress=model.shows_progress)
+        return WindowFitter(
+            own, rows[order] if moved else rows, order, spans, progress=model.shows_progress
+        )
 
     def estimates(self, model: Model) -> tuple[Array, Array]:
         """Columns of coefficients, and that of the window which ends at each row, or −1."""
-        job = self._job(model)
-        spans, windows = job.spans, np.full(len(collect(self.frame.lazy())), -1)
+        fitter = self._fitter(model)
+        spans, windows = fitter.spans, np.full(len(collect(self.frame.lazy())), -1)
         sound = np.flatnonzero(spans.faults == Status.OK)
-        job.spans, numbers = spans.take(sound), np.full(len(spans), len(sound))
+        fitter.spans, numbers = spans.take(sound), np.full(len(spans), len(sound))
         numbers[sound] = np.arange(len(sound))
-        windows[job.order] = np.repeat(numbers, np.diff(spans.high, prepend=0))
-        return job.estimates(), windows
+        windows[fitter.order] = np.repeat(numbers, np.diff(spans.high, prepend=0))
+        return fitter.estimates(), windows
 
     def solve(self, model: Model) -> Fit:
-        job = self._job(model)
-        if (job.spans.high - job.spans.low).sum() * job.rows.width > _MAX_HELD_CELLS:
+        fitter = self._fitter(model)
+        if (fitter.spans.high - fitter.spans.low).sum() * fitter.rows.width > _MAX_HELD_CELLS:
             raise ValueError(
-                f"this needs all {len(job.spans):,} windows at once, which is too much to hold. "
+                f"this needs all {len(fitter.spans):,} windows at once, which is too much to hold. "
                 "Choose some with `fit.het.filter(...)`, or space them further apart with `every=`."
             )
-        return job.from_rows(job.spans)
+        return fitter.from_rows(fitter.spans)
 
     def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
-        job = self._job(model)
-        return [part for parts in job.each(read, ordered=ordered) for part in parts]
+        fitter = self._fitter(model)
+        return [part for parts in fitter.each(read, ordered=ordered) for part in parts]
 
     def collect(self, model: Model, query: Query) -> pl.DataFrame:
-        job, frames = self._job(model), [pl.DataFrame(schema=query.schema(model))]
+        fitter, frames = self._fitter(model), [pl.DataFrame(schema=query.schema(model))]
         with tallied("windows") as tally:
-            read = job.each(lambda fit: query.frame(job.model, fit, tally), ordered=query.ordered)
+            read = fitter.each(
+                lambda fit: query.frame(fitter.model, fit, tally), ordered=query.ordered
+            )
             frames += [query.merged(model, parts) for parts in read]
         return query.finished(model, pl.concat(frames))
 
@@ -107,9 +111,12 @@ class WindowedSource(Source):
         self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
     ) -> Any:
         def scored(frame: pl.DataFrame) -> pl.DataFrame:
-            job, (prepared, own_names) = self._job(model), _long(rows, frame, names)
-            windows = latest_before(job.spans.keys, prepared)
-            keys, job.spans = job.spans.keys, job.spans.take(np.unique(windows[windows >= 0]))
+            fitter, (prepared, own_names) = self._fitter(model), _long(rows, frame, names)
+            windows = latest_before(fitter.spans.keys, prepared)
+            keys, fitter.spans = (
+                fitter.spans.keys,
+                fitter.spans.take(np.unique(windows[windows >= 0])),
+            )
             order = np.argsort(windows, kind="stable")
             ranked = windows[order]
 
@@ -120,7 +127,7 @@ class WindowedSource(Source):
                 return order[members], plan_of(fit, verb).of_frame(some.lazy(), own_names)
 
             values = np.full((prepared.height, len(own_names)), np.nan)
-            for parts in job.each(read, ordered=model.cov.ordered):
+            for parts in fitter.each(read, ordered=model.cov.ordered):
                 for at, columns in parts:
                     values[at] = np.column_stack([column.to_numpy() for column in columns])
             return _with_values(frame, values, names)
@@ -155,7 +162,7 @@ def at_once(
 
 
 def stored_predictions(plan: RowPlan, names: Sequence[str], new: Any, rows: NewRows) -> Any:
-    """From the windows of a fit that is at hand."""
+    """The predictions from the windows of a fit that is at hand."""
     if not isinstance(new, pl.DataFrame | pl.LazyFrame):
         raise TypeError("a fit over windows predicts only on Polars frames")
 

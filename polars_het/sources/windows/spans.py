@@ -53,7 +53,7 @@ def _groups(rows: pl.DataFrame, slots: list[str]) -> tuple[pl.DataFrame, Array]:
 
 
 def _clock(time: pl.Series) -> pl.Series:
-    """In a dtype whose arithmetic is safe."""
+    """The time in a dtype whose arithmetic is safe."""
     if time.dtype.is_temporal():
         return time.cast(pl.Datetime("ms")) if time.dtype == pl.Date else time
     return time.cast(pl.Int64 if time.dtype.is_integer() else pl.Float64)
@@ -67,7 +67,7 @@ class _Timeline:
         self._codes = groups * (len(self._distinct) + 1) + ranks
 
     def count(self, groups: Array, times: pl.Series, *, strict: bool = False) -> Array:
-        """Of the entries up to each time in its group, with those of all earlier groups."""
+        """The number of entries up to each time in its group, with all of earlier groups."""
         values = times.to_physical().to_numpy()
         ranks = np.searchsorted(self._distinct, values, "left" if strict else "right")
         return np.asarray(np.searchsorted(self._codes, groups * (len(self._distinct) + 1) + ranks))

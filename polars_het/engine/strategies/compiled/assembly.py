@@ -70,7 +70,7 @@ class Routine:
 
 
 def addresses(arrays: Iterable[Array], *, written: bool = False) -> Array:
-    """Of Float64 arrays, which the caller keeps alive."""
+    """The addresses of Float64 arrays, which the caller keeps alive."""
     buffer = Buffer("a column", np.float64, written)
     return np.array([buffer.address(array) for array in arrays], dtype=np.uintp)
 

@@ -40,7 +40,7 @@ class Batch:
         return self._arrays[slot]
 
 
-class Job(NamedTuple):
+class BlockTask(NamedTuple):
     """Blocks of one batch whose rows are fetched together, by one thread."""
 
     batch: Batch
@@ -54,7 +54,7 @@ class Job(NamedTuple):
             start = stop
 
 
-def jobs(batches: Iterable[Batch], width: int, active: Array | None) -> Iterator[Job]:
+def jobs(batches: Iterable[Batch], width: int, active: Array | None) -> Iterator[BlockTask]:
     for batch in batches:
         blocks = []
         for tiles in batch.tiles:
@@ -64,15 +64,15 @@ def jobs(batches: Iterable[Batch], width: int, active: Array | None) -> Iterator
             blocks += [tiles.part(start, start + step) for start in range(0, len(tiles), step)]
         height, scattered = batch.frame.height, any(not isinstance(b.rows, int) for b in blocks)
         if scattered and height <= _CACHED_ROWS and height * batch.frame.width <= _GATHERED_CELLS:
-            yield Job(batch, blocks)
+            yield BlockTask(batch, blocks)
         else:
-            yield from (Job(batch, [block]) for block in blocks)
+            yield from (BlockTask(batch, [block]) for block in blocks)
 
 
 class _Fetched:
     """A job's columns, with the rows in the order of its tiles."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: BlockTask) -> None:
         self._job = job
         self._matrices: dict[tuple[str | None, ...], Array] = {}
 

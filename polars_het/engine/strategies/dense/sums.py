@@ -9,7 +9,7 @@ from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import COMBINE, Kernel, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape, shape_of
-from polars_het.engine.strategies.dense.blocks import Batch, DenseRows, Job, jobs
+from polars_het.engine.strategies.dense.blocks import Batch, BlockTask, DenseRows, jobs
 from polars_het.engine.strategies.dense.products import WIDE, aligned, outer_sums, symmetric_sums
 from polars_het.engine.strategies.dense.tiles import Tiles
 
@@ -79,7 +79,7 @@ def evaluate(batches: Sequence[Batch], kernel: VectorKernel) -> list[Array]:
     width = shape_of(lambda rows: Summands(kernel(rows))).vector
     values = {id(batch): np.full((width, batch.frame.height), np.nan) for batch in batches}
 
-    def fill(job: Job) -> None:
+    def fill(job: BlockTask) -> None:
         for rows in job.rows():
             for target, entry in zip(values[id(job.batch)], kernel(rows), strict=True):
                 target[rows.places] = entry.ravel()

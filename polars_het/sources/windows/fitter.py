@@ -30,7 +30,7 @@ _NEEDS_ROWS = "these moments cannot give it"
 
 
 @dataclass(eq=False)
-class Job:
+class WindowFitter:
     model: Model
     rows: pl.DataFrame  # sorted by group and time
     order: Array  # each row's place in the frame

@@ -13,7 +13,7 @@ from polars_het.fitting.fit import Fit
 
 
 @dataclass(frozen=True)
-class Stated(Covariance):
+class PosteriorErrors(Covariance):
     """It has no meat, so no combination of the coefficients has an error."""
 
     name: str  # of the covariance that they were made from
@@ -31,11 +31,11 @@ class Stated(Covariance):
         fit.sandwiches[self] = values, variances, status
 
     def sandwich(self, fit: Fit) -> Sandwich:
-        return _Statement(fit, self.label, self.meat(fit), *fit.sandwiches[self])
+        return _PosteriorSandwich(fit, self.label, self.meat(fit), *fit.sandwiches[self])
 
 
 @dataclass(frozen=True, eq=False)
-class _Statement(Sandwich):
+class _PosteriorSandwich(Sandwich):
     values: Array
     stated: Array
     outcome: Array
