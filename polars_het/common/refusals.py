@@ -1,7 +1,7 @@
 """What does not work with what.
 
 A call has *traits*: its verb's name, and those below. The errors, the suite of laws and the table
-in docs/combinations.md all follow from `REFUSALS`.
+in docs/combinations.md all follow from `REFUSALS`, and from what each kind of fit can do.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -21,17 +21,10 @@ class Trait(StrEnum):
     FREQUENCY = "het.Frequency"
     CATEGORICAL = "categorical regressor"
     LEARNED = "learned term"
-
-    FGLS = "`fgls` fit"
-    MEAN_BY_ML = "`fgls` with variance='mean' and method='ml'"
-    GLS = "`gls` fit"
-    AR1 = "het.AR1"
-    TWO_WAY = "two-way het.RandomEffects"
+    OFFSET = "offset"
     MATRIX = "n×n `omega`"
-    GLM = "`poisson` or `logit` fit"
-    IV = "`iv` fit"
-    NOT_IV = "fit without instruments"
 
+    WHITE = "HC0 or HC1"
     LEVERAGE = "HC2 to HC5"
     CLUSTER = "het.Cluster"
     MULTIWAY = "second clustering"
@@ -64,19 +57,28 @@ class Refusal(NamedTuple):
 
 
 T = Trait
-_OF_IV = ["first_stage", "overidentification", "endogeneity", "anderson_rubin"]
-_OF_LEAST_SQUARES = [
-    *["bp", "white", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "variance_model"],
-    *["diagnose", "boxcox", "plot.boxcox", "plot.scale_location", "fgls", "gls"],
-]
+OF_INSTRUMENTS = ["first_stage", "overidentification", "endogeneity", "anderson_rubin"]
 _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
-    *["diagnose", "moments", "augment", "wild_bootstrap", "poisson", "logit", "iv", *_OF_IV],
+    *[
+        "diagnose",
+        "moments",
+        "augment",
+        "wild_bootstrap",
+        "poisson",
+        "logit",
+        "iv",
+        *OF_INSTRUMENTS,
+    ],
     "average_effect",
     *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox"],
 ]
 _OVER_TIME = [T.NEWEY_WEST, T.DRISCOLL_KRAAY]
 _DUMMIES = "make them dummies, as with C(...)"
+NEEDS_DUMMIES = (
+    f"{_DUMMIES}. Absorbed effects work with HC, cluster and HAC covariances, the other tests, "
+    "`boxcox`, `diagnose`, and every other `fgls`."
+)
 
 NO_ROWS = (
     "this needs the rows, which a restored fit does not have. It has `predict`, `glance`, `vcov`, "
@@ -116,25 +118,8 @@ REFUSALS = [
         [T.STALE],
         "its other terms would have to be estimated again from the rows. Shrink it before `store`.",
     ),
-    Refusal(
-        [*_OF_LEAST_SQUARES, T.KNOWN, T.PREDICTION_INTERVAL],
-        [T.GLM],
-        "it needs a model of the variance around a linear mean. Here the variance changes with "
-        "the mean by nature, which robust standard errors allow for.",
-    ),
-    Refusal(
-        [*_OF_LEAST_SQUARES, T.PREDICTION_INTERVAL],
-        [T.IV],
-        "it is valid only where the disturbances do not depend on the regressors. Robust "
-        "standard errors and method='gmm' allow for unequal variances.",
-    ),
     Refusal([T.WINDOW], [T.SPARK], "windows are fitted only on Polars frames and in SQL."),
-    Refusal(
-        ["gls", "goldfeld_quandt", "partial", T.KNOWN, T.MEAN_BY_ML],
-        [T.ABSORB],
-        f"{_DUMMIES}. Absorbed effects work with HC, cluster and HAC covariances, the other tests, "
-        "`boxcox`, `diagnose`, and every other `fgls`.",
-    ),
+    Refusal(["gls", "goldfeld_quandt", "partial", T.KNOWN], [T.ABSORB], NEEDS_DUMMIES),
     Refusal(
         [T.INTERVAL, "average_effect"], [T.ABSORB], f"they have no standard errors; {_DUMMIES}."
     ),
@@ -167,8 +152,6 @@ REFUSALS = [
             "brown_forsythe",
             "durbin_watson",
             T.ROW_BOOTSTRAP,
-            T.AR1,
-            T.TWO_WAY,
             T.MATRIX,
             T.NEWEY_WEST,
         ],
@@ -195,32 +178,6 @@ REFUSALS = [
         "it must know its fields beforehand, and TERM has dummies; make them columns, or use "
         "`df.het.ols`.",
         TypeError,
-    ),
-    Refusal(["chow", "partial"], [T.FGLS, T.GLS], "it works on the sums of least squares."),
-    Refusal(
-        ["chow", "partial", "moments", "wild_bootstrap"],
-        [T.GLM, T.IV],
-        "it works on the sums of least squares. To compare segments, interact them with the terms "
-        "and use `wald`.",
-    ),
-    Refusal(["poisson", "logit"], [T.IV], "it would ignore the instruments."),
-    Refusal(_OF_IV, [T.NOT_IV], "call it on the fit that `iv` gives."),
-    Refusal(
-        ["boxcox", "plot.boxcox"],
-        [T.FGLS, T.GLS],
-        "a power has no meaning once the variance of y as it is has a model; call it on the data, "
-        "or on an `ols` or `wls` fit.",
-    ),
-    Refusal(
-        [T.KNOWN],
-        [T.GLS],
-        "it has no meaning where `omega` already states the disturbances' covariance; use "
-        "cov='classical', or het.Known on an `ols` fit.",
-    ),
-    Refusal(
-        [T.KNOWN, T.CR2, T.CR3, "wild_bootstrap"],
-        [T.MEAN_BY_ML],
-        "it has no meaning for an estimate that is not linear in y; use method='iterated', or CR1.",
     ),
     Refusal(
         [T.PREDICTION_INTERVAL],

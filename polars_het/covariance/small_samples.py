@@ -77,7 +77,7 @@ def cautioned(
 ) -> Table:
     """A table of intervals, or of tests of so many restrictions, with its groups' cautions."""
     fit, label, df = sandwich.fit, sandwich.label, sandwich.meat.df
-    known = label == "classical" and fit.link is not None  # No variance is estimated.
+    known = label == "classical" and fit.kind.small_samples.known_variance
     normal = inference.dist == "normal" and not known
     spent = label == "HC0" and fit.solution.n_parameters > _HC0_SHARE * fit.solution.n
     proviso = " with one clustering" * (len(sandwich.meat.clusters) > 1)

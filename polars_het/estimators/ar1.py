@@ -1,24 +1,35 @@
 """First-order autoregressive errors, by Prais-Winsten."""
 
-from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.common.refusals import Trait
+from polars_het.common.capabilities import Capability as Can
+from polars_het.common.refusals import NEEDS_ORDER
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import OneColumn
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
-from polars_het.estimators.gls import Correlation, Whitening, attach, deviations, read, whitened_fit
+from polars_het.estimators.gls import (
+    Correlation,
+    Whitening,
+    attach,
+    deviations,
+    read,
+    whitened,
+    whitened_fit,
+)
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.sorted_rows import SAME_GROUP, in_order, of_group, per_group, repeated_times
 from polars_het.model.inputs import Inputs
 
 _UNIT_ROOT = 1e-10  # An estimate this near to ±1 is inside the circle only by rounding.
+
+KIND = whitened("AR1").lacking([Can.FREQUENCY], NEEDS_ORDER, "het.AR1")
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,12 +63,8 @@ class _PraisWinsten(Whitening):
     rho: float | None
 
     @property
-    def label(self) -> str:
-        return "GLS (AR1)"
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.GLS, Trait.AR1]
+    def kind(self) -> FitKind:
+        return KIND
 
     def estimate(self, start: Fit) -> Fit:
         engine, n_groups, time = start.engine.hold(), start.n_groups, self.time

@@ -1,21 +1,28 @@
 """What an estimator is, and the simplest one."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Collection
 
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import LEAST_SQUARES, FitKind
 from polars_het.model.design import Design
 from polars_het.model.variables import Variable
 
 
-class Estimator:
-    """Ordinary or weighted least squares. A subclass makes its own kind of `Fit` from that one."""
+class Estimator(ABC):
+    """A way to turn the least-squares fit into its own."""
 
     ordered = False
     """Whether it needs the rows of a group together."""
 
     @property
+    @abstractmethod
+    def kind(self) -> FitKind: ...
+
+    @property
     def label(self) -> str:
-        return "least squares"
+        """Its name in reports."""
+        return self.kind.id
 
     @property
     def traits(self) -> Collection[str]:
@@ -23,7 +30,7 @@ class Estimator:
 
     @property
     def is_least_squares(self) -> bool:
-        return type(self) is Estimator
+        return isinstance(self, LeastSquares)
 
     def first_design(self, design: Design) -> Design:
         """The design of the least-squares fit that it starts from."""
@@ -35,3 +42,9 @@ class Estimator:
     def variance_variables(self) -> list[Variable]:
         """What the variance of a new row depends on, besides its weight and regressors."""
         return []
+
+
+class LeastSquares(Estimator):
+    """Ordinary or weighted least squares."""
+
+    kind = LEAST_SQUARES

@@ -1,19 +1,38 @@
 """Feasible GLS: the choice of a variance function and of a way to estimate it."""
 
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 
 from polars_het.common import checks
+from polars_het.common.capabilities import Capability as Can
 from polars_het.common.progress import check_progress, progress_bar
-from polars_het.common.refusals import Trait
+from polars_het.common.refusals import NEEDS_DUMMIES
 from polars_het.estimators import likelihood, proportional
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind, reweighted
 from polars_het.model.design import Term, variables_of
 from polars_het.model.variables import Variable
+
+VARIANCES, METHODS = (*FUNCTIONS, "mean"), ("two_step", "iterated", "ml")
+_MEAN_BY_ML = "`fgls` with variance='mean' and method='ml'"
+
+KINDS = {
+    (variance, method): reweighted(f"feasible GLS ({variance}, {method})", "`fgls` fit")
+    for variance in VARIANCES
+    for method in METHODS
+}
+KINDS["mean", "ml"] = (
+    KINDS["mean", "ml"]
+    .lacking([Can.ABSORB], NEEDS_DUMMIES, _MEAN_BY_ML)
+    .lacking(
+        [Can.KNOWN_ERRORS, Can.HAT_BLOCKS, Can.BOOTSTRAP],
+        "it has no meaning for an estimate that is not linear in y; use method='iterated', or CR1.",
+        _MEAN_BY_ML,
+    )
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,8 +45,8 @@ class FeasibleGLS(Estimator):
     progress: bool
 
     def __post_init__(self) -> None:
-        checks.choice("variance", self.variance, (*FUNCTIONS, "mean"))
-        checks.choice("method", self.method, ("two_step", "iterated", "ml"))
+        checks.choice("variance", self.variance, VARIANCES)
+        checks.choice("method", self.method, METHODS)
         checks.count("max_iter", self.max_iter, 1)
         checks.number("tol", self.tol, 0)
         check_progress(self.progress)
@@ -37,12 +56,8 @@ class FeasibleGLS(Estimator):
             )
 
     @property
-    def label(self) -> str:
-        return f"feasible GLS ({self.variance}, {self.method})"
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.FGLS, *[Trait.MEAN_BY_ML] * ((self.variance, self.method) == ("mean", "ml"))]
+    def kind(self) -> FitKind:
+        return KINDS[self.variance, self.method]
 
     def variance_variables(self) -> list[Variable]:
         return variables_of(self.z or ())

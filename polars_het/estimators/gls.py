@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_het.common.refusals import Trait
+from polars_het.common.capabilities import Capability as Can
+from polars_het.common.refusals import NEEDS_DUMMIES, Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -17,6 +18,7 @@ from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind, reweighted
 from polars_het.fitting.omega import POSITION, stack_rows
 from polars_het.fitting.regression import regress
 from polars_het.fitting.rounding import Precision
@@ -24,12 +26,24 @@ from polars_het.fitting.solution import Problem
 from polars_het.model.variables import PREFIX
 
 
+def whitened(name: str) -> FitKind:
+    """The kind of a fit whose errors have a stated structure."""
+    return (
+        reweighted(f"GLS ({name})", "`gls` fit")
+        .lacking([Can.ABSORB], NEEDS_DUMMIES, "`gls`")
+        .lacking(
+            [Can.KNOWN_ERRORS],
+            "it has no meaning where `omega` already states the disturbances' covariance; use "
+            "cov='classical', or het.Known on an `ols` fit.",
+        )
+    )
+
+
+KIND = whitened("known covariance")
+
+
 class Whitening(Estimator):
     ordered = True
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.GLS]
 
 
 class Correlation(NamedTuple):
@@ -132,12 +146,12 @@ class KnownCorrelation(Whitening):
     omega: Array
 
     @property
-    def label(self) -> str:
-        return "GLS (known covariance)"
+    def kind(self) -> FitKind:
+        return KIND
 
     @property
     def traits(self) -> Collection[str]:
-        return [Trait.GLS, Trait.MATRIX]
+        return [Trait.MATRIX]
 
     def estimate(self, start: Fit) -> Fit:
         from scipy.linalg import solve_triangular

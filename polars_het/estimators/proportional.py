@@ -157,6 +157,7 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     variance = sigma2**2 * (2 / n + 4 * linalg.inner(linalg.times(inverse, mean), mean))
     return _Nonlinear.of(
         fit,
+        start=start,
         weighing=weighing,
         iterations=top.iterations,
         n_slopes=0,

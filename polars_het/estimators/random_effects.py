@@ -18,10 +18,12 @@ from polars_het.estimators.gls import (
     attach,
     deviations,
     origin_of,
+    whitened,
     whitened_fit,
 )
 from polars_het.estimators.two_way import TwoWay
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.regression import regress
 from polars_het.fitting.rounding import stored_size
 from polars_het.fitting.solution import Problem
@@ -30,6 +32,8 @@ from polars_het.model.inputs import Inputs
 
 # A mean of equal values may be off by this many times the rounding of one of them.
 _SUM_NOISE = 500
+
+KIND = whitened("random effects")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +69,8 @@ class _SwamyArora(Whitening):
     unit: str
 
     @property
-    def label(self) -> str:
-        return "GLS (random effects)"
+    def kind(self) -> FitKind:
+        return KIND
 
     def estimate(self, start: Fit) -> Fit:
         variables, n, n_groups = deviations(start), start.solution.n, start.n_groups

@@ -4,14 +4,15 @@ The components make the sums of squares of the within and both between regressio
 expectations (Baltagi and Chang 1994).
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
-from polars_het.common.refusals import Trait
+from polars_het.common.capabilities import Capability as Can
+from polars_het.common.refusals import NEEDS_ORDER
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -19,15 +20,28 @@ from polars_het.engine.clusters import group_sums
 from polars_het.engine.memory import over_table
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
-from polars_het.estimators.gls import Correlation, Whitening, attach, deviations, read, whitened_fit
+from polars_het.estimators.gls import (
+    Correlation,
+    Whitening,
+    attach,
+    deviations,
+    read,
+    whitened,
+    whitened_fit,
+)
 from polars_het.fitting.absorbing.factors import Levelled, count_sets, crossing
 from polars_het.fitting.absorbing.projection import Projection
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.regression import regress
 from polars_het.fitting.solution import Problem, Solution
 
 _MAX_LEVELS = 5_000  # of the smaller of the two, which gets a dense matrix
 _NOISE = 1e-9
+
+KIND = whitened("two-way random effects").lacking(
+    [Can.FREQUENCY], NEEDS_ORDER, "two-way het.RandomEffects"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +50,8 @@ class TwoWay(Whitening):
     time: str
 
     @property
-    def label(self) -> str:
-        return "GLS (two-way random effects)"
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.GLS, Trait.TWO_WAY]
+    def kind(self) -> FitKind:
+        return KIND
 
     def estimate(self, start: Fit) -> Fit:
         engine, n_groups, n = start.engine.hold(), start.n_groups, start.solution.n

@@ -19,8 +19,8 @@ from polars_het.engine.strategies.group_by import with_column
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.goodness import goodness
+from polars_het.fitting.kinds import LEAST_SQUARES, FitKind
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.links import Link
 from polars_het.fitting.regressors import Regressors, expand
 from polars_het.fitting.solution import Solution
 from polars_het.fitting.weighing import Weighing
@@ -47,7 +47,7 @@ class Fit:
     effects: Effects = field(default_factory=Effects)
     sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
     means: Array | None = None  # (groups, k + 1) by which `shrink` levels a group that has no fit
-    link: Link | None = None  # if the mean is not x′b itself
+    kind: FitKind = LEAST_SQUARES
     offset: Variable | None = None
     undetermined: Array | None = None  # (groups, k) the terms that separation left with no estimate
 
@@ -120,7 +120,8 @@ class Fit:
 
     def further_df(self, label: str, normal: bool) -> Array | int:
         """The df that this covariance needs to hold its level, beyond those for least squares."""
-        return 0 if self.link is None else self.link.further_df(label, normal)
+        own = self.kind.small_samples
+        return own.further_df.get(label, 0) + normal * own.further_df_if_normal.get(label, 0)
 
     def cautions(self, label: str, df: Array) -> Cautions:
         """Its own reasons to doubt its standard errors, under a covariance with these df."""
@@ -144,8 +145,8 @@ class Fit:
         return linear if self.offset is None else linear + rows.column(self.offset.slot)
 
     def predicted(self, rows: Rows) -> Column:
-        """The same, on the scale of the response."""
-        return self.index(rows) if self.link is None else self.link.mean(rows, self.index(rows))
+        """The mean of any row, on the scale of the response."""
+        return self.kind.link.mean(rows, self.index(rows))
 
     def fitted_values(self) -> ColumnKernel:
         """The fitted values of the rows that were used."""
@@ -153,9 +154,9 @@ class Fit:
 
     def deviation(self, rows: Rows) -> Column:
         """A raw row's response less its prediction."""
-        if self.link is not None:
-            return self.response(rows) - self.predicted(rows)
-        return self.effects.deviation(self, rows)
+        if self.kind.link.is_linear:
+            return self.effects.deviation(self, rows)
+        return self.response(rows) - self.predicted(rows)
 
     @property
     def error_variance(self) -> Array:

@@ -105,7 +105,7 @@ class Means(NamedTuple):
 
 def mean_predictions(fit: Fit, arms: Arms, weights: Variable | None, weighted: bool) -> Means:
     """One pass serves all arms."""
-    solution, link, offset = fit.solution, fit.link, fit.offset and fit.offset.slot
+    solution, link, offset = fit.solution, fit.kind.link, fit.offset and fit.offset.slot
     factored, n_arms = Factored.of(fit, arms), len(arms.names) + 1
     u, coefficients = factored.u, factored.coefficients(solution.slopes)
     level, slot = solution.centres[:, -1], weights and weights.slot
@@ -114,10 +114,10 @@ def mean_predictions(fit: Fit, arms: Arms, weights: Variable | None, weighted: b
         given = rows.column(slot) if slot else 1.0
         weight, own = given if weighted else 1.0, u(rows)
         slopes, means = [weight], []
-        if link is not None:
+        if not link.is_linear:
             indices = rows.transform(own, coefficients)
             shift = rows.lookup(level) + (rows.column(offset) if offset else 0.0)
-            slopes = [weight * link.variance(rows, indices[a] + shift) for a in range(n_arms)]
+            slopes = [weight * link.slope(rows, indices[a] + shift) for a in range(n_arms)]
             means = [weight * link.mean(rows, indices[a] + shift) for a in range(n_arms)]
         totals, peaks = rows.stack(weight, *means), rows.stack(given, -given)
         return Summands(rows.stack(*slopes), other=own, totals=totals, peaks=peaks)
@@ -125,7 +125,11 @@ def mean_predictions(fit: Fit, arms: Arms, weights: Variable | None, weighted: b
     sums, totals, peaks = fit.engine.sum(kernel, fit.estimated)
     sums = sums / totals[:, :1, None]
     gradients = factored.regressors(sums)
-    values = totals[:, 1:] / totals[:, :1] if link else linalg.times(gradients, solution.slopes)
+    values = (
+        linalg.times(gradients, solution.slopes)
+        if link.is_linear
+        else totals[:, 1:] / totals[:, :1]
+    )
     return Means(
         values,
         gradients @ solution.orthonormal[:, :-1, :-1],

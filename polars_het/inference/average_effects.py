@@ -97,7 +97,7 @@ def _lifts(
     fit: Fit, question: Question, gaps: Array, along: Array, base: Array, along_base: Array
 ) -> tuple[Array, Array]:
     """Each difference relative to the control's mean, and its direction."""
-    offset = (fit.link is None) * fit.solution.centres[:, -1:]
+    offset = fit.kind.link.is_linear * fit.solution.centres[:, -1:]
     level, size = base + offset, np.abs(base) + np.abs(offset)
     level = np.where(np.abs(level) > _ROUNDING * (size + np.abs(gaps)), level, np.nan)
     lifts = gaps / np.abs(level)
@@ -114,8 +114,7 @@ def _lifts(
 
 def average_effect(sandwich: Sandwich, question: Question, inference: Inference) -> Table:
     fit, arms = sandwich.fit, arms_of(sandwich.fit, question.treatment)
-    are_trials = fit.link is not None and fit.link.weighs_trials
-    weighted = are_trials if question.weighted is None else question.weighted
+    weighted = fit.kind.weighs_trials if question.weighted is None else question.weighted
     means = mean_predictions(fit, arms, question.weights, weighted)
     base, along_base, known_base = (
         each[np.arange(fit.n_groups), arms.control][:, None] for each in means[:3]

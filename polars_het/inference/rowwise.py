@@ -134,7 +134,7 @@ def augment(fit: Fit) -> RowPlan:
     def kernel(rows: Rows) -> Vector:
         deviation, fitted = fit.deviation(rows), _fitted(rows, fit)
         used = (rows.column(USABLE) > 0) & rows.lookup(weighted)
-        used = used if fit.link is None else used & (fitted == fitted)
+        used = used if fit.kind.loss == "squares" else used & (fitted == fitted)  # separation
         _, e = rows.once(solution.project)
         h = _blank_unless(rows, used, leverage(rows) if leverage else np.nan)
         room = _blank_unless(rows, 1 - h > LEVERAGE_ONE, 1 - h)
@@ -204,11 +204,11 @@ def _errors(
             reliance = rows.dot(rows.transform(q, blind), q)
             variance = _blank_unless(rows, reliance <= RELIANCE * rows.dot(q, q), variance)
         std_error = spread = rows.apply("sqrt", variance)
-        if (link := fit.link) is not None:
+        if not (link := fit.kind.link).is_linear:
             index, margin = fit.index(rows), rows.lookup(critical) * std_error
             ends = [link.mean(rows, index + sign * margin) for sign in (-1, 1) if interval]
             ends = [_blank_unless(rows, std_error == std_error, end) for end in ends]
-            return [std_error * link.variance(rows, index), *ends]
+            return [std_error * link.slope(rows, index), *ends]
         if interval is None:
             return [std_error]
         if interval == "prediction":

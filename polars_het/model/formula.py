@@ -11,7 +11,6 @@ from typing import Any, TypeGuard
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.model.design import Products, Written, add_responses
 from polars_het.model.dtypes import is_label, is_text
 from polars_het.model.formula_parts import parts_of
 from polars_het.model.inputs import Inputs
@@ -19,6 +18,7 @@ from polars_het.model.limits import check_term_count
 from polars_het.model.transforms import TRANSFORMS, labels_of, read_transform
 from polars_het.model.translator import Translator, function_name
 from polars_het.model.variables import Recipe, Ref, Variable, exactly, require_columns
+from polars_het.model.written import Products, Written, add_responses
 
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]*)`""")
 

@@ -10,12 +10,12 @@ from polars_het.common.cleanup import on_failure
 from polars_het.common.refusals import refuse
 from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.covariance.hc import Classical
-from polars_het.estimators.base import Estimator
+from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
-from polars_het.model.design import make_design
 from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import NotNumericError
 from polars_het.model.responses import Responses
+from polars_het.model.specification import make_design
 from polars_het.model.window import Window
 from polars_het.sources.base import Source
 from polars_het.sources.call import Call
@@ -94,7 +94,7 @@ class Namespace(Generic[FrameT]):
             ):
                 source = EachResponse(source.frame, watch=watch)
             return Call(
-                source, Model(inputs, design, Estimator(), Classical()), verb, release=release
+                source, Model(inputs, design, LeastSquares(), Classical()), verb, release=release
             )
         defaults = ModelArguments._field_defaults
         for name, value in list(given._asdict().items())[1:]:
@@ -117,6 +117,7 @@ class Namespace(Generic[FrameT]):
             )
         # Before the verb looks for other columns, or brings an estimator of its own.
         refuse({verb, *memory.source.traits(memory.model), *memory.model.estimator.traits})
+        memory.model.kind.require([verb])
         source = memory.source if self._given is None else memory.source.configured(self._given)
         model = replace(memory.model, inputs=memory.inputs.fork())
         on_failure(memory.release)

@@ -61,6 +61,7 @@ def compare(
         if (call := getattr(fit, "__dict__", {}).get(MEMORY)) is None:
             columns += columns_of_table(title, _listing(title, fit), max_groups)
         else:
+            call.model.kind.require(["compare"])
             columns += columns_of(title, call, digits, max_groups, rows)
             designs.append(call.model.design)
     if not columns:

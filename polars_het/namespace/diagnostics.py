@@ -16,8 +16,8 @@ from polars_het.diagnostics.white import check_expansion, white
 from polars_het.estimators.boxcox import boxcox
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.model.design import variance_terms
 from polars_het.model.expression_trees import fitted
+from polars_het.model.specification import variance_terms
 from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query

@@ -7,13 +7,13 @@ from numpy.typing import ArrayLike
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
 from polars_het.estimators.ar1 import AR1
-from polars_het.estimators.base import Estimator
+from polars_het.estimators.base import Estimator, LeastSquares
 from polars_het.estimators.fgls import FeasibleGLS
 from polars_het.estimators.gls import KnownCorrelation
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.omega import covariance_matrix
-from polars_het.model.design import variance_terms
+from polars_het.model.specification import variance_terms
 from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 
 
@@ -44,7 +44,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         [(0, 'Intercept', 5.823), (0, 'educ', 0.062), (0, 'exper', 0.014)]
         """
         call = self._call("ols", y, x, by, weights, intercept, absorb).showing(progress)
-        return self._coefficients(call.using(cov, Estimator()), Inference(level, dist))
+        return self._coefficients(call.using(cov, LeastSquares()), Inference(level, dist))
 
     def wls(
         self,
@@ -75,7 +75,7 @@ class EstimatorVerbs(Namespace[FrameT]):
             raise ValueError(
                 "`wls` needs `weights`, proportional to 1/variance; to estimate them, use `fgls`"
             )
-        return self._coefficients(call.using(cov, Estimator()), Inference(level, dist))
+        return self._coefficients(call.using(cov, LeastSquares()), Inference(level, dist))
 
     def gls(
         self,

@@ -6,20 +6,22 @@ from typing import Any
 from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
 from polars_het.estimators.glm.estimator import GLM
+from polars_het.estimators.glm.families import BINOMIAL, POISSON, Family
 from polars_het.fitting.estimates import Inference
-from polars_het.fitting.links import LOG, LOGIT, Link
 from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
 from polars_het.sources.call import Call
 
 
-def _generalised(call: Call, link: Link, offset: OneColumn | None, cov: Cov, *limits: Any) -> Call:
+def _with_family(
+    call: Call, family: Family, offset: OneColumn | None, cov: Cov, *limits: Any
+) -> Call:
     design = call.model.design
     if offset is not None:
         if design.offset is not None:
             raise ValueError(f"the model already has the offset {design.offset.ref.name!r}")
         design = replace(design, offset=call.inputs.number("offset", offset))
     call = replace(call, model=replace(call.model, design=design))
-    return call.using(cov, GLM(link, design.offset, *limits))
+    return call.using(cov, GLM(family, design.offset, *limits))
 
 
 class NonlinearVerbs(Namespace[FrameT]):
@@ -52,7 +54,7 @@ class NonlinearVerbs(Namespace[FrameT]):
         [6.037, 0.0608]
         """
         call = self._call("poisson", y, x, by, weights, intercept, absorb)
-        call = _generalised(call, LOG, offset, cov, max_iter, tol, progress)
+        call = _with_family(call, POISSON, offset, cov, max_iter, tol, progress)
         return self._coefficients(call, Inference(level, dist))
 
     def logit(
@@ -82,5 +84,5 @@ class NonlinearVerbs(Namespace[FrameT]):
         [0.6237, -0.0957]
         """
         call = self._call("logit", y, x, by, weights, intercept, absorb)
-        call = _generalised(call, LOGIT, offset, cov, max_iter, tol, progress)
+        call = _with_family(call, BINOMIAL, offset, cov, max_iter, tol, progress)
         return self._coefficients(call, Inference(level, dist))

@@ -29,8 +29,9 @@ from polars_het.fitting.estimates import Inference
 from polars_het.inference import glance, rowwise, wald
 from polars_het.inference import hypotheses as parsing
 from polars_het.inference.average_effects import Question, average_effect
-from polars_het.model.design import variables_of, variance_terms
+from polars_het.model.design import variables_of
 from polars_het.model.new_rows import NewRows
+from polars_het.model.specification import variance_terms
 from polars_het.model.variables import Variable
 from polars_het.namespace import hints
 from polars_het.namespace.base import MEMORY, FrameT, Namespace

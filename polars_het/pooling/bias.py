@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_het.common.capabilities import Capability
 from polars_het.common.cautions import MATERIAL_BIAS
 from polars_het.common.status import Status
 from polars_het.common.types import Array
@@ -17,7 +18,6 @@ from polars_het.pooling.samples import Samples
 _FEW_EVENTS = 4  # for each coefficient
 _SHARE = 0.1  # of the weight on weak instruments, or of the groups that are separated
 _SIGNIFICANT = 2.5  # standard errors of the shift itself
-_OF_INSTRUMENTS = 2.0  # as `Link.pooled_bias`
 
 
 class Bias(NamedTuple):
@@ -31,17 +31,16 @@ def bias_of(
     evidence: Evidence, samples: Samples, groups: Array, values: Array, weights: Array, lost: Array
 ) -> Bias:
     """The bias of these groups' mean. Separation has `lost` each sample so many others."""
-    if evidence.link is None:
+    lopsided = _lopsided(samples, values, weights, evidence.kind.small_samples.pooled_bias)
+    if Capability.INSTRUMENTS in evidence.kind.can:
         heavy = samples.sum(weights * (evidence.status[groups] == Status.WEAK_INSTRUMENTS))
         weak = heavy > _SHARE * samples.sum(weights)
-        lopsided = _lopsided(samples, values, weights, _OF_INSTRUMENTS)
         return Bias(Status.WEAK_INSTRUMENTS.where(weak), lopsided & ~weak)
     events = evidence.events[groups]
     few = 2 * samples.sum(events < _FEW_EVENTS) > samples.sizes
     selected = (lost >= 3) & (lost > _SHARE * (samples.sizes + lost))
     plenty = samples.sum(1 / events) < MATERIAL_BIAS**2  # Its root about bounds the bias.
-    lopsided = _lopsided(samples, values, weights, evidence.link.pooled_bias) & ~plenty
-    return Bias(Status.SPARSE.where(few | selected | lopsided), np.zeros_like(few))
+    return Bias(Status.SPARSE.where(few | selected | (lopsided & ~plenty)), np.zeros_like(few))
 
 
 def _lopsided(samples: Samples, values: Array, weights: Array, ratio: float) -> Array:

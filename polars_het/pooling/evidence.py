@@ -13,8 +13,8 @@ from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.engine.seam.groups import factorise
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.links import Link
 from polars_het.fitting.regressors import Regressors
 
 
@@ -37,11 +37,10 @@ class Evidence:
     n_obs: Array
     status: Array
     events: Array  # of a count or a share, for each coefficient; NaN where that is not known
-    link: Link | None
-    leans: bool  # whether an estimate's variance depends on the estimate
+    kind: FitKind
 
     @staticmethod
-    def of(sandwich: Sandwich, leans: bool) -> "Evidence":
+    def of(sandwich: Sandwich) -> "Evidence":
         fit, estimates = sandwich.fit, sandwich.estimates()
         x, values, contrasts = fit.x, estimates.values, fit.x.contrasts
         contrasts = [each for each in contrasts if each.values.dtype != pl.Boolean]
@@ -73,8 +72,7 @@ class Evidence:
             fit.n_obs,
             estimates.status,
             _events(fit),
-            fit.link,
-            leans,
+            fit.kind,
         )
 
     @staticmethod
@@ -115,7 +113,7 @@ def _dependents(x: Regressors, levels: Levels) -> list[int]:
 
 def _events(fit: Fit) -> Array:
     """The information in the constant: Σμ, or Σμ(1 − μ), over the dispersion."""
-    solution, known = fit.solution, fit.sound & (fit.link is not None and fit.x.constant)
+    solution, known = fit.solution, fit.sound & (fit.kind.loss == "deviance" and fit.x.constant)
     return only(known, solution.pivots[:, 0] / fit.error_variance / solution.rank)
 
 

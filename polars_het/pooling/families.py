@@ -171,7 +171,7 @@ class Families:
         if len(cells):
             values = evidence.values.take(cells)
             summaries[:, enough.T] = found = pooled(samples, values, variances)
-            if evidence.leans:
+            if evidence.kind.small_samples.pooled_bias:
                 weights = 1 / (variances + samples.each(found.tau_squared))
                 lost = self.count(self._separated).T[enough.T]
                 own_bias = bias_of(evidence, samples, order[groups], values, weights, lost)

@@ -15,6 +15,7 @@ from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.engine.seam.groups import locate
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.solution import Solution
 from polars_het.pooling.families import Families
 
@@ -30,12 +31,16 @@ class Shrinkage(Estimator):
     separate: Estimator
 
     @property
+    def kind(self) -> FitKind:
+        return self.separate.kind
+
+    @property
     def label(self) -> str:
         return self.separate.label + SUFFIX
 
     @property
     def traits(self) -> Collection[str]:
-        return [Trait.SHRUNKEN, *{Trait.GLM}.intersection(self.separate.traits)]
+        return [Trait.SHRUNKEN]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,7 +59,7 @@ class _ShrunkenFit(Fit):
     def summary(self) -> dict[str, Array]:
         separate, summary = self.separate, dict(self.separate.summary())
         cost = separate.squares_added(self.cost)
-        if separate.link is None:
+        if self.kind.loss == "squares":
             total = separate.explained + summary["sse"]
             if separate.effects.factors:
                 summary["r_squared_within"] = summary["r_squared_within"] - cost / total

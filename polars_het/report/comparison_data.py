@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import polars as pl
 
-from polars_het.common.refusals import Trait
+from polars_het.common.capabilities import Capability
 from polars_het.common.tables import GLANCE
 from polars_het.common.warning import warn
 from polars_het.fitting.fit import Fit
@@ -92,7 +92,7 @@ def columns_of(
     keys["all"] = pl.Series([0] * table.height)  # for a fit with none
     numbers, weights = pl.DataFrame(keys).to_struct().rle_id(), design.weights or design.counts
     counted = " (frequencies)" * (design.counts is not None)
-    instruments = design.instruments if Trait.IV in model.estimator.traits else ()
+    instruments = design.instruments if Capability.INSTRUMENTS in model.kind.can else ()
     for number, label in enumerate(group_labels(fit, list(range(fit.n_groups)))):
         summary = dict(zip(GLANCE, summaries.row(number)[n_keys:], strict=True))
         own = table.filter(numbers == number).rows(named=True)
@@ -102,9 +102,7 @@ def columns_of(
             if stack is None
             else fit.engine.groups.keys[number, stack.key.slot],
             "n": f"{summary['n_obs']:,}",
-            "R²" if fit.link is None else "Pseudo R²": (
-                "-" if r_squared is None else f"{r_squared:.{digits}f}"
-            ),
+            model.kind.words.r_squared: ("-" if r_squared is None else f"{r_squared:.{digits}f}"),
             **{each.name: each.text(number) for each in special},
             "Estimator": _short(model.estimator.label),
             "Instruments": ", ".join(dict.fromkeys(map(term_name, instruments))),

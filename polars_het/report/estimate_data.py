@@ -7,6 +7,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import polars as pl
 
+from polars_het.common.capabilities import Capability
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import COEFFICIENTS
 from polars_het.covariance.hc import Classical
@@ -156,7 +157,8 @@ def rows_of_groups(
 
 def _has_classical(call: Call) -> bool:
     traits = {*call.model.traits, *call.source.traits(call.model)}
-    return Trait.SHRUNKEN not in traits and not {Trait.RESTORED, Trait.IV} <= traits
+    needs_rows = Capability.INSTRUMENTS in call.model.kind.can
+    return Trait.SHRUNKEN not in traits and not (needs_rows and Trait.RESTORED in traits)
 
 
 def families_of(call: Call, terms: Sequence[str]) -> Families | None:

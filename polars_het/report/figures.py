@@ -40,7 +40,7 @@ def figures(fit: Fit, model: Model, inference: Inference, decimals: int) -> list
 
     add("Within R²", decimals, summary.get("r_squared_within"))
     add("Clusters", 0, *(only(fit.sound, each) for each in sandwich.meat.clusters))
-    if fit.link is not None:
+    if model.kind.loss == "deviance":
         add("Deviance", 1, summary["sse"])
         add("Dispersion", decimals, summary["sigma"] ** 2)
     if isinstance(fit, IVFit) and (two := fit.stages).space.n_instruments.any():

@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 
 import polars as pl
 
-from polars_het.common.refusals import Trait
+from polars_het.common.capabilities import Capability
 from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import chosen_terms
@@ -62,7 +62,7 @@ def _names(terms: Sequence[Term]) -> list[str]:
 def equation(model: Model, width: float = math.inf) -> str:
     """Terms that start beyond `width` letters are only counted."""
     design = model.design
-    instrumented = Trait.IV in model.estimator.traits and design.endogenous
+    instrumented = Capability.INSTRUMENTS in model.kind.can and design.endogenous
     names = _names(design.exogenous if instrumented else design.terms)
     shown = 1 + sum(end < width for end in accumulate(len(name) + 3 for name in names))
     if len(names) > shown + 1:

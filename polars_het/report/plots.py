@@ -10,7 +10,6 @@ import polars as pl
 from scipy.special import ndtri
 
 from polars_het.common import checks, distributions
-from polars_het.common.refusals import Trait
 from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
 from polars_het.covariance.hc import Classical
@@ -78,13 +77,9 @@ class Plots:
         'Residuals of wage ~ educ'
         """
         call, drawn, x = self._sample("residuals", against, max_groups, group)
-        estimator = call.model.estimator
-        plain = call.model.design.weights is None and not {
-            Trait.FGLS,
-            Trait.GLS,
-            Trait.GLM,
-        }.intersection(estimator.traits)
-        y = alt.Y("residual:Q", title="residual" if plain else "weighted residual")
+        weighted = call.model.design.weights is not None
+        title = "weighted residual" if weighted else call.model.kind.words.residual
+        y = alt.Y("residual:Q", title=title)
         layers = [charts.points(drawn).encode(x, y), charts.zero_line("y")]
         return charts.panels(layers, drawn, _title("Residuals", call))
 

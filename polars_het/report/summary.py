@@ -10,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import tables
+from polars_het.common.capabilities import Capability
 from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.status import MEANINGS, Status
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
@@ -97,11 +98,7 @@ def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> 
         f"Covariance: {model.cov.label}"
         + (f", by {names}" if (names := clustering(model)) else ""),
         f"Rows: {int(fit.n_obs.sum()):,} used, {dropped:,} dropped"
-        + (
-            f" ({'null, NaN, weight 0 or separated' if fit.link else 'null, NaN or weight 0'})"
-            if dropped
-            else ""
-        ),
+        + (f" ({model.kind.words.dropped})" if dropped else ""),
         *([f"Groups: {fit.n_groups:,}, by {', '.join(by)}"] if by else []),
     ]
     head = Block(equation(model), notes=notes)
@@ -138,7 +135,7 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
     special = figures(fit, model, inference, 4)
     tests: Iterable[Sequence[str]] = [()] * shown
-    if not {Trait.SHRUNKEN, Trait.GLM, Trait.IV}.intersection(model.estimator.traits):
+    if Capability.VARIANCE_MODEL in model.kind.can and Trait.SHRUNKEN not in model.traits:
         whites = (
             test_lines("White's test", white)
             if has_room(fit)
@@ -156,7 +153,7 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
                 if any(name.startswith(f"{each.variable.ref.name}[T.") for name in parts)
             ),
             *([f"Rows: {own['n_obs']:,} used, {own['n_dropped']:,} dropped"] if label else []),
-            *_fit_lines(own, "R2" if fit.link is None else "Pseudo R2"),
+            *_fit_lines(own, model.kind.words.r_squared.replace("²", "2")),
             *(
                 f"{each.name.replace('²', '2')} = {text}"
                 for each in special

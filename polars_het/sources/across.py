@@ -8,7 +8,6 @@ import polars as pl
 
 from polars_het.common import checks
 from polars_het.common.queries import collect
-from polars_het.common.refusals import Trait
 from polars_het.common.tables import TEST, Table
 from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.fitting.fit import Fit
@@ -63,11 +62,11 @@ def planned(call: Call, terms: object, within: object, moderate: bool, level: fl
 
 def families(source: Source, model: Model, plan: Plan) -> Families | None:
     """None if the fit has no group."""
-    cov, leans = model.cov, not {Trait.GLM, Trait.IV}.isdisjoint(model.estimator.traits)
+    cov = model.cov
 
     def read(fit: Fit) -> Evidence:
         with np.errstate(all="ignore"):
-            return Evidence.of(cov.sandwich(fit), leans)
+            return Evidence.of(cov.sandwich(fit))
 
     pieces = [piece for piece in source.each(model, read, cov.ordered) if len(piece.n_obs)]
     return Families.of(Evidence.joined(pieces), plan) if pieces else None

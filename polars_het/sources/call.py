@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import polars as pl
 
 from polars_het.common.progress import check_progress
-from polars_het.common.refusals import Trait, refuse
+from polars_het.common.refusals import refuse
 from polars_het.common.tables import COEFFICIENTS, key_names
 from polars_het.covariance import Cov, bind_covariance
 from polars_het.estimators.base import Estimator
@@ -64,14 +64,9 @@ class Call:
     def checked(self, *options: str) -> "Call":
         """Raise if any of its traits, with these further ones, do not work together."""
         model = self.model
-        refuse(
-            {self.verb, *options, *model.traits, *self.source.traits(model)}, model.terms_by_trait
-        )
-        if model.design.offset is not None and Trait.GLM not in model.estimator.traits:
-            raise ValueError(
-                f"`{self.verb}` takes no offset, which only `poisson` and `logit` have; subtract "
-                "it from the response"
-            )
+        traits = {self.verb, *options, *model.traits, *self.source.traits(model)}
+        refuse(traits, model.terms_by_trait)
+        model.kind.require(traits)
         if model.inputs.stack is not None:
             require_separable(model.inputs)
         return self

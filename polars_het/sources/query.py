@@ -22,6 +22,7 @@ from polars_het.engine.seam.groups import count_groups
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.least_squares import least_squares
 from polars_het.model.design import Design, variables_of
 from polars_het.model.inputs import Audit, Inputs
@@ -38,6 +39,10 @@ class Model:
     estimator: Estimator
     cov: Covariance
     progress: bool = False  # An estimator that iterates has its own.
+
+    @property
+    def kind(self) -> FitKind:
+        return self.estimator.kind
 
     @property
     def shows_progress(self) -> bool:
@@ -63,7 +68,8 @@ class Model:
 
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
-            return self.estimator.estimate(start)
+            fit = self.estimator.estimate(start)
+        return fit if fit.kind is self.kind else replace(fit, kind=self.kind)
 
     def of_some_rows(self) -> "Model":
         return replace(self, inputs=replace(self.inputs, whole=False))
@@ -85,7 +91,7 @@ class Model:
             Trait.UNABSORBED: not design.absorbed,
             Trait.THIRD_FACTOR: len(design.absorbed) > 2,
             Trait.NO_TERMS: not design.terms,
-            Trait.NOT_IV: Trait.IV not in self.estimator.traits,
+            Trait.OFFSET: design.offset is not None,
             Trait.WINDOW: window is not None,
             Trait.FREQUENCY: design.counts is not None,
             Trait.OWN_COV: Trait.SHRUNKEN in self.estimator.traits

@@ -57,7 +57,7 @@ class ShrunkenSource(Source):
 
     def traits(self, model: Model) -> Collection[str]:
         traits = list(self.inner.traits(self.own(model)))
-        iterated = model.design.absorbed or Trait.GLM in self.separate.estimator.traits
+        iterated = model.design.absorbed or model.kind.loss != "squares"
         return traits + [Trait.STALE] * bool(Trait.RESTORED in traits and iterated)
 
     def remembering(self, model: Model) -> Source:

@@ -6,13 +6,14 @@ from typing import Any
 
 import polars as pl
 
+from polars_het.common.capabilities import Capability
 from polars_het.common.queries import collect
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
 from polars_het.engine.seam.base import RowlessEngine
-from polars_het.estimators.base import Estimator
+from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowVerb
 from polars_het.model.new_rows import NewRows
@@ -107,7 +108,7 @@ class RowlessSource(SolvedSource):
 
     def traits(self, model: Model) -> Collection[str]:
         # Whether instruments are weak depends on the covariance.
-        classical = model.cov == Classical() and Trait.IV not in model.estimator.traits
+        classical = model.cov == Classical() and Capability.INSTRUMENTS not in model.kind.can
         known = classical or model.cov == self.model.cov
         return [self.kind] if known else [self.kind, Trait.NEW_COV]
 
@@ -139,7 +140,7 @@ def combined(
     tables: Sequence[object], by: Sequence[str] | None, expressions: Sequence[pl.Expr]
 ) -> Call:
     engine, inputs, design = partials.combine(tables, by, expressions)
-    model = Model(inputs, design, Estimator(), Classical())
+    model = Model(inputs, design, LeastSquares(), Classical())
     source = RowlessSource(
         model, model.start(engine), lambda mask: model.start(engine.among(mask)), Trait.COMBINED
     )

@@ -15,6 +15,7 @@ from polars_het.fitting.estimates import Inference
 from polars_het.fitting.weighing import Weighing
 from polars_het.inference.glance import glance
 from polars_het.model.design import Design
+from polars_het.pooling.shrunken import SUFFIX
 from polars_het.storage import effects
 from polars_het.storage.columns import (
     FIRST_FORMAT,
@@ -90,21 +91,18 @@ def store(
         summary.setdefault(name, nothing)
     given = valid | meat.normal  # A scale that was stated holds for every group.
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
-    later, centres, centred = (
-        {Trait.SHRUNKEN, Trait.GLM, Trait.IV} & {*estimator.traits},
-        solution.centres,
-        estimated,
-    )
+    shrunken, centres, centred = Trait.SHRUNKEN in estimator.traits, solution.centres, estimated
+    version = max(estimator.kind.first_format, LATEST_FORMAT if shrunken else FIRST_FORMAT)
     if fit.means is not None and fit.x.constant:
         centres = np.where(estimated[:, None], centres, fit.means)
         centred = estimated | np.isfinite(fit.means).all(axis=1)
     columns = {
         "n_obs": fit.n_obs,
         "status": sandwich.status,
-        "format_version": np.full(fit.n_groups, LATEST_FORMAT if later else FIRST_FORMAT),
+        "format_version": np.full(fit.n_groups, version),
         "model": writer.model(
             fit.x,
-            estimator=estimator.label,
+            estimator=estimator.kind.id + SUFFIX * shrunken,
             cov=sandwich.label,
             dist=inference.dist,
             level=inference.level,

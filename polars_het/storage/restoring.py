@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
+from polars_het.common.capabilities import Capability
 from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import only
@@ -21,14 +22,14 @@ from polars_het.covariance.sandwich import Covariance, KnownNoise, Meat, Sandwic
 from polars_het.engine.seam.base import RowlessEngine
 from polars_het.engine.seam.groups import Groups, count_groups, factorise
 from polars_het.engine.seam.rows import slot_reader
+from polars_het.estimators import registry
 from polars_het.estimators.base import Estimator
-from polars_het.estimators.instruments.estimator import LABELS
 from polars_het.estimators.variance_functions import FUNCTIONS, inverse_variance
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.levels import Levels
-from polars_het.fitting.links import LINKS
 from polars_het.fitting.refits import with_coefficients
 from polars_het.fitting.regressors import expand
 from polars_het.fitting.solution import Problem, Solution
@@ -59,7 +60,6 @@ class _RestoredFit(Fit):
     numbers: dict[str, Array]
     inverse_information: Array | None
     variance: Array
-    is_instrumental: bool
     weighing: Weighing | None = None
 
     @property
@@ -78,15 +78,15 @@ class _RestoredFit(Fit):
         return self.numbers
 
     def holding(self, held: Array) -> Fit:
-        """With a link, the terms that are not held cannot be fitted again."""
-        if self.link is None:
+        """Without the rows, only least squares can fit the other terms again."""
+        if self.kind.loss == "squares":
             return self
         free = np.asarray(np.isnan(held).all(axis=1))
         numbers = self.numbers | {n: only(free, self.numbers[n]) for n in ("sse", "r_squared")}
         return replace(self, estimated=self.estimated & free, numbers=numbers)
 
     def squares_added(self, cost: Array) -> Array:
-        return cost + np.where(self.is_instrumental, np.nan, 0.0)
+        return cost + np.where(Capability.INSTRUMENTS in self.kind.can, np.nan, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,18 +96,16 @@ class _StoredEstimator(Estimator):
     matrix: bool  # whether nothing gives that
 
     @property
+    def kind(self) -> FitKind:
+        return registry.KINDS[self.name.removesuffix(SUFFIX)]
+
+    @property
     def label(self) -> str:
         return self.name
 
     @property
     def traits(self) -> Collection[str]:
-        has = {
-            Trait.MATRIX: self.matrix,
-            Trait.SHRUNKEN: self.name.endswith(SUFFIX),
-            Trait.GLM: self.name.removesuffix(SUFFIX) in LINKS,
-            Trait.IV: self.name in LABELS.values(),
-        }
-        return list(filter(has.get, has))
+        return [Trait.MATRIX] * self.matrix + [Trait.SHRUNKEN] * self.name.endswith(SUFFIX)
 
     def variance_variables(self) -> list[Variable]:
         return list(self.needs)
@@ -185,7 +183,10 @@ class Stored:
 
     @property
     def inference(self) -> Inference:
-        return Inference(self.reader.model["level"], self.reader.model["dist"])
+        try:
+            return Inference(self.reader.model["level"], self.reader.model["dist"])
+        except (TypeError, ValueError) as error:
+            raise damaged(str(error)) from None
 
     def fit(self, chosen: Array | None = None) -> Fit:
         """The fit of all groups, or of some."""
@@ -224,8 +225,8 @@ class Stored:
         means = only(~solution.finite & (n_obs > 0), array(table["centre"], k + 1))
         if not (x.constant or factors or numbers):
             means = only(n_obs > 0, np.zeros_like(means))
-        link, undetermined = LINKS.get(self.reader.model["estimator"].removesuffix(SUFFIX)), None
-        if link is not None:
+        kind, undetermined = self.estimator.kind, None
+        if kind.loss == "deviance":
             exact = (summary["sse"] == 0) & (summary["df_resid"] > 0)
             summary["sigma"] = np.where(exact, 0.0, np.sqrt(table["error_variance"].to_numpy()))
             separated = (table["fit_status"] == Status.SEPARATED.label).to_numpy()
@@ -241,11 +242,10 @@ class Stored:
             statuses(table["fit_status"]),
             solution.finite,
             effects.read(table["effects"], factors, k) if factors else Effects(),
-            means=None if link else means,
-            link=link,
+            means=means if kind.loss == "squares" else None,
+            kind=kind,
             offset=design.offset,
             undetermined=undetermined,
-            is_instrumental=Trait.IV in self.estimator.traits,
             numbers=summary | {"df_resid": only(solution.finite, summary["df_resid"])},
             inverse_information=array(information, k, k) if information.count() else None,
             variance=table["error_variance"].to_numpy(),

@@ -8,6 +8,7 @@ import polars as pl
 import polars_het as het
 from polars_het.common.refusals import Trait as T
 from polars_het.common.refusals import refuse
+from polars_het.estimators.registry import KINDS
 from tests.laws.rows import new_rows, rows_for
 from tests.support.engines.chain import Chain
 
@@ -83,33 +84,38 @@ VERBS = {
 
 RESPONSES = {"one": (), "several": ("y", "count", "narrow")}
 
-ESTIMATORS = {
-    "ols": ("ols", {}, ()),
-    "fgls": ("fgls", {"z": ["x1", "z"]}, (T.FGLS,)),
-    "fgls on fitted": ("fgls", {"z": het.fitted(), "variance": "sd"}, (T.FGLS,)),
+_STEPS = {"max_iter": 35}
+ESTIMATORS = {  # The verb, its options, and the id of its kind
+    "ols": ("ols", {}, "least squares"),
+    "fgls": ("fgls", {"z": ["x1", "z"]}, "feasible GLS (exp, two_step)"),
+    "fgls on fitted": (
+        "fgls",
+        {"z": het.fitted(), "variance": "sd"},
+        "feasible GLS (sd, two_step)",
+    ),
     "iterated": (
         "fgls",
-        {"z": "z", "variance": "sd", "method": "iterated", "max_iter": 35},
-        (T.FGLS,),
+        {"z": "z", "variance": "sd", "method": "iterated", **_STEPS},
+        "feasible GLS (sd, iterated)",
     ),
     "iterated mean": (
         "fgls",
-        {"variance": "mean", "method": "iterated", "max_iter": 35},
-        (T.FGLS,),
+        {"variance": "mean", "method": "iterated", **_STEPS},
+        "feasible GLS (mean, iterated)",
     ),
-    "ml": ("fgls", {"z": "z", "method": "ml", "max_iter": 35}, (T.FGLS,)),
-    "ml mean": (
-        "fgls",
-        {"variance": "mean", "method": "ml", "max_iter": 35},
-        (T.FGLS, T.MEAN_BY_ML),
+    "ml": ("fgls", {"z": "z", "method": "ml", **_STEPS}, "feasible GLS (exp, ml)"),
+    "ml mean": ("fgls", {"variance": "mean", "method": "ml", **_STEPS}, "feasible GLS (mean, ml)"),
+    "ar1": ("gls", {"omega": het.AR1("t")}, "GLS (AR1)"),
+    "random": ("gls", {"omega": het.RandomEffects("unit")}, "GLS (random effects)"),
+    "two-way": (
+        "gls",
+        {"omega": het.RandomEffects("unit", "period")},
+        "GLS (two-way random effects)",
     ),
-    "ar1": ("gls", {"omega": het.AR1("t")}, (T.GLS, T.AR1)),
-    "random": ("gls", {"omega": het.RandomEffects("unit")}, (T.GLS,)),
-    "two-way": ("gls", {"omega": het.RandomEffects("unit", "period")}, (T.GLS, T.TWO_WAY)),
-    "poisson": ("poisson", {"offset": "exposure"}, (T.GLM,)),
-    "logit": ("logit", {}, (T.GLM,)),
-    "2sls": ("iv", {}, (T.IV,)),
-    "gmm": ("iv", {"method": "gmm"}, (T.IV,)),
+    "poisson": ("poisson", {"offset": "exposure"}, "Poisson"),
+    "logit": ("logit", {}, "logit"),
+    "2sls": ("iv", {}, "two-stage least squares"),
+    "gmm": ("iv", {"method": "gmm"}, "two-step GMM"),
 }
 
 COVARIANCES = {
@@ -225,12 +231,15 @@ class Case:
             return self.estimator == "ols" and self.verb not in ("bp", "variance_model")
         return self.route != "filtered" or (self.keys != "none" and not VERBS[self.verb].across)
 
+    @property
+    def kind(self):
+        return KINDS[ESTIMATORS[self.estimator][2]]
+
     def steps(self):
         """The traits of each call that it makes, in turn."""
         factors, window = ABSORBED[self.absorbed], WINDOWS[self.window]
-        estimator, _, of_estimator = ESTIMATORS[self.estimator]
-        model = {*TERMS[self.terms].traits, T.ABSORB if factors else T.UNABSORBED, *of_estimator}
-        model |= set() if T.IV in model else {T.NOT_IV}
+        estimator = ESTIMATORS[self.estimator][0]
+        model = {*TERMS[self.terms].traits, T.ABSORB if factors else T.UNABSORBED}
         model |= {T.THIRD_FACTOR} if len(factors) > 2 else set()
         model |= {T.WINDOW, *[T.GRID] * bool(window.every)} if window else set()
         model |= {T.FREQUENCY} if self.weights == "frequency" else set()
@@ -246,11 +255,9 @@ class Case:
         last = {self.verb.split()[0], *VERBS[self.verb].traits, *fit, *on_spark}
         if self.verb == "wild_bootstrap" and T.CLUSTER not in fit:
             last.add(T.ROW_BOOTSTRAP)
-        if (
-            self.verb == "shrink and predict"
-            and (factors or T.GLM in model)
-            and self.route in STORED
-        ):
+        steps.append({self.verb.split()[0], *on_spark})  # A verb first looks at the fit alone.
+        refits = factors or self.kind.loss != "squares"
+        if self.verb == "shrink and predict" and refits and self.route in STORED:
             return [*steps, last, {"predict", T.STALE}]
         return [*steps, last]
 
@@ -258,6 +265,7 @@ class Case:
         try:
             for traits in self.steps():
                 refuse(traits)
+                self.kind.require(traits)
         except (ValueError, TypeError) as error:
             return error
         return None

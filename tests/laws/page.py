@@ -1,6 +1,9 @@
 """The tables of docs/combinations.md. `python -m tests.laws.page` writes them again."""
 
-from polars_het.common.refusals import REFUSALS, Trait, spelled
+from polars_het.common.capabilities import FEATURES as OF_CALLS
+from polars_het.common.capabilities import NEEDED_BY, needs
+from polars_het.common.refusals import NEEDS_DUMMIES, REFUSALS, Trait, spelled
+from polars_het.estimators.registry import KINDS
 from tests.laws.calls import VERBS
 from tests.support import ROOT
 
@@ -10,10 +13,10 @@ FEATURES = {
     "`absorb`": Trait.ABSORB,
     "`Window`": Trait.WINDOW,
     "`Frequency`": Trait.FREQUENCY,
-    "After `fgls`": Trait.FGLS,
-    "After `gls`": Trait.GLS,
-    "After `poisson`, `logit`": Trait.GLM,
-    "After `iv`": Trait.IV,
+    "After `fgls`": KINDS["feasible GLS (exp, two_step)"],
+    "After `gls`": KINDS["GLS (random effects)"],
+    "After `poisson`, `logit`": KINDS["Poisson"],
+    "After `iv`": KINDS["two-stage least squares"],
     "Restored": Trait.RESTORED,
     "Combined": Trait.COMBINED,
 }
@@ -25,19 +28,32 @@ def _table(head, rows):
 
 def _works(verb, feature):
     # What needs absorbed effects is refused wherever those are.
-    needs = [Trait.ABSORB] * any(verb in r.these and Trait.UNABSORBED in r.those for r in REFUSALS)
-    if any(verb in r.these and Trait.NOT_IV in r.those for r in REFUSALS) and feature in (
-        Trait.FGLS,
-        Trait.GLS,
-        Trait.GLM,
-    ):
-        return False
-    made_by = {Trait.GLS: "gls", Trait.COMBINED: "partial"}.get(feature)
+    absorbed = [Trait.ABSORB] * any(
+        verb in r.these and Trait.UNABSORBED in r.those for r in REFUSALS
+    )
+    if not isinstance(feature, Trait):
+        return all(capability in feature.can for capability, _ in needs([verb, *absorbed]))
+    made_by = {Trait.COMBINED: "partial"}.get(feature)
     return not any(
         (verb in r.these and feature in r.those)
-        or (made_by in r.these and set(needs) & set(r.those))
+        or (made_by in r.these and set(absorbed) & set(r.those))
         for r in REFUSALS
     )
+
+
+def _refusals():
+    """Those of features, and then those of what a kind of fit lacks."""
+    lacks = {}
+    for kind in KINDS.values():
+        for capability in (each for each in NEEDED_BY if each not in kind.can):
+            needers = lacks.setdefault((kind.lack(capability), capability in OF_CALLS), {})
+            needers.update(dict.fromkeys(NEEDED_BY[capability]))
+    yield from ((map(spelled, r.these), r.those, r.why) for r in REFUSALS)
+    for ((subject, why), is_feature), needers in lacks.items():
+        if (subject, why) != ("`gls`", NEEDS_DUMMIES):  # The verb is refused already.
+            yield (
+                ([subject], needers, why) if is_feature else (map(spelled, needers), [subject], why)
+            )
 
 
 def tables():
@@ -49,9 +65,9 @@ def tables():
         [f"`{v}`", *("yes" if _works(v, f) else "**no**" for f in FEATURES.values())] for v in verbs
     ]
     reasons = [
-        [", ".join(map(spelled, r.these)), ", ".join(r.those), why[0].upper() + why[1:]]
-        for r in REFUSALS
-        for why in [r.why.replace("TERM", "the term")]
+        [", ".join(these), ", ".join(those), why[0].upper() + why[1:]]
+        for these, those, reason in _refusals()
+        for why in [reason.replace("TERM", "the term")]
     ]
     return (
         f"\n## Verbs and features\n\n{_table(['Verb', *FEATURES], grid)}"

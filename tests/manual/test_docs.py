@@ -36,4 +36,4 @@ def test_commands_and_links_name_what_exists(page):
 
 def test_the_new_verb_of_the_architecture_also_runs_compiled(monkeypatch):
     monkeypatch.setenv("POLARS_HET_COMPILE", "always")
-    assert run_page(ROOT / "docs" / "architecture.md") == 2
+    assert run_page(ROOT / "docs" / "architecture.md") == 3

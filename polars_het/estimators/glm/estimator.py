@@ -1,6 +1,5 @@
 """The estimator, and its fit: weighted least squares at the maximum, for every covariance."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,7 +9,6 @@ from polars_het.common import checks, linalg
 from polars_het.common.caching import cached_property
 from polars_het.common.cautions import MATERIAL_BIAS, MISSES, Cautions
 from polars_het.common.progress import check_progress, progress_bar
-from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -19,11 +17,12 @@ from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, slot_reader
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.glm.absorbed import IndexSpace
+from polars_het.estimators.glm.families import Family
 from polars_het.estimators.glm.newton import Likelihood, climb
 from polars_het.estimators.glm.spaces import CoefficientSpace, Space
 from polars_het.estimators.reweighting import Limits
 from polars_het.fitting.fit import Fit, assess
-from polars_het.fitting.links import Link
+from polars_het.fitting.kinds import FitKind
 from polars_het.model.design import Design
 from polars_het.model.variables import Variable
 
@@ -40,7 +39,7 @@ _INCIDENTAL = (
 
 @dataclass(frozen=True, eq=False)
 class GLM(Estimator):
-    link: Link
+    family: Family
     offset: Variable | None
     max_iter: int
     tol: float
@@ -52,20 +51,16 @@ class GLM(Estimator):
         check_progress(self.progress)
 
     @property
-    def label(self) -> str:
-        return self.link.label
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.GLM]
+    def kind(self) -> FitKind:
+        return self.family.kind
 
     def first_design(self, design: Design) -> Design:
-        return replace(design, bounds=(0.0, self.link.most)) if design.absorbed else design
+        return replace(design, bounds=(0.0, self.family.most)) if design.absorbed else design
 
     def estimate(self, start: Fit, held: Array | None = None) -> Fit:
         """`held` has the coefficients that are given, and otherwise NaN."""
         offset = None if self.offset is None else slot_reader(self.offset.slot)
-        likelihood = Likelihood(self.link, slot_reader(start.y.slot), start.weight, offset)
+        likelihood = Likelihood(self.family, slot_reader(start.y.slot), start.weight, offset)
         given, start = start, start.repeating(8)
         if held is not None:  # One row suffices, if only the level is left to estimate.
             fixed = (np.isfinite(held) | ~start.x.shown(len(held)))[:, int(start.x.constant) :]
@@ -100,7 +95,7 @@ class GLM(Estimator):
             estimated=active & fit.solution.finite & ~unhelped,
             sandwiches={},
             means=None,
-            link=self.link,
+            kind=self.kind,
             offset=self.offset,
         )
         if held is not None:
@@ -141,7 +136,7 @@ def _sum(first: ColumnKernel, second: ColumnKernel) -> ColumnKernel:
 
 def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array, Array]:
     """Each group's mean response, what rules its fit out, and whether it repeats a share."""
-    engine, are_trials = start.engine, likelihood.link.weighs_trials
+    engine, are_trials = start.engine, likelihood.family.kind.weighs_trials
     counts = engine.slot if isinstance(engine, FrequencyEngine) and are_trials else None
 
     def kernel(rows: Rows) -> Summands:
@@ -154,7 +149,7 @@ def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array, Array]:
     _, totals, peaks = engine.sum(kernel, valid)
     faults = worst(
         Status.RESPONSE_OUT_OF_RANGE.where(
-            (peaks[:, 0] > 0) | (peaks[:, 1] > likelihood.link.most)
+            (peaks[:, 0] > 0) | (peaks[:, 1] > likelihood.family.most)
         ),
         Status.NON_FINITE.where(~np.isfinite(totals[:, 2])),
     )
@@ -175,8 +170,8 @@ class GLMFit(Fit):
 
     def cautions(self, label: str, df: Array) -> Cautions:
         found = {_SHARES: self.counted_shares} if label.startswith("HC") else {}
-        link, solution = self.likelihood.link, self.solution
-        if link.weighs_trials and self.effects.factors and self.likelihood.prior is None:
+        solution = self.solution
+        if self.kind.weighs_trials and self.effects.factors and self.likelihood.prior is None:
             # Each slope is too large by about the share of the rows that the effects take.
             z = np.abs(solution.coefficients) / np.sqrt(linalg.inner(self.bread, self.bread))
             bias = (
@@ -207,11 +202,11 @@ class GLMFit(Fit):
 
     def _fit_at(self, linear: ColumnKernel, active: Array) -> Array:
         """(4, groups) the deviance, the log-likelihood, its slope and its curvature."""
-        likelihood, link = self.likelihood, self.likelihood.link
+        likelihood, family = self.likelihood, self.likelihood.family
 
         def kernel(rows: Rows) -> Summands:
             y, index = likelihood.y(rows), likelihood.index(rows, linear(rows))
-            values = rows.stack(*link.fit_of(rows, y, index), *link.local(rows, y, index)[:2])
+            values = rows.stack(*family.fit_of(rows, y, index), *family.local(rows, y, index)[:2])
             return Summands(totals=likelihood.weighted(rows, values))
 
         return only(active, self.rows.sum(kernel, active).totals).T
@@ -229,7 +224,7 @@ class GLMFit(Fit):
         level, deviance = np.zeros(self.n_groups), np.full(self.n_groups, np.nan)
         if self.spans_constant:
             total, y, offset = self.rows.sum(means, active).totals.T
-            level = likelihood.link.index_of(y / total) - offset / total
+            level = likelihood.family.index_of(y / total) - offset / total
         reach, last = np.ones(self.n_groups), np.zeros(self.n_groups)
         for _ in range(200):
             found, _, slope, curvature = self._fit_at(partial(_looked_up, level), active)

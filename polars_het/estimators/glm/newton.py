@@ -13,9 +13,9 @@ import numpy as np
 
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands
+from polars_het.estimators.glm.families import Family, Local
 from polars_het.estimators.glm.spaces import Space, Working
 from polars_het.estimators.reweighting import Limits
-from polars_het.fitting.links import Link, Local
 
 _UNMOVED = 1e-8  # A separating step moves no row further than this the wrong way,
 _MOVED = 0.1  # and some row at least so far the right way.
@@ -26,13 +26,13 @@ _CLEAR = 1e-3  # An index that is so far on its side in every row separates them
 class Likelihood:
     """Its kernels hold no engine, so that Spark can send them."""
 
-    link: Link
+    family: Family
     y: ColumnKernel
     prior: ColumnKernel | None  # a row's weight
     offset: ColumnKernel | None
 
     def side(self, rows: Rows) -> Column:
-        return self.link.side(rows, self.y(rows))
+        return self.family.side(rows, self.y(rows))
 
     def weighted(self, rows: Rows, value: Column) -> Column:
         return value if self.prior is None else value * self.prior(rows)
@@ -41,11 +41,13 @@ class Likelihood:
         return linear if self.offset is None else linear + self.offset(rows)
 
     def plus(self, more: ColumnKernel) -> "Likelihood":
-        return Likelihood(self.link, self.y, self.prior, lambda rows: self.index(rows, more(rows)))
+        return Likelihood(
+            self.family, self.y, self.prior, lambda rows: self.index(rows, more(rows))
+        )
 
     def working(self, linear: ColumnKernel) -> Working:
         def kernel(rows: Rows) -> tuple[Column, Column]:
-            local = self.link.local(rows, self.y(rows), self.index(rows, linear(rows)))
+            local = self.family.local(rows, self.y(rows), self.index(rows, linear(rows)))
             return self.weighted(rows, local.variance), self.weighted(rows, local.residual)
 
         return kernel
@@ -79,11 +81,11 @@ def climb(
 
 def _first_point(space: Space, likelihood: Likelihood, typical: Array, active: Array) -> Array:
     """One step from an index that is near each row's own response."""
-    link = likelihood.link
+    family = likelihood.family
 
     def working(rows: Rows) -> tuple[Column, Column]:
-        guess = link.guess(rows, y := likelihood.y(rows), rows.lookup(typical))
-        residual, variance, _ = link.local(rows, y, guess)
+        guess = family.guess(rows, y := likelihood.y(rows), rows.lookup(typical))
+        residual, variance, _ = family.local(rows, y, guess)
         pull = residual + variance * (guess - likelihood.index(rows, 0.0))
         return likelihood.weighted(rows, variance), likelihood.weighted(rows, pull)
 
@@ -137,7 +139,7 @@ def _kernels(
 ) -> tuple[Working, Callable[[Rows], Summands]]:
     def local(rows: Rows) -> Local:
         index = likelihood.index(rows, rows.once(linear))
-        return likelihood.link.local(rows, likelihood.y(rows), index)
+        return likelihood.family.local(rows, likelihood.y(rows), index)
 
     def working(rows: Rows) -> tuple[Column, Column]:
         residual, variance, _ = rows.once(local)

@@ -1,14 +1,13 @@
 """Two-stage least squares and two-step GMM, and their fit."""
 
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from polars_het.common import checks, linalg
+from polars_het.common.capabilities import Capability as Can
 from polars_het.common.cautions import MISSES, Cautions
-from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
@@ -19,10 +18,27 @@ from polars_het.estimators.instruments import stages
 from polars_het.estimators.instruments.coordinates import Coordinates
 from polars_het.estimators.instruments.stages import TwoStages
 from polars_het.fitting.fit import Fit, assess
+from polars_het.fitting.kinds import NOT_SUMS, USUAL, FitKind, SmallSamples
 from polars_het.model.design import Design, term_name, variables_of
 from polars_het.model.inputs import Inputs
 
-LABELS = {"2sls": "two-stage least squares", "gmm": "two-step GMM"}
+_TWO_STAGES = (
+    FitKind(
+        "two-stage least squares",
+        "`iv` fit",
+        USUAL | {Can.INSTRUMENTS, Can.KNOWN_ERRORS},
+        small_samples=SmallSamples(pooled_bias=2.0),
+        first_format=2,
+    )
+    .lacking(
+        [Can.VARIANCE_MODEL, Can.POWER, Can.NEW_ERROR],
+        "it is valid only where the disturbances do not depend on the regressors. Robust "
+        "standard errors and method='gmm' allow for unequal variances.",
+    )
+    .lacking([Can.ADDING, Can.MOMENTS, Can.BOOTSTRAP], NOT_SUMS)
+    .lacking([Can.OTHER_MEAN], "it would ignore the instruments.")
+)
+KINDS = {"2sls": _TWO_STAGES, "gmm": replace(_TWO_STAGES, id="two-step GMM")}
 WEAK = 10.0  # Instruments are weak below this effective or conditional F.
 _NOISY_WEIGHTS = (
     f"there are too few rows or clusters for GMM's weights, {MISSES}; use method='2sls'"
@@ -40,19 +56,15 @@ class InstrumentalVariables(Estimator):
     cov: Covariance  # whose kind gives GMM its weights
 
     def __post_init__(self) -> None:
-        checks.choice("method", self.method, tuple(LABELS))
+        checks.choice("method", self.method, tuple(KINDS))
 
     @property
     def ordered(self) -> bool:  # type: ignore[override]
         return self.method == "gmm" and self.cov.unadjusted.ordered
 
     @property
-    def label(self) -> str:
-        return LABELS[self.method]
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.IV]
+    def kind(self) -> FitKind:
+        return KINDS[self.method]
 
     def first_design(self, design: Design) -> Design:
         return replace(design, terms=(*design.exogenous, *design.instruments, *design.endogenous))

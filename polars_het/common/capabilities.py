@@ -1,0 +1,82 @@
+"""What a kind of fit can offer, and which verbs and features need it."""
+
+from collections.abc import Collection, Mapping, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+from polars_het.common.refusals import OF_INSTRUMENTS, Trait, spelled
+
+
+class Capability(Enum):
+    SCORES = auto()  # It has a bread, and a score for each row.
+    LEVERAGE = auto()
+    HAT_BLOCKS = auto()  # It is linear in y, or taken to be at its last step.
+    KNOWN_ERRORS = auto()  # The user may state its errors' covariance.
+    BOOTSTRAP = auto()  # It can be fitted again to another y by algebra alone.
+    REPORTS = auto()
+    PREDICTION = auto()
+    NEW_ERROR = auto()  # It knows the variance of a new row's error.
+    STORAGE = auto()
+    POOLING = auto()
+    VARIANCE_MODEL = auto()  # Its residuals estimate errors around a linear mean.
+    POWER = auto()  # Its response may still be transformed.
+    ADDING = auto()  # Its sums add across parts of the rows.
+    MOMENTS = auto()
+    OTHER_MEAN = auto()  # Its model can be fitted with another link.
+    INSTRUMENTS = auto()
+    ABSORB = auto()
+    WINDOW = auto()
+    FREQUENCY = auto()
+    OFFSET = auto()
+    SPARK = auto()
+
+
+C, T = Capability, Trait
+NEEDED_BY: Mapping[Capability, Sequence[str]] = {
+    C.SCORES: [
+        *["robust_se", "vcov", "wald", "delta", "plot.precision"],
+        *[T.WHITE, T.LEVERAGE, T.CLUSTER, T.NEWEY_WEST, T.DRISCOLL_KRAAY],
+    ],
+    C.LEVERAGE: [T.LEVERAGE, "augment", "plot.residuals", "plot.qq"],
+    C.VARIANCE_MODEL: [
+        *["bp", "white", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "variance_model"],
+        *["diagnose", "plot.scale_location", "fgls", "gls"],
+    ],
+    C.POWER: ["boxcox", "plot.boxcox"],
+    C.KNOWN_ERRORS: [T.KNOWN],
+    C.HAT_BLOCKS: [T.CR2, T.CR3],
+    C.NEW_ERROR: [T.PREDICTION_INTERVAL],
+    C.ADDING: ["chow", "partial"],
+    C.MOMENTS: ["moments"],
+    C.BOOTSTRAP: ["wild_bootstrap"],
+    C.REPORTS: ["glance", "summary", "compare", "plot.coefficients", "plot.levels", "plot.rolling"],
+    C.PREDICTION: ["predict", "augment", "average_effect", "plot.residuals", "plot.qq"],
+    C.STORAGE: ["store"],
+    C.POOLING: ["pool", "shrink", "rank", "plot.shrinkage"],
+    C.OTHER_MEAN: ["poisson", "logit"],
+    C.INSTRUMENTS: OF_INSTRUMENTS,
+    C.ABSORB: [T.ABSORB],
+    C.WINDOW: [T.WINDOW],
+    C.FREQUENCY: [T.FREQUENCY],
+    C.OFFSET: [T.OFFSET],
+    C.SPARK: [T.SPARK],
+}
+FEATURES = {C.ABSORB, C.WINDOW, C.FREQUENCY, C.OFFSET, C.SPARK}
+"""The capabilities that a fit's own call needs. The others are needed by what is asked of it."""
+
+
+class Lack(NamedTuple):
+    """Why a kind of fit lacks a capability."""
+
+    subject: str  # how an error names the fit
+    why: str
+
+    def sentence(self, capability: Capability, needer: str) -> str:
+        if capability in FEATURES:
+            return f"{self.subject} takes no {needer}: {self.why}"
+        return f"{spelled(needer)} takes no {self.subject}: {self.why}"
+
+
+def needs(traits: Collection[str]) -> list[tuple[Capability, str]]:
+    """Each capability that a call with these traits needs, and the trait that needs it."""
+    return [(each, name) for each, names in NEEDED_BY.items() for name in names if name in traits]
