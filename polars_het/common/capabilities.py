@@ -35,7 +35,7 @@ C, T = Capability, Trait
 NEEDED_BY: Mapping[Capability, Sequence[str]] = {
     C.SCORES: [
         *["robust_se", "vcov", "wald", "delta", "plot.precision"],
-        *[T.WHITE, T.LEVERAGE, T.CLUSTER, T.NEWEY_WEST, T.DRISCOLL_KRAAY],
+        *[T.PLAIN_HC, T.LEVERAGE, T.CLUSTER, T.NEWEY_WEST, T.DRISCOLL_KRAAY],
     ],
     C.LEVERAGE: [T.LEVERAGE, "augment", "plot.residuals", "plot.qq"],
     C.VARIANCE_MODEL: [

@@ -24,7 +24,7 @@ class Trait(StrEnum):
     OFFSET = "offset"
     MATRIX = "n×n `omega`"
 
-    WHITE = "HC0 or HC1"
+    PLAIN_HC = "HC0 or HC1"
     LEVERAGE = "HC2 to HC5"
     CLUSTER = "het.Cluster"
     MULTIWAY = "second clustering"
@@ -60,17 +60,8 @@ T = Trait
 OF_INSTRUMENTS = ["first_stage", "overidentification", "endogeneity", "anderson_rubin"]
 _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
-    *[
-        "diagnose",
-        "moments",
-        "augment",
-        "wild_bootstrap",
-        "poisson",
-        "logit",
-        "iv",
-        *OF_INSTRUMENTS,
-    ],
-    "average_effect",
+    *["diagnose", "moments", "augment", "wild_bootstrap", "poisson", "logit", "iv"],
+    *[*OF_INSTRUMENTS, "average_effect"],
     *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox"],
 ]
 _OVER_TIME = [T.NEWEY_WEST, T.DRISCOLL_KRAAY]

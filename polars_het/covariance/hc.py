@@ -50,7 +50,7 @@ class Heteroskedastic(Covariance):
 
     @property
     def traits(self) -> Collection[str]:
-        return [Trait.WHITE if self.kind in ("HC0", "HC1") else Trait.LEVERAGE]
+        return [Trait.PLAIN_HC if self.kind in ("HC0", "HC1") else Trait.LEVERAGE]
 
     @property
     def unadjusted(self) -> Covariance:

@@ -18,8 +18,8 @@ from polars_het.estimators.gls import (
     Whitening,
     attach,
     deviations,
+    gls_kind,
     read,
-    whitened,
     whitened_fit,
 )
 from polars_het.fitting.fit import Fit
@@ -29,7 +29,7 @@ from polars_het.model.inputs import Inputs
 
 _UNIT_ROOT = 1e-10  # An estimate this near to ±1 is inside the circle only by rounding.
 
-KIND = whitened("AR1").lacking([Can.FREQUENCY], NEEDS_ORDER, "het.AR1")
+KIND = gls_kind("AR1").lacking([Can.FREQUENCY], NEEDS_ORDER, "het.AR1")
 
 
 @dataclass(frozen=True, eq=False)

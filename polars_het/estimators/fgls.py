@@ -12,7 +12,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.kinds import FitKind, reweighted
+from polars_het.fitting.kinds import FitKind, reweighted_kind
 from polars_het.model.design import Term, variables_of
 from polars_het.model.variables import Variable
 
@@ -20,7 +20,7 @@ VARIANCES, METHODS = (*FUNCTIONS, "mean"), ("two_step", "iterated", "ml")
 _MEAN_BY_ML = "`fgls` with variance='mean' and method='ml'"
 
 KINDS = {
-    (variance, method): reweighted(f"feasible GLS ({variance}, {method})", "`fgls` fit")
+    (variance, method): reweighted_kind(f"feasible GLS ({variance}, {method})", "`fgls` fit")
     for variance in VARIANCES
     for method in METHODS
 }

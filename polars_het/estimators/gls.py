@@ -18,7 +18,7 @@ from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.kinds import FitKind, reweighted
+from polars_het.fitting.kinds import FitKind, reweighted_kind
 from polars_het.fitting.omega import POSITION, stack_rows
 from polars_het.fitting.regression import regress
 from polars_het.fitting.rounding import Precision
@@ -26,10 +26,10 @@ from polars_het.fitting.solution import Problem
 from polars_het.model.variables import PREFIX
 
 
-def whitened(name: str) -> FitKind:
+def gls_kind(name: str) -> FitKind:
     """The kind of a fit whose errors have a stated structure."""
     return (
-        reweighted(f"GLS ({name})", "`gls` fit")
+        reweighted_kind(f"GLS ({name})", "`gls` fit")
         .lacking([Can.ABSORB], NEEDS_DUMMIES, "`gls`")
         .lacking(
             [Can.KNOWN_ERRORS],
@@ -39,7 +39,7 @@ def whitened(name: str) -> FitKind:
     )
 
 
-KIND = whitened("known covariance")
+KIND = gls_kind("known covariance")
 
 
 class Whitening(Estimator):

@@ -17,8 +17,8 @@ from polars_het.estimators.gls import (
     Whitening,
     attach,
     deviations,
+    gls_kind,
     origin_of,
-    whitened,
     whitened_fit,
 )
 from polars_het.estimators.two_way import TwoWay
@@ -33,7 +33,7 @@ from polars_het.model.inputs import Inputs
 # A mean of equal values may be off by this many times the rounding of one of them.
 _SUM_NOISE = 500
 
-KIND = whitened("random effects")
+KIND = gls_kind("random effects")
 
 
 @dataclass(frozen=True, eq=False)

@@ -25,8 +25,8 @@ from polars_het.estimators.gls import (
     Whitening,
     attach,
     deviations,
+    gls_kind,
     read,
-    whitened,
     whitened_fit,
 )
 from polars_het.fitting.absorbing.factors import Levelled, count_sets, crossing
@@ -39,7 +39,7 @@ from polars_het.fitting.solution import Problem, Solution
 _MAX_LEVELS = 5_000  # of the smaller of the two, which gets a dense matrix
 _NOISE = 1e-9
 
-KIND = whitened("two-way random effects").lacking(
+KIND = gls_kind("two-way random effects").lacking(
     [Can.FREQUENCY], NEEDS_ORDER, "two-way het.RandomEffects"
 )
 

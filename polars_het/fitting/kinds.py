@@ -82,7 +82,7 @@ class FitKind:
 LEAST_SQUARES = FitKind("least squares", "least-squares fit", LINEAR | {Can.POWER, Can.ADDING})
 
 
-def reweighted(name: str, noun: str) -> FitKind:
+def reweighted_kind(name: str, noun: str) -> FitKind:
     """A kind that is least squares on rows which it has reweighted or whitened."""
     return (
         FitKind(name, noun, LINEAR, words=Words(residual="weighted residual"))

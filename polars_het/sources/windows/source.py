@@ -113,10 +113,8 @@ class WindowedSource(Source):
         def scored(frame: pl.DataFrame) -> pl.DataFrame:
             fitter, (prepared, own_names) = self._fitter(model), _long(rows, frame, names)
             windows = latest_before(fitter.spans.keys, prepared)
-            keys, fitter.spans = (
-                fitter.spans.keys,
-                fitter.spans.take(np.unique(windows[windows >= 0])),
-            )
+            keys = fitter.spans.keys
+            fitter.spans = fitter.spans.take(np.unique(windows[windows >= 0]))
             order = np.argsort(windows, kind="stable")
             ranked = windows[order]
 
