@@ -17,6 +17,7 @@ class Capability(Enum):
     PREDICTION = auto()
     NEW_ERROR = auto()  # It knows the variance of a new row's error.
     STORAGE = auto()
+    STORED_CLASSICAL = auto()  # A stored fit gives classical errors, beside those it was given.
     POOLING = auto()
     VARIANCE_MODEL = auto()  # Its residuals estimate errors around a linear mean.
     POWER = auto()  # Its response may still be transformed.

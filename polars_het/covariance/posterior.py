@@ -26,15 +26,18 @@ class PosteriorErrors(Covariance):
         k = len(fit.x)
         return Meat(np.zeros((fit.n_groups, k, k)), np.full(fit.n_groups, np.inf))
 
-    def state(self, fit: Fit, values: Array, variances: Array, status: Array) -> None:
+    @staticmethod
+    def state(fit: Fit, values: Array, variances: Array, status: Array) -> None:
         """The (groups, k) values are shown where the fit has none of its own."""
-        fit.sandwiches[self] = values, variances, status
+        fit.sandwiches[PosteriorErrors] = {"values": values, "stated": variances, "outcome": status}
 
     def sandwich(self, fit: Fit) -> Sandwich:
-        return _PosteriorSandwich(fit, self.label, self.meat(fit), *fit.sandwiches[self])
+        return _PosteriorSandwich(
+            fit, self.label, self.meat(fit), **fit.sandwiches[PosteriorErrors]
+        )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _PosteriorSandwich(Sandwich):
     values: Array
     stated: Array

@@ -6,7 +6,7 @@ A linear function c′b of the coefficients has the *direction* d = c′L there,
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -82,8 +82,12 @@ class Covariance(ABC):
 
     def sandwich(self, fit: Fit) -> "Sandwich":
         if self not in fit.sandwiches:
-            fit.sandwiches[self] = self.meat(fit)._replace(caveat=fit.caveat(self))
-        return Sandwich(fit, self.label, fit.sandwiches[self])
+            self.keep(fit, self.meat(fit)._replace(caveat=fit.caveat(self)))
+        return Sandwich(fit, self.label, *fit.sandwiches[self])
+
+    def keep(self, fit: Fit, meat: Meat) -> None:
+        """The fit holds a sandwich's parts, since a cycle would keep its rows from being freed."""
+        fit.sandwiches[self] = meat, []
 
 
 class Joint(NamedTuple):
@@ -104,6 +108,7 @@ class Sandwich:
     fit: Fit
     label: str
     meat: Meat
+    found: list[Array] = field(default_factory=list)  # the coefficients' variances, and a status
 
     @cached_property
     def failure(self) -> Array:
@@ -165,10 +170,9 @@ class Sandwich:
 
     @cached_property
     def _of_coefficients(self) -> tuple[Array, Array]:
-        known, lost = self.fit.variances, self.fit.undetermined
-        if id(self.meat) not in known:
-            known[id(self.meat)] = self.meat, *self.variances(self.fit.bread)
-        _, variances, status = known[id(self.meat)]
+        if not self.found:
+            self.found[:] = self.variances(self.fit.bread)
+        (variances, status), lost = self.found, self.fit.undetermined
         return variances if lost is None else only(~lost, variances), status
 
     @cached_property

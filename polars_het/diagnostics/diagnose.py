@@ -18,6 +18,7 @@ from polars_het.diagnostics.white import has_room, white
 from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
+from polars_het.fitting.absorbing.reweighing import refits_of
 from polars_het.fitting.fit import Fit
 
 
@@ -76,7 +77,7 @@ def _robustness(fit: Fit) -> tuple[Array, Array, Array]:
 
 
 def _transformed(profile: Profile, power: Array, active: Array) -> Fit:
-    refits = profile.fit.effects.refits(profile.fit)
+    refits = refits_of(profile.fit)
     refit = refits.explaining(lambda rows: profile.transformed(rows, power[:, None])[0], active)
     return replace(refit, estimated=refit.estimated & active)
 

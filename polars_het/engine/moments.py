@@ -9,7 +9,7 @@ import polars as pl
 from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.engine.clusters import group_sums
-from polars_het.engine.seam.base import RowlessEngine, check_size
+from polars_het.engine.seam.base import NoRowsError, RowlessEngine, check_size
 from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Sums
 from polars_het.engine.seam.shape import Shape
@@ -67,5 +67,5 @@ class MomentEngine(RowlessEngine):
                     if addend is not None:
                         total[low:high] += group_sums(addend, chunk.groups - low, high - low)
         except NoPolynomialError:
-            raise ValueError(self.refusal) from None
+            raise NoRowsError(self.refusal) from None
         return sums

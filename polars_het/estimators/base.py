@@ -2,7 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
+from dataclasses import dataclass
 
+from polars_het.covariance.sandwich import Covariance
+from polars_het.fitting.estimates import Figure, Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import LEAST_SQUARES, FitKind
 from polars_het.model.design import Design
@@ -28,10 +31,6 @@ class Estimator(ABC):
     def traits(self) -> Collection[str]:
         return ()
 
-    @property
-    def is_least_squares(self) -> bool:
-        return isinstance(self, LeastSquares)
-
     def first_design(self, design: Design) -> Design:
         """The design of the least-squares fit that it starts from."""
         return design
@@ -39,11 +38,16 @@ class Estimator(ABC):
     def estimate(self, start: Fit) -> Fit:
         return start
 
+    def figures(self, fit: Fit, cov: Covariance, inference: Inference) -> list[Figure]:
+        """What reports show of its fits alone."""
+        return []
+
     def variance_variables(self) -> list[Variable]:
         """What the variance of a new row depends on, besides its weight and regressors."""
         return []
 
 
+@dataclass(frozen=True)
 class LeastSquares(Estimator):
     """Ordinary or weighted least squares."""
 

@@ -23,6 +23,7 @@ from polars_het.estimators.reweighting import (
     variance_failure,
 )
 from polars_het.estimators.variance_functions import VarianceFunction, least_index, precision
+from polars_het.fitting.absorbing.reweighing import refits_of
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
@@ -108,7 +109,7 @@ def maximum_likelihood(
     failure = start.sound * variance_failure(frame, start.solution)
     active = start.sound & (failure == Status.OK)
     variance = start.solution.sse / start.solution.n
-    refits, last, least = start.effects.refits(start), start, least_index(function, variance)
+    refits, last, least = refits_of(start), start, least_index(function, variance)
 
     def coordinates(rows: Rows) -> Vector:
         return frame.locate(rows, z.problem)

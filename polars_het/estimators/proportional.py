@@ -14,6 +14,7 @@ from polars_het.engine.seam.rows import Column, Rows, Summands, Vector
 from polars_het.estimators.likelihood import MaximumLikelihoodFit, Point, climb
 from polars_het.estimators.reweighting import Limits, ReweightedFit, collapsed, finish, iterate
 from polars_het.estimators.variance_functions import NEARLY_ZERO, inverse_variance
+from polars_het.fitting.absorbing.reweighing import refits_of
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.refits import displacement, with_coefficients
@@ -117,7 +118,7 @@ def maximum_likelihood(start: Fit, limits: Limits) -> Fit:
     found, active = at(top.parameters), first.sound & ~top.stuck
     weighing = _by_mean(found)
     factor = inverse_variance(weighing, found)
-    weighted = start.effects.refits(start).reweighted(start.engine, factor, first, active)
+    weighted = refits_of(start).reweighted(start.engine, factor, first, active)
     wls = weighted.solution
     failed = start.sound & (~first.estimated | top.stuck | collapsed(start, weighted, active))
     failure = worst(

@@ -21,6 +21,7 @@ from polars_het.estimators.variance_functions import (
     inverse_variance,
     least_index,
 )
+from polars_het.fitting.absorbing.reweighing import refits_of
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.refits import Refits
@@ -182,7 +183,7 @@ def iterate(start: Fit, weigh: Round, limits: Limits, collapse: Array) -> Iterat
     Small residuals sway the weights, so the rounds may cycle around their fixed point. A group
     that is still moving after `_UNDAMPED` of them halves its stride whenever it turns back.
     """
-    refits, active = start.effects.refits(start), start.sound.copy()
+    refits, active = refits_of(start), start.sound.copy()
     fit = source = start  # The source has each group's coefficients when it was last weighed.
     failure, iterations = np.zeros_like(start.status), np.zeros(start.n_groups, dtype=np.int64)
     stride, last, inner = np.ones(start.n_groups), None, refits.inner

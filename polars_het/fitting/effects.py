@@ -1,7 +1,7 @@
 """What a fit leaves to its absorbed effects, and the answers of one that has none."""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -9,14 +9,11 @@ import polars as pl
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
-from polars_het.fitting.refits import Refits
+from polars_het.fitting.core import FitCore
 from polars_het.fitting.regressors import Regressors
 from polars_het.fitting.rounding import resolutions
 from polars_het.fitting.solution import Solution
 from polars_het.model.variables import Variable
-
-if TYPE_CHECKING:
-    from polars_het.fitting.fit import Fit
 
 Pooling: TypeAlias = Callable[[Array, np.ufunc], Array]
 """Combines values over the groups that are segments of one model, and gives each the result."""
@@ -38,30 +35,30 @@ class Effects:
         """For each factor, a row for each level of each group."""
         return ()
 
-    def steps(self, fit: "Fit") -> Sequence[Step]:
+    def steps(self, fit: FitCore) -> Sequence[Step]:
         """They add the slots that a prediction reads."""
         return ()
 
-    def origin(self, fit: "Fit") -> Array | None:
+    def origin(self, fit: FitCore) -> Array | None:
         """(groups, k) what a prediction subtracts from the regressors."""
         offset = fit.solution.offset
         return None if offset is None else offset[:, :-1]
 
-    def rise(self, fit: "Fit", rows: Rows) -> Column:
+    def rise(self, fit: FitCore, rows: Rows) -> Column:
         """A prediction, less a constant of its group."""
         return fit.solution.rise(rows, fit.x.problem)
 
-    def predicted(self, fit: "Fit", rows: Rows) -> Column:
+    def predicted(self, fit: FitCore, rows: Rows) -> Column:
         return fit.solution.predict(rows, fit.x.problem)
 
-    def fitted_values(self, fit: "Fit") -> ColumnKernel:
+    def fitted_values(self, fit: FitCore) -> ColumnKernel:
         solution, x = fit.solution, fit.x.problem
         return lambda rows: solution.predict(rows, x)
 
-    def deviation(self, fit: "Fit", rows: Rows) -> Column:
+    def deviation(self, fit: FitCore, rows: Rows) -> Column:
         return fit.solution.deviation(rows, fit.x.explaining(fit.y))
 
-    def relations(self, fit: "Fit") -> Array:
+    def relations(self, fit: FitCore) -> Array:
         """(groups, k, p) combinations of the regressors that made some terms collinear."""
         dropped = np.flatnonzero(fit.collinear.any(axis=0))
         result: Array = fit.solution.basis[:, :-1, dropped] * fit.collinear[:, None, dropped]
@@ -71,7 +68,7 @@ class Effects:
         """What those combinations would be for this row, if it were like the fit's own."""
         return 0.0
 
-    def is_estimable(self, fit: "Fit", rows: Rows) -> Column:
+    def is_estimable(self, fit: FitCore, rows: Rows) -> Column:
         """Whether a row keeps the relations, so that the dropped terms do not matter to it."""
         assert fit.x.slack is not None
         relations, x = self.relations(fit), fit.x.problem.less(rows, self.origin(fit))
@@ -95,14 +92,14 @@ class Effects:
         """A fit's status, with what its effects have to add."""
         return status
 
-    def summary(self, fit: "Fit") -> dict[str, Array]:
+    def summary(self, fit: FitCore) -> dict[str, Array]:
         return {}
 
     def counts(self) -> dict[str, Array]:
         """The part of the summary that is the same for every estimator."""
         return {}
 
-    def cluster_degrees(self, fit: "Fit", slots: Sequence[str], pooled: Pooling) -> Array:
+    def cluster_degrees(self, fit: FitCore, slots: Sequence[str], pooled: Pooling) -> Array:
         """Their df, when a factor that is nested in one of these clusterings costs none."""
         return np.zeros(fit.n_groups)
 
@@ -110,11 +107,11 @@ class Effects:
     def has_leverage(self) -> bool:
         return True
 
-    def leverage(self, fit: "Fit", own: ColumnKernel, rough: bool) -> tuple[Engine, ColumnKernel]:
+    def leverage(self, fit: FitCore, own: ColumnKernel, rough: bool) -> tuple[Engine, ColumnKernel]:
         """The regressors' `own` leverage plus theirs, and an engine that has its slots."""
         return fit.engine, own
 
-    def hat_rows(self, fit: "Fit", cluster: str | None) -> tuple[Engine, VectorKernel]:
+    def hat_rows(self, fit: FitCore, cluster: str | None) -> tuple[Engine, VectorKernel]:
         """A row's (q, e), where QQ′ is the whole hat matrix but for effects nested in the clusters.
 
         The fit's own k coordinates come last in q.
@@ -126,9 +123,6 @@ class Effects:
 
         return fit.engine, kernel
 
-    def swept(self, fit: "Fit", kernel: VectorKernel) -> tuple[Engine, VectorKernel]:
+    def swept(self, fit: FitCore, kernel: VectorKernel) -> tuple[Engine, VectorKernel]:
         """Further variables less their effects."""
         return fit.engine, kernel
-
-    def refits(self, start: "Fit") -> Refits:
-        return Refits(start)

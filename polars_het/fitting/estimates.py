@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,15 @@ class Inference:
 
     def df(self, df: Array) -> Array:
         return df.astype(np.float64) if self.dist == "t" else np.full(df.shape, np.inf)
+
+
+class Figure(NamedTuple):
+    """A number of each group that only some fits have, for reports."""
+
+    name: str
+    values: Sequence[Array]  # none, one or several for each group
+    decimals: int | None = None  # by default those of shares, such as R²
+    terms: Sequence[str] = ()  # that several values are of
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,9 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.engine.strategies.group_by import with_column
+from polars_het.fitting.core import FitCore, assess
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Estimates
-from polars_het.fitting.goodness import goodness
 from polars_het.fitting.kinds import LEAST_SQUARES, FitKind
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regressors import Regressors, expand
@@ -29,27 +29,19 @@ from polars_het.model.expression_trees import FITTED
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
 
-_NEGLIGIBLE = 1e-6  # a term's share in the relation that made another collinear
-
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Fit(FitCore):
     """Least squares. Another estimator's fit is a subclass, which overrides what differs."""
 
-    inputs: Inputs
-    engine: Engine
-    x: Regressors
-    y: Variable
-    weight: ColumnKernel | None  # of a raw row
-    solution: Solution
-    status: Array
-    estimated: Array  # the groups that have coefficients
     effects: Effects = field(default_factory=Effects)
-    sandwiches: dict[Any, Any] = field(default_factory=dict)  # computed once per covariance
     means: Array | None = None  # (groups, k + 1) by which `shrink` levels a group that has no fit
     kind: FitKind = LEAST_SQUARES
-    offset: Variable | None = None
-    undetermined: Array | None = None  # (groups, k) the terms that separation left with no estimate
+
+    @cached_property
+    def sandwiches(self) -> dict[Any, Any]:
+        """What each covariance has computed of it. No copy of the fit shares that."""
+        return {}
 
     @property
     def models_errors(self) -> bool:
@@ -93,11 +85,6 @@ class Fit:
         return self.effects.leverage(self, own, rough)
 
     @property
-    def df(self) -> Array:
-        """The residuals' degrees of freedom."""
-        return self.solution.df_resid
-
-    @property
     def information(self) -> Array | None:
         """(groups, k, k) the inverse information, if the fit maximises a likelihood."""
         return None
@@ -139,6 +126,15 @@ class Fit:
 
     # What predictions ask.
 
+    @property
+    def offset(self) -> Variable | None:
+        return None
+
+    @property
+    def undetermined(self) -> Array | None:
+        """(groups, k) the terms that have a number in the solution, but no estimate."""
+        return None
+
     def index(self, rows: Rows) -> Column:
         """The linear index of any row, used or not, on the engine of `with_effects`."""
         linear = self.effects.predicted(self, rows)
@@ -146,7 +142,7 @@ class Fit:
 
     def predicted(self, rows: Rows) -> Column:
         """The mean of any row, on the scale of the response."""
-        return self.kind.link.mean(rows, self.index(rows))
+        return self.kind.link.mean(rows, rows.once(self.index))
 
     def fitted_values(self) -> ColumnKernel:
         """The fitted values of the rows that were used."""
@@ -186,14 +182,22 @@ class Fit:
         """(groups, k) the coefficients of the orthonormal regressors."""
         return self.solution.coordinates
 
-    @property
-    def explained(self) -> Array:
-        """The sum of squares that the slopes account for."""
-        return self.solution.explained(skip=int(self.x.constant))
-
     def summary(self) -> dict[str, Array]:
         """The numbers of `glance` and `within` that no covariance changes."""
-        return goodness(self) | self.effects.summary(self)
+        solution, explained, k = self.solution, self.explained, self.n_parameters
+        sse, likelihood = only(self.estimated, solution.sse), only(self.sound, self.log_likelihood)
+        # A response that does not vary has no R².
+        size = solution.explained(skip=0) + solution.centres[:, -1] ** 2 * solution.pivots[:, 0]
+        varies = self.sound | (explained > 1e-28 * size)
+        return {
+            "df_resid": only(self.estimated, self.df),
+            "r_squared": only(varies & (self.df > 0), explained / (explained + sse)),
+            "sse": sse,
+            "log_likelihood": likelihood,
+            "aic": -2 * likelihood + 2 * k,
+            "bic": -2 * likelihood + np.log(solution.n) * k,
+            "iterations": np.zeros(self.n_groups),
+        } | self.effects.summary(self)
 
     def variance_equation(self) -> Estimates | None:
         """What it estimated of the errors' variance or correlation."""
@@ -202,61 +206,15 @@ class Fit:
     # The rest is the same for every estimator.
 
     @property
-    def n_groups(self) -> int:
-        return len(self.status)
-
-    @property
-    def n_obs(self) -> Array:
-        return self.engine.groups.n_obs
-
-    @cached_property
-    def sound(self) -> Array:
-        """The groups whose residuals say something about the errors."""
-        result: Array = self.estimated & ~self.solution.perfect & (self.df > 0)
-        return result
-
-    @cached_property
-    def variances(self) -> dict[int, tuple[Any, Array, Array]]:
-        """Each meat with its variances and status, by its id. No copy of the fit shares them."""
-        return {}
-
-    @property
     def coefficients(self) -> Array:
         """(groups, k), NaN where there is none."""
         known = self.estimated[:, None] & self.solution.kept
         known = known if self.undetermined is None else known & ~self.undetermined
         return only(known, self.solution.coefficients)
 
-    def aliases(self, groups: Array) -> Array:
-        """(these groups, k, k) whether a kept term's estimate holds a dropped term's effect."""
-        assert self.x.slack is not None
-        solution = self.solution
-        relations, centres = solution.basis[groups, :-1, :-1], solution.centres[groups, :-1, None]
-        shares = np.abs(relations) * self.x.slack[groups, :, None]
-        found = shares > _NEGLIGIBLE * shares.sum(axis=1, keepdims=True)
-        if self.x.constant:  # Its share is that in the relation among the terms as they were given.
-            found[:, 0] = np.abs(relations[:, 0] - (relations * centres).sum(1)) > shares.sum(1)
-        result: Array = found & solution.kept[groups, :, None] & self.collinear[groups, None, :]
-        return result
-
-    @cached_property
-    def collinear(self) -> Array:
-        """(groups, k) the terms that a group has, but that were dropped."""
-        result: Array = self.estimated[:, None] & self.x.shown(self.n_groups) & ~self.solution.kept
-        return result
-
-    def warn_of_bases(self) -> None:
-        """Where a dummy compares with another level than its name suggests."""
-        if self.x.levels:
-            self.x.warn_of_other_bases(self.estimated)
-            self.x.warn_of_unused_bases(self.collinear)
-
     @property
     def spans_constant(self) -> bool:
         return self.x.constant or bool(self.effects.factors)
-
-    def response(self, rows: Rows) -> Column:
-        return rows.column(self.y.slot)
 
     def on(self, engine: Engine, inputs: Inputs) -> Self:
         """This fit on the same rows, with the further slots of a chained verb."""
@@ -275,7 +233,7 @@ class Fit:
 
     def refitted(self, solution: Solution, **changes: Any) -> Self:
         """This fit with another solution for its sound groups."""
-        fit = replace(self, solution=solution, sandwiches={}, **changes)
+        fit = replace(self, solution=solution, **changes)
         status, estimated = assess(solution, self.x.included)
         return replace(
             fit,
@@ -343,20 +301,3 @@ class Fit:
         return engine, regressors.computing(
             computed, self.fitted_values(), self._fitted_remainder()
         )
-
-
-def assess(solution: Solution, included: Array | None) -> tuple[Array, Array]:
-    """Each group's status, and whether it has coefficients."""
-    n_terms = solution.kept.shape[1] if included is None else included.sum(axis=1)
-    valid = solution.finite & ~solution.negative
-    # Effects may absorb some terms, so they count against n only if no residuals are left.
-    exact = (solution.df_resid <= 0) | solution.perfect
-    enough = solution.n >= np.maximum(n_terms + solution.absorbed * exact, 1)
-    status = worst(
-        Status.COLLINEAR.where(solution.rank < n_terms),
-        Status.PERFECT_FIT.where(solution.perfect),
-        Status.TOO_FEW_ROWS.where(~enough | (solution.df_resid <= 0)),
-        Status.NON_FINITE.where(~solution.finite),
-        Status.NEGATIVE_WEIGHT.where(solution.negative),
-    )
-    return status, valid & enough

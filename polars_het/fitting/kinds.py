@@ -12,6 +12,7 @@ USUAL = frozenset(
     {
         *[Can.SCORES, Can.LEVERAGE, Can.HAT_BLOCKS, Can.REPORTS, Can.PREDICTION, Can.STORAGE],
         *[Can.POOLING, Can.OTHER_MEAN, Can.ABSORB, Can.WINDOW, Can.FREQUENCY, Can.SPARK],
+        Can.STORED_CLASSICAL,
     }
 )
 """What a fit can offer if its last step is weighted least squares."""
@@ -35,6 +36,8 @@ class Words(NamedTuple):
     """How reports name a fit's numbers."""
 
     r_squared: str = "R²"
+    sse: str | None = None  # if reports show it
+    variance: str | None = None  # the square of `sigma`, likewise
     residual: str = "residual"  # of a fit that has no weights of the user's
     dropped: str = "null, NaN or weight 0"  # why a row may be left out
 
@@ -45,6 +48,7 @@ class SmallSamples(NamedTuple):
     further_df: Mapping[str, int] = {}  # that an interval needs to hold its level
     further_df_if_normal: Mapping[str, int] = {}
     known_variance: bool = False  # whether classical standard errors estimate none
+    by_events: bool = False  # whether a small sample is one with few events
     pooled_bias: float = 0.0  # of a mean of groups, over its shift under its weights' square roots
 
 
@@ -57,6 +61,7 @@ class FitKind:
     can: frozenset[Can] = frozenset()
     link: Link = IDENTITY
     loss: Literal["squares", "deviance"] = "squares"  # what its `sse` sums
+    minimises_loss: bool = True
     weighs_trials: bool = False  # whether a row's weight is its number of trials
     words: Words = Words()  # noqa: RUF009
     small_samples: SmallSamples = SmallSamples()  # noqa: RUF009

@@ -9,7 +9,8 @@ from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine
 from polars_het.engine.seam.rows import slot_reader
 from polars_het.fitting.absorbing.within import within
-from polars_het.fitting.fit import Fit, assess
+from polars_het.fitting.core import assess
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import model_columns
 from polars_het.model.design import Design

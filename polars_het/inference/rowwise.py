@@ -204,17 +204,12 @@ def _errors(
             reliance = rows.dot(rows.transform(q, blind), q)
             variance = _blank_unless(rows, reliance <= RELIANCE * rows.dot(q, q), variance)
         std_error = spread = rows.apply("sqrt", variance)
-        if not (link := fit.kind.link).is_linear:
-            index, margin = fit.index(rows), rows.lookup(critical) * std_error
-            ends = [link.mean(rows, index + sign * margin) for sign in (-1, 1) if interval]
-            ends = [_blank_unless(rows, std_error == std_error, end) for end in ends]
-            return [std_error * link.slope(rows, index), *ends]
-        if interval is None:
-            return [std_error]
+        link, index = fit.kind.link, rows.once(fit.index)
         if interval == "prediction":
             noise = error_variance(rows)
             spread = rows.apply("sqrt", std_error**2 + _blank_unless(rows, noise > 0, noise))
         margin = rows.lookup(critical) * spread
-        return [std_error, fitted - margin, fitted + margin]
+        ends = [link.mean(rows, index + sign * margin) for sign in (-1, 1) if interval]
+        return [std_error * link.slope(rows, index), *ends]
 
     return columns

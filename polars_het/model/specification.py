@@ -3,10 +3,12 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple, TypeAlias
 
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.model.arguments import copied
 from polars_het.model.coding import code_terms, coded_design
 from polars_het.model.design import INTERCEPT, Design, Term
@@ -16,25 +18,31 @@ from polars_het.model.inputs import Inputs
 from polars_het.model.limits import check_term_count
 from polars_het.model.responses import Responses
 from polars_het.model.variables import Ref, Variable
-from polars_het.model.window import split_window
+from polars_het.model.window import Window, split_window
 from polars_het.model.written import Products, Written, add_responses, regressor, require_distinct
 
 _ROW_LABELS = re.compile(r"__index_level_\d+__")  # pandas' unnamed index, in Arrow and Parquet
 
+Response: TypeAlias = ManyColumns | Responses | None
+Weights: TypeAlias = OneColumn | Frequency | None
+Keys: TypeAlias = OneColumn | Window | Sequence[OneColumn | Window] | None
 
-def make_design(
-    schema: Mapping[str, pl.DataType],
-    y: object,
-    x: object,
-    by: object,
-    weights: object,
-    intercept: bool,
-    absorb: object = None,
-    endogenous: object = None,
-    instruments: object = None,
-) -> tuple[Inputs, Design]:
+
+class ModelArguments(NamedTuple):
+    y: Response
+    x: ManyColumns = ()
+    by: Keys = None
+    weights: Weights = None
+    intercept: bool = True
+    absorb: ManyColumns | None = None
+    endogenous: ManyColumns | None = None
+    instruments: ManyColumns | None = None
+
+
+def make_design(schema: Mapping[str, pl.DataType], given: ModelArguments) -> tuple[Inputs, Design]:
+    y, x, _, weights, intercept, absorb, endogenous, instruments = given
     checks.flag("intercept", intercept)
-    by, window = split_window(copied(by))
+    by, window = split_window(copied(given.by))
     inputs = Inputs(schema, window=window)
     keys = inputs.find("by", () if by is None else by)
     if by is not None and not keys and isinstance(by, pl.Expr):

@@ -19,7 +19,7 @@ from polars_het.namespace.panels import PanelVerbs
 from polars_het.namespace.results import ResultVerbs
 from polars_het.namespace.storage import StorageVerbs
 from polars_het.sources import foreign
-from polars_het.sources.foreign.source import StreamedSource
+from polars_het.sources.foreign.source import ScanSource
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame as SparkFrame
@@ -100,7 +100,7 @@ def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
         raise TypeError(f"het.on takes {foreign.KINDS}; got {type(frame)}")
     if isinstance(found, pl.DataFrame):
         return Het(found)
-    return Het(rows := found.lazy(), StreamedSource(rows, scan=found))
+    return Het(found.lazy(), ScanSource(found))
 
 
 def register() -> None:

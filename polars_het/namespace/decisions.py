@@ -20,7 +20,6 @@ from polars_het.pooling.families import Families, Plan
 from polars_het.sources import across
 from polars_het.sources.across import planned
 from polars_het.sources.call import Call
-from polars_het.sources.lazy import deferred
 
 Names: TypeAlias = str | Sequence[str] | None
 
@@ -41,21 +40,19 @@ class DecisionVerbs(Namespace[FrameT]):
         read: Callable[[Families], pl.DataFrame],
     ) -> FrameT:
         """A table that starts with the keys of these slots."""
-        source, keys = call.source, [key.ref for key in call.inputs.keys if key.slot in slots]
+        keys = [key.ref for key in call.inputs.keys if key.slot in slots]
         names = key_names([key.name for key in keys], columns)
         schema = {**{name: key.dtype for name, key in zip(names, keys, strict=True)}, **columns}
 
-        def table() -> pl.DataFrame:
-            if (families := across.families(source, call.model, plan)) is None:
-                return pl.DataFrame(schema=schema)
+        def table(*_: object) -> list[pl.DataFrame]:
+            if (families := across.families(call.runner, call.model, plan)) is None:
+                return []
             with np.errstate(all="ignore"):
                 frame = read(families)
             frame.columns = list(schema)
-            return frame
+            return [frame]
 
-        if source.is_lazy:
-            return self._result(deferred(lambda *_: [table()], schema), source)
-        return self._result(source.framed(table(), keys), source)
+        return self._result(call.runner.frame(table, schema, keys))
 
     def pool(
         self,
@@ -168,4 +165,4 @@ class DecisionVerbs(Namespace[FrameT]):
         def step(table: pl.LazyFrame) -> pl.LazyFrame:
             return with_adjusted(table, method, families, chosen=within is not None)
 
-        return self._result(source.with_column("p_adjusted", step), source)
+        return self._result(source.with_column("p_adjusted", step))

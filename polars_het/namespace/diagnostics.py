@@ -17,8 +17,8 @@ from polars_het.estimators.boxcox import boxcox
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.model.expression_trees import fitted
-from polars_het.model.specification import variance_terms
-from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
+from polars_het.model.specification import Keys, ModelArguments, Response, Weights, variance_terms
+from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.call import Call
 from polars_het.sources.query import Query
 
@@ -57,7 +57,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         checks.choice("form", form, ("lm", "f"))
         if form == "f" and not studentize:
             raise ValueError("form='f' is a studentized test, so it needs studentize=True")
-        call = self._call("bp", y, x, by, weights, intercept, absorb)
+        call = self._call("bp", ModelArguments(y, x, by, weights, intercept, absorb))
         terms = variance_terms(call.inputs, z)
         return self._test(call, lambda fit: breusch_pagan(fit, terms, studentize, form))
 
@@ -85,7 +85,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         checks.flag("cross", cross)
         checks.choice("form", form, ("lm", "f"))
-        call = self._call("white", y, x, by, weights, intercept, absorb)
+        call = self._call("white", ModelArguments(y, x, by, weights, intercept, absorb))
         check_expansion(call.model.design.terms, cross)
         return self._test(call, lambda fit: white(fit, cross, form))
 
@@ -116,7 +116,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         checks.number("drop", drop, 0, 1, closed=True)
         checks.choice("alternative", alternative, ("increasing", "decreasing", "two-sided"))
-        call = self._call("goldfeld_quandt", y, x, by, weights, intercept, absorb)
+        call = self._call("goldfeld_quandt", ModelArguments(y, x, by, weights, intercept, absorb))
         order = call.inputs.ordering("order_by", fitted() if order_by is None else order_by)
         return self._test(
             call, lambda fit: goldfeld_quandt(fit, order, drop, alternative), ordered=True
@@ -145,7 +145,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> test.select("distribution", "df").row(0)
         ('t', 933.0)
         """
-        call = self._call("brown_forsythe", y, x, by, weights, intercept, absorb)
+        call = self._call("brown_forsythe", ModelArguments(y, x, by, weights, intercept, absorb))
         split = call.inputs.label("split_by", fitted() if split_by is None else split_by)
         return self._test(call, lambda fit: brown_forsythe(fit, split), ordered=True)
 
@@ -170,7 +170,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         >>> workers.het.durbin_watson("lwage", "educ")["statistic"].round(2).item()
         1.78
         """
-        call = self._call("durbin_watson", y, x, by, weights, intercept, absorb)
+        call = self._call("durbin_watson", ModelArguments(y, x, by, weights, intercept, absorb))
         slot = None if time is None else call.inputs.ordering("time", time).slot
         return self._test(call, lambda fit: durbin_watson(fit, slot), ordered=True)
 
@@ -198,7 +198,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         checks.number("level", level, 0, 1)
         check_progress(progress)
-        call = self._call("boxcox", y, x, by, weights, intercept, absorb)
+        call = self._call("boxcox", ModelArguments(y, x, by, weights, intercept, absorb))
         return self._table(call, Query(BOXCOX, lambda fit: boxcox(fit, level, progress)))
 
     def diagnose(
@@ -229,7 +229,7 @@ class DiagnosticVerbs(Namespace[FrameT]):
         """
         checks.number("alpha", alpha, 0, 1)
         checks.flag("cross", cross)
-        call = self._call("diagnose", y, x, by, weights, intercept, absorb)
+        call = self._call("diagnose", ModelArguments(y, x, by, weights, intercept, absorb))
         check_expansion(call.model.design.terms, cross=False)
         query = Query(DIAGNOSIS, lambda fit: evidence(fit, alpha, cross), alpha=alpha)
         return self._table(call, query)

@@ -13,8 +13,8 @@ from polars_het.estimators.gls import KnownCorrelation
 from polars_het.estimators.random_effects import RandomEffects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.omega import covariance_matrix
-from polars_het.model.specification import variance_terms
-from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
+from polars_het.model.specification import Keys, ModelArguments, Response, Weights, variance_terms
+from polars_het.namespace.base import FrameT, Namespace
 
 
 class EstimatorVerbs(Namespace[FrameT]):
@@ -43,7 +43,8 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit.select("south", "term", pl.col("estimate").round(3)).rows()[:3]
         [(0, 'Intercept', 5.823), (0, 'educ', 0.062), (0, 'exper', 0.014)]
         """
-        call = self._call("ols", y, x, by, weights, intercept, absorb).showing(progress)
+        call = self._call("ols", ModelArguments(y, x, by, weights, intercept, absorb))
+        call = call.showing(progress)
         return self._coefficients(call.using(cov, LeastSquares()), Inference(level, dist))
 
     def wls(
@@ -70,7 +71,8 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit["estimate"].round(4).to_list()
         [5.9575, 0.061]
         """
-        call = self._call("wls", y, x, by, weights, intercept, absorb).showing(progress)
+        call = self._call("wls", ModelArguments(y, x, by, weights, intercept, absorb))
+        call = call.showing(progress)
         if call.model.design.weights is None and call.model.design.counts is None:
             raise ValueError(
                 "`wls` needs `weights`, proportional to 1/variance; to estimate them, use `fgls`"
@@ -103,7 +105,8 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> workers.het.gls("lwage", "educ", omega=het.RandomEffects("age"))["status"][0]
         'ok'
         """
-        call = self._call("gls", y, x, by, weights, intercept, absorb).showing(progress)
+        call = self._call("gls", ModelArguments(y, x, by, weights, intercept, absorb))
+        call = call.showing(progress)
         estimator: Estimator
         if isinstance(omega, AR1 | RandomEffects):
             estimator = omega._bind(call.inputs)
@@ -153,7 +156,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> fit.het.variance_model()["term"].to_list()
         ['Intercept', 'educ', 'exper']
         """
-        call = self._call("fgls", y, x, by, weights, intercept, absorb)
+        call = self._call("fgls", ModelArguments(y, x, by, weights, intercept, absorb))
         terms = variance_terms(call.inputs, z, named=True)
         estimator = FeasibleGLS(terms, variance, method, max_iter, tol, progress)
         return self._coefficients(call.using(cov, estimator), Inference(level, dist))
@@ -183,5 +186,6 @@ class EstimatorVerbs(Namespace[FrameT]):
         >>> workers.het.robust_se("lwage", "educ")["std_error"].round(4).to_list()
         [0.0825, 0.0061]
         """
-        call = self._call("robust_se", y, x, by, weights, intercept, absorb).showing(progress)
+        call = self._call("robust_se", ModelArguments(y, x, by, weights, intercept, absorb))
+        call = call.showing(progress)
         return self._coefficients(call.using(cov), Inference(level, dist))

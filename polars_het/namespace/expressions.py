@@ -13,10 +13,11 @@ from polars_het.inference import rowwise
 from polars_het.model.arguments import copied, leaves
 from polars_het.model.context import Context
 from polars_het.model.design import INTERCEPT
+from polars_het.model.specification import Keys, ModelArguments, Weights
 from polars_het.model.window import split_window
-from polars_het.namespace.base import Keys, Namespace, Weights
+from polars_het.namespace.base import Namespace
 from polars_het.sources.call import Call
-from polars_het.sources.windows.source import WindowedSource
+from polars_het.sources.windows.fitter import WindowFitter
 
 
 class Expressions:
@@ -46,7 +47,9 @@ class Expressions:
 
         def run(rows: pl.Series) -> pl.Series:
             frame, (y, x, by, weights, absorb) = context.unpacked(rows)
-            call = Namespace(frame)._call(verb, y, x, by, weights, intercept, absorb)
+            call = Namespace(frame)._call(
+                verb, ModelArguments(y, x, by, weights, intercept, absorb)
+            )
             return read(call.checked(), frame)
 
         if (window := split_window(context.arguments[2])[1]) is not None:
@@ -123,8 +126,8 @@ class Expressions:
             inputs = call.inputs
             if len(call.model.design.terms) != len(terms):
                 raise ValueError(f"`coefficients` needs one regressor for each of {terms}")
-            if isinstance(call.source, WindowedSource):
-                values, groups = call.source.estimates(call.model)
+            if inputs.window is not None:
+                values, groups = WindowFitter(frame).estimates(call.model)
                 return _spread(pl.DataFrame(list(map(floats, terms, values))), groups)
             table, k = Namespace(frame)._coefficients(call, call.inference), len(terms)
             estimates = table.to_series(len(inputs.keys) + 1)
@@ -151,7 +154,7 @@ def _spread(fields: pl.DataFrame, groups: Array) -> pl.Series:
 def _column(place: int) -> Callable[[Call, pl.DataFrame], pl.Series]:
     def read(call: Call, frame: pl.DataFrame) -> pl.Series:
         names = [f"__het_{name}" for name in ("fitted", "residual")]
-        rows: pl.DataFrame = call.source.augment(call.model, rowwise.residuals, names)
+        rows: pl.DataFrame = call.runner.augment(call.model, rowwise.residuals, names)
         return rows.get_column(names[place])
 
     return read

@@ -7,12 +7,13 @@ from polars_het.common import checks
 from polars_het.common.tables import ANDERSON_RUBIN, FIRST_STAGE, TEST
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
+from polars_het.estimators.instruments import diagnostics as tests
 from polars_het.estimators.instruments.estimator import InstrumentalVariables
 from polars_het.fitting.estimates import Inference
-from polars_het.inference import instruments as tests
 from polars_het.model.design import term_name
 from polars_het.model.exogeneity import check_exogeneity
-from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
+from polars_het.model.specification import Keys, ModelArguments, Response, Weights
+from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.query import Query
 
 
@@ -45,7 +46,9 @@ class InstrumentVerbs(Namespace[FrameT]):
         >>> workers.het.iv("lwage ~ 1 + [educ ~ sibs]")["estimate"].round(3).to_list()
         [5.13, 0.122]
         """
-        call = self._call("iv", y, x, by, weights, intercept, absorb, endogenous, instruments)
+        call = self._call(
+            "iv", ModelArguments(y, x, by, weights, intercept, absorb, endogenous, instruments)
+        )
         if not call.model.design.endogenous:
             raise ValueError(
                 "`iv` needs a model with `endogenous` terms and their `instruments`, or a formula "

@@ -8,7 +8,8 @@ from polars_het.covariance import Cov
 from polars_het.estimators.glm.estimator import GLM
 from polars_het.estimators.glm.families import BINOMIAL, POISSON, Family
 from polars_het.fitting.estimates import Inference
-from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
+from polars_het.model.specification import Keys, ModelArguments, Response, Weights
+from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.call import Call
 
 
@@ -53,7 +54,7 @@ class NonlinearVerbs(Namespace[FrameT]):
         >>> workers.het.poisson("wage", "educ")["estimate"].round(4).to_list()
         [6.037, 0.0608]
         """
-        call = self._call("poisson", y, x, by, weights, intercept, absorb)
+        call = self._call("poisson", ModelArguments(y, x, by, weights, intercept, absorb))
         call = _with_family(call, POISSON, offset, cov, max_iter, tol, progress)
         return self._coefficients(call, Inference(level, dist))
 
@@ -83,6 +84,6 @@ class NonlinearVerbs(Namespace[FrameT]):
         >>> workers.het.logit("south", "educ")["estimate"].round(4).to_list()
         [0.6237, -0.0957]
         """
-        call = self._call("logit", y, x, by, weights, intercept, absorb)
+        call = self._call("logit", ModelArguments(y, x, by, weights, intercept, absorb))
         call = _with_family(call, BINOMIAL, offset, cov, max_iter, tol, progress)
         return self._coefficients(call, Inference(level, dist))

@@ -11,7 +11,8 @@ from polars_het.covariance.cluster import Clustered
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference import bootstrap, chow, effect_tables
-from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
+from polars_het.model.specification import Keys, ModelArguments, Response, Weights
+from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.query import Query
 
 
@@ -96,7 +97,7 @@ class PanelVerbs(Namespace[FrameT]):
         >>> workers.het.chow("lwage", "educ", across="south").select("df", "df_denom").row(0)
         (2.0, 931.0)
         """
-        call = self._call("chow", y, x, by, weights, intercept, absorb)
+        call = self._call("chow", ModelArguments(y, x, by, weights, intercept, absorb))
         if not (segments := call.inputs.find("across", across)):
             raise ValueError("`across` must name the columns whose values are the segments")
         for ref in segments:

@@ -231,8 +231,8 @@ class ResultVerbs(Namespace[FrameT]):
         2.0
         """
         call = self._fit("augment").checked()
-        names = _new_columns(call, AUGMENTED, prefix, call.source.schema)
-        return cast(FrameT, call.source.augment(call.model, rowwise.augment, names))
+        names = _new_columns(call, AUGMENTED, prefix, call.inputs.schema)
+        return cast(FrameT, call.runner.augment(call.model, rowwise.augment, names))
 
     @overload
     def predict(
@@ -290,7 +290,7 @@ class ResultVerbs(Namespace[FrameT]):
         checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
         call, inference = self._fit("predict").using(cov), Inference(level, dist)
         call.checked(*_INTERVALS[interval])
-        model, schema = call.model, call.source.schema_of(new := as_polars(new))
+        model, (new, schema) = call.model, call.runner.taking(as_polars(new))
         names = _new_columns(call, PREDICTED, prefix, schema)
         needed = variables_of(model.design.terms)
         needed += filter(None, [*model.design.absorbed, model.design.offset])
@@ -300,7 +300,7 @@ class ResultVerbs(Namespace[FrameT]):
         if model.inputs.window is not None:
             _require_same_clock(model.inputs.keys[-1], schema)
         rows, bound = NewRows.of(model.inputs, needed, schema), model.cov
-        return call.source.predict(
+        return call.runner.predict(
             model,
             lambda fit: rowwise.predict(bound.sandwich(fit), interval, inference, non_estimable),
             names,
@@ -333,7 +333,7 @@ class ResultVerbs(Namespace[FrameT]):
         call = self._picked("summary", group)
         own = call.inference
         inference = Inference(own.level if level is None else level, dist or own.dist)
-        fit = call.source.solve(call.model)
+        fit = call.solve()
         if group is not None and not fit.n_groups:
             raise ValueError(f"no group has the keys {dict(group)}")
         return summarise(fit, call.model, inference, max_groups)

@@ -16,13 +16,14 @@ from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import copied
 from polars_het.model.dtypes import category_of
 from polars_het.model.expression_trees import root_names
-from polars_het.namespace.base import FrameT, Keys, Namespace, Response, Weights
-from polars_het.sources.across import OUTCOMES, among_outcomes, collected
+from polars_het.model.specification import Keys, ModelArguments, Response, Weights
+from polars_het.namespace.base import FrameT, Namespace
+from polars_het.sources.across import OUTCOMES, among_outcomes
 from polars_het.sources.call import Call
 from polars_het.sources.foreign import as_polars
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Query
-from polars_het.sources.solved import combined, restored
+from polars_het.sources.rowless import combined, restored
 from polars_het.storage import fits, partials
 
 
@@ -67,7 +68,7 @@ class StorageVerbs(Namespace[FrameT]):
         >>> het.combine(parts, cov="HC1")["std_error"].round(4).to_list()
         [0.0823, 0.0061]
         """
-        call = self._call("partial", y, x, by, weights, intercept, absorb)
+        call = self._call("partial", ModelArguments(y, x, by, weights, intercept, absorb))
         model = call.checked().model
         partials.check_mergeable(model.inputs, model.design)
         call = replace(call, model=model.of_some_rows())
@@ -86,7 +87,7 @@ class StorageVerbs(Namespace[FrameT]):
         call = self._fit("collect")
         if isinstance(self._frame, pl.DataFrame):
             return self._frame
-        return fit_of(replace(call, source=collected(call.source, call.model)))
+        return fit_of(replace(call, runner=call.runner.collected()))
 
     def filter(self, *predicates: pl.Expr | Iterable[pl.Expr], **keys: object) -> FrameT:
         """The fit of the groups that meet conditions on their keys, `n_obs` and `status`.

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from polars_het.common.capabilities import Capability
 from polars_het.common.cautions import MATERIAL_BIAS
 from polars_het.common.status import Status
 from polars_het.common.types import Array
@@ -32,7 +31,7 @@ def bias_of(
 ) -> Bias:
     """The bias of these groups' mean. Separation has `lost` each sample so many others."""
     lopsided = _lopsided(samples, values, weights, evidence.kind.small_samples.pooled_bias)
-    if Capability.INSTRUMENTS in evidence.kind.can:
+    if not evidence.kind.small_samples.by_events:
         heavy = samples.sum(weights * (evidence.status[groups] == Status.WEAK_INSTRUMENTS))
         weak = heavy > _SHARE * samples.sum(weights)
         return Bias(Status.WEAK_INSTRUMENTS.where(weak), lopsided & ~weak)

@@ -113,7 +113,10 @@ def _dependents(x: Regressors, levels: Levels) -> list[int]:
 
 def _events(fit: Fit) -> Array:
     """The information in the constant: Σμ, or Σμ(1 − μ), over the dispersion."""
-    solution, known = fit.solution, fit.sound & (fit.kind.loss == "deviance" and fit.x.constant)
+    solution, known = (
+        fit.solution,
+        fit.sound & (fit.kind.small_samples.by_events and fit.x.constant),
+    )
     return only(known, solution.pivots[:, 0] / fit.error_variance / solution.rank)
 
 

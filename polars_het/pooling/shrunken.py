@@ -17,6 +17,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.solution import Solution
+from polars_het.model.variables import Variable
 from polars_het.pooling.families import Families
 
 SUFFIX = ", shrunken"
@@ -26,7 +27,7 @@ UNKNOWN = ("df_resid", "sigma", "log_likelihood", "aic", "bic")
 
 @dataclass(frozen=True, eq=False)
 class Shrinkage(Estimator):
-    """It only names a fit. The source applies `Borrowed`, as that needs all groups."""
+    """It only names a fit. A `Revision` applies `Borrowed`, as that needs all groups."""
 
     separate: Estimator
 
@@ -51,6 +52,14 @@ class _ShrunkenFit(Fit):
     @property
     def models_errors(self) -> bool:
         return self.separate.models_errors
+
+    @property
+    def offset(self) -> Variable | None:
+        return self.separate.offset
+
+    @property
+    def undetermined(self) -> Array | None:
+        return self.separate.undetermined
 
     @property
     def has_leverage(self) -> bool:
@@ -89,7 +98,7 @@ class Borrowed:
         blank = np.full((fit.n_groups, len(fit.x)), np.nan)
         return Borrowed(fit.engine.groups.keys, fit.x.names, blank, blank, fit.status)
 
-    def applied(self, fit: Fit, cov: PosteriorErrors) -> Fit:
+    def applied(self, fit: Fit) -> Fit:
         keys = fit.engine.groups.keys
         same = keys is self.keys or not keys.width
         groups = np.arange(fit.n_groups) if same else locate(keys, self.keys)
@@ -108,10 +117,9 @@ class Borrowed:
             status=np.where(fit.status == Status.SEPARATED, fit.status, status),
             estimated=fit.estimated | levelled,
             effects=fit.effects.under(solution),
-            sandwiches={},
             means=None,
         )
-        cov.state(shrunken, values, variances, worst(status, fit.status))
+        PosteriorErrors.state(shrunken, values, variances, worst(status, fit.status))
         return shrunken
 
     def _of_terms(self, table: Array, fit: Fit) -> Array:

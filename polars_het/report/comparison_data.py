@@ -81,7 +81,7 @@ def columns_of(
     title: str, call: Call, digits: int, max_groups: int, terms: Terms
 ) -> Iterator[Column]:
     model, inference, n_keys = call.model, call.inference, len(call.inputs.keys)
-    cov, design, fit = model.cov, model.design, call.source.solve(model)
+    cov, design, fit = model.cov, model.design, call.solve()
     _require_few(title, fit.n_groups, max_groups)
     with np.errstate(all="ignore"):
         special = figures(fit, model, inference, digits := max(digits, 3))

@@ -1,13 +1,13 @@
 """The rows of the charts of estimates: across groups, and over windows."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
 
-from polars_het.common.capabilities import Capability
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import COEFFICIENTS
 from polars_het.covariance.hc import Classical
@@ -156,15 +156,14 @@ def rows_of_groups(
 
 
 def _has_classical(call: Call) -> bool:
-    traits = {*call.model.traits, *call.source.traits(call.model)}
-    needs_rows = Capability.INSTRUMENTS in call.model.kind.can
-    return Trait.SHRUNKEN not in traits and not (needs_rows and Trait.RESTORED in traits)
+    traits = replace(call, model=replace(call.model, cov=Classical())).traits
+    return not traits & {Trait.SHRUNKEN, Trait.NEW_COV}
 
 
 def families_of(call: Call, terms: Sequence[str]) -> Families | None:
     """One for each response, or None if a panel has no one family."""
     plan = Plan(call.model.design, terms, call.inputs.own_keys, moderate=True, warns=False)
-    return None if call.inputs.window else across.families(call.source, call.model, plan)
+    return None if call.inputs.window else across.families(call.runner, call.model, plan)
 
 
 def with_pooled(
@@ -190,7 +189,7 @@ class Forest(NamedTuple):
     reference: Reference
 
     def of_fit(self, call: Call, level: float, classical: bool) -> Drawn:
-        fit, own, designs = call.source.solve(call.model), call.model.cov, [call.model.design]
+        fit, own, designs = call.solve(), call.model.cov, [call.model.design]
         _, notes = first_groups(fit, fit.estimated, fit.n_groups)
         keys, numbers = apart(fit.engine.groups.keys, call.inputs)
         covariances = [Classical(), own] if classical and _has_classical(call) else [own]
@@ -267,7 +266,7 @@ def estimates(
     """
     cov, inference, notes = call.model.cov, Inference(level, call.inference.dist), list[str]()
     table, stack = (
-        call.source.collect(call.model, Query.coefficients(cov, inference)),
+        call.runner.collect(call.model, Query.coefficients(cov, inference)),
         call.inputs.stack,
     )
     slots = (RESPONSE if stack and key is stack.key else key.slot for key in call.inputs.keys)

@@ -141,7 +141,7 @@ def levels(call: Call, term: Term, level: float, max_groups: int) -> tuple[Drawn
 
     The `base` has the estimate 0.
     """
-    fit = call.source.solve(call.model)
+    fit = call.solve()
     axis, own, whole = _along(fit, term)
     most = max(1, min(max_groups, MAX_POINTS // max(len(own.values), 1)))
     chosen, notes = first_groups(fit, fit.estimated, most)

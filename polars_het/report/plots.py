@@ -55,7 +55,7 @@ class Plots:
         checks.count("max_groups", max_groups, 1)
         call = self._fit(f"plot.{verb}", group)
         variable = call.inputs.label("against", fitted() if against is None else against)
-        fit = call.source.solve(call.model)
+        fit = call.solve()
         with np.errstate(all="ignore"):
             drawn = plot_data.residuals(
                 fit, variable, max_groups, with_scale=verb == "scale_location"
@@ -199,7 +199,7 @@ class Plots:
         call = self._fit("plot.coefficients", group).using(cov)
         call = call.checked(*["pool"] * (reference == "pooled"))
         robust = classical or cov is None
-        if robust and isinstance(call.model.cov, Classical) and not call.source.refusal:
+        if robust and isinstance(call.model.cov, Classical) and not call.runner.fitter.refusal:
             call = call.using("HC1" if call.model.design.absorbed else "HC3")
         with np.errstate(all="ignore"):
             drawn = forest.of_fit(call, level, classical)
@@ -338,7 +338,7 @@ class Plots:
         checks.count("max_groups", max_groups, 1)
         call = self._fit("plot.boxcox", group)
         with np.errstate(all="ignore"):
-            drawn = plot_data.profile(call.source.solve(call.model), level, max_groups)
+            drawn = plot_data.profile(call.solve(), level, max_groups)
         once = alt.Chart().transform_aggregate(
             power="min(estimate)", low="min(conf_low)", high="min(conf_high)"
         )

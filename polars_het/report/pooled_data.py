@@ -139,7 +139,7 @@ def precision(call: Call, terms: Sequence[str] | None, level: float) -> Drawn:
 
 def shrinkage(call: Call, plan: Plan, level: float, selection: Selection, shown: Call) -> Drawn:
     """Two rows for each group that `shown` has, whose `cov` tells them apart."""
-    if (families := across.families(call.source, call.model, plan)) is None:
+    if (families := across.families(call.runner, call.model, plan)) is None:
         raise nothing_to_draw(0)
     every, place = families.evidence.keys, families.places[0]
     with np.errstate(all="ignore"):
@@ -152,7 +152,7 @@ def shrinkage(call: Call, plan: Plan, level: float, selection: Selection, shown:
         pooled=pl.Series(families.pooled.mean[families.family[at], place]),
     )
     if shown is not call and every.width:
-        kept = shown.source.each(shown.model, lambda fit: fit.engine.groups.keys, False)
+        kept = shown.runner.each(shown.model, lambda fit: fit.engine.groups.keys, False)
         table = table.filter(locate(ranked, pl.concat([every.clear(), *kept])) >= 0)
     if left_out := table["shrunken"].null_count():
         notes.append(f"Left out by status: {counted(left_out, 'estimate')}.")

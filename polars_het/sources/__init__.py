@@ -1,1 +1,1 @@
-"""Where the rows come from, and so when and on which engine a query runs."""
+"""Where the rows are (`Source`), how they become fits (`Fitter`), and when (`Runner`)."""

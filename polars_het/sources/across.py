@@ -7,7 +7,6 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.common.queries import collect
 from polars_het.common.tables import TEST, Table
 from polars_het.covariance.posterior import PosteriorErrors
 from polars_het.fitting.fit import Fit
@@ -16,30 +15,14 @@ from polars_het.pooling.cautions import warn_of_borrowing
 from polars_het.pooling.evidence import Evidence
 from polars_het.pooling.families import Families, Plan
 from polars_het.pooling.shrunken import Borrowed, Shrinkage
-from polars_het.sources.base import Source
 from polars_het.sources.call import Call
-from polars_het.sources.later import then
 from polars_het.sources.pushdown import KeyFilter, require_separable
 from polars_het.sources.query import Model
-from polars_het.sources.responses import EachResponse
-from polars_het.sources.shrunken import ShrunkenSource
-from polars_het.sources.solved import CollectedSource
-from polars_het.sources.windows.source import WindowedSource
+from polars_het.sources.revisions import Borrowing
+from polars_het.sources.runner import Runner
 
 OUTCOMES = {name: TEST[name] for name in ("n_obs", "status")}
 """What `filter` can ask of a group, besides its keys."""
-
-
-def collected(source: Source, model: Model) -> Source:
-    """The source of an eager fit."""
-    source = source.now()
-    if isinstance(source, ShrunkenSource):
-        return replace(source, inner=collected(source.inner, source.own(model)))
-    if isinstance(source, WindowedSource | EachResponse):
-        return replace(source, frame=collect(source.frame.lazy())).remembering(model)
-    if isinstance(source, CollectedSource):
-        return source.remembering(model)
-    return CollectedSource(model, source.solve(model), source)
 
 
 def planned(call: Call, terms: object, within: object, moderate: bool, level: float) -> Plan:
@@ -60,7 +43,7 @@ def planned(call: Call, terms: object, within: object, moderate: bool, level: fl
     return Plan(call.model.design, call.term_names([chosen]), family, moderate)
 
 
-def families(source: Source, model: Model, plan: Plan) -> Families | None:
+def families(runner: Runner, model: Model, plan: Plan) -> Families | None:
     """None if the fit has no group."""
     cov = model.cov
 
@@ -68,23 +51,25 @@ def families(source: Source, model: Model, plan: Plan) -> Families | None:
         with np.errstate(all="ignore"):
             return Evidence.of(cov.sandwich(fit))
 
-    pieces = [piece for piece in source.each(model, read, cov.ordered) if len(piece.n_obs)]
+    pieces = [piece for piece in runner.each(model, read, cov.ordered) if len(piece.n_obs)]
     return Families.of(Evidence.joined(pieces), plan) if pieces else None
 
 
 def shrunken(call: Call, plan: Plan) -> Call:
     model = call.model
 
-    def borrowing(source: Source) -> Source:
-        source = collected(source, model) if source.is_lazy else source
-        found = families(source, model, plan)
+    def borrowing(runner: Runner) -> Runner:
+        if call.runner.is_lazy:  # So that the groups are fitted once, and not for each step.
+            runner = runner.collected().remembering(model)
+        found = families(runner, model, plan)
         with np.errstate(all="ignore"):
             if found is not None:
                 warn_of_borrowing(found)
-            return ShrunkenSource(source, model, None if found is None else Borrowed.of(found))
+            borrowed = None if found is None else Borrowed.of(found)
+        return replace(runner, revision=Borrowing(model, borrowed))
 
     own = replace(model, estimator=Shrinkage(model.estimator), cov=PosteriorErrors(model.cov.label))
-    return replace(call, source=then(call.source, borrowing), model=own, verb="shrunken")
+    return replace(call, runner=call.runner.then(borrowing), model=own, verb="shrunken")
 
 
 def among_outcomes(call: Call, conditions: Sequence[pl.Expr], slots: Mapping[str, str]) -> Call:
@@ -98,16 +83,16 @@ def among_outcomes(call: Call, conditions: Sequence[pl.Expr], slots: Mapping[str
             table = Table({"n_obs": fit.n_obs, "status": cov.sandwich(fit).status})
         return table.frame(fit.engine.groups.keys, fit.n_groups, OUTCOMES)
 
-    def choosing(source: Source) -> Source:
-        if not (pieces := source.each(model, read, cov.ordered)):
-            return source
+    def choosing(runner: Runner) -> Runner:
+        if not (pieces := runner.each(model, read, cov.ordered)):
+            return runner
         groups = pl.concat(pieces)
         met = KeyFilter(conditions, {name: name for name in OUTCOMES} | dict(slots)).mask(groups)
         if model.inputs.by:
             kept = groups.filter(met)[model.inputs.by]
-            return source.among(some, KeyFilter((), {}, kept, model.inputs.stack))
+            return runner.among(some, KeyFilter((), {}, kept, model.inputs.stack))
         if not met.all():
             raise ValueError("this fit has no `by`, and its one group does not pass the filter")
-        return source
+        return runner
 
-    return replace(call, source=then(call.source, choosing), model=some)
+    return replace(call, runner=call.runner.then(choosing), model=some)

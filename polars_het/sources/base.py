@@ -1,65 +1,46 @@
-"""What every kind of frame must offer to the verbs."""
+"""Where the rows are: in a DataFrame, behind a LazyFrame, or, in a subclass, elsewhere."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Sequence
-from typing import Any, TypeAlias, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import polars as pl
 
-from polars_het.common.cautions import tallied
+from polars_het.common.caching import cached_property
+from polars_het.common.queries import collect, stream
 from polars_het.common.tables import Schema
+from polars_het.engine.recounting import Recounts
 from polars_het.engine.seam.base import Step
-from polars_het.fitting.fit import Fit
-from polars_het.inference.rowwise import ByResponse, RowPlan, RowVerb
-from polars_het.model.new_rows import NewRows
-from polars_het.model.responses import Stack
+from polars_het.model.dtypes import is_text
+from polars_het.model.numeric_text import parsing_advice
 from polars_het.model.variables import Ref
-from polars_het.sources.pushdown import KeyFilter
-from polars_het.sources.query import Model, Query
-
-T = TypeVar("T")
-Batches: TypeAlias = Iterable[pl.DataFrame]
-Stream: TypeAlias = Callable[[Sequence[str], pl.Expr | None], Batches]
-"""Gives the rows of a lazy result, when it is told the columns and the rows that are wanted."""
-
-
-def plan_of(fit: Fit, verb: RowVerb, stack: Stack | None = None) -> RowPlan:
-    """The verb's plan, which with a `stack` is for wide rows."""
-    with np.errstate(all="ignore"):
-        plan = verb(fit)
-    return plan if stack is None else ByResponse.of(stack, [plan] * len(stack.names))
+from polars_het.sources.batches import Batches
+from polars_het.sources.fitters.base import Fitter
+from polars_het.sources.fitters.memory import MemoryFitter
+from polars_het.sources.fitters.responses import ResponseFitter
+from polars_het.sources.fitters.streaming import StreamingFitter
+from polars_het.sources.query import Model
+from polars_het.sources.runner import Runner
+from polars_het.sources.windows.fitter import WindowFitter
 
 
 class Source(ABC):
-    """The methods that give frames give them of the source's own kind."""
-
-    refusal: str | None = None
-    """Why nothing that needs the rows can be done, if they are gone."""
-
-    @property
-    def is_lazy(self) -> bool:
-        """Whether its results are LazyFrames."""
-        return False
-
     @property
     @abstractmethod
     def schema(self) -> Schema: ...
 
+    @property
+    def release(self) -> Callable[[], None] | None:
+        """What ends the readings that a failed verb left open."""
+        return None
+
     @abstractmethod
-    def solve(self, model: Model) -> Fit:
-        """Fit now."""
+    def runner(self, model: Model) -> Runner: ...
 
-    def traits(self, model: Model) -> Collection[str]:
-        return ()
-
-    def remembering(self, model: Model) -> "Source":
-        """The source for this model and the verbs chained on it."""
-        return self
-
-    def configured(self, other: "Source") -> "Source":
-        """This source with the options that `het.on` was given for a later link of the chain."""
-        return self
+    @abstractmethod
+    def with_column(self, name: str, step: Step) -> Any:
+        """Its own frame, with a Float64 column that a step makes from all its rows."""
 
     def explain(self, ref: Ref | None) -> str:
         """What keeps a column of text from being numbers."""
@@ -68,58 +49,66 @@ class Source(ABC):
             "`.cast(pl.Float64)`, which drops no value."
         )
 
+    def configure(self, runner: Runner) -> Runner:
+        """An earlier verb's runner, with the options that `het.on` was given for this frame."""
+        return runner
+
     def of_result(self, result: Any) -> "Source | None":
         """The source of a result's rows, if its kind of frame has no `.het` of its own."""
         return None
 
-    def collect(self, model: Model, query: Query) -> pl.DataFrame:
-        """Run a query now."""
-        with tallied() as tally:
-            return query.finished(model, query.frame(model, self.solve(model), tally))
 
-    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
-        """What is read now off fits that name the same terms, and have each group once."""
-        return [read(self.solve(model))]
+@dataclass(frozen=True, eq=False)
+class FrameSource(Source):
+    frame: pl.DataFrame
 
-    def framed(self, table: pl.DataFrame, keys: Sequence[Ref]) -> Any:
-        """A table that was made in this process, and starts with these keys."""
-        return table
+    @property
+    def schema(self) -> Schema:
+        return self.frame.schema
 
-    def with_column(self, name: str, step: Step) -> Any:
-        """The source's own frame, with a Float64 column that a step makes from all its rows."""
-        raise AssertionError("only the source of a plain frame has one")
+    def runner(self, model: Model) -> Runner:
+        if model.inputs.window is not None:
+            return Runner(WindowFitter(self.frame))
+        return Runner((ResponseFitter if model.inputs.stack else MemoryFitter)(self.frame))
 
-    def now(self) -> "Source":
-        """This source, after all that was left to decide on collection."""
-        return self
+    def with_column(self, name: str, step: Step) -> pl.DataFrame:
+        return collect(step(self.frame.lazy()), "in-memory")
 
-    def augmented(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Stream:
-        """The rows of `augment`, if they are those of a LazyFrame."""
-        raise AssertionError("only a lazy source streams its rows")
+    def explain(self, ref: Ref | None) -> str:
+        if ref is None or not is_text(ref.dtype):
+            return ""
+        values = (
+            self.frame.get_column(ref.name)
+            if ref.expr is None
+            else self.frame.select(ref.expr).to_series()
+        )
+        return parsing_advice(ref.name, values)
 
-    def plan(self, model: Model, verb: RowVerb) -> RowPlan:
-        return plan_of(self.solve(model), verb, model.inputs.stack)
 
-    @abstractmethod
-    def among(self, model: Model, wanted: KeyFilter) -> "Source":
-        """The source of only these groups."""
+@dataclass(frozen=True, eq=False)
+class LazySource(Source):
+    frame: pl.LazyFrame
 
-    @abstractmethod
-    def table(self, model: Model, query: Query) -> Any: ...
+    @cached_property
+    def schema(self) -> Schema:
+        return self.frame.collect_schema()
 
-    def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
-        """The source's rows with new columns."""
-        raise AssertionError("`REFUSALS` must keep `augment` from a source that has none")
+    def runner(self, model: Model) -> Runner:
+        return Runner(lazy_fitter(self.frame, model), is_lazy=True)
 
-    def schema_of(self, new: object) -> Schema:
-        if not isinstance(new, pl.DataFrame | pl.LazyFrame):
-            raise TypeError(
-                f"`new` must be a frame, such as one of Polars, pandas or Arrow; got {type(new)}"
-            )
-        return new.collect_schema()
+    def with_column(self, name: str, step: Step) -> pl.LazyFrame:
+        return step(self.frame)
 
-    @abstractmethod
-    def predict(
-        self, model: Model, verb: RowVerb, names: Sequence[str], new: Any, rows: NewRows
-    ) -> Any:
-        """Another frame's rows with new columns."""
+
+def lazy_fitter(
+    frame: pl.LazyFrame,
+    model: Model,
+    read: Callable[[pl.LazyFrame], Batches] = stream,
+    recounts: Recounts | None = None,
+) -> Fitter:
+    """The fitter that streams the rows, unless the model needs them all together."""
+    if model.inputs.window is not None:
+        return WindowFitter(frame, recounts)
+    if model.inputs.stack is not None and model.design.absorbed:
+        return ResponseFitter(frame, recounts)
+    return StreamingFitter(frame, read)

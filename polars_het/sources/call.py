@@ -1,4 +1,4 @@
-"""A model bound to the source of its rows."""
+"""A model bound to what runs it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,22 +11,23 @@ from polars_het.common.tables import COEFFICIENTS, key_names
 from polars_het.covariance import Cov, bind_covariance
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import parse
 from polars_het.model.inputs import Inputs
-from polars_het.sources.base import Source
 from polars_het.sources.pushdown import KeyFilter, require_separable
 from polars_het.sources.query import Model
+from polars_het.sources.runner import Runner
 
 
 @dataclass(frozen=True)
 class Call:
     """A coefficient table keeps one as its memory."""
 
-    source: Source
+    runner: Runner
     model: Model
     verb: str
     inference: Inference = field(default_factory=Inference)  # of the table that remembers it
-    release: Callable[[], None] | None = None  # as that of the `Scan` that it started from
+    release: Callable[[], None] | None = None  # that of the `Source` that it started from
 
     @property
     def inputs(self) -> Inputs:
@@ -47,8 +48,8 @@ class Call:
         return [str(name) for name in parse(self.verb, names, self.model.design)] if names else []
 
     def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
-        if self.source.refusal and not isinstance(cov, str | None):
-            raise ValueError(self.source.refusal)
+        if (refusal := self.runner.fitter.refusal) and not isinstance(cov, str | None):
+            raise ValueError(refusal)
         bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
         model = replace(self.model, cov=bound, estimator=estimator or self.model.estimator)
         return replace(self, model=model)
@@ -59,12 +60,18 @@ class Call:
 
     def among(self, wanted: KeyFilter) -> "Call":
         model = replace(self.model, inputs=wanted.narrowed(self.inputs)).of_some_rows()
-        return replace(self, source=self.source.among(model, wanted), model=model)
+        return replace(self, runner=self.runner.among(model, wanted), model=model)
+
+    def solve(self) -> Fit:
+        return self.runner.solve(self.model)
+
+    @property
+    def traits(self) -> set[str]:
+        return {self.verb, *self.model.traits, *self.runner.traits(self.model)}
 
     def checked(self, *options: str) -> "Call":
         """Raise if any of its traits, with these further ones, do not work together."""
-        model = self.model
-        traits = {self.verb, *options, *model.traits, *self.source.traits(model)}
+        model, traits = self.model, {*self.traits, *options}
         refuse(traits, model.terms_by_trait)
         model.kind.require(traits)
         if model.inputs.stack is not None:

@@ -11,7 +11,7 @@ from polars_het.engine.seam.groups import locate
 from polars_het.model.expression_trees import FITTED, conjuncts, is_elementwise, root_names
 from polars_het.model.inputs import Inputs
 from polars_het.model.responses import RESPONSE, Stack
-from polars_het.model.variables import USABLE
+from polars_het.model.variables import USABLE, Variable
 
 
 @dataclass(frozen=True)
@@ -91,10 +91,10 @@ class KeyFilter:
 EVERY_GROUP = KeyFilter((), {})
 
 
-def plain_keys(inputs: Inputs) -> dict[str, str]:
+def plain_keys(inputs: Inputs, but: Sequence[Variable] = ()) -> dict[str, str]:
     """The slots of the keys that are columns of the frame, by name."""
     plain = (key for key in inputs.row_keys if key.ref.expr is None and not key.spellings)
-    return {key.ref.name: key.slot for key in plain}
+    return {key.ref.name: key.slot for key in plain if all(key.slot != v.slot for v in but)}
 
 
 def require_separable(inputs: Inputs) -> None:

@@ -27,6 +27,7 @@ from polars_het.fitting.least_squares import least_squares
 from polars_het.model.design import Design, variables_of
 from polars_het.model.inputs import Audit, Inputs
 from polars_het.model.responses import RESPONSE
+from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter
 from polars_het.storage.columns import stored_key
 
 
@@ -66,6 +67,15 @@ class Model:
         mine, its = self.first_design, other.first_design
         return (self.inputs.by, mine.terms, mine.bounds) == (other.inputs.by, its.terms, its.bounds)
 
+    def serves(self, other: "Model") -> bool:
+        """Whether its fit is also that of another model, which a chained verb made from it."""
+        mine, its = self.inputs.variables, other.inputs.variables
+        alike = its[: len(mine)] == mine and all(v.ref.is_fitted for v in its[len(mine) :])
+        return alike and self.estimator == other.estimator and self.starts_as(other)
+
+    def fit(self, engine: Engine) -> Fit:
+        return self.finish(self.start(engine))
+
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
             fit = self.estimator.estimate(start)
@@ -73,6 +83,10 @@ class Model:
 
     def of_some_rows(self) -> "Model":
         return replace(self, inputs=replace(self.inputs, whole=False))
+
+    @property
+    def has_levels(self) -> bool:
+        return any(variable.role == "level" for variable in self.inputs.variables)
 
     @property
     def terms_by_trait(self) -> dict[str, str]:
@@ -142,11 +156,19 @@ class Query:
         dtypes = list(map(stored_key, dtypes)) if self.stored else dtypes
         return {**dict(zip(self.key_names(model), dtypes, strict=True)), **self.columns}
 
+    def wanted(self, model: Model, predicate: pl.Expr | None) -> KeyFilter:
+        """The groups that must be fitted, for the table's rows that meet a predicate."""
+        needs_levels = self.names_terms and model.has_levels and model.inputs.window is None
+        if predicate is None or self.alpha is not None or self.stored or needs_levels:
+            return EVERY_GROUP
+        slots = dict(zip(self.key_names(model), model.inputs.by, strict=False))
+        return KeyFilter.of(predicate, slots, model.inputs)
+
     def merged(self, model: Model, frames: Sequence[pl.DataFrame]) -> pl.DataFrame:
         """The frames of several fits, in the order of the keys."""
-        table = pl.concat(frames)
         if len(frames) == 1:
-            return table
+            return frames[0]
+        table = pl.concat(frames)
         keys = pl.DataFrame({str(i): table.to_series(i) for i in range(len(model.inputs.keys))})
         ranks = pl.arg_sort_by(keys.columns, nulls_last=True, maintain_order=True)
         return table[keys.select(ranks).to_series()]

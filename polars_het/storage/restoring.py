@@ -9,7 +9,6 @@ import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
-from polars_het.common.capabilities import Capability
 from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import only
@@ -61,6 +60,8 @@ class _RestoredFit(Fit):
     inverse_information: Array | None
     variance: Array
     weighing: Weighing | None = None
+    offset: Variable | None = None
+    undetermined: Array | None = None
 
     @property
     def information(self) -> Array | None:
@@ -86,7 +87,7 @@ class _RestoredFit(Fit):
         return replace(self, estimated=self.estimated & free, numbers=numbers)
 
     def squares_added(self, cost: Array) -> Array:
-        return cost + np.where(Capability.INSTRUMENTS in self.kind.can, np.nan, 0.0)
+        return cost + (0.0 if self.kind.minimises_loss else np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,7 +203,7 @@ class Stored:
                 values, errors = (array(table[name], k, finite=False) for name in _REPEATED)
                 cov.state(fit, values, errors**2, statuses(table["status"]))
             else:
-                fit.sandwiches[cov] = _meat(table, k, cov.label, self.reader.with_role("omega"))
+                cov.keep(fit, _meat(table, k, cov.label, self.reader.with_role("omega")))
             _verify(self.cov.sandwich(fit), table)
         return fit
 

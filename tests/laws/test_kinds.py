@@ -12,6 +12,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.estimators.registry import KINDS
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.kinds import FitKind
+from polars_het.model.specification import ModelArguments
 from tests.storage.test_stored_fits import ADDED, score
 from tests.support import assert_same
 
@@ -64,7 +65,7 @@ class Unfinished(Estimator):
 
 def unfinished(*can, model="y ~ x", cov="classical", **options):
     verbs = het.Het(ROWS)
-    call = verbs._call("unfinished", model, (), options.get("by"), options.get("weights"), True)
+    call = verbs._call("unfinished", ModelArguments(model, **options))
     return verbs._coefficients(call.using(cov, Unfinished(frozenset(can))), Inference())
 
 

@@ -11,7 +11,7 @@ from polars.testing import assert_frame_equal
 from statsmodels.regression.rolling import RollingOLS
 
 import polars_het as het
-from polars_het.sources.windows.fitter import WindowFitter
+from polars_het.sources.windows.solver import WindowSolver
 
 X = ["a", "b"]
 
@@ -92,13 +92,13 @@ def test_a_timestamp_regressor_keeps_its_digits_and_long_windows_read_few_rows(m
     rng, n = np.random.default_rng(1), 60_000
     t = 1_700_000_000 + np.arange(n)
     rows = pl.DataFrame({"t": t, "y": 1e-3 * (t - t[0]) + rng.normal(size=n)})
-    read, plain = [], WindowFitter.from_rows
+    read, plain = [], WindowSolver.from_rows
 
     def counting(self, spans, **options):
         read.append((spans.high - spans.low).sum())
         return plain(self, spans, **options)
 
-    monkeypatch.setattr(WindowFitter, "from_rows", counting)
+    monkeypatch.setattr(WindowSolver, "from_rows", counting)
     fit = rows.het.ols("y", "t", by=het.Window("t", rows=20_000), cov="HC1")
     assert sum(read) < n
     assert_frame_equal(
@@ -215,17 +215,17 @@ def test_levels_that_come_and_go_need_few_windows_rows(model, weights, cov, monk
             "k": kinds,
         }
     )
-    fitted, from_rows = [], WindowFitter.from_rows
+    fitted, from_rows = [], WindowSolver.from_rows
 
     def counted(job, spans, **options):
         fitted.append(len(spans))
         return from_rows(job, spans, **options)
 
-    monkeypatch.setattr(WindowFitter, "from_rows", counted)
+    monkeypatch.setattr(WindowSolver, "from_rows", counted)
     options = {"by": het.Window("t"), "weights": weights, "cov": cov}
     sliding = rows.het.ols(model, **options)
     assert sum(fitted) < 150
-    monkeypatch.setattr(WindowFitter, "sliding", None)
+    monkeypatch.setattr(WindowSolver, "sliding", None)
     assert_frame_equal(sliding, rows.het.ols(model, **options), rel_tol=1e-7, abs_tol=1e-9)
 
 
@@ -249,7 +249,7 @@ def test_rolling_coefficients_are_those_of_each_windows_rows(
     ).sample(fraction=1, shuffle=True, seed=0)
     model = {"by": ["g", het.Window("t", **window)], "weights": weights, "intercept": intercept}
     found = rows.select("g", "t", pl.col("y").het.coefficients(["a", "b"], **model)).unnest("y")
-    monkeypatch.setattr(WindowFitter, "sliding", None)
+    monkeypatch.setattr(WindowSolver, "sliding", None)
     table = rows.het.ols("y", ["a", "b"], **model).pivot(
         "term", index=["g", "t"], values="estimate"
     )

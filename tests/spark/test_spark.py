@@ -10,7 +10,7 @@ import pytest
 from pyspark.sql import functions as f
 
 import polars_het as het
-from polars_het.sources.spark import buckets, source, sums
+from polars_het.sources.spark import buckets, runner, sums
 from tests.support import ROOT, assert_same, reference_data
 from tests.support.engines.spark import session, to_polars, to_spark
 from tests.support.pages import run_page
@@ -97,7 +97,7 @@ def many_groups(n_groups=1_200, size=30):
 def test_many_groups_are_shuffled_adjusted_globally_and_never_collected(monkeypatch):
     data = many_groups()
     monkeypatch.setattr(sums, "gather", None)
-    monkeypatch.setattr(source, "to_spark", None)
+    monkeypatch.setattr(runner, "to_spark", None)
     assert_as_polars(lambda on: on.diagnose("y", "x", by="key"), to_spark(data), data)
 
 

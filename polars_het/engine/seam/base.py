@@ -127,6 +127,10 @@ class Wrapper(Engine):
         return replace(self, inner=self.inner.repeating(times))
 
 
+class NoRowsError(ValueError):
+    """A pass needs rows that are gone."""
+
+
 class RowlessEngine(Engine):
     """The groups of a fit whose rows are gone. Every pass raises."""
 
@@ -143,7 +147,7 @@ class RowlessEngine(Engine):
         return extended
 
     def hold(self) -> NoReturn:
-        raise ValueError(self.refusal)
+        raise NoRowsError(self.refusal)
 
     def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
         self.hold()

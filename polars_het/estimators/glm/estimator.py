@@ -21,7 +21,8 @@ from polars_het.estimators.glm.families import Family
 from polars_het.estimators.glm.newton import Likelihood, climb
 from polars_het.estimators.glm.spaces import CoefficientSpace, Space
 from polars_het.estimators.reweighting import Limits
-from polars_het.fitting.fit import Fit, assess
+from polars_het.fitting.core import assess
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import FitKind
 from polars_het.model.design import Design
 from polars_het.model.variables import Variable
@@ -93,18 +94,15 @@ class GLM(Estimator):
             fit,
             status=np.where(start.estimated & ~unhelped, status, start.status),
             estimated=active & fit.solution.finite & ~unhelped,
-            sandwiches={},
             means=None,
             kind=self.kind,
-            offset=self.offset,
         )
         if held is not None:
             lost &= np.isnan(held)
         if len(groups := np.flatnonzero(lost.any(axis=1))):
             lost[groups] |= (fit.aliases(groups) & lost[groups, None, :]).any(axis=2)
-        if separated.any():
-            lost |= separated[:, None] & fit.collinear  # A stored fit cannot tell those apart.
-            fit = replace(fit, undetermined=lost if held is None else lost & np.isnan(held))
+        lost |= separated[:, None] & fit.collinear  # A stored fit cannot tell those apart.
+        lost = lost if held is None else lost & np.isnan(held)
         return GLMFit.of(
             fit,
             estimator=self,
@@ -114,6 +112,8 @@ class GLM(Estimator):
             rows=engine,
             iterations=iterations,
             counted_shares=shares,
+            offset=self.offset,
+            undetermined=lost if separated.any() else None,
         )
 
 
@@ -167,6 +167,8 @@ class GLMFit(Fit):
     rows: Engine  # which has what that reads
     iterations: Array
     counted_shares: Array  # the groups in which a frequency repeats a row that is not 0 or 1
+    offset: Variable | None = None
+    undetermined: Array | None = None  # after separation
 
     def cautions(self, label: str, df: Array) -> Cautions:
         found = {_SHARES: self.counted_shares} if label.startswith("HC") else {}

@@ -19,7 +19,13 @@ _GLM = (
         "`poisson` or `logit` fit",
         USUAL | {Can.OFFSET},
         loss="deviance",
-        words=Words("Pseudo R²", "weighted residual", "null, NaN, weight 0 or separated"),
+        words=Words(
+            "Pseudo R²",
+            "Deviance",
+            "Dispersion",
+            "weighted residual",
+            "null, NaN, weight 0 or separated",
+        ),
         first_format=2,
     )
     .lacking(
@@ -78,6 +84,7 @@ class _Poisson(Family):
             further_df={"HC0": 35, "HC1": 35, "HC2": 15, "HC5": 15},
             further_df_if_normal={"cluster": 10, "CR0": 10},
             known_variance=True,
+            by_events=True,
             pooled_bias=1.0,
         ),
     )
@@ -114,7 +121,7 @@ class _Binomial(Family):
         link=links.LOGIT,
         weighs_trials=True,
         # Each estimate leans away from 0, and the weights towards it.
-        small_samples=SmallSamples(known_variance=True, pooled_bias=0.4),
+        small_samples=SmallSamples(known_variance=True, by_events=True, pooled_bias=0.4),
     )
 
     def local(self, rows: Rows, y: Column, index: Column) -> Local:

@@ -132,7 +132,7 @@ class Coordinates:
             joint.absorbed,
             joint=joint, mixing=(joint.basis * scale[:, None, :]) @ linalg.transpose(directions),
         )  # fmt: skip
-        return replace(start, x=start.x.chosen(places), solution=solution, sandwiches={})
+        return replace(start, x=start.x.chosen(places), solution=solution)
 
     def on_instruments(self, y: Array, *, residual: Array | None = None) -> Fit:
         """Least squares on the exogenous terms and the instruments."""

@@ -1,32 +1,32 @@
-"""Two-stage least squares and two-step GMM, and their fit."""
+"""Two-stage least squares and two-step GMM."""
 
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 
 from polars_het.common import checks, linalg
 from polars_het.common.capabilities import Capability as Can
-from polars_het.common.cautions import MISSES, Cautions
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.covariance.hc import Classical
 from polars_het.covariance.sandwich import Covariance
-from polars_het.engine.seam.base import Engine
 from polars_het.estimators.base import Estimator
-from polars_het.estimators.instruments import stages
+from polars_het.estimators.instruments import diagnostics, stages
 from polars_het.estimators.instruments.coordinates import Coordinates
-from polars_het.estimators.instruments.stages import TwoStages
-from polars_het.fitting.fit import Fit, assess
+from polars_het.estimators.instruments.fit import IVFit
+from polars_het.fitting.core import assess
+from polars_het.fitting.estimates import Figure, Inference
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import NOT_SUMS, USUAL, FitKind, SmallSamples
 from polars_het.model.design import Design, term_name, variables_of
-from polars_het.model.inputs import Inputs
 
 _TWO_STAGES = (
     FitKind(
         "two-stage least squares",
         "`iv` fit",
-        USUAL | {Can.INSTRUMENTS, Can.KNOWN_ERRORS},
+        # Whether its instruments are weak depends on the covariance.
+        USUAL - {Can.STORED_CLASSICAL} | {Can.INSTRUMENTS, Can.KNOWN_ERRORS},
+        minimises_loss=False,
         small_samples=SmallSamples(pooled_bias=2.0),
         first_format=2,
     )
@@ -39,14 +39,6 @@ _TWO_STAGES = (
     .lacking([Can.OTHER_MEAN], "it would ignore the instruments.")
 )
 KINDS = {"2sls": _TWO_STAGES, "gmm": replace(_TWO_STAGES, id="two-step GMM")}
-WEAK = 10.0  # Instruments are weak below this effective or conditional F.
-_NOISY_WEIGHTS = (
-    f"there are too few rows or clusters for GMM's weights, {MISSES}; use method='2sls'"
-)
-_CLASSES = (
-    "a classical first-stage F is too large for a term that is 0 outside one class, so the "
-    "instruments may be weak though the status does not say so; use cov='HC1'"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +60,9 @@ class InstrumentalVariables(Estimator):
 
     def first_design(self, design: Design) -> Design:
         return replace(design, terms=(*design.exogenous, *design.instruments, *design.endogenous))
+
+    def figures(self, fit: Fit, cov: Covariance, inference: Inference) -> list[Figure]:
+        return diagnostics.figures(fit, cov, inference)
 
     def estimate(self, start: Fit) -> Fit:
         design, terms = self.design, [column.term for column in start.x.columns]
@@ -135,50 +130,3 @@ def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
         means=None if start.means is None else start.means[:, places],
     )
     return fit.failing(Status.TOO_FEW_ROWS.where(start.estimated & saturated))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class IVFit(Fit):
-    stages: TwoStages
-    first_endogenous: str  # the term's name
-    weighs_moments: bool  # as GMM does
-
-    def further_df(self, label: str, normal: bool) -> Array | int:
-        """Each spare instrument overfits the first stage a little more."""
-        return self.stages.spare * (label in ("HC0", "HC1"))
-
-    def cautions(self, label: str, df: Array) -> Cautions:
-        """GMM takes its weights for known, and a classical F assumes a constant variance."""
-        needed = self.stages.spare * np.where(df < self.df, 5, 20)  # Clusters have many rows each.
-        found = {_NOISY_WEIGHTS: (df < needed) & self.weighs_moments}
-        endogenous = self.x.columns[self.stages.space.n_exogenous :]
-        classes = sum(
-            len(c.pieces) > 1 and any(p.code is not None for p in c.pieces) for c in endogenous
-        )
-        if label == "classical" and classes > 1:  # Each has residuals only in its own class.
-            strength = stages.strength(self.stages, Classical())
-            found[_CLASSES] = (strength >= WEAK) & (strength < WEAK * classes)
-        return found
-
-    @property
-    def explained(self) -> Array:
-        """It can be negative, as the residuals are not those of least squares."""
-        y = self.stages.space.y[:, int(self.x.constant) :]
-        result: Array = linalg.inner(y, y) - self.solution.sse
-        return result
-
-    @property
-    def log_likelihood(self) -> Array:
-        return np.full(self.n_groups, np.nan)
-
-    def on(self, engine: Engine, inputs: Inputs) -> Self:
-        space = replace(self.stages.space, joint=self.stages.space.joint.on(engine, inputs))
-        return replace(super().on(engine, inputs), stages=replace(self.stages, space=space))
-
-    def caveat(self, cov: Covariance) -> Array:
-        return Status.WEAK_INSTRUMENTS.where(
-            self.estimated & (stages.strength(self.stages, cov) < WEAK)
-        )
-
-    def squares_added(self, cost: Array) -> Array:
-        return np.full(self.n_groups, np.nan)

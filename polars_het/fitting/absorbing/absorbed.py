@@ -17,11 +17,9 @@ from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
 from polars_het.fitting.absorbing.dummies import orthonormal_dummies
 from polars_het.fitting.absorbing.estimated import RELATIONS, EstimatedEffects, dropped_relation
-from polars_het.fitting.absorbing.reweighing import SweptRefits
 from polars_het.fitting.absorbing.sweeping import Swept
+from polars_het.fitting.core import FitCore
 from polars_het.fitting.effects import Pooling
-from polars_het.fitting.fit import Fit
-from polars_het.fitting.refits import Refits
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors
 from polars_het.fitting.solution import Solution
@@ -55,7 +53,7 @@ class Absorbed(EstimatedEffects):
         far = linalg.inner(np.abs(means), np.abs(solution.slopes)) > _FAR * typical
         return np.where((far | self._collinear.any(axis=1))[:, None], means, 0.0)
 
-    def origin(self, fit: Fit) -> Array:
+    def origin(self, fit: FitCore) -> Array:
         return self._origin
 
     def _of_levels(self, shares: Array, *origins: Array) -> list[list[Array]]:
@@ -93,13 +91,13 @@ class Absorbed(EstimatedEffects):
             for j, (variable, factor) in enumerate(zip(self.factors, panel.factors, strict=True))
         ]
 
-    def fitted_values(self, fit: Fit) -> ColumnKernel:
+    def fitted_values(self, fit: FitCore) -> ColumnKernel:
         residual, y = fit.solution.unweighted_residual, fit.y.slot
         return lambda rows: rows.column(y) - residual(rows)
 
-    def deviation(self, fit: Fit, rows: Rows) -> Column:
+    def deviation(self, fit: FitCore, rows: Rows) -> Column:
         exact = fit.solution.unweighted_residual(rows)  # on the rows that were used
-        return rows.where(exact == exact, exact, fit.response(rows) - fit.predicted(rows))
+        return rows.where(exact == exact, exact, fit.response(rows) - self.predicted(fit, rows))
 
     def under(self, solution: Solution) -> "Absorbed":
         return replace(self, solution=solution)
@@ -110,7 +108,7 @@ class Absorbed(EstimatedEffects):
     def qualified(self, status: Array) -> Array:
         return worst(status, Status.NOT_CONVERGED.where(~self.sweep.converged.all(axis=1)))
 
-    def summary(self, fit: Fit) -> dict[str, Array]:
+    def summary(self, fit: FitCore) -> dict[str, Array]:
         mean = replace(Regressors.constant_alone().explaining(fit.y), weight=fit.weight)
         sse, explained = fit.solution.sse, fit.explained
         r_squared = only(fit.estimated & (fit.df > 0), 1 - sse / regress(fit.engine, mean).sse)
@@ -124,7 +122,7 @@ class Absorbed(EstimatedEffects):
         sweep = self.sweep
         return {"n_singletons": sweep.panel.n_singletons, "sweeps": sweep.iterations.max(axis=1)}
 
-    def cluster_degrees(self, fit: Fit, slots: Sequence[str], pooled: Pooling) -> Array:
+    def cluster_degrees(self, fit: FitCore, slots: Sequence[str], pooled: Pooling) -> Array:
         panel = self.sweep.panel
         free = [pooled(~each, np.maximum) > 0 for each in panel.nested_in(fit.engine, slots)]
         return np.maximum(pooled(panel.identification.degrees_of(free), np.add), 1)
@@ -133,7 +131,7 @@ class Absorbed(EstimatedEffects):
     def has_leverage(self) -> bool:
         return self.sweep.projection.leverage_levels <= _LEVERAGE_LEVELS
 
-    def leverage(self, fit: Fit, own: ColumnKernel, rough: bool) -> tuple[Engine, ColumnKernel]:
+    def leverage(self, fit: FitCore, own: ColumnKernel, rough: bool) -> tuple[Engine, ColumnKernel]:
         projection, weight = self.sweep.projection, fit.weight or (lambda _: 1.0)
         if not (rough or self.has_leverage):
             raise ValueError(
@@ -145,7 +143,7 @@ class Absorbed(EstimatedEffects):
         engine, (slot,) = self.sweep.panel.write(fit.engine, variances[None])
         return engine, lambda rows: own(rows) + rows.column(slot) * weight(rows)
 
-    def hat_rows(self, fit: Fit, cluster: str | None) -> tuple[Engine, VectorKernel]:
+    def hat_rows(self, fit: FitCore, cluster: str | None) -> tuple[Engine, VectorKernel]:
         panel, (_, own) = self.sweep.panel, super().hat_rows(fit, cluster)
         nested = panel.nested_in(fit.engine, [] if cluster is None else [cluster])
         inside = [bool(each[fit.sound].all()) for each in nested]
@@ -161,11 +159,8 @@ class Absorbed(EstimatedEffects):
 
         return engine, kernel
 
-    def swept(self, fit: Fit, kernel: VectorKernel) -> tuple[Engine, VectorKernel]:
+    def swept(self, fit: FitCore, kernel: VectorKernel) -> tuple[Engine, VectorKernel]:
         panel = self.sweep.panel
         swept = Swept.of(panel, self.sweep.projection, panel.read(fit.engine, kernel))
         engine, slots = panel.write(fit.engine, swept.values)
         return engine, lambda rows: rows.columns(slots)
-
-    def refits(self, start: Fit) -> Refits:
-        return SweptRefits(start)

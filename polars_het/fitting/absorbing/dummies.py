@@ -10,7 +10,7 @@ from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 from polars_het.fitting.absorbing.panel import Panel
 from polars_het.fitting.absorbing.projection import Projection
 from polars_het.fitting.absorbing.sweeping import Swept
-from polars_het.fitting.fit import Fit
+from polars_het.fitting.core import FitCore
 from polars_het.fitting.regression import regress
 from polars_het.fitting.solution import Problem
 from polars_het.model.limits import check_term_count
@@ -19,7 +19,7 @@ _NOISE = 1e-8  # of a dummy's length
 
 
 def orthonormal_dummies(
-    fit: Fit, panel: Panel, chosen: Sequence[bool], others: Projection
+    fit: FitCore, panel: Panel, chosen: Sequence[bool], others: Projection
 ) -> tuple[Engine, VectorKernel]:
     """A basis of what the chosen factors add to the `others`. Each group numbers its own levels."""
     codes, widths = [], []

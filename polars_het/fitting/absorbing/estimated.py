@@ -14,8 +14,8 @@ from polars_het.engine.seam.base import Step
 from polars_het.engine.seam.groups import GROUP, join_groups
 from polars_het.engine.seam.rows import Column, Rows
 from polars_het.fitting.absorbing.identification import ON_RELATION, PROBES
+from polars_het.fitting.core import FitCore
 from polars_het.fitting.effects import Effects
-from polars_het.fitting.fit import Fit
 from polars_het.fitting.solution import Solution
 from polars_het.model.dtypes import is_text
 from polars_het.model.variables import PREFIX, Variable
@@ -46,17 +46,17 @@ def dropped_relation(solution: Solution, collinear: Array, slack: Array) -> Arra
 class EstimatedEffects(Effects):
     """A table has GROUP, the factor's slot, estimate, n_obs, the connected `part` and ADDENDS."""
 
-    def steps(self, fit: Fit) -> Sequence[Step]:
+    def steps(self, fit: FitCore) -> Sequence[Step]:
         return [partial(_attach, fit.engine.groups.keys, self.factors, self.tables)]
 
-    def predicted(self, fit: Fit, rows: Rows) -> Column:
+    def predicted(self, fit: FitCore, rows: Rows) -> Column:
         x = fit.x.problem.less(rows, self.origin(fit))
         return rows.dot(x, rows.lookup(fit.solution.slopes)) + rows.column(_EFFECT)
 
-    def rise(self, fit: Fit, rows: Rows) -> Column:
+    def rise(self, fit: FitCore, rows: Rows) -> Column:
         return self.predicted(fit, rows)
 
-    def relations(self, fit: Fit) -> Array:
+    def relations(self, fit: FitCore) -> Array:
         assert fit.x.slack is not None
         return dropped_relation(fit.solution, fit.collinear, fit.x.slack)[:, :, None]
 
@@ -80,7 +80,7 @@ class StoredEffects(EstimatedEffects):
     def tables(self) -> Sequence[pl.DataFrame]:
         return self.levels
 
-    def origin(self, fit: Fit) -> Array:
+    def origin(self, fit: FitCore) -> Array:
         return self.centre
 
 

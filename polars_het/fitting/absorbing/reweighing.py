@@ -1,27 +1,29 @@
 """Refits with absorbed effects, which other weights or another response change too."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import ColumnKernel, slot_reader
+from polars_het.fitting.absorbing.absorbed import Absorbed
 from polars_het.fitting.absorbing.panel import Panel
 from polars_het.fitting.absorbing.sweeping import Swept
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.refits import Refits
 from polars_het.fitting.rounding import SPREAD_NOISE
 
-if TYPE_CHECKING:
-    from polars_het.fitting.absorbing.absorbed import Absorbed
-
 _RESPONSE_NOISE = 1e-10
 
 
-def _effects(fit: Fit) -> "Absorbed":
-    return cast("Absorbed", fit.effects)
+def refits_of(start: Fit) -> Refits:
+    return SweptRefits(start) if start.effects.factors else Refits(start)
+
+
+def _effects(fit: Fit) -> Absorbed:
+    return cast(Absorbed, fit.effects)
 
 
 def _residuals(fit: Fit) -> Array:

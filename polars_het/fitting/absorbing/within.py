@@ -14,7 +14,8 @@ from polars_het.fitting import rounding
 from polars_het.fitting.absorbing.absorbed import Absorbed
 from polars_het.fitting.absorbing.panel import Panel, in_memory
 from polars_het.fitting.absorbing.sweeping import Swept
-from polars_het.fitting.fit import Fit, assess
+from polars_het.fitting.core import assess
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, model_columns
 from polars_het.fitting.solution import Problem, Solution

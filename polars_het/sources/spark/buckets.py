@@ -13,9 +13,9 @@ from pyspark.sql import functions, types
 from polars_het.engine.seam.base import Step
 from polars_het.fitting.fit import Fit
 from polars_het.model.inputs import Inputs
-from polars_het.sources.base import T
+from polars_het.sources.base import FrameSource
+from polars_het.sources.fitters.base import T
 from polars_het.sources.query import Model, Query
-from polars_het.sources.responses import eager_source
 from polars_het.sources.spark.arrow import Reader, SparkFrame, chunks, struct, to_arrow
 
 _BUCKET_ROWS = 1_000_000
@@ -104,8 +104,8 @@ def table(
     schema, result = _with_fields(struct(dtypes), [("row", types.LongType())]), query.schema(model)
 
     def fit_bucket(rows: pa.Table) -> pa.Table:
-        source = eager_source(reader(_in_input_order(rows)), model)
-        frame = source.collect(model, replace(query, alpha=None))
+        runner = FrameSource(reader(_in_input_order(rows))).runner(model)
+        frame = runner.collect(model, replace(query, alpha=None))
         return to_arrow(frame.hstack([pl.Series("__het_row", np.arange(frame.height))]), schema)
 
     frame = buckets.applyInArrow(fit_bucket, schema)
@@ -128,8 +128,8 @@ def each(buckets: Any, reader: Reader, model: Model, read: Callable[[Fit], T]) -
     """What is read off each bucket's fit comes to the driver."""
 
     def read_bucket(rows: pa.Table) -> pa.Table:
-        source = eager_source(reader(_in_input_order(rows)), model)
-        return pa.table({"read": [pickle.dumps(source.each(model, read, ordered=True))]})
+        runner = FrameSource(reader(_in_input_order(rows))).runner(model)
+        return pa.table({"read": [pickle.dumps(runner.each(model, read, ordered=True))]})
 
     found = buckets.applyInArrow(read_bucket, "read binary").collect()
     return [piece for row in found for piece in pickle.loads(row.read)]

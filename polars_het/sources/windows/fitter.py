@@ -1,156 +1,114 @@
-"""One model on one reading of a frame. Its windows are fitted some at a time."""
+"""A frame whose last key is a window."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
-from polars_het.common.caching import cached_property
-from polars_het.common.parallel import pipeline
-from polars_het.common.progress import counter
-from polars_het.common.status import Status, worst
+from polars_het.common.queries import collect
+from polars_het.common.status import Status
+from polars_het.common.tables import floats
 from polars_het.common.types import Array
-from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.moments import MomentEngine
-from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.groups import Groups, locate
+from polars_het.engine.seam.groups import locate
 from polars_het.fitting.fit import Fit
-from polars_het.model.variables import USABLE
-from polars_het.sources.base import T
+from polars_het.fitting.levels import Levels
+from polars_het.inference.rowwise import RowPlan, RowVerb
+from polars_het.model.new_rows import NewRows
+from polars_het.sources.fitters.base import HoldingFitter, T, plan_of
 from polars_het.sources.query import Model
-from polars_het.sources.windows.sliding import MAX_COLUMNS, Moments, Sliding
-from polars_het.sources.windows.spans import Spans, ranges
+from polars_het.sources.windows.solver import WindowSolver
+from polars_het.sources.windows.spans import find, latest_before, ranges
 
-_CHUNK_CELLS = 2**23  # of the rows or sums that are held for some windows
-_WINGS = (2**14, 2**10, 2**6, 8)  # The windows that a run does not suit get a shorter one.
-_NEEDS_ROWS = "these moments cannot give it"
+_MAX_HELD_CELLS = 2**28
 
 
-@dataclass(eq=False)
-class WindowFitter:
-    model: Model
-    rows: pl.DataFrame  # sorted by group and time
-    order: Array  # each row's place in the frame
-    spans: Spans
-    degree: int = 2  # of the moments that have served so far, or 0 if only the rows do
-    progress: bool = False
-    _count: Callable[[int], object] = lambda _: None  # told of windows that are done
+class WindowFitter(HoldingFitter):
+    @property
+    def skips_groups(self) -> bool:
+        return True
 
-    def from_rows(self, spans: Spans, *, ordered: bool = True) -> Fit:
-        members, owners = ranges(spans.low, spans.high)
-        if ordered:
-            members = members[np.lexsort((self.order[members], owners))]
-        rows, inputs = self.rows[members].with_columns(spans.keys[owners, -1:]), self.model.inputs
-        if (counts := self.model.design.counts) and inputs.window and inputs.window.rows:
-            # The first row may be in a window with only some of its copies.
-            own = rows[counts.slot].to_numpy()
-            copies = np.where(rows[USABLE].to_numpy(), whole_copies(own), 0.0)
-            excess = (np.bincount(owners, copies, len(spans)) - spans.n_obs)[owners]
-            rows = rows.with_columns(
-                pl.Series(counts.slot, own - excess * (members == spans.low[owners]))
+    def _solver(self, model: Model) -> WindowSolver:
+        inputs = model.inputs
+        rows = self._held(inputs, inputs.prepare(self.frame.lazy()))
+        order, spans = find(rows, inputs, model.design)
+        for wanted in self.filters:
+            if wanted and len(spans):
+                spans = spans.take(np.flatnonzero(wanted.mask(spans.keys).to_numpy()))
+        whole = MemoryEngine.over(rows, [])  # so that all windows name the same terms
+        categoricals = [variable for variable in inputs.variables if variable.role == "level"]
+        levels = {each.slot: Levels.of(whole, each, inputs).values for each in categoricals}
+        own = replace(model.quietly(), inputs=replace(inputs, levels=levels))
+        moved = len(order) < rows.height or (order[1:] < order[:-1]).any()
+        return WindowSolver(
+            own, rows[order] if moved else rows, order, spans, progress=model.shows_progress
+        )
+
+    def estimates(self, model: Model) -> tuple[Array, Array]:
+        """Columns of coefficients, and that of the window which ends at each row, or −1."""
+        solver = self._solver(model)
+        spans, windows = solver.spans, np.full(len(collect(self.frame.lazy())), -1)
+        sound = np.flatnonzero(spans.faults == Status.OK)
+        solver.spans, numbers = spans.take(sound), np.full(len(spans), len(sound))
+        numbers[sound] = np.arange(len(sound))
+        windows[solver.order] = np.repeat(numbers, np.diff(spans.high, prepend=0))
+        return solver.estimates(), windows
+
+    def solve(self, model: Model) -> Fit:
+        solver = self._solver(model)
+        if (solver.spans.high - solver.spans.low).sum() * solver.rows.width > _MAX_HELD_CELLS:
+            raise ValueError(
+                f"this needs all {len(solver.spans):,} windows at once, which is too much to hold. "
+                "Choose some with `fit.het.filter(...)`, or space them further apart with `every=`."
             )
-        if len(inputs.by) == len(inputs.keys):
-            engine, faults = MemoryEngine.located(rows, spans.keys, owners), spans.faults
-        else:  # Segments divide each window further.
-            engine = MemoryEngine.over(rows, inputs.by)
-            faults = spans.faults[locate(engine.keys, spans.keys)]
-        return self.model.finish(self._start(engine, faults))
+        return solver.from_rows(solver.spans)
 
-    def _start(self, engine: Engine, faults: Array) -> Fit:
-        fit = self.model.start(engine)
-        return fit.failing(np.where(faults == Status.OK, faults, worst(faults, fit.status)))
+    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> Iterable[list[T]]:
+        return self._solver(model).each(read, ordered=ordered)
 
-    def each(self, read: Callable[[Fit], T], *, ordered: bool) -> Iterator[list[T]]:
-        """What is read off some fits, for each stretch of the windows in turn."""
-        sliding = None if ordered else self.sliding
+    def predicted(
+        self, model: Model, verb: RowVerb, names: Sequence[str], new: pl.DataFrame, rows: NewRows
+    ) -> list[pl.Series]:
+        solver, (prepared, own_names) = self._solver(model), _long(rows, new, names)
+        windows = latest_before(keys := solver.spans.keys, prepared)
+        solver.spans = solver.spans.take(np.unique(windows[windows >= 0]))
+        order = np.argsort(windows, kind="stable")
+        ranked = windows[order]
 
-        def from_moments(moments: Moments, own: Spans) -> T:
-            assert sliding is not None
-            groups = Groups(own.keys, own.high - own.low, own.n_obs)
-            engine = MomentEngine(groups, _NEEDS_ROWS, [moments.parts()], sliding.tallies(own))
-            return read(self._start(engine, own.faults))
+        def read(fit: Fit) -> tuple[Array, list[pl.Series]]:
+            own = locate(fit.engine.groups.keys, keys)
+            members, _ = ranges(*(np.searchsorted(ranked, own, s) for s in ("left", "right")))
+            some = prepared[order[members]].with_columns(keys[ranked[members], -1:])
+            return order[members], plan_of(fit, verb).of_frame(some.lazy(), own_names)
 
-        def from_rows(own: Spans) -> T:
-            return read(self.from_rows(own, ordered=sliding is None))
-
-        def stretch(some: Spans) -> list[T]:
-            return [part for _, part in self._solved(some, sliding, from_moments, from_rows)]
-
-        return self._by_stretches(stretch)
-
-    def estimates(self) -> Array:
-        """(terms, windows + 1) the coefficients of windows that have no fault, and then NaN."""
-        constant, k = self.model.design.intercept, len(self.model.design.terms)
-
-        def from_moments(moments: Moments, own: Spans) -> Array:
-            if not constant or moments.frame.dependent[moments.run].any():
-                groups = Groups(own.keys, own.high - own.low, own.n_obs)
-                engine = MomentEngine(groups, _NEEDS_ROWS, [moments.parts()], {})
-                return self._start(engine, own.faults).coefficients.T
-            return moments.coefficients()
-
-        def from_rows(own: Spans) -> Array:
-            return self.from_rows(own, ordered=False).coefficients.T
-
-        def stretch(some: Spans) -> Array:
-            values = np.empty((k, len(some)))
-            for at, part in self._solved(some, self.sliding, from_moments, from_rows):
-                values[:, at] = part
-            return values
-
-        return np.hstack([*self._by_stretches(stretch), np.full((k, 1), np.nan)])
-
-    @cached_property
-    def sliding(self) -> Sliding | None:
-        return Sliding.of(self.model, self.rows)
-
-    def _by_stretches(self, run: Callable[[Spans], T]) -> Iterator[T]:
-        spans, sliding = self.spans, self.sliding
-        if not len(spans):
-            return
-        costs = np.full(len(spans), 64 if sliding is None else 64 + 8 * sliding.width**2)
-        stretches = [spans.take(slice(*bounds)) for bounds in _chunks(costs)]
-        with counter(self.progress, "windows", len(spans)) as self._count:
-            # One stretch leaves the threads to its parts.
-            yield from pipeline(run, stretches, min(len(stretches), pl.thread_pool_size()))
-
-    def _solved(
-        self,
-        spans: Spans,
-        sliding: Sliding | None,
-        from_moments: Callable[[Moments, Spans], T],
-        from_rows: Callable[[Spans], T],
-    ) -> Iterator[tuple[Array, T]]:
-        """Some of the windows at a time, with their places. Moments serve as many as they can."""
-        left, wings = np.arange(len(spans)), list(_WINGS)
-        while sliding and wings and len(left) and sliding.width <= MAX_COLUMNS.get(self.degree, 0):
-            degree, served = self.degree, np.zeros(len(left), dtype=bool)
-            most = _CHUNK_CELLS // sliding.n_sums(degree)
-            try:
-                for a in range(0, len(left), most):
-                    some = spans.take(left[a : a + most])
-                    if moments := sliding.moments(some, min(wings[0], most), degree):
-                        at = a + moments.windows
-                        yield left[at], from_moments(moments, some.take(moments.windows))
-                        served[at] = True
-                        self._count(len(at))
-                del wings[0]
-            except ValueError as error:
-                if str(error) != _NEEDS_ROWS:
-                    raise
-                self.degree = self.degree and (4 if degree == 2 else 0)
-            left = left[~served]
-        costs = (spans.high - spans.low + 16)[left] * self.rows.width
-        chunks = [left[a:b] for a, b in _chunks(costs)]
-        fits = pipeline(lambda at: from_rows(spans.take(at)), chunks, pl.thread_pool_size())
-        for at, part in zip(chunks, fits, strict=True):
-            yield at, part
-            self._count(len(at))
+        values = np.full((prepared.height, len(own_names)), np.nan)
+        for parts in solver.each(read, ordered=model.cov.ordered):
+            for at, columns in parts:
+                values[at] = np.column_stack([column.to_numpy() for column in columns])
+        return _wide(values, names)
 
 
-def _chunks(costs: Array) -> list[tuple[int, int]]:
-    starts = np.flatnonzero(np.diff((np.cumsum(costs) - costs) // _CHUNK_CELLS, prepend=-1))
-    return list(pairwise([*starts.tolist(), len(costs)]))
+def predicted_by_latest(
+    plan: RowPlan, names: Sequence[str], new: pl.DataFrame, rows: NewRows
+) -> list[pl.Series]:
+    """The predictions from the windows of a fit that is at hand."""
+    keys, (prepared, own_names) = plan.keys, _long(rows, new, names)
+    windows = pl.Series(latest_before(keys, prepared)).replace(-1, None)
+    ends = keys.to_series(keys.width - 1).gather(windows)
+    columns = plan.of_frame(prepared.with_columns(ends).lazy(), own_names)
+    return _wide(np.column_stack([each.to_numpy() for each in columns]), names)
+
+
+def _long(
+    rows: NewRows, new: pl.DataFrame, names: Sequence[str]
+) -> tuple[pl.DataFrame, Sequence[str]]:
+    """The new rows once for each response, which has windows of its own; and one's columns."""
+    prepared = rows.prepare(new.lazy())
+    if rows.stack is None:
+        return collect(prepared), names
+    return collect(rows.stack.long(prepared), "in-memory"), rows.stack.split(names)[0]
+
+
+def _wide(values: Array, names: Sequence[str]) -> list[pl.Series]:
+    return list(map(floats, names, values.reshape(-1, len(names)).T))

@@ -16,6 +16,7 @@ import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
+from polars_het.common.capabilities import Capability
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.groups import GROUP
@@ -93,7 +94,7 @@ class Sliding:
         used = {design.response, *variables_of(terms)}
         others = [v for v in variables if v.role not in ("key", "weight") and v not in used]
         plain = all(v.role == "number" for v in others) and not any(v.sources for v in variables)
-        if not plain or design.counts or not model.estimator.is_least_squares:
+        if not plain or design.counts or Capability.ADDING not in model.kind.can:
             return None
         terms += [(Factor(v),) for v in others if not v.ref.uses_fitted]
         sliding = Sliding(model, terms, rows)

@@ -13,11 +13,11 @@ from polars_het.covariance.hc import Classical
 from polars_het.covariance.sandwich import Covariance
 from polars_het.covariance.small_samples import cautioned
 from polars_het.estimators.instruments import stages
-from polars_het.estimators.instruments.estimator import IVFit
+from polars_het.estimators.instruments.fit import IVFit
+from polars_het.estimators.instruments.quadratic_sets import definite_interval
 from polars_het.estimators.instruments.stages import TwoStages
-from polars_het.fitting.estimates import Inference, Outcome
+from polars_het.fitting.estimates import Figure, Inference, Outcome
 from polars_het.fitting.fit import Fit
-from polars_het.inference.quadratic_sets import definite_interval
 
 _CROWDED = 0.2  # of the rows. So many terms make the statistic a quarter too large.
 _MANY = (
@@ -200,3 +200,21 @@ def anderson_rubin(fit: Fit, cov: Covariance, value: float, inference: Inference
         "status": worst(first, failure * able),
     }
     return cautioned(Table(columns), cov.sandwich(own), inference, df)
+
+
+def figures(fit: Fit, cov: Covariance, inference: Inference) -> list[Figure]:
+    if not (two := _stages(fit)).space.n_instruments.any():
+        return []
+    tests = stages.first_stage_tests(two, cov)
+    f = [
+        only(own, t.as_f(m, inference)[0])
+        for own, (t, m) in zip(two.endogenous.T, tests, strict=True)
+    ]
+    names = fit.x.names[two.space.n_exogenous :] if len(tests) > 1 else []
+    found = [Figure("First-stage F", f, 1, names)]
+    if len(tests) > 1:
+        found.append(Figure("Conditional F", list(stages.conditional_f(two, cov).T), 1, names))
+    elif tests and (two.space.n_instruments > 1).any():
+        found.append(Figure("Effective F", [stages.effective_f(two, cov)], 1))
+    p_value = np.asarray(overidentification(fit, cov).columns["p_value"])
+    return [*found, Figure("Overidentification p", [p_value])]

@@ -1,17 +1,15 @@
 """Several responses on rows in memory: each is fitted in turn, and they share what they can."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import Any
+from typing import Self
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.caching import cached_property
-from polars_het.common.cautions import tallied
 from polars_het.common.queries import collect
-from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import check_size
@@ -21,19 +19,12 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import ByResponse, RowPlan, RowVerb
 from polars_het.model.inputs import Inputs
-from polars_het.model.new_rows import NewRows
 from polars_het.model.responses import Stack
 from polars_het.model.variables import USABLE
-from polars_het.sources.base import Batches, Source, Stream, T, plan_of
-from polars_het.sources.eager import EagerSource, FittedModel, predictions
-from polars_het.sources.lazy import carried, deferred, lazy_predictions, with_floats
-from polars_het.sources.pushdown import KeyFilter
-from polars_het.sources.query import Model, Query
-from polars_het.sources.watch import Watch
-
-
-def eager_source(frame: pl.DataFrame, model: Model) -> "EagerSource | EachResponse":
-    return EagerSource(frame) if model.inputs.stack is None else EachResponse(frame)
+from polars_het.sources.batches import Batches, carried
+from polars_het.sources.fitters.base import FittedModel, HoldingFitter, RowFitter, T, plan_of
+from polars_het.sources.fitters.memory import MemoryFitter
+from polars_het.sources.query import Model
 
 
 @dataclass(eq=False)
@@ -98,7 +89,7 @@ class _Shared:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Member(EagerSource):
+class _Member(MemoryFitter):
     name: str
     shared: Callable[[], _Shared]
 
@@ -114,32 +105,13 @@ class _Member(EagerSource):
 
 
 @dataclass(frozen=True, eq=False)
-class EachResponse(Source):
-    """A lazy frame comes here if its rows must be held anyway."""
-
-    frame: pl.DataFrame | pl.LazyFrame
-    filters: tuple[KeyFilter, ...] = ()
-    solved: Mapping[str, FittedModel | None] = field(default_factory=dict)
-    watch: Watch | None = None  # if the frame is lazy, but its verbs run at once
-
-    @property
-    def is_lazy(self) -> bool:
-        return isinstance(self.frame, pl.LazyFrame) and self.watch is None
-
-    @cached_property
-    def schema(self) -> Schema:
-        return self.frame.collect_schema()
-
-    def among(self, model: Model, wanted: KeyFilter) -> "EachResponse":
-        return EachResponse(self.frame, (*self.filters, wanted), watch=self.watch)
+class ResponseFitter(HoldingFitter, RowFitter):
+    known: Mapping[str, FittedModel] = field(default_factory=dict)
 
     def _shared(self, model: Model, carry: Mapping[str, str] | None = None) -> _Shared:
         inputs = model.inputs.choosing(self.filters)
         assert inputs.stack is not None
-        wide = inputs.wide(self.frame.lazy(), carry=carry)
-        rows = collect(wide, "in-memory" if isinstance(self.frame, pl.DataFrame) else "streaming")
-        if self.watch is not None:
-            self.watch.check(inputs, rows)
+        rows = self._held(inputs, inputs.wide(self.frame.lazy(), carry=carry))
         for wanted in self.filters:
             rows = rows.filter(wanted.mask(rows))
         return _Shared(inputs, inputs.stack, rows)
@@ -148,65 +120,30 @@ class EachResponse(Source):
         assert model.inputs.stack is not None
         read = cache(lambda: shared or self._shared(model))
         for name in model.inputs.stack.names:
-            yield _Member(pl.DataFrame(), self.solved.get(name), name=name, shared=read)
+            yield _Member(pl.DataFrame(), known=self.known.get(name), name=name, shared=read)
 
-    def remembering(self, model: Model) -> "EachResponse":
+    def remembering(self, model: Model) -> Self:
         if isinstance(self.frame, pl.LazyFrame):  # Its next reading may have another order.
             return self
-        solved = {each.name: each.remembering(model).solved for each in self._members(model)}
-        return replace(self, solved=solved)
+        return replace(self, known={each.name: each.fitted(model) for each in self._members(model)})
 
     def solve(self, model: Model) -> Fit:
         shared = self._shared(model)
         rows = collect(shared.stack.long(shared.wide.lazy()), "in-memory")
-        return model.finish(model.start(MemoryEngine.over(rows, model.inputs.by)))
+        return model.fit(MemoryEngine.over(rows, model.inputs.by))
 
-    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> list[T]:
-        return [read(member.solve(model)) for member in self._members(model)]
-
-    def collect(self, model: Model, query: Query) -> pl.DataFrame:
-        with tallied() as tally:
-            frames = self.each(model, lambda fit: query.frame(model, fit, tally), query.ordered)
-        return query.finished(model, query.merged(model, frames))
-
-    def table(self, model: Model, query: Query) -> pl.DataFrame | pl.LazyFrame:
-        if not self.is_lazy:
-            return self.collect(model, query)
-        return deferred(lambda *_: [self.collect(model, query)], query.schema(model))
-
-    def augmented(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Stream:
-        def run(needed: Sequence[str], _: pl.Expr | None) -> Batches:
-            carry = carried(self.schema, needed)
-            shared = self._shared(model, carry)
-            rows, each = shared.wide[list(carry)].rename(carry), shared.stack.split(names)
-            members = zip(self._members(model, shared), each, strict=True)
-            return [
-                rows.hstack([c for one, own in members for c in one.row_columns(model, verb, own)])
-            ]
-
-        return run
-
-    def augment(self, model: Model, verb: RowVerb, names: Sequence[str]) -> Any:
-        run = self.augmented(model, verb, names)
-        if self.is_lazy:
-            return deferred(run, with_floats(self.schema, names))
-        return pl.concat(run(list(self.schema), None))
+    def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> Iterable[list[T]]:
+        return [[read(member.solve(model)) for member in self._members(model)]]
 
     def plan(self, model: Model, verb: RowVerb) -> RowPlan:
         assert model.inputs.stack is not None
-        plans = self.each(model, lambda fit: plan_of(fit, verb), ordered=False)
+        plans = [plan_of(member.solve(model), verb) for member in self._members(model)]
         return ByResponse.of(model.inputs.stack, plans)
 
-    def predict(
-        self,
-        model: Model,
-        verb: RowVerb,
-        names: Sequence[str],
-        new: pl.DataFrame | pl.LazyFrame,
-        rows: NewRows,
-    ) -> pl.DataFrame | pl.LazyFrame:
-        if self.is_lazy:
-            return lazy_predictions(
-                model, new.lazy(), rows, lambda _: self.plan(model, verb), names
-            )
-        return predictions(model, self.plan(model, verb), names, new, rows)
+    def augmented(
+        self, model: Model, verb: RowVerb, names: Sequence[str], needed: Sequence[str]
+    ) -> Batches:
+        shared = self._shared(model, carry := carried(model.inputs.schema, needed))
+        members = zip(self._members(model, shared), shared.stack.split(names), strict=True)
+        columns = [each for one, own in members for each in one.row_columns(model, verb, own)]
+        return [shared.wide[list(carry)].rename(carry).hstack(columns)]

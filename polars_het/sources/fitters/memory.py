@@ -1,0 +1,70 @@
+"""Rows in memory. A chain of verbs shares their grouping and their least-squares fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import polars as pl
+
+from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.seam.base import Engine, Wrapper
+from polars_het.fitting.absorbing.panel import in_memory
+from polars_het.fitting.fit import Fit
+from polars_het.inference.rowwise import RowVerb
+from polars_het.sources.batches import Batches
+from polars_het.sources.fitters.base import FittedModel, SingleFitter, plan_of
+from polars_het.sources.pushdown import KeyFilter
+from polars_het.sources.query import Model
+
+
+@dataclass(frozen=True, eq=False)
+class MemoryFitter(SingleFitter):
+    frame: pl.DataFrame
+    chosen: pl.Series | None = None  # the rows of the groups that `filter` left
+
+    def among(self, model: Model, wanted: KeyFilter) -> Self:
+        keys = self.frame.with_columns(key.value.alias(key.slot) for key in model.inputs.keys)
+        mask = wanted.mask(keys)
+        return replace(self, chosen=mask if self.chosen is None else mask & self.chosen, known=None)
+
+    def _prepare(self, model: Model) -> pl.DataFrame:
+        prepared = model.inputs.prepared(self.frame)
+        return prepared if self.chosen is None else prepared.filter(self.chosen)
+
+    def _start(self, model: Model, prepared: pl.DataFrame) -> Fit:
+        return model.start(MemoryEngine.over(prepared, model.inputs.by))
+
+    def _fitted_anew(self, model: Model) -> FittedModel:
+        known = self.known
+        if known is None or not known.model.starts_as(model):
+            return FittedModel.of(model, self._start(model, self._prepare(model)))
+        if known.model.inputs.variables == model.inputs.variables:
+            return FittedModel.of(model, known.start)
+        prepared = self._prepare(model)
+        start, fit = (_widen(each, model, prepared) for each in (known.start, known.fit))
+        if start and fit and known.model.estimator == model.estimator:
+            return FittedModel(model, start, fit)
+        return FittedModel.of(model, start or self._start(model, prepared))
+
+    def row_columns(self, model: Model, verb: RowVerb, names: Sequence[str]) -> list[pl.Series]:
+        fit = self.solve(model)
+        held, plan = in_memory(fit.engine), plan_of(fit, verb)
+        return replace(plan, steps=plan.steps[len(held.steps) :]).of_frame(held.frame.lazy(), names)
+
+    def augmented(
+        self, model: Model, verb: RowVerb, names: Sequence[str], needed: Sequence[str]
+    ) -> Batches:
+        frame = self.frame if self.chosen is None else self.frame.filter(self.chosen)
+        return [frame.hstack(self.row_columns(model, verb, names))]
+
+
+def _widen(fit: Fit, model: Model, prepared: pl.DataFrame) -> Fit | None:
+    """The fit with a chained verb's new columns, unless they are missing in rows that it used."""
+
+    def widened(engine: Engine) -> Engine | None:
+        if not isinstance(engine, Wrapper):
+            return in_memory(engine).widen(prepared)
+        return None if (inner := widened(engine.inner)) is None else replace(engine, inner=inner)
+
+    engine = widened(fit.engine)
+    return None if engine is None else fit.on(engine, model.inputs)
