@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from polars_het.common.refusals import OF_INSTRUMENTS, Trait, spelled
+from polars_het.common.refusals import OF_INSTRUMENTS, OF_MEANS, Trait, spelled
 
 
 class Capability(Enum):
@@ -54,7 +54,7 @@ NEEDED_BY: Mapping[Capability, Sequence[str]] = {
     C.PREDICTION: ["predict", "augment", "average_effect", "plot.residuals", "plot.qq"],
     C.STORAGE: ["store"],
     C.POOLING: ["pool", "shrink", "rank", "plot.shrinkage"],
-    C.OTHER_MEAN: ["poisson", "logit"],
+    C.OTHER_MEAN: OF_MEANS,
     C.INSTRUMENTS: OF_INSTRUMENTS,
     C.ABSORB: [T.ABSORB],
     C.WINDOW: [T.WINDOW],

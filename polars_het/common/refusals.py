@@ -43,7 +43,7 @@ class Trait(StrEnum):
     COMBINED = "combined fit"
     SHRUNKEN = "shrunken fit"
     OWN_COV = "a `cov` of its own"
-    STALE = "absorbed, `poisson` or `logit` fit that was shrunken after `restore`"
+    STALE = "absorbed or nonlinear fit that was shrunken after `restore`"
     SPARK = "Spark frame"
 
 
@@ -57,10 +57,11 @@ class Refusal(NamedTuple):
 
 
 T = Trait
+OF_MEANS = ["poisson", "logit"]
 OF_INSTRUMENTS = ["first_stage", "overidentification", "endogeneity", "anderson_rubin"]
 _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
-    *["diagnose", "moments", "augment", "wild_bootstrap", "poisson", "logit", "iv"],
+    *["diagnose", "moments", "augment", "wild_bootstrap", *OF_MEANS, "iv"],
     *[*OF_INSTRUMENTS, "average_effect"],
     *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox"],
 ]

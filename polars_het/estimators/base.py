@@ -25,7 +25,7 @@ class Estimator(ABC):
     @property
     def label(self) -> str:
         """Its name in reports."""
-        return self.kind.id
+        return self.kind.label
 
     @property
     def traits(self) -> Collection[str]:

@@ -26,9 +26,7 @@ NOT_SUMS = (
 )
 _RARE = {
     Can.INSTRUMENTS: Lack("fit without instruments", "call it on the fit that `iv` gives."),
-    Can.OFFSET: Lack(
-        "a linear model", "only `poisson` and `logit` have one; subtract it from the response."
-    ),
+    Can.OFFSET: Lack("a linear model", "subtract it from the response, or use `poisson`."),
 }
 
 
@@ -59,6 +57,7 @@ class FitKind:
     id: str  # which a stored fit holds, and so can never change
     noun: str  # for errors
     can: frozenset[Can] = frozenset()
+    parameters: Mapping[str, float] = field(default_factory=dict)  # such as a power
     link: Link = IDENTITY
     loss: Literal["squares", "deviance"] = "squares"  # what its `sse` sums
     minimises_loss: bool = True
@@ -67,6 +66,12 @@ class FitKind:
     small_samples: SmallSamples = SmallSamples()  # noqa: RUF009
     first_format: int = 1  # of stored fits, that can hold it
     reasons: Mapping[Can, Lack] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        """Its id and its parameters, as a stored fit holds them."""
+        given = (f"{name}={value!r}".removesuffix(".0") for name, value in self.parameters.items())
+        return f"{self.id} ({', '.join(given)})" if self.parameters else self.id
 
     def lacking(self, these: Iterable[Can], why: str, subject: str | None = None) -> "FitKind":
         """This kind without these capabilities, and with the reason that an error gives."""

@@ -1,31 +1,30 @@
 """The verbs for counts and shares."""
 
 from dataclasses import replace
-from typing import Any
 
 from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
 from polars_het.estimators.glm.estimator import GLM
-from polars_het.estimators.glm.families import BINOMIAL, POISSON, Family
+from polars_het.estimators.glm.families import BINOMIAL, POISSON
 from polars_het.fitting.estimates import Inference
 from polars_het.model.specification import Keys, ModelArguments, Response, Weights
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.call import Call
 
 
-def _with_family(
-    call: Call, family: Family, offset: OneColumn | None, cov: Cov, *limits: Any
-) -> Call:
-    design = call.model.design
-    if offset is not None:
-        if design.offset is not None:
-            raise ValueError(f"the model already has the offset {design.offset.ref.name!r}")
-        design = replace(design, offset=call.inputs.number("offset", offset))
-    call = replace(call, model=replace(call.model, design=design))
-    return call.using(cov, GLM(family, design.offset, *limits))
-
-
 class NonlinearVerbs(Namespace[FrameT]):
+    def _glm(
+        self, call: Call, estimator: GLM, offset: OneColumn | None, cov: Cov, inference: Inference
+    ) -> FrameT:
+        design = call.model.design
+        if offset is not None:
+            if design.offset is not None:
+                raise ValueError(f"the model already has the offset {design.offset.ref.name!r}")
+            design = replace(design, offset=call.inputs.number("offset", offset))
+        call = replace(call, model=replace(call.model, design=design))
+        estimator = replace(estimator, offset=design.offset)
+        return self._coefficients(call.using(cov, estimator), inference)
+
     def poisson(
         self,
         y: Response = None,
@@ -55,8 +54,8 @@ class NonlinearVerbs(Namespace[FrameT]):
         [6.037, 0.0608]
         """
         call = self._call("poisson", ModelArguments(y, x, by, weights, intercept, absorb))
-        call = _with_family(call, POISSON, offset, cov, max_iter, tol, progress)
-        return self._coefficients(call, Inference(level, dist))
+        estimator = GLM(POISSON, max_iter, tol, progress)
+        return self._glm(call, estimator, offset, cov, Inference(level, dist))
 
     def logit(
         self,
@@ -85,5 +84,5 @@ class NonlinearVerbs(Namespace[FrameT]):
         [0.6237, -0.0957]
         """
         call = self._call("logit", ModelArguments(y, x, by, weights, intercept, absorb))
-        call = _with_family(call, BINOMIAL, offset, cov, max_iter, tol, progress)
-        return self._coefficients(call, Inference(level, dist))
+        estimator = GLM(BINOMIAL, max_iter, tol, progress)
+        return self._glm(call, estimator, offset, cov, Inference(level, dist))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import polars as pl
 
 from polars_het.common.progress import check_progress
-from polars_het.common.refusals import refuse
+from polars_het.common.refusals import Trait, refuse
 from polars_het.common.tables import COEFFICIENTS, key_names
 from polars_het.covariance import Cov, bind_covariance
 from polars_het.estimators.base import Estimator
@@ -50,6 +50,8 @@ class Call:
     def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
         if (refusal := self.runner.fitter.refusal) and not isinstance(cov, str | None):
             raise ValueError(refusal)
+        if estimator is not None and Trait.SHRUNKEN in self.model.estimator.traits:
+            refuse({"ols", Trait.SHRUNKEN})  # Whatever fits anew starts with that.
         bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
         model = replace(self.model, cov=bound, estimator=estimator or self.model.estimator)
         return replace(self, model=model)

@@ -12,8 +12,6 @@ from polars_het.model.dtypes import is_text
 
 FIRST_FORMAT = 1
 """Is written for all that it holds, so that older releases can read those tables."""
-LATEST_FORMAT = 2
-"""Adds shrunken, Poisson, logit and instrumental fits."""
 
 NUMBERS = pl.List(pl.Float64)
 MATRIX = pl.List(NUMBERS)

@@ -20,7 +20,6 @@ from polars_het.storage import effects
 from polars_het.storage.columns import (
     FIRST_FORMAT,
     HEAD,
-    LATEST_FORMAT,
     MATRIX,
     NUMBERS,
     lists,
@@ -28,6 +27,7 @@ from polars_het.storage.columns import (
 )
 from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 
+_SHRUNKEN_FORMAT = 2
 _SUMMARY = [
     "n_dropped",
     "df_resid",
@@ -92,7 +92,7 @@ def store(
     given = valid | meat.normal  # A scale that was stated holds for every group.
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
     shrunken, centres, centred = Trait.SHRUNKEN in estimator.traits, solution.centres, estimated
-    version = max(estimator.kind.first_format, LATEST_FORMAT if shrunken else FIRST_FORMAT)
+    version = max(estimator.kind.first_format, _SHRUNKEN_FORMAT if shrunken else FIRST_FORMAT)
     if fit.means is not None and fit.x.constant:
         centres = np.where(estimated[:, None], centres, fit.means)
         centred = estimated | np.isfinite(fit.means).all(axis=1)
@@ -102,7 +102,7 @@ def store(
         "format_version": np.full(fit.n_groups, version),
         "model": writer.model(
             fit.x,
-            estimator=estimator.kind.id + SUFFIX * shrunken,
+            estimator=estimator.kind.label + SUFFIX * shrunken,
             cov=sandwich.label,
             dist=inference.dist,
             level=inference.level,

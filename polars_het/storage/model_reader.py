@@ -13,7 +13,6 @@ import polars as pl
 from polars_het.common.tables import Schema
 from polars_het.common.types import Array
 from polars_het.common.warning import warn
-from polars_het.estimators.registry import KINDS
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, Factor, Term
@@ -24,7 +23,6 @@ from polars_het.model.inputs import Inputs
 from polars_het.model.responses import RESPONSE, Stack
 from polars_het.model.variables import PREFIX, Ref, Role, Variable, column, resolve
 from polars_het.model.window import Window
-from polars_het.pooling.shrunken import SUFFIX
 from polars_het.storage.columns import NUMBERS, array, damaged
 from polars_het.storage.dtype_text import parse_dtype
 from polars_het.storage.model_writer import checksum, with_learned
@@ -39,7 +37,6 @@ _ROLES: dict[str, Role] = {
     "absorbed": "label",
 }
 _KNOWN = {
-    "estimator": f"({'|'.join(map(re.escape, KINDS))})({SUFFIX})?",
     "cov": "classical|HC[0-5]|HC4m|cluster|CR[023]|newey_west|driscoll_kraay|known",
     "role": "|".join([*_ROLES, "regressor", "offset", "variance"]),
     "origin": "column|formula|expression|fitted|responses",

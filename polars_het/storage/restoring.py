@@ -92,13 +92,14 @@ class _RestoredFit(Fit):
 
 @dataclass(frozen=True, eq=False)
 class _StoredEstimator(Estimator):
+    stored: FitKind
     name: str
     needs: Sequence[Variable]  # for a new row's variance
     matrix: bool  # whether nothing gives that
 
     @property
     def kind(self) -> FitKind:
-        return registry.KINDS[self.name.removesuffix(SUFFIX)]
+        return self.stored
 
     @property
     def label(self) -> str:
@@ -143,7 +144,7 @@ class Stored:
             raise ValueError("the table has rows of different models; filter it to those of one")
         with reading():
             names = key_inputs(model := table["model"][0])
-            require_known(model, "estimator", "cov")
+            require_known(model, "cov")
             columns = keys_of(table, model, STORED)
             dtypes = {name: key.dtype for name, key in zip(names, columns, strict=True)}
             reader = ModelReader(model, dtypes, expressions)
@@ -168,10 +169,10 @@ class Stored:
 
     @cached_property
     def estimator(self) -> Estimator:
-        model = self.reader.model
-        return _StoredEstimator(
-            model["estimator"], variables_of(self.z), model["variance"] == "matrix"
-        )
+        name, variance = (self.reader.model[field] for field in ("estimator", "variance"))
+        if (kind := registry.kind_of((name or "").removesuffix(SUFFIX))) is None:
+            raise damaged(f"its model has the unknown estimator {name!r}")
+        return _StoredEstimator(kind, name, variables_of(self.z), variance == "matrix")
 
     @cached_property
     def cov(self) -> Covariance:

@@ -8,10 +8,10 @@ import polars as pl
 
 from polars_het.common.queries import collect
 from polars_het.common.tables import Schema, key_names
+from polars_het.estimators.registry import LATEST_FORMAT
 from polars_het.model.dtypes import is_text, unit_of
 from polars_het.storage.columns import (
     HEAD,
-    LATEST_FORMAT,
     blanked,
     damaged,
     ragged,

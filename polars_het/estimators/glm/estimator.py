@@ -41,10 +41,10 @@ _INCIDENTAL = (
 @dataclass(frozen=True, eq=False)
 class GLM(Estimator):
     family: Family
-    offset: Variable | None
     max_iter: int
     tol: float
-    progress: bool
+    progress: bool = False
+    offset: Variable | None = None
 
     def __post_init__(self) -> None:
         checks.count("max_iter", self.max_iter, 1)
@@ -56,7 +56,8 @@ class GLM(Estimator):
         return self.family.kind
 
     def first_design(self, design: Design) -> Design:
-        return replace(design, bounds=(0.0, self.family.most)) if design.absorbed else design
+        drops_levels = design.absorbed and self.family.takes_zero
+        return replace(design, bounds=(0.0, self.family.most)) if drops_levels else design
 
     def estimate(self, start: Fit, held: Array | None = None) -> Fit:
         """`held` has the coefficients that are given, and otherwise NaN."""
@@ -73,7 +74,7 @@ class GLM(Estimator):
         typical, faults, shares = _survey(start, likelihood)
         start = start.failing(faults)
         space: Space = (IndexSpace if start.effects.factors else CoefficientSpace)(start, held)
-        with progress_bar(self.progress, self.label.lower(), start.n_groups) as report:
+        with progress_bar(self.progress, self.kind.id.lower(), start.n_groups) as report:
             limits = Limits(self.max_iter, self.tol, report)
             space, point, iterations, pending, separated = climb(
                 space, likelihood, typical, start.estimated, limits
@@ -147,10 +148,9 @@ def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array, Array]:
 
     valid = start.status < Status.NON_FINITE
     _, totals, peaks = engine.sum(kernel, valid)
+    low = peaks[:, 0] > 0 if likelihood.family.takes_zero else peaks[:, 0] >= 0
     faults = worst(
-        Status.RESPONSE_OUT_OF_RANGE.where(
-            (peaks[:, 0] > 0) | (peaks[:, 1] > likelihood.family.most)
-        ),
+        Status.RESPONSE_OUT_OF_RANGE.where(low | (peaks[:, 1] > likelihood.family.most)),
         Status.NON_FINITE.where(~np.isfinite(totals[:, 2])),
     )
     return totals[:, 1] / totals[:, 0], faults, np.asarray((peaks[:, 2:] > 0).any(axis=1))
@@ -187,8 +187,9 @@ class GLMFit(Fit):
         return True
 
     @property
-    def information(self) -> Array:
-        return np.broadcast_to(np.eye(len(self.x)), self.bread.shape)
+    def information(self) -> Array | None:
+        known = self.kind.small_samples.known_variance
+        return np.broadcast_to(np.eye(len(self.x)), self.bread.shape) if known else None
 
     @property
     def total_squares(self) -> Array:
@@ -240,10 +241,11 @@ class GLMFit(Fit):
 
     @cached_property
     def _numbers(self) -> dict[str, Array]:
-        deviance, log_likelihood, _, _ = self._fit_at(self.linear, self.estimated)
+        deviance, log_likelihood, _, curvature = self._fit_at(self.linear, self.estimated)
         deviance = np.where(self.solution.perfect, 0 * deviance, np.maximum(deviance, 0.0))
         null, k, blank = self._null_deviance(), self.n_parameters, np.full(self.n_groups, np.nan)
-        varies = (self.df > 0) & (self.sound | (null > 1e-20 * np.abs(log_likelihood)))
+        size = np.where(np.isnan(log_likelihood), curvature, np.abs(log_likelihood))
+        varies = (self.df > 0) & (self.sound | (null > 1e-20 * size))
         numbers = {
             "df_resid": only(self.estimated, self.df),
             "r_squared": only(varies, 1 - deviance / null),

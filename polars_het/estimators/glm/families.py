@@ -1,4 +1,4 @@
-"""The likelihood of a count or a share, and the kind of fit that each gives."""
+"""What a likelihood tells Newton's method, and those of a count and a share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
@@ -13,10 +13,10 @@ from polars_het.fitting import links
 from polars_het.fitting.kinds import NOT_SUMS, USUAL, FitKind, SmallSamples, Words
 from polars_het.fitting.links import floored, lesser_outcome
 
-_GLM = (
+GLM_KIND = (
     FitKind(
         "",
-        "`poisson` or `logit` fit",
+        "nonlinear fit",
         USUAL | {Can.OFFSET},
         loss="deviance",
         words=Words(
@@ -40,26 +40,42 @@ _GLM = (
 class Local(NamedTuple):
     """A row's likelihood around an index."""
 
-    residual: Column  # y − μ, its slope
-    variance: Column  # its curvature
+    score: Column  # its slope
+    curvature: Column  # above 0, and exact if the likelihood is concave
     loss: Column  # its negative, but for a part that only y decides
 
 
 class Family(ABC):
-    """A likelihood under its canonical link, where the variance is the slope of the mean."""
+    """A likelihood, or a quasi-likelihood, of a response that is not below 0."""
 
     kind: FitKind
-    most: float  # of the response, whose least is 0
+    most: float = np.inf  # of the response
+    takes_zero = True
+    is_concave = True  # in each row's index
+    longest_step = np.inf  # of a row's index, to which a step that failed is cut at once
 
     @abstractmethod
     def local(self, rows: Rows, y: Column, index: Column) -> Local: ...
+
+    def information(self, rows: Rows, y: Column, index: Column) -> tuple[Column, Column]:
+        """The expected curvature, and the score."""
+        score, curvature, _ = self.local(rows, y, index)
+        return curvature, score
+
+    def convexity(self, rows: Rows, index: Column) -> Column:
+        """By how much the `curvature` of `local` exceeds the true one."""
+        return 0.0
 
     @abstractmethod
     def guess(self, rows: Rows, y: Column, typical: Column) -> Column:
         """A first index, from a row's response and its group's mean."""
 
-    @abstractmethod
-    def index_of(self, means: Array) -> Array: ...
+    def first_step(self, rows: Rows, y: Column, guess: Column) -> tuple[Column, Column]:
+        """A row's weight and score in the step from that."""
+        return self.information(rows, y, guess)
+
+    def index_of(self, means: Array) -> Array:
+        return np.log(means)
 
     @abstractmethod
     def fit_of(self, rows: Rows, y: Column, index: Column) -> tuple[Column, Column]:
@@ -75,9 +91,8 @@ def _times_log(rows: Rows, value: Column) -> Column:
 
 
 class _Poisson(Family):
-    most = np.inf
     kind = replace(
-        _GLM,
+        GLM_KIND,
         id="Poisson",
         link=links.LOG,
         small_samples=SmallSamples(  # A few rows with large means carry much of the fit.
@@ -96,9 +111,6 @@ class _Poisson(Family):
     def guess(self, rows: Rows, y: Column, typical: Column) -> Column:
         return rows.apply("log", (y + rows.where(typical > 0, typical, 1.0)) / 2)
 
-    def index_of(self, means: Array) -> Array:
-        return np.log(means)
-
     def fit_of(self, rows: Rows, y: Column, index: Column) -> tuple[Column, Column]:
         gap = index - rows.apply("log", rows.where(y > 0, y, 1.0))
         half = rows.where(y > 0, y * (rows.apply("expm1", gap) - gap), links.LOG.mean(rows, index))
@@ -116,7 +128,7 @@ class _Poisson(Family):
 class _Binomial(Family):
     most = 1.0
     kind = replace(
-        _GLM,
+        GLM_KIND,
         id="logit",
         link=links.LOGIT,
         weighs_trials=True,

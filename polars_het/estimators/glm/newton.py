@@ -1,4 +1,4 @@
-"""Newton's method for a canonical link, and how it shows that an estimate does not exist.
+"""Newton's method for a family's likelihood, and how it shows that an estimate does not exist.
 
 Where rows can be predicted perfectly, the steps settle on a direction that moves those rows towards
 their bound, and no other row at all. Such a step proves the separation, and names its rows. So a
@@ -19,6 +19,7 @@ from polars_het.estimators.reweighting import Limits
 
 _UNMOVED = 1e-8  # A separating step moves no row further than this the wrong way,
 _MOVED = 0.1  # and some row at least so far the right way.
+_MOST_STRETCH = 30
 _CLEAR = 1e-3  # An index that is so far on its side in every row separates them all.
 
 
@@ -46,9 +47,12 @@ class Likelihood:
         )
 
     def working(self, linear: ColumnKernel) -> Working:
+        """The weights are the expected information, which every covariance takes for its bread."""
+
         def kernel(rows: Rows) -> tuple[Column, Column]:
-            local = self.family.local(rows, self.y(rows), self.index(rows, linear(rows)))
-            return self.weighted(rows, local.variance), self.weighted(rows, local.residual)
+            index = self.index(rows, linear(rows))
+            weight, score = self.family.information(rows, self.y(rows), index)
+            return self.weighted(rows, weight), self.weighted(rows, score)
 
         return kernel
 
@@ -85,9 +89,9 @@ def _first_point(space: Space, likelihood: Likelihood, typical: Array, active: A
 
     def working(rows: Rows) -> tuple[Column, Column]:
         guess = family.guess(rows, y := likelihood.y(rows), rows.lookup(typical))
-        residual, variance, _ = family.local(rows, y, guess)
-        pull = residual + variance * (guess - likelihood.index(rows, 0.0))
-        return likelihood.weighted(rows, variance), likelihood.weighted(rows, pull)
+        weight, score = family.first_step(rows, y, guess)
+        pull = score + weight * (guess - likelihood.index(rows, 0.0))
+        return likelihood.weighted(rows, weight), likelihood.weighted(rows, pull)
 
     def nothing(rows: Rows) -> Summands:
         return Summands(totals=rows.stack(1.0))
@@ -101,17 +105,23 @@ def _iterate(
     """The point, the steps, the groups that stalled, those that are separated, and by what.
 
     A pass judges the step that led to its point, and finds the next. Each step squares the error,
-    so one that follows a step of tol^¼ leaves an error within `tol`.
+    so one that follows a step of tol^¼ leaves an error within `tol`. Under a curvature that is
+    too great, a step only shrinks it. It is then stretched by as much as the last one should have
+    been (Barzilai and Borwein 1988), and must itself be nearly as short as `tol`.
     """
     step, direction, spread = point, space.zero(), space.spread
     best, steps = np.full(len(active), np.inf), np.zeros(len(active), dtype=np.int64)
     separated, whole = np.zeros_like(active), np.zeros_like(active)
-    last = min(limits.tol**0.25, _MOVED / 2)
+    family = likelihood.family
+    last = min(limits.tol ** (0.25 if family.is_concave else 0.8), _MOVED / 2)
     for _ in range(limits.max_iter):
         engine, (linear, moved) = space.bind(point, step)
         working, checks = _kernels(likelihood, linear, moved)
         new, regular, (_, totals, peaks) = space.solve(engine, working, checks, active)
-        (loss, size), (wrong, right, unclear) = totals.T, peaks.T
+        (loss, size, *bends), (wrong, right, unclear) = totals.T, peaks.T
+        if bends:
+            stretch = 1 / np.clip(1 - bends[1] / bends[0], 1 / _MOST_STRETCH, 1.0)
+            new = new * spread(np.where((steps > 0) & (stretch > 1), stretch, 1.0))
         steps += active
         better = active & np.isfinite(loss) & (loss <= best + 1e-11 * size)
         by_point = active & (unclear < -_CLEAR)
@@ -123,9 +133,10 @@ def _iterate(
         done = better & whole & regular & (np.maximum(wrong, right) <= last)
         if better.all():
             step, point = new, point + new
-        else:  # The step that made it worse is halved.
-            step = np.where(spread(better), new, spread(active / 2) * step)
-            point = point + spread(np.where(better, 1.0, -1.0)) * step
+        else:  # Only a share of the step that made it worse is kept.
+            share = active * np.fmin(0.5, family.longest_step / np.maximum(wrong, right))
+            point = point + np.where(spread(better), new, spread(share - active) * step)
+            step = np.where(spread(better), new, spread(share) * step)
         best, whole = np.where(better, loss, best), better & regular
         separated, active = separated | found, active & ~done & ~found
         limits.report(active | separated)
@@ -137,22 +148,31 @@ def _iterate(
 def _kernels(
     likelihood: Likelihood, linear: ColumnKernel, moved: ColumnKernel
 ) -> tuple[Working, Callable[[Rows], Summands]]:
+    family = likelihood.family
+
+    def index(rows: Rows) -> Column:
+        return likelihood.index(rows, rows.once(linear))
+
     def local(rows: Rows) -> Local:
-        index = likelihood.index(rows, rows.once(linear))
-        return likelihood.family.local(rows, likelihood.y(rows), index)
+        return family.local(rows, likelihood.y(rows), rows.once(index))
 
     def working(rows: Rows) -> tuple[Column, Column]:
-        residual, variance, _ = rows.once(local)
-        return likelihood.weighted(rows, variance), likelihood.weighted(rows, residual)
+        score, curvature, _ = rows.once(local)
+        return likelihood.weighted(rows, curvature), likelihood.weighted(rows, score)
 
     def checks(rows: Rows) -> Summands:
-        side, step, (_, variance, loss) = likelihood.side(rows), moved(rows), rows.once(local)
+        side, step, (_, curvature, loss) = likelihood.side(rows), moved(rows), rows.once(local)
+        totals = [loss, abs(loss) + curvature]
+        if not family.is_concave:
+            totals += [
+                each * step**2 for each in (curvature, family.convexity(rows, rows.once(index)))
+            ]
 
         def wrong_way(value: Column) -> Column:
             return rows.where(side == 0, abs(value), -side * value)
 
         return Summands(
-            totals=likelihood.weighted(rows, rows.stack(loss, abs(loss) + variance)),
+            totals=likelihood.weighted(rows, rows.stack(*totals)),
             peaks=rows.stack(wrong_way(step), side * step, wrong_way(rows.once(linear))),
         )
 

@@ -215,6 +215,6 @@ def figures(fit: Fit, cov: Covariance, inference: Inference) -> list[Figure]:
     if len(tests) > 1:
         found.append(Figure("Conditional F", list(stages.conditional_f(two, cov).T), 1, names))
     elif tests and (two.space.n_instruments > 1).any():
-        found.append(Figure("Effective F", [stages.effective_f(two, cov)], 1))
+        found.append(Figure("Effective F", list(stages.effective_f(two, cov).T), 1))
     p_value = np.asarray(overidentification(fit, cov).columns["p_value"])
     return [*found, Figure("Overidentification p", [p_value])]
