@@ -50,6 +50,7 @@ nav:
           - decisions.md
           - panels.md
           - counts.md
+          - costs.md
           - instruments.md
           - windows.md
       - Running it:

@@ -1,4 +1,4 @@
-"""Poisson, logit and two-stage least squares: `python -m benchmarks.models`.
+"""Poisson, logit, Gamma and two-stage least squares: `python -m benchmarks.models`.
 
 A loop runs on some of the groups, and its time is scaled. fixest is timed too if the variable
 FIXEST_RSCRIPT names an Rscript that has it.
@@ -22,6 +22,7 @@ from benchmarks.harness import Shape, header, line, machine, median_time, run_pa
 from benchmarks.panels import FORMULA, X, fixest_time, panel
 
 FAMILIES = {"poisson": sm.families.Poisson(), "logit": sm.families.Binomial()}
+GAMMA = sm.families.Gamma(sm.families.links.Log())
 
 
 def once(job: Callable[[], object]) -> float:
@@ -31,9 +32,13 @@ def once(job: Callable[[], object]) -> float:
 
 
 def looped(
-    fit: Callable[[pl.DataFrame], np.ndarray], rows: pl.DataFrame, ours: pl.DataFrame, share: int
+    fit: Callable[[pl.DataFrame], np.ndarray],
+    rows: pl.DataFrame,
+    ours: pl.DataFrame,
+    share: int,
+    column: str = "std_error",
 ) -> float:
-    """`fit` gives a group's errors, which must be ours."""
+    """`fit` gives a group's values of a column, which must be ours."""
     parts, found = rows.filter(pl.col("g") % share == 0).sort("g").partition_by("g"), []
 
     def loop() -> None:
@@ -44,7 +49,9 @@ def looped(
     seconds = once(loop)
     sound = set(ours.filter(status="ok")["g"])
     group, errors = next(each for each in found if each[0] in sound)
-    np.testing.assert_allclose(errors, ours.filter(g=group)["std_error"], rtol=1e-4)
+    np.testing.assert_allclose(
+        errors, ours.filter(g=group)[column], rtol=1e-4, atol=1e-4 * (column == "estimate")
+    )
     return seconds * share
 
 
@@ -86,6 +93,27 @@ def counts() -> None:
             f"{theirs / ours:.0f}×",
             f"{plugin:.1f}",
         )
+
+
+def costs() -> None:
+    """The estimates are compared, as statsmodels' robust errors use the observed information."""
+    header(
+        "The Gamma model with robust errors, in seconds", "job", "polars_het", "statsmodels", "lead"
+    )
+    random = np.random.default_rng(0)
+    for shape, share in [(Shape(2_000_000, 5, 1_000), 1), (Shape(2_000_000, 3, 100_000), 50)]:
+        rows = shape.frame()
+        mean = np.exp(rows[shape.x].to_numpy().sum(axis=1) / 3)
+        rows = rows.with_columns(y=mean * random.gamma(2, 0.5, len(mean)))
+        job = partial(rows.het.tweedie, "y", shape.x, by="g")
+
+        def estimates(own: pl.DataFrame, x: list[str] = shape.x) -> np.ndarray:
+            arrays = own["y"].to_numpy(), sm.add_constant(own[x].to_numpy())
+            return sm.GLM(*arrays, GAMMA).fit(cov_type="HC0").params
+
+        table, ours = job(), median_time(job)
+        theirs = looped(estimates, rows, table, share, "estimate")
+        line(f"`tweedie`, {shape} groups", f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}×")
 
 
 def absorbed() -> None:
@@ -133,4 +161,4 @@ def instruments() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(machine("polars", "statsmodels", "linearmodels", "pyfixest"))
-    run_parts(counts, absorbed, instruments)
+    run_parts(counts, costs, absorbed, instruments)

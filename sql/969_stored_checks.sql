@@ -10,11 +10,17 @@ CREATE OR REPLACE MACRO _het_names_factor(term, input, level) AS
     input.role = 'regressor' AND contains(term, input.name)
     AND (input.levels IS NULL OR input.unit <> 'text' OR contains(term, input.levels[level] || ']'));
 
+-- The link of a kind of fit, as _het_mean names it, or NULL for the identity.
+CREATE OR REPLACE MACRO _het_stored_link(estimator) AS
+    CASE regexp_extract(estimator, '^\w+')
+        WHEN 'Poisson' THEN 'Poisson' WHEN 'Tweedie' THEN 'Poisson' WHEN 'logit' THEN 'logit'
+    END;
+
 -- What a description has that no release writes, or NULL.
 CREATE OR REPLACE MACRO _het_unknown_field(model) AS
     CASE
         WHEN regexp_full_match(model.estimator, '(least squares|(feasible )?GLS [(].+[)]|Poisson|logit|'
-            || 'two-stage least squares|two-step GMM)(, shrunken)?') IS NOT true THEN 'estimator'
+            || 'two-stage least squares|two-step GMM|Tweedie [(]power=[0-9.]+[)])(, shrunken)?') IS NOT true THEN 'estimator'
         WHEN regexp_full_match(model.cov, 'classical|HC[0-5]|HC4m|cluster|CR[023]|newey_west|'
             || 'driscoll_kraay|known') IS NOT true THEN 'cov'
         WHEN (model.dist IN ('t', 'normal')) IS NOT true THEN 'dist'
@@ -25,7 +31,7 @@ CREATE OR REPLACE MACRO _het_unknown_field(model) AS
             'omega'), false))) IS NOT true THEN 'role'
         WHEN list_bool_and(list_transform(model.inputs, lambda _in: coalesce(_in.origin IN (
             'column', 'formula', 'expression', 'fitted', 'responses'), false))) IS NOT true THEN 'origin'
-        WHEN NOT regexp_matches(model.estimator, '^(Poisson|logit)')
+        WHEN _het_stored_link(model.estimator) IS NULL
             AND list_contains(list_transform(model.inputs, lambda _in: _in.role), 'offset') THEN 'offset'
         WHEN len(model.factors) IS DISTINCT FROM len(model.terms)
             OR list_bool_or(list_transform(model.factors, lambda _pieces, _j: list_bool_or(list_transform(
@@ -60,8 +66,8 @@ CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
     FROM (
         SELECT any_value(model) AS model, CASE
             WHEN count(*) = 0 THEN 'the stored table has no rows, and so no model'
-            WHEN max(format_version) > 2 THEN format(
-                'the table has the format version {}, which is newer than the 2 that these macros '
+            WHEN max(format_version) > 3 THEN format(
+                'the table has the format version {}, which is newer than the 3 that these macros '
                     || 'read; install newer ones', max(format_version))
             WHEN bool_or((format_version >= 1) IS NOT true OR model IS NULL)
                 THEN 'the stored table is damaged: its format_version or its model is missing'

@@ -41,7 +41,7 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
             *,
             _het_places(list_transform(inputs, lambda input:
                 nullif(input.role = 'absorbed', false))) AS factors,
-            nullif(regexp_extract(model.estimator, '^(Poisson|logit)'), '') AS link,
+            _het_stored_link(model.estimator) AS link,
             {plain} = 1 AND link IS NULL AND NOT has_blind AND model."window" IS NULL AND len(factors) = 0
                 AND list_transform(model.factors, lambda pieces: CASE
                     WHEN len(pieces) = 0 THEN ''

@@ -20,6 +20,7 @@ class Capability(Enum):
     STORED_CLASSICAL = auto()  # A stored fit gives classical errors, beside those it was given.
     POOLING = auto()
     VARIANCE_MODEL = auto()  # Its residuals estimate errors around a linear mean.
+    VARIANCE_POWER = auto()  # Its variance is a power of its mean, under a log link.
     POWER = auto()  # Its response may still be transformed.
     ADDING = auto()  # Its sums add across parts of the rows.
     MOMENTS = auto()
@@ -43,6 +44,7 @@ NEEDED_BY: Mapping[Capability, Sequence[str]] = {
         *["bp", "white", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "variance_model"],
         *["diagnose", "plot.scale_location", "fgls", "gls"],
     ],
+    C.VARIANCE_POWER: ["park"],
     C.POWER: ["boxcox", "plot.boxcox"],
     C.KNOWN_ERRORS: [T.KNOWN],
     C.HAT_BLOCKS: [T.CR2, T.CR3],

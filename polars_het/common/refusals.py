@@ -57,12 +57,12 @@ class Refusal(NamedTuple):
 
 
 T = Trait
-OF_MEANS = ["poisson", "logit"]
+OF_MEANS = ["poisson", "logit", "tweedie"]
 OF_INSTRUMENTS = ["first_stage", "overidentification", "endogeneity", "anderson_rubin"]
 _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
     *["diagnose", "moments", "augment", "wild_bootstrap", *OF_MEANS, "iv"],
-    *[*OF_INSTRUMENTS, "average_effect"],
+    *[*OF_INSTRUMENTS, "average_effect", "park"],
     *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox"],
 ]
 _OVER_TIME = [T.NEWEY_WEST, T.DRISCOLL_KRAAY]

@@ -68,7 +68,7 @@ MEANINGS = {
     Status.POOLED: "a term had no usable estimate, and has its family's mean",
     Status.OTHER_BASE: "a term has another base level than in its family, and is not pooled",
     Status.TOO_FEW_GROUPS: "fewer than 3 groups of the family have a usable estimate of a term",
-    Status.RESPONSE_OUT_OF_RANGE: "a response is below 0, or for `logit` above 1",
+    Status.RESPONSE_OUT_OF_RANGE: "a response is outside the range that the model allows",
     Status.NON_FINITE: "a value is infinite or undefined, or too large or small to be squared",
     Status.FRACTIONAL_COUNT: "a frequency is not a whole number",
     Status.NEGATIVE_WEIGHT: "a weight is negative",

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from polars_het.estimators import ar1, fgls, gls, random_effects, two_way
+from polars_het.estimators.glm import tweedie
 from polars_het.estimators.glm.families import BINOMIAL, POISSON
 from polars_het.estimators.instruments import estimator as instruments
 from polars_het.fitting.kinds import LEAST_SQUARES, FitKind
@@ -15,7 +16,7 @@ KINDS = {
         LEAST_SQUARES,
         *fgls.KINDS.values(),
         *[gls.KIND, ar1.KIND, random_effects.KIND, two_way.KIND],
-        *[POISSON.kind, BINOMIAL.kind],
+        *[POISSON.kind, BINOMIAL.kind, tweedie.KIND],
         *instruments.KINDS.values(),
     ]
 }

@@ -26,6 +26,7 @@ NOT_SUMS = (
 )
 _RARE = {
     Can.INSTRUMENTS: Lack("fit without instruments", "call it on the fit that `iv` gives."),
+    Can.VARIANCE_POWER: Lack("fit without a log link", "call it on a `poisson` or `tweedie` fit."),
     Can.OFFSET: Lack("a linear model", "subtract it from the response, or use `poisson`."),
 }
 

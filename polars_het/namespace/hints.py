@@ -55,6 +55,7 @@ _ATTRIBUTES = _each(
         "margins get_margeff avg_comparisons": "fit.het.average_effect('treated')",
         "etable summary_col modelsummary stargazer": "het.compare(ols, robust)",
         "glm GLM fepois ppmlhdfe Poisson Logit": "df.het.poisson('y ~ x'), or `logit`",
+        "gamma Gamma Tweedie": "df.het.tweedie('y ~ x', power=2)",
         "ivreg ivregress IV2SLS IVGMM tsls": "df.het.iv('y ~ x + [d ~ z]')",
         "OLS WLS GLS": "df.het.ols('y', ['x']), or `wls` or `gls`",
         "add_constant": "nothing, as a model has a constant unless intercept=False",

@@ -1,15 +1,21 @@
-"""The verbs for counts and shares."""
+"""The verbs for counts, shares and costs."""
 
+import math
 from dataclasses import replace
 
+from polars_het.common import checks
+from polars_het.common.tables import PARK
 from polars_het.common.types import Dist, ManyColumns, OneColumn
 from polars_het.covariance import Cov
 from polars_het.estimators.glm.estimator import GLM
 from polars_het.estimators.glm.families import BINOMIAL, POISSON
+from polars_het.estimators.glm.park import park
+from polars_het.estimators.glm.tweedie import Tweedie
 from polars_het.fitting.estimates import Inference
 from polars_het.model.specification import Keys, ModelArguments, Response, Weights
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.call import Call
+from polars_het.sources.query import Query
 
 
 class NonlinearVerbs(Namespace[FrameT]):
@@ -86,3 +92,53 @@ class NonlinearVerbs(Namespace[FrameT]):
         call = self._call("logit", ModelArguments(y, x, by, weights, intercept, absorb))
         estimator = GLM(BINOMIAL, max_iter, tol, progress)
         return self._glm(call, estimator, offset, cov, Inference(level, dist))
+
+    def tweedie(
+        self,
+        y: Response = None,
+        x: ManyColumns = (),
+        *,
+        by: Keys = None,
+        weights: Weights = None,
+        intercept: bool = True,
+        absorb: ManyColumns | None = None,
+        power: float = 2,
+        offset: OneColumn | None = None,
+        cov: Cov = "HC1",
+        level: float = 0.95,
+        dist: Dist = "normal",
+        max_iter: int = 100,
+        tol: float = 1e-10,
+        progress: bool = False,
+    ) -> FrameT:
+        """E y = exp(x′b + offset), with a variance that is proportional to the mean to a `power`.
+
+        A row is one term of one group. `power` is from 1 to 3, and 2 is the Gamma model, in which
+        the errors are a share of the mean. y may be 0 only below 2. With a robust `cov` and
+        enough rows, a wrong power costs only precision. The other options are those of `poisson`.
+
+        Examples
+        --------
+        >>> workers.het.tweedie("wage", "educ")["estimate"].round(4).to_list()
+        [6.0268, 0.0615]
+        """
+        checks.number("power", power, -math.inf)
+        if not 1 <= power <= 3:
+            raise ValueError(f"`power` must be from 1 to 3; got {power!r}")
+        call = self._call("tweedie", ModelArguments(y, x, by, weights, intercept, absorb))
+        estimator = GLM(Tweedie(float(power)), max_iter, tol, progress)
+        return self._glm(call, estimator, offset, cov, Inference(level, dist))
+
+    def park(self, level: float = 0.95) -> FrameT:
+        """The power of the mean by which the variance grows, after `poisson` or `tweedie`.
+
+        A row is one group. `power` is the slope of a Gamma regression of (y − μ)² on ln μ, with
+        HC1 standard errors (Manning and Mullahy 2001). Analytic weights multiply the squares.
+
+        Examples
+        --------
+        >>> round(workers.het.poisson("wage ~ educ + exper").het.park()["power"].item(), 1)
+        1.7
+        """
+        inference = Inference(level, "normal")
+        return self._table(self._fit("park"), Query(PARK, lambda fit: park(fit, inference)))

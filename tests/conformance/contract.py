@@ -28,11 +28,13 @@ TEST = {
 }
 PER_GROUP = {
     **dict.fromkeys(
-        ["ols", "wls", "gls", "fgls", "robust_se", "poisson", "logit", "iv"], COEFFICIENTS
+        ["ols", "wls", "gls", "fgls", "robust_se", "poisson", "logit", "tweedie", "iv"],
+        COEFFICIENTS,
     ),
     **dict.fromkeys(["delta", "average_effect", "variance_model", "shrink"], COEFFICIENTS),
     **dict.fromkeys(["bp", "white", "goldfeld_quandt", "brown_forsythe"], TEST),
     **dict.fromkeys(["durbin_watson", "wald", "overidentification", "endogeneity"], TEST),
+    "park": {**numbers("power std_error conf_low conf_high"), "n_obs": COUNT, "status": TEXT},
     "boxcox": {
         **numbers("power conf_low conf_high ladder_power log_likelihood p_value"),
         "n_obs": COUNT,

@@ -33,6 +33,8 @@ def _rows(random, groups, n, x, error, **more):
         "exogenous": SLOPE * one + noise,
         **dict(zip(INSTRUMENTS, z, strict=True)),
         **dict(zip(OTHERS, random.normal(size=(len(OTHERS), *shape)), strict=True)),
+        "cost": mean * random.gamma(1, 1, shape),
+        "claims": random.gamma(random.poisson(np.sqrt(mean)), np.sqrt(mean)),  # of power 1.5
     }
     keys = {"g": np.repeat(np.arange(groups), n), "t": t, "arm": t % 2, "pair": t // 2}
     return pl.DataFrame(keys | {name: each.ravel() for name, each in (columns | more).items()})

@@ -60,6 +60,7 @@ VERBS = {
         (),
         ("statistic",),
     ),
+    "park": Verb(lambda fit, c: fit.park()),
     "first_stage": Verb(lambda fit, c: fit.first_stage()),
     "overidentification": Verb(
         lambda fit, c: fit.overidentification(), (), ("statistic", "p_value")
@@ -113,6 +114,8 @@ ESTIMATORS = {  # The verb, its options, and the id of its kind
         "GLS (two-way random effects)",
     ),
     "poisson": ("poisson", {"offset": "exposure"}, "Poisson"),
+    "gamma": ("tweedie", {"offset": "exposure"}, "Tweedie"),
+    "tweedie": ("tweedie", {"power": 1.5}, "Tweedie"),
     "logit": ("logit", {}, "logit"),
     "2sls": ("iv", {}, "two-stage least squares"),
     "gmm": ("iv", {"method": "gmm"}, "two-step GMM"),

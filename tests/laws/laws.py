@@ -20,7 +20,7 @@ from tests.laws.routes import CHOSEN, run
 from tests.support import without
 
 ACROSS_GROUPS = ("koenker_p_adjusted", "advice")
-BOUNDS = {"poisson": [0], "logit": [0, 1]}
+BOUNDS = {"poisson": [0], "tweedie": [0], "gamma": [], "logit": [0, 1]}
 
 
 def hold(call, result):

@@ -15,7 +15,8 @@ FEATURES = {
     "`Frequency`": Trait.FREQUENCY,
     "After `fgls`": KINDS["feasible GLS (exp, two_step)"],
     "After `gls`": KINDS["GLS (random effects)"],
-    "After `poisson`, `logit`": KINDS["Poisson"],
+    "After `poisson`, `tweedie`": KINDS["Tweedie"],
+    "After `logit`": KINDS["logit"],
     "After `iv`": KINDS["two-stage least squares"],
     "Restored": Trait.RESTORED,
     "Combined": Trait.COMBINED,
@@ -59,7 +60,19 @@ def _refusals():
 def tables():
     asked = [name.split()[0] for name in VERBS if name != "fit"]
     verbs = dict.fromkeys(
-        ["ols", "robust_se", "fgls", "gls", "poisson", "logit", "iv", *asked, "store", "partial"]
+        [
+            "ols",
+            "robust_se",
+            "fgls",
+            "gls",
+            "poisson",
+            "logit",
+            "tweedie",
+            "iv",
+            *asked,
+            "store",
+            "partial",
+        ]
     )
     grid = [
         [f"`{v}`", *("yes" if _works(v, f) else "**no**" for f in FEATURES.values())] for v in verbs

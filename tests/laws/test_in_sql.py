@@ -44,8 +44,8 @@ def has_a_macro(case):
         and case.terms in ("columns", "no intercept", "timestamp", "categorical", "effects alone")
         and case.absorbed != "interacted"
         and case.verb not in ("delta", "effects", "within", "wild_bootstrap", "shrink and predict")
-        and case.verb != "average_effect"
-        and case.estimator != "gmm"
+        and case.verb not in ("average_effect", "park")
+        and case.estimator not in ("gmm", "gamma", "tweedie")
         and (case.estimator not in OWN_MACRO or case.verb in ("fit", "first_stage", "adjust"))
         # A macro has no earlier call whose covariance could have left rows out.
         and (case.verb, case.awkward) != ("augment", "holes")

@@ -9,7 +9,7 @@ import pytest
 import polars_het as het
 from polars_het.common.capabilities import Capability
 from polars_het.estimators.base import Estimator
-from polars_het.estimators.registry import KINDS
+from polars_het.estimators.registry import KINDS, kind_of
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.kinds import FitKind
 from polars_het.model.specification import ModelArguments
@@ -24,7 +24,7 @@ ROWS = ROWS.with_columns(y=(1 + pl.col("x")) * (2 + pl.col("e")) / 7)
 
 OMEGAS = [het.AR1("t"), het.RandomEffects("unit"), het.RandomEffects("unit", "period"), np.eye(N)]
 CALLS = [
-    *((verb, "y ~ x", {}) for verb in ("ols", "poisson", "logit")),
+    *((verb, "y ~ x", {}) for verb in ("ols", "poisson", "logit", "tweedie")),
     *(("gls", "y ~ x", {"omega": omega}) for omega in OMEGAS),
     *(("iv", "y ~ [x ~ z + z2]", {"method": method}) for method in ("2sls", "gmm")),
     *(
@@ -38,7 +38,7 @@ CALLS = [
 @pytest.fixture(scope="module")
 def fits():
     made = (getattr(ROWS.het, verb)(model, **options) for verb, model, options in CALLS)
-    return {fit.het.store()["model"][0]["estimator"]: fit for fit in made}
+    return {kind_of(fit.het.store()["model"][0]["estimator"]).id: fit for fit in made}
 
 
 def test_the_calls_make_every_registered_kind(fits):

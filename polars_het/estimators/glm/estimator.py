@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from polars_het.common import checks, linalg
+from polars_het.common import checks
 from polars_het.common.caching import cached_property
-from polars_het.common.cautions import MATERIAL_BIAS, MISSES, Cautions
+from polars_het.common.cautions import Cautions
 from polars_het.common.progress import check_progress, progress_bar
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
@@ -31,10 +31,6 @@ _SHARES = (
     "het.Frequency repeats a share, as if every trial had come out as exactly that share, so the "
     "robust standard errors are far too small if the counts are trials. For trials, pass "
     "cov='classical', or give the successes and the failures as rows with y of 1 and 0"
-)
-_INCIDENTAL = (
-    "the absorbed levels have so few rows that the logit's slopes are biased away from 0, "
-    f"{MISSES}; use `robust_se` or `poisson`, which have no such bias"
 )
 
 
@@ -172,24 +168,17 @@ class GLMFit(Fit):
 
     def cautions(self, label: str, df: Array) -> Cautions:
         found = {_SHARES: self.counted_shares} if label.startswith("HC") else {}
-        solution = self.solution
-        if self.kind.weighs_trials and self.effects.factors and self.likelihood.prior is None:
-            # Each slope is too large by about the share of the rows that the effects take.
-            z = np.abs(solution.coefficients) / np.sqrt(linalg.inner(self.bread, self.bread))
-            bias = (
-                np.fmax.reduce(z, axis=1) * np.sqrt(solution.mse) * solution.absorbed / solution.n
-            )
-            found[_INCIDENTAL] = bias > MATERIAL_BIAS
-        return found
+        return {**found, **self.likelihood.family.cautions(self, self.likelihood.prior is not None)}
 
     @property
     def models_errors(self) -> bool:
         return True
 
     @property
-    def information(self) -> Array | None:
+    def information(self) -> Array:
         known = self.kind.small_samples.known_variance
-        return np.broadcast_to(np.eye(len(self.x)), self.bread.shape) if known else None
+        dispersion = np.ones(self.n_groups) if known else self.solution.mse
+        return dispersion[:, None, None] * np.eye(len(self.x))
 
     @property
     def total_squares(self) -> Array:

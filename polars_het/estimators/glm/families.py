@@ -6,10 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_het.common import linalg
 from polars_het.common.capabilities import Capability as Can
+from polars_het.common.cautions import MATERIAL_BIAS, MISSES, Cautions
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Rows
 from polars_het.fitting import links
+from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import NOT_SUMS, USUAL, FitKind, SmallSamples, Words
 from polars_het.fitting.links import floored, lesser_outcome
 
@@ -35,6 +38,10 @@ GLM_KIND = (
     )
     .lacking([Can.ADDING, Can.MOMENTS, Can.BOOTSTRAP], NOT_SUMS)
 )
+_INCIDENTAL = (
+    "the absorbed levels have so few rows that the logit's slopes are biased away from 0, "
+    f"{MISSES}; use `robust_se` or `poisson`, which have no such bias"
+)
 
 
 class Local(NamedTuple):
@@ -51,8 +58,12 @@ class Family(ABC):
     kind: FitKind
     most: float = np.inf  # of the response
     takes_zero = True
-    is_concave = True  # in each row's index
     longest_step = np.inf  # of a row's index, to which a step that failed is cut at once
+
+    @property
+    def concave(self) -> "Family":
+        """Itself, or if it may have several maxima, a concave one of the same mean."""
+        return self
 
     @abstractmethod
     def local(self, rows: Rows, y: Column, index: Column) -> Local: ...
@@ -62,7 +73,7 @@ class Family(ABC):
         score, curvature, _ = self.local(rows, y, index)
         return curvature, score
 
-    def convexity(self, rows: Rows, index: Column) -> Column:
+    def convexity(self, rows: Rows, y: Column, index: Column) -> Column:
         """By how much the `curvature` of `local` exceeds the true one."""
         return 0.0
 
@@ -81,9 +92,20 @@ class Family(ABC):
     def fit_of(self, rows: Rows, y: Column, index: Column) -> tuple[Column, Column]:
         """A row's deviance, and its log-likelihood."""
 
+    def cautions(self, fit: Fit, weighted: bool) -> Cautions:
+        """Its own reasons to doubt the intervals of a fit, which the user may have weighted."""
+        return {}
+
     def side(self, rows: Rows, y: Column) -> Column:
         """The way that the index can go for ever while the row's fit improves: −1, 1, or 0."""
         return rows.indicator(y == self.most) - rows.indicator(y == 0)
+
+
+def largest_z(fit: Fit) -> Array:
+    """The most standard errors that a slope lies from 0, if the dispersion were 1."""
+    z = np.abs(fit.solution.coefficients) / np.sqrt(linalg.inner(fit.bread, fit.bread))
+    result: Array = np.fmax.reduce(z[:, int(fit.x.constant) :], axis=1, initial=0.0)
+    return result
 
 
 def _times_log(rows: Rows, value: Column) -> Column:
@@ -94,6 +116,7 @@ class _Poisson(Family):
     kind = replace(
         GLM_KIND,
         id="Poisson",
+        can=GLM_KIND.can | {Can.VARIANCE_POWER},
         link=links.LOG,
         small_samples=SmallSamples(  # A few rows with large means carry much of the fit.
             further_df={"HC0": 35, "HC1": 35, "HC2": 15, "HC5": 15},
@@ -153,6 +176,14 @@ class _Binomial(Family):
     def fit_of(self, rows: Rows, y: Column, index: Column) -> tuple[Column, Column]:
         loss = self.local(rows, y, index).loss
         return 2 * (loss + _times_log(rows, y) + _times_log(rows, 1 - y)), -loss
+
+    def cautions(self, fit: Fit, weighted: bool) -> Cautions:
+        """Each slope is too large by about the share of the rows that the effects take."""
+        if not fit.effects.factors or weighted:
+            return {}
+        solution = fit.solution
+        bias = largest_z(fit) * np.sqrt(solution.mse) * solution.absorbed / solution.n
+        return {_INCIDENTAL: bias > MATERIAL_BIAS}
 
 
 POISSON, BINOMIAL = _Poisson(), _Binomial()

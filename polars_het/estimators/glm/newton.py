@@ -6,7 +6,7 @@ group that is not separated pays nothing for the check.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from polars_het.estimators.reweighting import Limits
 _UNMOVED = 1e-8  # A separating step moves no row further than this the wrong way,
 _MOVED = 0.1  # and some row at least so far the right way.
 _MOST_STRETCH = 30
+_PILOT = 1e-4  # the tolerance of a fit that only gives a start
 _CLEAR = 1e-3  # An index that is so far on its side in every row separates them all.
 
 
@@ -75,6 +76,10 @@ def climb(
         own = likelihood if space.held is None else likelihood.plus(space.given())
         first = _first_point(space, own, typical, active)
         point = np.where(space.spread(active), first, point)
+        if (concave := own.family.concave) is not own.family:  # Its maximum is near the right one.
+            rough = Limits(limits.max_iter, _PILOT)
+            point, steps, *_ = _iterate(space, replace(own, family=concave), point, active, rough)
+            iterations = iterations + steps
         point, steps, stalled, active, direction = _iterate(space, own, point, active, limits)
         iterations, pending, separated = iterations + steps, pending | stalled, separated | active
         if active.any():
@@ -106,22 +111,22 @@ def _iterate(
 
     A pass judges the step that led to its point, and finds the next. Each step squares the error,
     so one that follows a step of tol^¼ leaves an error within `tol`. Under a curvature that is
-    too great, a step only shrinks it. It is then stretched by as much as the last one should have
+    not exact, a step only shrinks it. It is then scaled by as much as the last one should have
     been (Barzilai and Borwein 1988), and must itself be nearly as short as `tol`.
     """
     step, direction, spread = point, space.zero(), space.spread
     best, steps = np.full(len(active), np.inf), np.zeros(len(active), dtype=np.int64)
     separated, whole = np.zeros_like(active), np.zeros_like(active)
     family = likelihood.family
-    last = min(limits.tol ** (0.25 if family.is_concave else 0.8), _MOVED / 2)
+    last = min(limits.tol ** (0.25 if family.concave is family else 0.8), _MOVED / 2)
     for _ in range(limits.max_iter):
         engine, (linear, moved) = space.bind(point, step)
         working, checks = _kernels(likelihood, linear, moved)
         new, regular, (_, totals, peaks) = space.solve(engine, working, checks, active)
         (loss, size, *bends), (wrong, right, unclear) = totals.T, peaks.T
         if bends:
-            stretch = 1 / np.clip(1 - bends[1] / bends[0], 1 / _MOST_STRETCH, 1.0)
-            new = new * spread(np.where((steps > 0) & (stretch > 1), stretch, 1.0))
+            stretch = 1 / np.clip(1 - bends[1] / bends[0], 1 / _MOST_STRETCH, 2.0)
+            new = new * spread(np.where((steps > 0) & np.isfinite(stretch), stretch, 1.0))
         steps += active
         better = active & np.isfinite(loss) & (loss <= best + 1e-11 * size)
         by_point = active & (unclear < -_CLEAR)
@@ -134,7 +139,7 @@ def _iterate(
         if better.all():
             step, point = new, point + new
         else:  # Only a share of the step that made it worse is kept.
-            share = active * np.fmin(0.5, family.longest_step / np.maximum(wrong, right))
+            share = active * np.fmin(0.5, family.longest_step / np.fmax(abs(wrong), right))
             point = point + np.where(spread(better), new, spread(share - active) * step)
             step = np.where(spread(better), new, spread(share) * step)
         best, whole = np.where(better, loss, best), better & regular
@@ -163,10 +168,9 @@ def _kernels(
     def checks(rows: Rows) -> Summands:
         side, step, (_, curvature, loss) = likelihood.side(rows), moved(rows), rows.once(local)
         totals = [loss, abs(loss) + curvature]
-        if not family.is_concave:
-            totals += [
-                each * step**2 for each in (curvature, family.convexity(rows, rows.once(index)))
-            ]
+        if family.concave is not family:
+            excess = family.convexity(rows, likelihood.y(rows), rows.once(index))
+            totals += [curvature * step**2, excess * step**2]
 
         def wrong_way(value: Column) -> Column:
             return rows.where(side == 0, abs(value), -side * value)

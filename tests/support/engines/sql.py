@@ -217,6 +217,8 @@ def translate(calls, columns):
     (first, _, start), (verb, hypotheses, options) = calls[0], calls[-1]
     if verb == "delta":
         pytest.skip("the delta method needs Polars")
+    if first == "tweedie":
+        pytest.skip("this estimator needs Polars")
     if first in OWN_MACRO:
         if verb not in (first, "robust_se", "first_stage") or len(calls) > 2:
             pytest.skip("this verb has no macro for such a fit")
