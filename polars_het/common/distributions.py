@@ -75,8 +75,7 @@ def critical_value(level: float, df: Array) -> Array:
     if df.size == 1:
         return np.full(df.shape, _one_critical_value(level, df.item()))
     distinct, places = np.unique(df, return_inverse=True)
-    result: Array = _critical_values(level, distinct)[places.reshape(df.shape)]
-    return result
+    return _critical_values(level, distinct)[places.reshape(df.shape)]
 
 
 @lru_cache(maxsize=1024)

@@ -133,8 +133,7 @@ def invert_triangular(matrices: Array) -> Array:
 
 
 def diagonal(matrices: Array) -> Array:
-    result: Array = np.einsum("gjj->gj", matrices)
-    return result
+    return np.asarray(np.einsum("gjj->gj", matrices))
 
 
 def transpose(matrices: Array) -> Array:
@@ -142,14 +141,12 @@ def transpose(matrices: Array) -> Array:
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    result: Array = np.einsum("gij,gj->gi", matrices, vectors)
-    return result
+    return np.asarray(np.einsum("gij,gj->gi", matrices, vectors))
 
 
 def inner(left: Array, right: Array) -> Array:
     """Inner products along the last axis."""
-    result: Array = np.einsum("...j,...j->...", left, right)
-    return result
+    return np.asarray(np.einsum("...j,...j->...", left, right))
 
 
 class Inverse(NamedTuple):

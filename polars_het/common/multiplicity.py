@@ -48,7 +48,7 @@ def _are_merged(chosen: bool, census: pl.Series) -> pl.Series:
 
 
 def adjusted(name: str, method: str, within: Sequence[str | pl.Expr] = ()) -> pl.Expr:
-    """Null and NaN are not counted as tests."""
+    """The adjusted p-values. Null and NaN are not counted as tests."""
     p = pl.col(name).cast(pl.Float64).fill_nan(None)
     n, order = p.count().cast(pl.Float64), p.arg_sort(nulls_last=True)
     if method == "bonferroni":

@@ -43,8 +43,7 @@ class Status(IntEnum):
 
 
 def worst(*statuses: Array) -> Array:
-    result: Array = np.maximum.reduce(statuses)
-    return result
+    return np.asarray(np.maximum.reduce(statuses))
 
 
 MEANINGS = {

@@ -11,7 +11,6 @@ Array: TypeAlias = NDArray[Any]
 
 OneColumn: TypeAlias = str | pl.Expr
 ManyColumns: TypeAlias = OneColumn | Sequence[OneColumn]
-Interval: TypeAlias = Literal["confidence", "prediction"] | None
 Dist: TypeAlias = Literal["t", "normal"]
 Form: TypeAlias = Literal["lm", "f"]
 NonEstimable: TypeAlias = Literal["warn", "keep", "null"]

@@ -97,8 +97,7 @@ class Clustered(Covariance):
     def parameters(self, fit: Fit, pooled: Pooling = unpooled) -> Array:
         """The k of CR1's factor."""
         absorbed = fit.effects.cluster_degrees(fit, self.slots, pooled)
-        result: Array = pooled(fit.solution.rank, np.add) + absorbed
-        return result
+        return pooled(fit.solution.rank, np.add) + absorbed
 
     def meat(self, fit: Fit) -> Meat:
         ways, solution = len(self.slots), fit.solution

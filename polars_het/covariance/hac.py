@@ -129,8 +129,7 @@ class _Bartlett(Covariance):
                 f"{_least_step(times)} or more, and the call has lags={lags[first]:.0f} and "
                 f"step={self.step!r}. ('1m' is a minute, and '1mo' a month.)"
             )
-        result: Array = apart | short
-        return result
+        return np.asarray(apart | short)
 
 
 _NEARLY_ONE = 1 - 1e-9
@@ -156,5 +155,4 @@ def _bartlett_sum(scores: pl.DataFrame, position: pl.Expr, width: Array) -> Arra
     )
     engine = over_table(windows.filter(pl.col("lasts") != 0), len(width))
     gram = engine.sum(lambda rows: Summands(rows.columns(names), rows.column("lasts"))).gram
-    result: Array = gram / width[:, None, None]
-    return result
+    return gram / width[:, None, None]

@@ -100,8 +100,7 @@ class Blocks:
             shares *= np.where(axes.of(np.ones_like), axes.of(excess), -1 / axes.values[:, :, None])
             return np.asarray(linalg.transpose(shares) @ axes.vectors[:, :, -k:])[:, 0]
 
-        result: Array = scores[:, -k:] + self._each([k], change)
-        return result
+        return scores[:, -k:] + self._each([k], change)
 
     def total(self, values: Array) -> Array:
         return group_sums(values, self.groups, self.n_groups)
@@ -140,8 +139,7 @@ class Blocks:
             m = group_products(a[:, s], a[:, t], self.groups, self.n_groups)
             total += (1 + (s != t)) * (m * (m + linalg.transpose(m))).sum(axis=(1, 2))
         q = used.sum(axis=1)
-        result: Array = q * (q + 1) / total
-        return result
+        return np.asarray(q * (q + 1) / total)
 
     def satterthwaite(self, directions: Array) -> Array:
         """(groups, p), for each direction on its own."""

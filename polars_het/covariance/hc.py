@@ -30,9 +30,7 @@ _EXPONENTS: dict[str, Callable[[Rows, Column, Column], Column]] = {
 class Classical(Covariance):
     """s²X′X, or after maximum likelihood the expected information."""
 
-    @property
-    def label(self) -> str:
-        return "classical"
+    label = "classical"
 
     def meat(self, fit: Fit) -> Meat:
         return Meat(fit.classical_meat, fit.df)

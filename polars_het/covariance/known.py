@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import polars as pl
@@ -49,13 +50,8 @@ class Known:
 class KnownCovariance(Covariance):
     sigma2: float | None
 
-    @property
-    def label(self) -> str:
-        return "known"
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.KNOWN]
+    label = "known"
+    traits: ClassVar[Collection[str]] = (Trait.KNOWN,)
 
     def _scaled(
         self, fit: Fit, matrix: Array, trace: Array, invalid: Array, omega: Variable | None = None
@@ -99,9 +95,7 @@ class KnownMatrix(KnownCovariance):
     omega: Array
     ordered = True
 
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.KNOWN, Trait.MATRIX]
+    traits = (Trait.KNOWN, Trait.MATRIX)
 
     def meat(self, fit: Fit) -> Meat:
         solution, k = fit.solution, len(fit.x)

@@ -114,13 +114,11 @@ class Sandwich:
     def failure(self) -> Array:
         overflow = Status.NON_FINITE.where(~np.isfinite(linalg.diagonal(self.meat.matrix)).all(1))
         own = self.meat.failure
-        result: Array = self.fit.sound * (overflow if own is None else np.where(own, own, overflow))
-        return result
+        return self.fit.sound * (overflow if own is None else np.where(own, own, overflow))
 
     @property
     def valid(self) -> Array:
-        result: Array = self.fit.sound & (self.failure == Status.OK)
-        return result
+        return np.asarray(self.fit.sound & (self.failure == Status.OK))
 
     @property
     def df(self) -> Array:
@@ -138,8 +136,7 @@ class Sandwich:
         solution, gross = self.fit.solution, self.meat.gross
         total = self.fit.total_squares
         summed = np.abs(linalg.diagonal(self.meat.matrix)) if gross is None else gross
-        result: Array = CANCELLATION * summed + (_RESIDUAL_NOISE**2 * total / solution.n)[:, None]
-        return result
+        return CANCELLATION * summed + (_RESIDUAL_NOISE**2 * total / solution.n)[:, None]
 
     def is_blind(self, directions: Array) -> Array:
         """(groups, p) whether each direction depends on a row of leverage 1."""
@@ -157,10 +154,8 @@ class Sandwich:
         status = Status.NONPOSITIVE_VARIANCE.where(nonpositive.any(axis=1))
         if (extreme := ~((noise > _SMALLEST) & (variances < np.inf))).any():
             extreme &= self.valid[:, None] & directions.any(axis=2)
-            status, known = (
-                worst(status, Status.NON_FINITE.where(extreme.any(axis=1))),
-                known & ~extreme,
-            )
+            status = worst(status, Status.NON_FINITE.where(extreme.any(axis=1)))
+            known = known & ~extreme
         return only(known & ~nonpositive, variances), status
 
     def of_combinations(self, weights: Array) -> tuple[Array, Array]:

@@ -86,8 +86,7 @@ def _cured(fit: Fit, alpha: float, cross: bool) -> Array:
     """Whether Koenker's test can be run and neither it nor White's rejects, each at alpha/2."""
     koenker = score_test("koenker", fit, regress_squares(fit, None), "lm").p_value >= alpha / 2
     whites = white(replace(fit, estimated=koenker), cross).p_value
-    result: Array = koenker & ~(whites < alpha / 2)
-    return result
+    return koenker & ~(whites < alpha / 2)
 
 
 def adjust(table: pl.DataFrame, alpha: float, within: Sequence[str]) -> pl.DataFrame:

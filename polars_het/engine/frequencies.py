@@ -10,7 +10,7 @@ import polars as pl
 from polars_het.common.refusals import NEEDS_ORDER
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
-from polars_het.engine.seam.base import Engine, Wrapper
+from polars_het.engine.seam.base import Clusterings, Engine, Wrapper
 from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
@@ -62,11 +62,7 @@ class FrequencyEngine(Wrapper):
         return self.inner.subtotals(self._repeated(kernel), within, active)
 
     def cluster_sums(
-        self,
-        kernel: VectorKernel,
-        clusterings: Sequence[Sequence[str]],
-        active: Array,
-        marked: bool = False,
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> list[Sums]:
         return self.inner.cluster_sums(self._repeated(kernel), clusterings, active, marked)
 

@@ -13,6 +13,7 @@ from polars_het.common.queries import collect
 from polars_het.common.types import Array
 from polars_het.engine.layout import Grouped, Layout, Pass
 from polars_het.engine.seam.base import (
+    Clusterings,
     Engine,
     Step,
     check_size,
@@ -153,11 +154,7 @@ class MemoryEngine(Engine):
             yield table if whole else table.filter(wanted[group])
 
     def cluster_sums(
-        self,
-        kernel: VectorKernel,
-        clusterings: Sequence[Sequence[str]],
-        active: Array,
-        marked: bool = False,
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> list[Sums]:
         return cluster_sums(self, kernel, clusterings, active, marked)
 
@@ -242,11 +239,7 @@ def outer_products(names: Sequence[str]) -> Kernel:
 
 
 def cluster_sums(
-    engine: Engine,
-    kernel: VectorKernel,
-    clusterings: Sequence[Sequence[str]],
-    active: Array,
-    marked: bool,
+    engine: Engine, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool
 ) -> list[Sums]:
     """One pass for the finest cells, from which each clustering is summed."""
     finest = list(dict.fromkeys(slot for slots in clusterings for slot in slots))

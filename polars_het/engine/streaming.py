@@ -16,7 +16,7 @@ from polars_het.engine import memory, short_groups
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import count_values
 from polars_het.engine.rereading import Part, RereadingEngine, discover
-from polars_het.engine.seam.base import Engine, Step, check_size
+from polars_het.engine.seam.base import Clusterings, Engine, Step, check_size
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
@@ -145,10 +145,6 @@ class StreamingEngine(RereadingEngine):
             yield from engine.valued(each, keep, active)
 
     def cluster_sums(
-        self,
-        kernel: VectorKernel,
-        clusterings: Sequence[Sequence[str]],
-        active: Array,
-        marked: bool = False,
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> list[Sums]:
         return memory.cluster_sums(self, kernel, clusterings, active, marked)

@@ -8,7 +8,7 @@ import polars as pl
 
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
-from polars_het.engine.seam.base import Engine, Wrapper, marked_rows
+from polars_het.engine.seam.base import Clusterings, Engine, Wrapper, marked_rows
 from polars_het.engine.seam.rows import ColumnKernel, Kernel, Rows, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape
 
@@ -63,11 +63,7 @@ class _Subset(Wrapper):
         return marked_rows(self.inner.sample(self._marked(kernel), keep, shares))
 
     def cluster_sums(
-        self,
-        kernel: VectorKernel,
-        clusterings: Sequence[Sequence[str]],
-        active: Array,
-        marked: bool = False,
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> list[Sums]:
         return self.inner.cluster_sums(self._marked(kernel), clusterings, active, marked=True)
 

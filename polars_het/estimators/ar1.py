@@ -23,7 +23,6 @@ from polars_het.estimators.gls import (
     whitened_fit,
 )
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.sorted_rows import SAME_GROUP, in_order, of_group, per_group, repeated_times
 from polars_het.model.inputs import Inputs
 
@@ -62,9 +61,7 @@ class _PraisWinsten(Whitening):
     time: str
     rho: float | None
 
-    @property
-    def kind(self) -> FitKind:
-        return KIND
+    kind = KIND
 
     def estimate(self, start: Fit) -> Fit:
         engine, n_groups, time = start.engine.hold(), start.n_groups, self.time

@@ -15,6 +15,7 @@ from polars_het.model.variables import Variable
 class Estimator(ABC):
     """A way to turn the least-squares fit into its own."""
 
+    progress: bool = False
     ordered = False
     """Whether it needs the rows of a group together."""
 

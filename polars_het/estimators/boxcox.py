@@ -40,17 +40,14 @@ class Windows:
     def visit(self, groups: Array) -> Array:
         """Evaluate these groups' windows. Gives those where that succeeded."""
         self.sse[groups] = self.profile.sse(self.powers, groups)[groups]
-        result: Array = groups & np.isfinite(self.sse).all(axis=1)
-        return result
+        return groups & np.isfinite(self.sse).all(axis=1)
 
     @property
     def powers(self) -> Array:
-        result: Array = self.centre[:, None] + self.half[:, None] * _NODES
-        return result
+        return self.centre[:, None] + self.half[:, None] * _NODES
 
     def series(self, groups: Array) -> Array:
-        result: Array = _TO_SERIES @ self.sse[groups].T
-        return result
+        return np.asarray(_TO_SERIES @ self.sse[groups].T)
 
     def copy(self) -> "Windows":
         return Windows(self.profile, self.centre.copy(), self.half.copy(), self.sse.copy())
@@ -62,8 +59,7 @@ def _root(series: Array, below: Array, above: Array) -> Array:
         middle = (below + above) / 2
         negative = chebyshev.chebval(middle, series, tensor=False) < 0
         below, above = np.where(negative, middle, below), np.where(negative, above, middle)
-    result: Array = (below + above) / 2
-    return result
+    return np.asarray((below + above) / 2)
 
 
 def _valley(

@@ -1,6 +1,6 @@
 """Generalised least squares, as least squares on whitened rows."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -58,15 +58,11 @@ class Correlation(NamedTuple):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class WhitenedFit(Fit):
     correlation: Correlation
-
-    @property
-    def models_errors(self) -> bool:
-        return True
+    models_errors = True
 
     @property
     def error_variance(self) -> Array:
-        result: Array = super().error_variance * self.correlation.inflation
-        return result
+        return super().error_variance * self.correlation.inflation
 
     @property
     def n_parameters(self) -> Array:
@@ -74,8 +70,7 @@ class WhitenedFit(Fit):
 
     @property
     def log_likelihood(self) -> Array:
-        result: Array = super().log_likelihood - self.correlation.log_determinant / 2
-        return result
+        return super().log_likelihood - self.correlation.log_determinant / 2
 
     def variance_equation(self) -> Estimates | None:
         values = dict(self.correlation.parameters)
@@ -112,11 +107,7 @@ def attach(engine: Engine, table: pl.DataFrame, *on: str) -> tuple[Engine, list[
 
 
 def whitened_fit(
-    start: Fit,
-    engine: Engine,
-    whitened: VectorKernel,
-    failure: Array,
-    correlation: Correlation,
+    start: Fit, engine: Engine, whitened: VectorKernel, failure: Array, correlation: Correlation
 ) -> Fit:
     """Least squares on the whitened `deviations`, for the sound groups with no failure."""
     ols, failure = start.solution, start.sound * failure
@@ -145,13 +136,8 @@ class KnownCorrelation(Whitening):
 
     omega: Array
 
-    @property
-    def kind(self) -> FitKind:
-        return KIND
-
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.MATRIX]
+    kind = KIND
+    traits = (Trait.MATRIX,)
 
     def estimate(self, start: Fit) -> Fit:
         from scipy.linalg import solve_triangular

@@ -43,8 +43,7 @@ class MaximumLikelihoodFit(ReweightedFit):
 
     @property
     def error_variance(self) -> Array:
-        result: Array = self.solution.sse / self.solution.n
-        return result
+        return self.solution.sse / self.solution.n
 
 
 class Point(NamedTuple):

@@ -94,8 +94,7 @@ class Profile:
         solution = self.fit.solution
         n, scale = solution.n[:, None], self.scale[:, None]
         value = -n / 2 * (np.log(2 * np.pi * sse / n) + 2 * np.log(scale) + 1)
-        result: Array = value + solution.log_weight[:, None] / 2
-        return result
+        return np.asarray(value + solution.log_weight[:, None] / 2)
 
     def ladder(self) -> tuple[Array, Array]:
         """The most likely power of the ladder, and the SSE at power 1."""

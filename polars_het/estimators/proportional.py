@@ -71,13 +71,11 @@ class _Nonlinear(MaximumLikelihoodFit):
 
     @property
     def coordinates(self) -> Array:
-        result: Array = super().coordinates + self.departure
-        return result
+        return super().coordinates + self.departure
 
     @property
     def explained(self) -> Array:
-        result: Array = super().explained - linalg.inner(self.departure, self.departure)
-        return result
+        return super().explained - linalg.inner(self.departure, self.departure)
 
 
 def maximum_likelihood(start: Fit, limits: Limits) -> Fit:

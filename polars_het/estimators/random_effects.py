@@ -23,7 +23,6 @@ from polars_het.estimators.gls import (
 )
 from polars_het.estimators.two_way import TwoWay
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.regression import regress
 from polars_het.fitting.rounding import stored_size
 from polars_het.fitting.solution import Problem
@@ -68,9 +67,7 @@ class RandomEffects:
 class _SwamyArora(Whitening):
     unit: str
 
-    @property
-    def kind(self) -> FitKind:
-        return KIND
+    kind = KIND
 
     def estimate(self, start: Fit) -> Fit:
         variables, n, n_groups = deviations(start), start.solution.n, start.n_groups

@@ -65,10 +65,7 @@ class ReweightedFit(Fit):
     iterations: Array
     n_slopes: Array | int  # of the variance function
     equation: Callable[[], Estimates]
-
-    @property
-    def models_errors(self) -> bool:
-        return True
+    models_errors = True
 
     @property
     def variance_function(self) -> Weighing:
@@ -76,8 +73,7 @@ class ReweightedFit(Fit):
 
     @property
     def n_parameters(self) -> Array:
-        result: Array = super().n_parameters + self.n_slopes
-        return result
+        return super().n_parameters + self.n_slopes
 
     def cautions(self, label: str, df: Array) -> Cautions:
         """The weights are taken for known, which after two steps a robust `cov` makes up for.
@@ -106,8 +102,7 @@ class ReweightedFit(Fit):
             dominant = isolated & (after(rows) > _DOMINANT)
             return Summands(totals=rows.stack(rows.indicator(dominant)))
 
-        result: Array = active & (engine.sum(kernel, active).totals[:, 0] > 0)
-        return result
+        return active & (engine.sum(kernel, active).totals[:, 0] > 0)
 
     def summary(self) -> dict[str, Array]:
         return super().summary() | {"iterations": self.iterations}
@@ -117,8 +112,7 @@ class ReweightedFit(Fit):
 
 
 def invalid_weights(solution: Solution) -> Array:
-    result: Array = solution.negative | ~solution.finite
-    return result
+    return solution.negative | ~solution.finite
 
 
 def variance_failure(on_z: Solution, iterated: Solution | None = None) -> Array:
@@ -152,8 +146,7 @@ def collapsed(start: Fit, weighted: Fit, active: Array) -> Array:
         lost = (before > LEVERAGE_ONE) & (after < _COLLAPSE * before)
         return Summands(totals=rows.stack(rows.indicator(lost)))
 
-    result: Array = broken | (engine.sum(kernel, active & ~broken).totals[:, 0] > 0)
-    return result
+    return broken | (engine.sum(kernel, active & ~broken).totals[:, 0] > 0)
 
 
 def _tipped(refits: Refits, weighted: Fit) -> Array:
@@ -163,8 +156,7 @@ def _tipped(refits: Refits, weighted: Fit) -> Array:
     """
     start = refits.start
     lower = weighted.solution.rank < start.solution.rank
-    result: Array = (start.df <= FEW_DF) & ((refits.tilt(weighted) > 1e6) | lower)
-    return result
+    return (start.df <= FEW_DF) & ((refits.tilt(weighted) > 1e6) | lower)
 
 
 class IterationResult(NamedTuple):

@@ -32,7 +32,6 @@ from polars_het.estimators.gls import (
 from polars_het.fitting.absorbing.factors import Levelled, count_sets, crossing
 from polars_het.fitting.absorbing.projection import Projection
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.regression import regress
 from polars_het.fitting.solution import Problem, Solution
 
@@ -49,9 +48,7 @@ class TwoWay(Whitening):
     unit: str
     time: str
 
-    @property
-    def kind(self) -> FitKind:
-        return KIND
+    kind = KIND
 
     def estimate(self, start: Fit) -> Fit:
         engine, n_groups, n = start.engine.hold(), start.n_groups, start.solution.n
@@ -80,11 +77,9 @@ class TwoWay(Whitening):
             )
             return regress(over_table(rows, n_groups), problem, start.sound)
 
-        swept, absorbed, converged = (
-            values.copy(),
-            np.zeros(n_groups),
-            np.ones(n_groups, dtype=bool),
-        )
+        swept = values.copy()
+        absorbed = np.zeros(n_groups)
+        converged = np.ones(n_groups, dtype=bool)
         if len(groups):
             projection = Projection(factors, None, n_groups)
             effects, _, each_converged = projection.solve(values, lengths)
@@ -166,8 +161,7 @@ def _whiten(values: Array, codes: Sequence[Array], ratios: Array) -> float:
     kept = 1 / np.sqrt(1 + first * sizes)
 
     def shrunk(line: Array) -> Array:
-        result: Array = line - (np.bincount(many, line) * (1 - kept) / sizes)[many]
-        return result
+        return np.asarray(line - (np.bincount(many, line) * (1 - kept) / sizes)[many])
 
     cells = sparse.csr_array((np.ones(len(many)), (many, few)))
     overlap = (cells.T @ cells.multiply(((1 - kept**2) / sizes)[:, None]).tocsr()).toarray()

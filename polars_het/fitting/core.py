@@ -39,8 +39,7 @@ class FitCore:
     @cached_property
     def sound(self) -> Array:
         """The groups whose residuals say something about the errors."""
-        result: Array = self.estimated & ~self.solution.perfect & (self.df > 0)
-        return result
+        return self.estimated & ~self.solution.perfect & (self.df > 0)
 
     @property
     def df(self) -> Array:
@@ -61,17 +60,15 @@ class FitCore:
         found = shares > _NEGLIGIBLE * shares.sum(axis=1, keepdims=True)
         if self.x.constant:  # Its share is that in the relation among the terms as they were given.
             found[:, 0] = np.abs(relations[:, 0] - (relations * centres).sum(1)) > shares.sum(1)
-        result: Array = found & solution.kept[groups, :, None] & self.collinear[groups, None, :]
-        return result
+        return np.asarray(found & solution.kept[groups, :, None] & self.collinear[groups, None, :])
 
     @cached_property
     def collinear(self) -> Array:
         """(groups, k) the terms that a group has, but that were dropped."""
-        result: Array = self.estimated[:, None] & self.x.shown(self.n_groups) & ~self.solution.kept
-        return result
+        return self.estimated[:, None] & self.x.shown(self.n_groups) & ~self.solution.kept
 
     def warn_of_bases(self) -> None:
-        """Where a dummy compares with another level than its name suggests."""
+        """Warn where a dummy compares with another level than its name suggests."""
         if self.x.levels:
             self.x.warn_of_other_bases(self.estimated)
             self.x.warn_of_unused_bases(self.collinear)

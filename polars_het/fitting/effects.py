@@ -61,8 +61,7 @@ class Effects:
     def relations(self, fit: FitCore) -> Array:
         """(groups, k, p) combinations of the regressors that made some terms collinear."""
         dropped = np.flatnonzero(fit.collinear.any(axis=0))
-        result: Array = fit.solution.basis[:, :-1, dropped] * fit.collinear[:, None, dropped]
-        return result
+        return fit.solution.basis[:, :-1, dropped] * fit.collinear[:, None, dropped]
 
     def related(self, rows: Rows) -> Column:
         """What those combinations would be for this row, if it were like the fit's own."""

@@ -98,8 +98,7 @@ class Fit(FitCore):
     @property
     def total_squares(self) -> Array:
         """What the rounding of the scores is judged by."""
-        result: Array = self.solution.sse + self.solution.explained(int(self.x.constant))
-        return result
+        return self.solution.sse + self.solution.explained(int(self.x.constant))
 
     def caveat(self, cov: Any) -> Array | None:
         """A status that holds under this covariance."""
@@ -174,8 +173,8 @@ class Fit(FitCore):
     @property
     def log_likelihood(self) -> Array:
         n, solution = self.solution.n, self.solution
-        value: Array = (solution.log_weight - n * (np.log(2 * np.pi * solution.sse / n) + 1)) / 2
-        return value
+        result: Array = (solution.log_weight - n * (np.log(2 * np.pi * solution.sse / n) + 1)) / 2
+        return result
 
     @property
     def coordinates(self) -> Array:

@@ -53,8 +53,7 @@ class Refits:
     def step(self, old: Fit, new: Fit, measured_by: Fit) -> Array:
         """The change in the fitted values, as a vector with its length under a fit's weights."""
         base = measured_by.solution
-        result: Array = displacement(base, new.solution) - displacement(base, old.solution)
-        return result
+        return displacement(base, new.solution) - displacement(base, old.solution)
 
     def inner(self, step: Array, other: Array) -> Array:
         return linalg.inner(step, other)
@@ -68,8 +67,7 @@ class Refits:
     def tilt(self, trial: Fit) -> Array:
         """The factor by which the trial's weights favour one direction over another."""
         least, most = self._gains(trial)
-        result: Array = most / least
-        return result
+        return most / least
 
     def _gains(self, trial: Fit) -> tuple[Array, Array]:
         first = self.start.solution

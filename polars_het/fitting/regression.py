@@ -14,13 +14,7 @@ import numpy as np
 from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import (
-    Rows,
-    Summands,
-    Sums,
-    Vector,
-    VectorKernel,
-)
+from polars_het.engine.seam.rows import Rows, Summands, Sums, Vector, VectorKernel
 from polars_het.fitting import rounding
 from polars_het.fitting.solution import TOTALS, UPDATED, Problem, Solution
 

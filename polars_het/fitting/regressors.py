@@ -146,8 +146,7 @@ class Regressors:
         listed = self.included if self.listed is None else self.listed
         if listed is None:
             return np.ones((n_groups, len(self)), dtype=bool)
-        result: Array = listed | ~listed.any(axis=1, keepdims=True)
-        return result
+        return listed | ~listed.any(axis=1, keepdims=True)
 
     @cached_property
     def _slots(self) -> list[str | None] | None:
@@ -251,7 +250,7 @@ class Regressors:
         return replace(self, columns=columns, included=included, listed=listed, slack=slack)
 
     def narrowed(self, variables: Sequence[Variable]) -> "Regressors":
-        """Where its columns read only these."""
+        """The regressors, for columns that read only these variables."""
         levels = [each for each in self.levels if each.variable in variables]
         return replace(self, levels=levels, variables=variables)
 

@@ -40,8 +40,7 @@ def noise_length(
     truncated = np.array(
         [precision.wide and not (centred and precision.exact) for precision in precisions]
     )
-    noise: Array = SPREAD_NOISE * spread + SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
-    return noise
+    return SPREAD_NOISE * spread + SIZE_NOISE * np.where(truncated, _TRUNCATED, 1) * size
 
 
 def resolutions(precisions: Sequence[Precision]) -> Array:

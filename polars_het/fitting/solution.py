@@ -8,13 +8,7 @@ import numpy as np
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
 from polars_het.common.types import Array
-from polars_het.engine.seam.rows import (
-    Column,
-    ColumnKernel,
-    Rows,
-    Vector,
-    VectorKernel,
-)
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
 from polars_het.fitting.rounding import Precision, resolutions, stored_size
 from polars_het.model.variables import Mixed
 
@@ -72,18 +66,15 @@ class Solution:
 
     @cached_property
     def rank(self) -> Array:
-        result: Array = self.kept.sum(axis=1)
-        return result
+        return np.asarray(self.kept.sum(axis=1))
 
     @property
     def n_parameters(self) -> Array:
-        result: Array = self.rank + self.absorbed
-        return result
+        return self.rank + self.absorbed
 
     @property
     def df_resid(self) -> Array:
-        result: Array = self.n - self.n_parameters
-        return result
+        return self.n - self.n_parameters
 
     @property
     def perfect(self) -> Array:
@@ -95,8 +86,7 @@ class Solution:
 
     @property
     def mse(self) -> Array:
-        result: Array = self.sse / self.df_resid
-        return result
+        return self.sse / self.df_resid
 
     @property
     def coordinates(self) -> Array:
@@ -113,8 +103,7 @@ class Solution:
         """Takes the centred variables to (q, e), where Σwqq′ = I, with 0 for dropped terms."""
         scale = np.where(self.dependent, 0.0, 1 / np.sqrt(self.pivots))
         scale[:, -1] = 1.0
-        result: Array = self.basis * scale[:, None, :]
-        return result
+        return self.basis * scale[:, None, :]
 
     @cached_property
     def offset(self) -> Array | None:
@@ -166,8 +155,7 @@ class Solution:
     def spread(self) -> Array:
         """(groups, m) the variables' weighted sums of squares, about the mean if there is one."""
         parts = self.factor**2 * np.maximum(self.pivots, 0.0)[:, :, None]
-        result: Array = parts[:, int(self.problem.constant) :].sum(axis=1)
-        return result
+        return np.asarray(parts[:, int(self.problem.constant) :].sum(axis=1))
 
     def slack(self) -> Array:
         """(groups, k) how far rounding may put a row's regressors off a relation among them."""

@@ -92,8 +92,7 @@ class Factored(NamedTuple):
 
     def regressors(self, sums: Array) -> Array:
         """(groups, arms, k) from (groups, arms, u) sums of u."""
-        result: Array = sums[:, :, self.places] * self.on - sums[:, :, :1] * self.shifts[:, None]
-        return result
+        return np.asarray(sums[:, :, self.places] * self.on - sums[:, :, :1] * self.shifts[:, None])
 
 
 class Means(NamedTuple):

@@ -38,8 +38,7 @@ class _Segments:
         """For each segment, the values of its group's used ones, combined."""
         totals = np.zeros(self.n_groups)
         combine.at(totals, self.parents[self.used], values[self.used].astype(np.float64))
-        result: Array = totals[self.parents]
-        return result
+        return totals[self.parents]
 
 
 def _comparable(fit: Fit, segments: _Segments) -> Array:
@@ -102,10 +101,8 @@ def chow(fit: Fit, cov: Covariance, terms: Sequence[str], inference: Inference) 
     if isinstance(cov, Clustered):
         _require_nested(fit, cov.slots[0], parents)
     places = fit.x.places(terms)
-    (values, directions), tested = (
-        _contrasts(fit, segments, places),
-        fit.x.shown(fit.n_groups)[:, places],
-    )
+    values, directions = _contrasts(fit, segments, places)
+    tested = fit.x.shown(fit.n_groups)[:, places]
 
     if not isinstance(cov, Classical):
         segments = replace(segments, used=segments.used & fit.sound)

@@ -16,10 +16,8 @@ from polars_het.fitting.fit import Fit
 def glance(sandwich: Sandwich, inference: Inference) -> Table:
     fit, summary = sandwich.fit, sandwich.fit.summary()
     solution, constant = fit.solution, int(fit.x.constant)
-    df_model, df_total = (
-        only(fit.estimated, solution.rank - constant),
-        solution.n - fit.spans_constant,
-    )
+    df_model = only(fit.estimated, solution.rank - constant)
+    df_total = solution.n - fit.spans_constant
     # Each slope's orthonormal coordinate is free of the intercept, so the F test is on those.
     slopes = solution.kept & (np.arange(len(fit.x)) >= constant)
     joint = sandwich.joint(
@@ -58,8 +56,7 @@ def vcov(sandwich: Sandwich) -> Table:
 
 
 def _pairs(mask: Array) -> Array:
-    result: Array = mask[:, :, None] & mask[:, None, :]
-    return result
+    return mask[:, :, None] & mask[:, None, :]
 
 
 def moments(fit: Fit) -> Table:

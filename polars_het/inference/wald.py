@@ -16,7 +16,7 @@ from polars_het.inference.hypotheses import Linearised, NamedCoefficients, requi
 
 
 def _linearise(fit: Fit, items: Sequence[OneColumn]) -> tuple[Linearised, Array, Array]:
-    """Also gives the (groups, m) functions that lack a level, and those that have all they need."""
+    """It also gives the (groups, m) functions that lack a level, and those that lack nothing."""
     scale = np.sqrt(fit.solution.mse[:, None] * linalg.inner(fit.bread, fit.bread))
     functions = NamedCoefficients(fit.x, fit.coefficients, scale).linearise(items)
     absent = ~fit.x.shown(fit.n_groups) @ functions.needs.T
@@ -24,8 +24,7 @@ def _linearise(fit: Fit, items: Sequence[OneColumn]) -> tuple[Linearised, Array,
 
 
 def _is_finite(functions: Linearised) -> Array:
-    result: Array = np.isfinite(functions.values) & np.isfinite(functions.jacobian).all(axis=2)
-    return result
+    return np.isfinite(functions.values) & np.isfinite(functions.jacobian).all(axis=2)
 
 
 def wald(sandwich: Sandwich, hypotheses: Sequence[OneColumn], inference: Inference) -> Outcome:

@@ -113,7 +113,7 @@ class Inputs:
         return collect(self.prepare(frame.lazy(), marked=marked), "in-memory")
 
     def _renamed(self, frame: pl.DataFrame) -> pl.DataFrame | None:
-        """None if preparing would change a value or lose a row."""
+        """The slots, or None if preparing would change a value or lose a row."""
         if self.plain_columns is None:
             return None
         slots = []
@@ -220,11 +220,7 @@ class Inputs:
         return self.add(argument, ref, "label")
 
     def prepare(
-        self,
-        frame: pl.LazyFrame,
-        *,
-        carry: Mapping[str, str] | None = None,
-        marked: bool = False,
+        self, frame: pl.LazyFrame, *, carry: Mapping[str, str] | None = None, marked: bool = False
     ) -> pl.LazyFrame:
         """Select the slots and USABLE, true where no variable but a key is missing.
 
@@ -235,11 +231,7 @@ class Inputs:
         return wide if self.stack is None else self.stack.long(wide)
 
     def wide(
-        self,
-        frame: pl.LazyFrame,
-        *,
-        carry: Mapping[str, str] | None = None,
-        marked: bool = False,
+        self, frame: pl.LazyFrame, *, carry: Mapping[str, str] | None = None, marked: bool = False
     ) -> pl.LazyFrame:
         """The same with a row for each row. Several responses have no say in USABLE yet."""
         early = [variable for variable in self.of_rows if variable.is_prepared]

@@ -12,10 +12,7 @@ import polars as pl
 from polars_het.model import arithmetic
 from polars_het.model.arithmetic import Need, Operand
 from polars_het.model.dtypes import exceeds_float
-from polars_het.model.expression_trees import (
-    from_tree,
-    tree,
-)
+from polars_het.model.expression_trees import from_tree, tree
 from polars_het.model.functions import (
     KEEPING,
     LABELLING,
@@ -91,7 +88,7 @@ class Rewriter:
         }
 
     def operand(self, node: Any) -> Operand | None:
-        """None unless it is a number. A selector's outputs are cast to one type."""
+        """The operand, if it is a number. A selector's outputs are cast to one type."""
         for changed, known in self.changes:
             if changed is node and known is not None:
                 return known
@@ -238,10 +235,8 @@ class Rewriter:
 
     def python(self, body: dict[str, Any], need: Need) -> object:
         function = PythonFunction.of(body)
-        (dtype, *others), original = (
-            self.dtypes({"AnonymousFunction": body}),
-            {"AnonymousFunction": body},
-        )
+        dtype, *others = self.dtypes({"AnonymousFunction": body})
+        original = {"AnonymousFunction": body}
         whole = dtype.is_integer() or dtype == pl.Boolean
         if function.is_ufunc and (
             kept := self.twice(original, partial(function.on, declared=False), need)

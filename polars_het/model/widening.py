@@ -12,13 +12,7 @@ from typing import Literal, TypeAlias
 
 import polars as pl
 
-from polars_het.model.expression_trees import (
-    OPAQUE,
-    dtypes_of,
-    from_tree,
-    root_names,
-    tree,
-)
+from polars_het.model.expression_trees import OPAQUE, dtypes_of, from_tree, root_names, tree
 from polars_het.model.rewriter import Rewriter
 
 Purpose: TypeAlias = Literal["quantity", "label", "name"]

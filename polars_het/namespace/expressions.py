@@ -161,7 +161,7 @@ def _column(place: int) -> Callable[[Call, pl.DataFrame], pl.Series]:
 
 
 def _name(column: object) -> str | None:
-    """None if only a frame can tell, as for a selector."""
+    """Its name, or None if only a frame can tell, as for a selector."""
     if isinstance(column, pl.Expr):
         return column.meta.output_name(raise_if_undetermined=False)
     return str(column)

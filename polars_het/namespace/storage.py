@@ -7,10 +7,13 @@ from typing import Any
 import polars as pl
 
 from polars_het.common import checks
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import Table
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
+from polars_het.covariance.hc import Classical
+from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.model.arguments import copied
@@ -20,11 +23,14 @@ from polars_het.model.specification import Keys, ModelArguments, Response, Weigh
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.across import OUTCOMES, among_outcomes
 from polars_het.sources.call import Call
+from polars_het.sources.fitters.rowless import RowlessFitter
 from polars_het.sources.foreign import as_polars
 from polars_het.sources.pushdown import KeyFilter
-from polars_het.sources.query import Query
-from polars_het.sources.rowless import combined, restored
+from polars_het.sources.query import Model, Query
+from polars_het.sources.runner import Runner
 from polars_het.storage import fits, partials
+from polars_het.storage.partials import combine as combine_partials
+from polars_het.storage.restoring import Stored
 
 
 class StorageVerbs(Namespace[FrameT]):
@@ -142,7 +148,11 @@ def restore(table: Any, expressions: Sequence[pl.Expr] = ()) -> pl.DataFrame:
     >>> fit.het.predict(pl.DataFrame({"educ": [12]}))["fitted"].round(3).item()
     6.694
     """
-    return fit_of(restored(as_polars(table), expressions))
+    stored = Stored.read(as_polars(table), expressions)
+    fit = stored.fit()
+    model = Model(fit.inputs, stored.design, stored.estimator, stored.cov)
+    fitter = RowlessFitter(model, fit, stored.fit, Trait.RESTORED)
+    return fit_of(Call(Runner(fitter), model, "restore", stored.inference))
 
 
 def combine(
@@ -170,7 +180,10 @@ def combine(
     filled = [each for each in tables if not (isinstance(each, pl.DataFrame) and each.is_empty())]
     if not tables:
         raise ValueError("`partials` is an empty list")
-    call = combined(
-        filled or tables, [by] if isinstance(by, str) else copied(by), expressions
-    ).using(cov)
-    return fit_of(replace(call, inference=Inference(level, dist)))
+    keys = [by] if isinstance(by, str) else copied(by)
+    engine, inputs, design = combine_partials(filled or tables, keys, expressions)
+    model = Model(inputs, design, LeastSquares(), Classical())
+    fitter = RowlessFitter(
+        model, model.start(engine), lambda mask: model.start(engine.among(mask)), Trait.COMBINED
+    )
+    return fit_of(Call(Runner(fitter), model, "combine", Inference(level, dist)).using(cov))

@@ -113,10 +113,8 @@ def _dependents(x: Regressors, levels: Levels) -> list[int]:
 
 def _events(fit: Fit) -> Array:
     """The information in the constant: Σμ, or Σμ(1 − μ), over the dispersion."""
-    solution, known = (
-        fit.solution,
-        fit.sound & (fit.kind.small_samples.by_events and fit.x.constant),
-    )
+    solution = fit.solution
+    known = fit.sound & (fit.kind.small_samples.by_events and fit.x.constant)
     return only(known, solution.pivots[:, 0] / fit.error_variance / solution.rank)
 
 

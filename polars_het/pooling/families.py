@@ -86,8 +86,7 @@ class Families:
     @cached_property
     def wanted(self) -> Array:
         """(groups, k) the chosen terms that a group has."""
-        result: Array = self.evidence.listed & np.isin(range(len(self.evidence.names)), self.places)
-        return result
+        return self.evidence.listed & np.isin(range(len(self.evidence.names)), self.places)
 
     @cached_property
     def _other_base(self) -> Array:
@@ -111,14 +110,12 @@ class Families:
     def _measured(self) -> Array:
         evidence = self.evidence
         known = np.isfinite(evidence.values) & np.isfinite(evidence.variances)
-        result: Array = known & ~self._other_base
-        return result
+        return known & ~self._other_base
 
     @cached_property
     def _poolable(self) -> Array:
         """(groups, k) the terms that the group's family has evidence of."""
-        result: Array = (self.count(self._measured) >= MIN_GROUPS)[self.family]
-        return result
+        return (self.count(self._measured) >= MIN_GROUPS)[self.family]
 
     @cached_property
     def _confounded(self) -> Array:
@@ -129,8 +126,7 @@ class Families:
 
     @cached_property
     def _usable(self) -> Array:
-        result: Array = self.wanted & self._measured & ~self._confounded
-        return result
+        return self.wanted & self._measured & ~self._confounded
 
     @cached_property
     def n_groups(self) -> Array:
@@ -139,14 +135,12 @@ class Families:
 
     @cached_property
     def _enough(self) -> Array:
-        result: Array = (self.n_groups >= MIN_GROUPS)[self.family]
-        return result
+        return (self.n_groups >= MIN_GROUPS)[self.family]
 
     @cached_property
     def used(self) -> Array:
         """(groups, k) the estimates that are pooled."""
-        result: Array = self._usable & self._enough
-        return result
+        return self._usable & self._enough
 
     @cached_property
     def _separated(self) -> Array:
@@ -202,8 +196,7 @@ class Families:
             # stands in for every term that never varied, and goes on holding the group's level.
             able &= ~evidence.stands_in_for(self._poolable & ~able)
             able[:, 0] &= ~self._confounded[:, 0] | (evidence.names[0] != INTERCEPT)
-        result: Array = able & ~self.used
-        return result
+        return able & ~self.used
 
     @cached_property
     def posterior(self) -> Posterior:

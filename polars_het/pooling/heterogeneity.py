@@ -47,8 +47,7 @@ def _trace(samples: Samples, weights: Array) -> Array:
     rest = samples.sum(weights * lesser) + largest * (samples.sum(~lesser) - 1)
     total = largest + rest
     others = np.where(lesser, samples.each(total) - weights, samples.each(rest))
-    result: Array = samples.sum(weights * others) / total
-    return result
+    return np.asarray(samples.sum(weights * others) / total)
 
 
 class _Restricted(NamedTuple):
@@ -70,8 +69,7 @@ class _Restricted(NamedTuple):
 
     def _deviance(self, between: Array) -> Array:
         weights, total, residuals = self._at(between)
-        result: Array = self.samples.sum(weights * residuals**2 - np.log(weights)) + np.log(total)
-        return result
+        return self.samples.sum(weights * residuals**2 - np.log(weights)) + np.log(total)
 
     def _newton(self, between: Array) -> tuple[Array, Array]:
         """Whether the likelihood rises, and the step for the nearly linear tr P / b′PPb = 1."""
@@ -103,5 +101,4 @@ class _Restricted(NamedTuple):
             going &= np.abs(step) > 1e-10 * between + 1e-15
             if not going.any():
                 break
-        result: Array = between
-        return result
+        return np.asarray(between)

@@ -42,8 +42,7 @@ def _is_implausible(relative: Array, df: Array, prior_df: Array) -> Array:
         return far
     d0 = np.minimum(prior_df, 1e6)
     surprise = (df + d0) * np.log1p(df * (relative - 1) / (df + d0)) - df * np.log(relative)
-    result: Array = far & (surprise > 2 * _SURPRISE)
-    return result
+    return np.asarray(far & (surprise > 2 * _SURPRISE))
 
 
 def _prior(samples: Samples, scales: Array, df: Array, counted: Array) -> tuple[Array, Array]:
@@ -72,8 +71,7 @@ def _by_distinct(values: Array, *functions: Callable[[Array], Array]) -> list[Ar
 def _trigamma(values: Array) -> Array:
     from scipy.special import zeta
 
-    result: Array = zeta(2, values)
-    return result
+    return zeta(2, values)
 
 
 def _inverse_trigamma(target: Array) -> Array:

@@ -16,8 +16,7 @@ class Samples:
 
     @cached_property
     def _starts(self) -> Array:
-        result: Array = np.cumsum(self.sizes) - self.sizes
-        return result
+        return np.asarray(np.cumsum(self.sizes) - self.sizes)
 
     def sum(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, dtype=np.float64)

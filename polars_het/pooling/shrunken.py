@@ -1,6 +1,6 @@
 """The fit in which some coefficients are held at their shrunken values."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +30,7 @@ class Shrinkage(Estimator):
     """It only names a fit. A `Revision` applies `Borrowed`, as that needs all groups."""
 
     separate: Estimator
+    traits = (Trait.SHRUNKEN,)
 
     @property
     def kind(self) -> FitKind:
@@ -39,15 +40,12 @@ class Shrinkage(Estimator):
     def label(self) -> str:
         return self.separate.label + SUFFIX
 
-    @property
-    def traits(self) -> Collection[str]:
-        return [Trait.SHRUNKEN]
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ShrunkenFit(Fit):
     separate: Fit
     cost: Array  # what holding the coefficients added to the sum of squared residuals
+    has_leverage = False
 
     @property
     def models_errors(self) -> bool:
@@ -60,10 +58,6 @@ class _ShrunkenFit(Fit):
     @property
     def undetermined(self) -> Array | None:
         return self.separate.undetermined
-
-    @property
-    def has_leverage(self) -> bool:
-        return False
 
     def summary(self) -> dict[str, Array]:
         separate, summary = self.separate, dict(self.separate.summary())

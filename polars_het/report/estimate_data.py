@@ -265,10 +265,8 @@ def estimates(
     The keys are named by their slots.
     """
     cov, inference, notes = call.model.cov, Inference(level, call.inference.dist), list[str]()
-    table, stack = (
-        call.runner.collect(call.model, Query.coefficients(cov, inference)),
-        call.inputs.stack,
-    )
+    table = call.runner.collect(call.model, Query.coefficients(cov, inference))
+    stack = call.inputs.stack
     slots = (RESPONSE if stack and key is stack.key else key.slot for key in call.inputs.keys)
     table.columns = [*slots, *COEFFICIENTS]
     if table.is_empty():

@@ -26,11 +26,9 @@ class ShownFigure(NamedTuple):
 
 def figures(fit: Fit, model: Model, inference: Inference, decimals: int) -> list[ShownFigure]:
     """`decimals` are those of shares, such as R²."""
-    summary, words, clusters = (
-        fit.summary(),
-        model.kind.words,
-        model.cov.sandwich(fit).meat.clusters,
-    )
+    summary = fit.summary()
+    words = model.kind.words
+    clusters = model.cov.sandwich(fit).meat.clusters
     found = [
         Figure("Within R²", [summary["r_squared_within"]] if "r_squared_within" in summary else []),
         Figure("Clusters", [only(fit.sound, each) for each in clusters], 0),

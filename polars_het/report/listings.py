@@ -22,7 +22,7 @@ class Listing(NamedTuple):
 
     @staticmethod
     def of(frame: Any) -> "Listing | None":
-        """None unless it has the `NEEDED` columns. Those before `term` are its keys."""
+        """The listing, if it has the `NEEDED` columns. Those before `term` are its keys."""
         frame = pl.DataFrame(frame.toArrow()) if hasattr(frame, "toArrow") else as_polars(frame)
         if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
             return None

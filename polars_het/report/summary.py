@@ -86,10 +86,8 @@ def _test(name: str, statistic: float | None, df: str, p_value: float | None) ->
 
 def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> Summary:
     design = model.design
-    weights, by = (
-        design.weights or design.counts,
-        [printable(key.ref.name) for key in model.inputs.keys],
-    )
+    weights = design.weights or design.counts
+    by = [printable(key.ref.name) for key in model.inputs.keys]
     dropped = int((fit.engine.groups.n_rows - fit.n_obs).sum())
     kind = "weights" if design.counts is None else "frequencies"
     notes = [

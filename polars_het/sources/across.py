@@ -44,7 +44,7 @@ def planned(call: Call, terms: object, within: object, moderate: bool, level: fl
 
 
 def families(runner: Runner, model: Model, plan: Plan) -> Families | None:
-    """None if the fit has no group."""
+    """The families, or None if the fit has no group."""
     cov = model.cov
 
     def read(fit: Fit) -> Evidence:

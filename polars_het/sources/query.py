@@ -47,13 +47,12 @@ class Model:
 
     @property
     def shows_progress(self) -> bool:
-        return self.progress or getattr(self.estimator, "progress", False)
+        return self.progress or self.estimator.progress
 
     def quietly(self) -> "Model":
-        estimator: Any = self.estimator
-        if getattr(estimator, "progress", False):
-            estimator = replace(estimator, progress=False)
-        return replace(self, estimator=estimator, progress=False)
+        own: Any = self.estimator
+        own = replace(own, progress=False) if own.progress else own
+        return replace(self, estimator=own, progress=False)
 
     def start(self, engine: Engine, like: Fit | None = None) -> Fit:
         with np.errstate(all="ignore"):  # Bad groups make NaN on purpose, and get a status for it.

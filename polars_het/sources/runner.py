@@ -135,7 +135,7 @@ class Runner:
         if not isinstance(new, pl.DataFrame | pl.LazyFrame):
             if windows:
                 raise TypeError("a fit over windows predicts only on Polars frames")
-            from polars_het.sources.spark.scoring import scored
+            from polars_het.sources.spark.runner import scored
 
             return scored(new, rows, self.plan(model, verb), names)
         result = replace(self, is_lazy=self.is_lazy or isinstance(new, pl.LazyFrame))

@@ -17,14 +17,7 @@ from polars_het.inference.glance import glance
 from polars_het.model.design import Design
 from polars_het.pooling.shrunken import SUFFIX
 from polars_het.storage import effects
-from polars_het.storage.columns import (
-    FIRST_FORMAT,
-    HEAD,
-    MATRIX,
-    NUMBERS,
-    lists,
-    ragged,
-)
+from polars_het.storage.columns import FIRST_FORMAT, HEAD, MATRIX, NUMBERS, lists, ragged
 from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 
 _SHRUNKEN_FORMAT = 2

@@ -86,10 +86,8 @@ class ModelReader:
             variable = inputs.add(entry["role"], ref, role)
         else:
             reads = {name: inputs.schema[name] for name in entry["reads"]}
-            slot, coarse = (
-                f"{PREFIX}{len(inputs.variables)}",
-                max(map(resolution_of, [ref.dtype, *reads.values()])),
-            )
+            slot = f"{PREFIX}{len(inputs.variables)}"
+            coarse = max(map(resolution_of, [ref.dtype, *reads.values()]))
             variable = Variable(slot, ref, role, pl.lit(None), ref.dtype, reads, coarse)
             inputs.variables.append(variable)
         if role == "key" and key_dtype is not None:

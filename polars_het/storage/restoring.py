@@ -329,10 +329,8 @@ def _reweighted(
     centre = gamma = np.zeros((fit.n_groups, 1))
     if terms:
         engine, z = source.variance_regressors(terms, levels)
-        centre, gamma = (
-            np.nan_to_num(array(stored["centre"], len(z) + 1)),
-            array(stored["slopes"], len(z)),
-        )
+        centre = np.nan_to_num(array(stored["centre"], len(z) + 1))
+        gamma = array(stored["slopes"], len(z))
     steps = engine.steps[len(fit.engine.steps) :]
     weighing = Weighing(kind, z, centre, gamma, slopes, stored["least"].to_numpy(), steps)
     factor, given = inverse_variance(weighing, source), fit.weight

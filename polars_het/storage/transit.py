@@ -10,14 +10,7 @@ from polars_het.common.queries import collect
 from polars_het.common.tables import Schema, key_names
 from polars_het.estimators.registry import LATEST_FORMAT
 from polars_het.model.dtypes import is_text, unit_of
-from polars_het.storage.columns import (
-    HEAD,
-    blanked,
-    damaged,
-    ragged,
-    stored_key,
-    unragged,
-)
+from polars_het.storage.columns import HEAD, blanked, damaged, ragged, stored_key, unragged
 from polars_het.storage.dtype_text import dtype_text, parse_dtype
 
 

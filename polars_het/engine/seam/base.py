@@ -15,6 +15,7 @@ from polars_het.engine.seam.groups import GROUP, Groups
 from polars_het.engine.seam.rows import Kernel, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape, shape_of
 
+Clusterings: TypeAlias = Sequence[Sequence[str]]
 Step: TypeAlias = Callable[[pl.LazyFrame], pl.LazyFrame]
 """Adds slots to a prepared frame, and keeps its rows and their order."""
 
@@ -90,11 +91,7 @@ class Engine(ABC):
 
     @abstractmethod
     def cluster_sums(
-        self,
-        kernel: VectorKernel,
-        clusterings: Sequence[Sequence[str]],
-        active: Array,
-        marked: bool = False,
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> list[Sums]:
         """For each clustering, Σss′ of the clusters' subtotals s, and their number as a total.
 
@@ -159,11 +156,7 @@ class RowlessEngine(Engine):
         self.hold()
 
     def cluster_sums(
-        self,
-        kernel: VectorKernel,
-        clusterings: Sequence[Sequence[str]],
-        active: Array,
-        marked: bool = False,
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> NoReturn:
         self.hold()
 

@@ -114,8 +114,7 @@ def locate(rows: pl.DataFrame, keys: pl.DataFrame) -> Array:
     if (name := _constant(rows, keys.columns)) is not None and keys.schema[name] == pl.String:
         own = keys[name].eq_missing(rows[name][:1])
         places = np.append(own.arg_true().to_numpy(), -1).astype(np.int32)
-        found: Array = places.take(locate(rows, keys.filter(own).drop(name)))
-        return found
+        return places.take(locate(rows, keys.filter(own).drop(name)))
     if (
         keys.width > 1
         and _MANY * keys.height < rows.height
@@ -166,5 +165,4 @@ def _locate_cells(rows: pl.DataFrame, keys: pl.DataFrame) -> Array | None:
         found.append(codes)
     places = np.full(sizes, -1, dtype=np.int32)
     places[tuple(known)] = np.arange(keys.height)
-    result: Array = places[tuple(found)]
-    return result
+    return places[tuple(found)]

@@ -39,8 +39,7 @@ def moment_places(m: int) -> Array:
     left, right = pairs(m)
     grid = np.broadcast_arrays(left[:, None], right[:, None], left, right)
     codes = np.ravel_multi_index(tuple(np.sort(grid, axis=0)), (m,) * 4)
-    places: Array = np.unique(codes, return_inverse=True)[1].reshape(codes.shape)
-    return places
+    return np.unique(codes, return_inverse=True)[1].reshape(codes.shape)
 
 
 @dataclass(frozen=True)

@@ -45,11 +45,9 @@ class IndexSpace(Space):
 
     def given(self) -> ColumnKernel:
         assert self.held is not None
-        problem, centre, held = (
-            self.start.x.problem,
-            self._effects.centre[:, :-1],
-            np.nan_to_num(self.held),
-        )
+        problem = self.start.x.problem
+        centre = self._effects.centre[:, :-1]
+        held = np.nan_to_num(self.held)
         return lambda rows: rows.dot(problem.less(rows, centre), rows.lookup(held))
 
     def _weighed(self, engine: Engine, working: Working, active: Array) -> tuple[Array, Array]:
@@ -106,11 +104,9 @@ class IndexSpace(Space):
     def fitted(
         self, engine: Engine, point: Array, index: ColumnKernel, working: Working, active: Array
     ) -> Fit:
-        panel, effects, (weights, residuals) = (
-            self._panel,
-            self._effects,
-            self._weighed(engine, working, active),
-        )
+        panel = self._panel
+        effects = self._effects
+        weights, residuals = self._weighed(engine, working, active)
         response = panel.read(engine, lambda rows: rows.stack(index(rows)))[0] + residuals
         sweep = effects.sweep.with_last(response, [np.zeros(f.size) for f in panel.factors])
         sweep = sweep.again(panel.projection(weights), lengths=self._lengths(weights, sweep.values))

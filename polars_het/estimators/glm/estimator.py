@@ -119,8 +119,7 @@ def _crowded(start: Fit) -> Array:
     window, solution = start.inputs.window, start.solution
     few = (start.status == Status.TOO_FEW_ROWS) & ~start.estimated & (solution.df_resid > 0)
     full = solution.n >= ((window and window.min_rows) or 0)
-    result: Array = few & full & bool(start.x.levels)
-    return result
+    return np.asarray(few & full & bool(start.x.levels))
 
 
 def _looked_up(values: Array, rows: Rows) -> Column:
@@ -165,14 +164,11 @@ class GLMFit(Fit):
     counted_shares: Array  # the groups in which a frequency repeats a row that is not 0 or 1
     offset: Variable | None = None
     undetermined: Array | None = None  # after separation
+    models_errors = True
 
     def cautions(self, label: str, df: Array) -> Cautions:
         found = {_SHARES: self.counted_shares} if label.startswith("HC") else {}
         return {**found, **self.likelihood.family.cautions(self, self.likelihood.prior is not None)}
-
-    @property
-    def models_errors(self) -> bool:
-        return True
 
     @property
     def information(self) -> Array:
@@ -183,8 +179,7 @@ class GLMFit(Fit):
     @property
     def total_squares(self) -> Array:
         # One row that is far off can have any Pearson residual, but has no large score.
-        result: Array = self.explained + np.minimum(self.solution.sse, 1e6 * self.solution.n)
-        return result
+        return self.explained + np.minimum(self.solution.sse, 1e6 * self.solution.n)
 
     def holding(self, held: Array) -> Fit:
         return self.estimator.estimate(self.start, held)

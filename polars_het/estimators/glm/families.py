@@ -104,8 +104,7 @@ class Family(ABC):
 def largest_z(fit: Fit) -> Array:
     """The most standard errors that a slope lies from 0, if the dispersion were 1."""
     z = np.abs(fit.solution.coefficients) / np.sqrt(linalg.inner(fit.bread, fit.bread))
-    result: Array = np.fmax.reduce(z[:, int(fit.x.constant) :], axis=1, initial=0.0)
-    return result
+    return np.asarray(np.fmax.reduce(z[:, int(fit.x.constant) :], axis=1, initial=0.0))
 
 
 def _times_log(rows: Rows, value: Column) -> Column:

@@ -72,7 +72,7 @@ class Space(ABC):
 
     @abstractmethod
     def without(self, direction: Array, side: Side, groups: Array) -> "Space":
-        """Less the rows of these groups that the direction separates."""
+        """The space without the rows of these groups that the direction separates."""
 
     @abstractmethod
     def fitted(
@@ -92,11 +92,9 @@ class Space(ABC):
         basis, k = self._basis, len(self.start.x)
 
         def kernel(rows: Rows) -> Summands:
-            vector, (weight, pull), more = (
-                rows.transform(x(rows), basis),
-                working(rows),
-                checks(rows),
-            )
+            vector = rows.transform(x(rows), basis)
+            weight, pull = working(rows)
+            more = checks(rows)
             return Summands(
                 vector, weight, totals=rows.stack(vector * pull, more.totals), peaks=more.peaks
             )

@@ -116,8 +116,7 @@ def _relative_variance(fit: Fit) -> Array:
     if weight is not None and not fit.x.constant:
         sums = fit.engine.sum(lambda rows: Summands(totals=rows.stack(weight(rows))), fit.sound)
         total = sums.totals[:, 0]
-    result: Array = fit.solution.sse / total
-    return result
+    return fit.solution.sse / total
 
 
 def _exp(rows: Rows, rate: float, index: Column) -> Column:

@@ -68,8 +68,7 @@ class Coordinates:
     @cached_property
     def n_instruments(self) -> Array:
         """The number of instruments that are not collinear."""
-        result: Array = self.joint.solution.kept[:, self.instruments].sum(axis=1)
-        return result
+        return np.asarray(self.joint.solution.kept[:, self.instruments].sum(axis=1))
 
     @cached_property
     def noise(self) -> Array:
@@ -84,13 +83,11 @@ class Coordinates:
         noise = 1e-11 * lengths + (1e-14 + 2 * resolutions(precisions)) * size
         if (shares := mixed_noise(problem.mixed, self.joint.engine.groups.keys)) is not None:
             noise[:, -1] += 2 * shares * (lengths + np.abs(solution.centres) * root)[:, -1]
-        result: Array = np.nan_to_num(np.asarray(noise))
-        return result
+        return np.asarray(np.nan_to_num(np.asarray(noise)))
 
     def known(self, variables: Array) -> Array:
         """Projected on the exogenous terms and the instruments."""
-        result: Array = variables * (np.arange(variables.shape[-1]) < self.n_known)
-        return result
+        return variables * (np.arange(variables.shape[-1]) < self.n_known)
 
     @staticmethod
     def axes(variables: Array, noise: Array | float = 0.0) -> Array:

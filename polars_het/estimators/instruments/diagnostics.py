@@ -33,8 +33,7 @@ def _stages(fit: Fit) -> TwoStages:
 
 def _testable(fit: Fit) -> Array:
     """The groups whose regressions on the instruments stand, be they identified or not."""
-    result: Array = fit.estimated | (fit.status == Status.NOT_IDENTIFIED)
-    return result
+    return np.asarray(fit.estimated | (fit.status == Status.NOT_IDENTIFIED))
 
 
 def _untestable(fit: Fit) -> Array | None:

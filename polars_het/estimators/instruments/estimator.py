@@ -101,11 +101,9 @@ def _chosen_bases(space: Coordinates) -> Array:
 
 def _in_own_terms(fit: Fit, space: Coordinates, design: Design) -> Fit:
     """The same fit in the model's own terms, so that it predicts from their actual values."""
-    start, joint, places = (
-        space.joint,
-        space.joint.solution,
-        [*space.regressors, len(space.joint.x)],
-    )
+    start = space.joint
+    joint = space.joint.solution
+    places = [*space.regressors, len(space.joint.x)]
     x = fit.x.narrowed(variables_of(design.terms))
     problem = replace(
         fit.solution.problem,

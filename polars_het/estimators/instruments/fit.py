@@ -54,8 +54,7 @@ class IVFit(Fit):
     def explained(self) -> Array:
         """It can be negative, as the residuals are not those of least squares."""
         y = self.stages.space.y[:, int(self.x.constant) :]
-        result: Array = linalg.inner(y, y) - self.solution.sse
-        return result
+        return linalg.inner(y, y) - self.solution.sse
 
     @property
     def log_likelihood(self) -> Array:

@@ -39,8 +39,7 @@ def definite_interval(constant: Array, linear: Array, square: Array, used: Array
 def _at(t: Array, constant: Array, linear: Array, square: Array) -> Array:
     """(groups, p, n, n) M at (groups, p) values."""
     t = t[:, :, None, None]
-    result: Array = constant[:, None] + t * (linear[:, None] + t * square[:, None])
-    return result
+    return np.asarray(constant[:, None] + t * (linear[:, None] + t * square[:, None]))
 
 
 def _real_roots(constant: Array, linear: Array, square: Array) -> Array:

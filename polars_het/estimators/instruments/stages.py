@@ -43,8 +43,7 @@ class TwoStages:
     @property
     def spare(self) -> Array:
         """The instruments beyond one for each endogenous term."""
-        result: Array = self.space.n_instruments - self.endogenous.sum(axis=1)
-        return result
+        return np.asarray(self.space.n_instruments - self.endogenous.sum(axis=1))
 
     @cached_property
     def first(self) -> list[Fit]:
@@ -69,8 +68,7 @@ class TwoStages:
 
 
 def _residual(fit: Fit, x: Array, y: Array) -> Array:
-    result: Array = y - linalg.times(linalg.transpose(x), fit.solution.slopes)
-    return result
+    return y - linalg.times(linalg.transpose(x), fit.solution.slopes)
 
 
 def two_stages(space: Coordinates, bases: Array) -> TwoStages:
@@ -132,8 +130,7 @@ def efficient(two: TwoStages, weights: Weights) -> Fit:
 
 def _instruments(space: Coordinates, fit: Fit) -> Array:
     """(groups, K) the instruments among the known terms that are not collinear."""
-    result: Array = fit.solution.kept & (np.arange(space.n_known) >= space.n_exogenous)
-    return result
+    return fit.solution.kept & (np.arange(space.n_known) >= space.n_exogenous)
 
 
 def _wald(sandwich: Sandwich, tested: Array) -> Joint:

@@ -42,8 +42,7 @@ class Absorbed(EstimatedEffects):
 
     @cached_property
     def _collinear(self) -> Array:
-        result: Array = self.x.shown(len(self.centre)) & ~self.solution.kept
-        return result
+        return self.x.shown(len(self.centre)) & ~self.solution.kept
 
     @cached_property
     def _origin(self) -> Array:

@@ -49,8 +49,7 @@ class Levelled(NamedTuple):
         home = np.zeros(self.size, dtype=other.codes.dtype)
         home[self.codes] = other.codes
         strays = self.codes[home[self.codes] != other.codes]
-        result: Array = np.bincount(self.groups[strays], minlength=n_groups) == 0
-        return result
+        return np.asarray(np.bincount(self.groups[strays], minlength=n_groups) == 0)
 
 
 def without_singletons(factors: Sequence[Levelled], copies: Array | None) -> Array:

@@ -46,8 +46,7 @@ class Identification:
     def degrees(self) -> Array:
         sizes = [factor.per_group(self.projection.n_groups) for factor in self.factors]
         shared = sum(counts.max(axis=0) for counts in self._shared)
-        result: Array = np.sum(sizes, axis=0) - shared - self._further[1].any(axis=1).sum(axis=1)
-        return result
+        return np.asarray(np.sum(sizes, axis=0) - shared - self._further[1].any(axis=1).sum(axis=1))
 
     def degrees_of(self, used: Sequence[Array]) -> Array:
         """The df of the factors that each group uses."""

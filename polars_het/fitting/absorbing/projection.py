@@ -136,8 +136,7 @@ class Projection:
     def _times(self, values: Array) -> Array:
         """S times the effects of the factors that are not swept."""
         total, cross, inner = self._system
-        result: Array = inner @ values - cross.T @ (cross @ values / total[:, None])
-        return result
+        return np.asarray(inner @ values - cross.T @ (cross @ values / total[:, None]))
 
     def random_relations(self, count: int) -> list[Array]:
         """For each factor, (levels, count) effects that add up to 0 on every row."""
@@ -161,8 +160,7 @@ class Projection:
         scale = 1 / inner.diagonal()[:, None]
 
         def is_above(residual: Array, tolerance: float) -> Array:
-            result: Array = by_group @ (residual * residual * scale) > tolerance**2 * lengths
-            return result
+            return np.asarray(by_group @ (residual * residual * scale) > tolerance**2 * lengths)
 
         solution, residual = np.zeros_like(target), np.ascontiguousarray(target).copy()
         direction, last, level = np.zeros_like(residual), residual, np.full(lengths.shape, np.inf)
@@ -181,11 +179,9 @@ class Projection:
             step = np.nan_to_num(
                 np.where(moving, level / (by_group @ (direction * image)), 0.0), posinf=0.0
             )[groups]
-            solution, last, residual = (
-                solution + step * direction,
-                residual,
-                residual - step * image,
-            )
+            solution = solution + step * direction
+            last = residual
+            residual = residual - step * image
         failed = is_above(target - self._times(solution), _ACCEPTED) | ~np.isfinite(
             by_group @ solution
         )
@@ -215,8 +211,7 @@ class Projection:
     @property
     def swept_variances(self) -> Array:
         """The part of `variances` that the swept factor alone would give."""
-        result: Array = (1 / self.level_weights)[self.factors[self.order[0]].codes]
-        return result
+        return (1 / self.level_weights)[self.factors[self.order[0]].codes]
 
     @cached_property
     def variances(self) -> Array:
@@ -229,8 +224,7 @@ class Projection:
         own, mixed = inverse_entries(self._formed(), cross, sets, first.codes, second.codes)
         mixed *= plain
         mean = first.totals(mixed if self.weights is None else mixed * self.weights) / total
-        result: Array = plain + own[second.codes] - 2 * mixed + mean[first.codes]
-        return result
+        return np.asarray(plain + own[second.codes] - 2 * mixed + mean[first.codes])
 
     def residuals(self, variables: Array, effects: Sequence[Array]) -> None:
         """Take the effects off the variables, in place."""

@@ -74,8 +74,7 @@ class SweptRefits(Refits):
         return start.refitted(fit.solution, engine=fit.engine, effects=fit.effects)
 
     def step(self, old: Fit, new: Fit, measured_by: Fit) -> Array:
-        result: Array = (_residuals(old) - _residuals(new)) * np.sqrt(_weights(measured_by))
-        return result
+        return np.asarray((_residuals(old) - _residuals(new)) * np.sqrt(_weights(measured_by)))
 
     def inner(self, step: Array, other: Array) -> Array:
         return self._panel.total(step * other)
@@ -107,10 +106,8 @@ class SweptRefits(Refits):
     def _gains(self, trial: Fit) -> tuple[Array, Array]:
         least, most = super()._gains(trial)
         before, after = (_effects(fit).sweep.projection for fit in (self.start, trial))
-        groups, gains = (
-            before.factors[before.order[0]].groups,
-            after.level_weights / before.level_weights,
-        )
+        groups = before.factors[before.order[0]].groups
+        gains = after.level_weights / before.level_weights
         np.fmin.at(least, groups, gains)
         np.fmax.at(most, groups, gains)
         return least, most

@@ -38,8 +38,7 @@ class Passes:
     def _pooled(self, values: Array, combine: np.ufunc, start: float) -> Array:
         totals = np.full_like(values, start)
         combine.at(totals, self._parents, values)
-        result: Array = totals[self._parents]
-        return result
+        return totals[self._parents]
 
     def _answers(self, requests: Sequence[Request]) -> list[Answer]:
         sums = self.engine.sum(_kernel(requests))

@@ -45,7 +45,7 @@ class _Shared:
 
     @cached_property
     def levels(self) -> dict[str, pl.Series]:
-        """So that all responses name the same terms."""
+        """The levels of all responses, so that they name the same terms."""
         inputs = self.inputs
         if not (wanted := [v for v in inputs.variables if v.role == "level" and v.is_prepared]):
             return {}

@@ -23,7 +23,7 @@ def is_of(data: object, package: str, name: str | None = None) -> bool:
 
 
 def adopted(data: Any) -> pl.DataFrame | Scan | None:
-    """None for a frame of Polars or Spark, and for what is no frame."""
+    """The rows of a foreign frame, or None for one of Polars or Spark, and for no frame."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame | pl.Series) or is_of(data, "pyspark"):
         return None
     if is_of(data, "duckdb", "DuckDBPyRelation"):

@@ -1,13 +1,15 @@
 """Results that stay on Spark."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import polars as pl
+import pyarrow as pa
 
 from polars_het.common.tables import Schema
-from polars_het.inference.rowwise import RowVerb
+from polars_het.engine.seam.base import Step
+from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
 from polars_het.model.variables import Ref
 from polars_het.sources.base import FrameSource
@@ -15,9 +17,16 @@ from polars_het.sources.batches import Stream
 from polars_het.sources.query import Model, Query
 from polars_het.sources.runner import Runner
 from polars_het.sources.spark import buckets
-from polars_het.sources.spark.arrow import Reader, SparkFrame, by_position, spark_type, to_spark
+from polars_het.sources.spark.arrow import (
+    Reader,
+    SparkFrame,
+    by_position,
+    chunks,
+    spark_type,
+    to_spark,
+)
 from polars_het.sources.spark.fitter import SparkFitter
-from polars_het.sources.spark.scoring import in_place
+from polars_het.sources.spark.guards import require_known_zone, require_local
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +60,7 @@ class SparkRunner(Runner):
         fitter, own = replace(self.fitter, on_driver=False), self.revision.fitted(model)
         reader, frame = fitter.reader(own), by_position(fitter.frame)
         if not fitter.by_groups(own, ordered=False):
-            frame = in_place(frame, reader, own.inputs.wide, self.plan(model, verb), names)
+            frame = _in_place(frame, reader, own.inputs.wide, self.plan(model, verb), names)
             return frame.toDF(*fitter.schema, *names)
         whole, verb = fitter.with_levels(own), self.revision.before(verb)
 
@@ -90,3 +99,24 @@ class SparkRunner(Runner):
             frames, fitter.sizes(own), (reader, new_reader), columns, len(names)
         )
         return result.toDF(*rows.inputs.schema, *names)
+
+
+def scored(new: SparkFrame, rows: NewRows, plan: RowPlan, names: Sequence[str]) -> SparkFrame:
+    schema = rows.inputs.schema
+    require_local(rows.inputs.variables, schema)
+    require_known_zone(new, rows.inputs.variables)
+    frame = _in_place(by_position(new), Reader.of(schema, rows.prepare), rows.prepare, plan, names)
+    return frame.toDF(*schema, *names)
+
+
+def _in_place(
+    frame: SparkFrame, reader: Reader, prepare: Step, plan: RowPlan, names: Sequence[str]
+) -> SparkFrame:
+    """Add a plan's columns in each partition, with no shuffle."""
+
+    def add(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for table in chunks(batches):
+            columns = plan.of_frame(prepare(reader(table).lazy()), names)
+            yield from buckets.with_columns(table, columns).to_batches()
+
+    return frame.mapInArrow(add, buckets.widened(frame.schema, len(names)))

@@ -15,7 +15,7 @@ from polars_het.common.types import Array
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import count_values
 from polars_het.engine.rereading import Part, RereadingEngine, among, discover, merge, require_same
-from polars_het.engine.seam.base import Step, draw, sum_within
+from polars_het.engine.seam.base import Clusterings, Step, draw, sum_within
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, Vector, VectorKernel
 from polars_het.engine.seam.shape import Shape, shape_of
@@ -185,11 +185,7 @@ class SparkEngine(RereadingEngine):
         return gather(self.frame, task, pl.concat, large=False)
 
     def cluster_sums(
-        self,
-        kernel: VectorKernel,
-        clusterings: Sequence[Sequence[str]],
-        active: Array,
-        marked: bool = False,
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> list[Sums]:
         """A cluster may span partitions, so its subtotals are shuffled before they are squared."""
         note_pass("subtotals")

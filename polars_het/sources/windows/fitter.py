@@ -1,4 +1,4 @@
-"""A frame whose last key is a window."""
+"""Rows whose last key is a window."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -25,9 +25,7 @@ _MAX_HELD_CELLS = 2**28
 
 
 class WindowFitter(HoldingFitter):
-    @property
-    def skips_groups(self) -> bool:
-        return True
+    skips_groups = True
 
     def _solver(self, model: Model) -> WindowSolver:
         inputs = model.inputs

@@ -88,7 +88,7 @@ class Sliding:
 
     @staticmethod
     def of(model: Model, rows: pl.DataFrame) -> "Sliding | None":
-        """None if no moments serve this model."""
+        """The sliding moments, or None if none serve this model."""
         design, variables = model.design, model.inputs.variables
         terms = [term for term in design.terms if term]
         used = {design.response, *variables_of(terms)}

@@ -122,8 +122,7 @@ def _copies(rows: pl.DataFrame, design: Design) -> Array:
     usable = rows[USABLE].to_numpy().astype(np.int64)
     if design.counts is None:
         return usable
-    result: Array = usable * whole_copies(rows[design.counts.slot].to_numpy()).astype(np.int64)
-    return result
+    return np.asarray(usable * whole_copies(rows[design.counts.slot].to_numpy()).astype(np.int64))
 
 
 def _require_room(n_windows: float, n_terms: int) -> None:
