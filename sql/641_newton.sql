@@ -156,6 +156,7 @@ CREATE OR REPLACE MACRO _het_glm_link(options) AS _het_link(
                 g, coalesce(nullif(sum(w * copies * y), 0) / _het_divisor(sum(w * copies)), 1) AS typical,
                 CASE
                     WHEN NOT isfinite(sum(shift)) THEN 'non_finite'  -- if shifted
+                    WHEN typical > 0 AND typical < 1e-80 THEN 'non_finite'
                     WHEN min(y) < 0 OR ({link} = 'logit' AND max(y) > 1) THEN 'response_out_of_range'
                 END AS fault
             FROM numbered_rows WHERE w IS NOT NULL GROUP BY g) USING (g)),

@@ -31,13 +31,17 @@ def flag(argument: str, value: object) -> None:
         raise TypeError(f"`{argument}` must be True or False; got {value!r}")
 
 
+def real(argument: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"`{argument}` must be a number; got {value!r}")
+    return float(value)
+
+
 def number(
     argument: str, value: object, low: float, high: float = math.inf, *, closed: bool = False
 ) -> None:
     """Require low < value < high, or low <= value if `closed`."""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"`{argument}` must be a number; got {value!r}")
-    if not (low < float(value) < high or (closed and float(value) == low)):
+    if not (low < (found := real(argument, value)) < high or (closed and found == low)):
         below = f" and below {high}" if high < math.inf else ""
         raise ValueError(
             f"`{argument}` must be {'at least' if closed else 'above'} {low}{below}; got {value!r}"

@@ -113,7 +113,11 @@ class Fit(FitCore):
         """Its own reasons to doubt its standard errors, under a covariance with these df."""
         return {}
 
-    # What `shrink` asks.
+    # What `pool` and `shrink` ask.
+
+    def bias(self) -> Array | None:
+        """(groups, k) the coefficients' bias, if their standard errors show no sign of it."""
+        return None
 
     def holding(self, held: Array) -> "Fit":
         """The fit from which least squares reaches that with the finite coefficients held."""

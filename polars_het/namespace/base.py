@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar, cast
 import polars as pl
 
 from polars_het.common.cleanup import on_failure
-from polars_het.common.refusals import refuse
+from polars_het.common.refusals import OF_INSTRUMENTS, refuse
 from polars_het.covariance.hc import Classical
 from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
@@ -19,6 +19,7 @@ from polars_het.sources.query import Model, Query
 FrameT = TypeVar("FrameT")
 
 MEMORY = "_het_memory"
+_FITS = {"park": "poisson('y ~ x')", **dict.fromkeys(OF_INSTRUMENTS, "iv('y ~ [d ~ z]')")}
 
 
 class Namespace(Generic[FrameT]):
@@ -55,9 +56,10 @@ class Namespace(Generic[FrameT]):
         memory: Call | None = vars(self._frame).get(MEMORY)
         if memory is None:
             direct = f"give it one, as in df.het.{verb}('y', ['x']), or " if also_on_data else ""
+            fit = _FITS.get(verb, "ols('y', ['x'])")
             raise ValueError(
                 f"`{verb}` needs a model, and this frame remembers none: {direct}call it straight "
-                f"on a fit, as in df.het.ols('y', ['x']).het.{verb}(). Any other step turns a fit "
+                f"on a fit, as in df.het.{fit}.het.{verb}(). Any other step turns a fit "
                 "into a plain frame. To keep the model, use `fit.het.filter(...)` and "
                 "`fit.het.collect()`, or beyond this process `fit.het.store()` and `het.restore`."
             )

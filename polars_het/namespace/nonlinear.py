@@ -1,6 +1,5 @@
 """The verbs for counts, shares and costs."""
 
-import math
 from dataclasses import replace
 
 from polars_het.common import checks
@@ -122,7 +121,7 @@ class NonlinearVerbs(Namespace[FrameT]):
         >>> workers.het.tweedie("wage", "educ")["estimate"].round(4).to_list()
         [6.0268, 0.0615]
         """
-        checks.number("power", power, -math.inf)
+        checks.real("power", power)
         if not 1 <= power <= 3:
             raise ValueError(f"`power` must be from 1 to 3; got {power!r}")
         call = self._call("tweedie", ModelArguments(y, x, by, weights, intercept, absorb))

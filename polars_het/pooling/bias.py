@@ -27,9 +27,10 @@ class Bias(NamedTuple):
 
 
 def bias_of(
-    evidence: Evidence, samples: Samples, groups: Array, values: Array, weights: Array, lost: Array
+    evidence: Evidence, samples: Samples, cells: Array, weights: Array, lost: Array
 ) -> Bias:
-    """The bias of these groups' mean. Separation has `lost` each sample so many others."""
+    """The bias of these estimates' mean. Separation has `lost` each sample so many groups."""
+    groups, values = cells // len(evidence.names), evidence.values.take(cells)
     lopsided = _lopsided(samples, values, weights, evidence.kind.small_samples.pooled_bias)
     if not evidence.kind.small_samples.by_events:
         heavy = samples.sum(weights * (evidence.status[groups] == Status.WEAK_INSTRUMENTS))
@@ -39,7 +40,9 @@ def bias_of(
     few = 2 * samples.sum(events < _FEW_EVENTS) > samples.sizes
     selected = (lost >= 3) & (lost > _SHARE * (samples.sizes + lost))
     plenty = samples.sum(1 / events) < MATERIAL_BIAS**2  # Its root about bounds the bias.
-    return Bias(Status.SPARSE.where(few | selected | (lopsided & ~plenty)), np.zeros_like(few))
+    sparse = few | selected | (lopsided & ~plenty)
+    shift = samples.sum(weights * evidence.biases.take(cells)) / np.sqrt(samples.sum(weights))
+    return Bias(Status.SPARSE.where(sparse), (np.abs(shift) > MATERIAL_BIAS) & ~sparse)
 
 
 def _lopsided(samples: Samples, values: Array, weights: Array, ratio: float) -> Array:

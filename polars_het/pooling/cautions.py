@@ -11,9 +11,9 @@ from polars_het.pooling.families import MIN_GROUPS, Families
 _FOR_NORMAL = 8  # groups, below which the normal distribution cannot stand in for t
 _FOR_SHRINKING = 10  # below which τ is too noisy for the shrunken intervals
 _LONG_PERFECT_FIT = 30  # rows, which fit perfectly by no accident
-_LOPSIDED = (
-    "the estimates that lean towards least squares have the smallest errors, which biases their "
-    f"pooled mean, {MISSES}; for the typical effect, fit all rows with the groups in `absorb`"
+_BIASED = (
+    "the groups' estimates of a term lean the same way, which biases their pooled mean, "
+    f"{MISSES}; for the typical effect, fit all rows with the groups in `absorb`"
 )
 _EXACT = (
     "a group of many rows fits perfectly, as when its response never changes. It has no standard "
@@ -29,9 +29,9 @@ def _few(families: Families, least: int, cure: str) -> Cautions:
 
 
 def _warn(families: Families, cautions: Cautions) -> None:
-    lopsided = np.asarray(families.bias.unnamed.any(axis=1))
+    biased = np.asarray(families.bias.unnamed.any(axis=1))
     with tallied("families") as tally:
-        tally.add(count_groups(families.keys), {**cautions, _LOPSIDED: lopsided})
+        tally.add(count_groups(families.keys), {**cautions, _BIASED: biased})
 
 
 def warn_of_pooling(families: Families, inference: Inference) -> None:

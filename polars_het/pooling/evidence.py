@@ -37,6 +37,7 @@ class Evidence:
     n_obs: Array
     status: Array
     events: Array  # of a count or a share, for each coefficient; NaN where that is not known
+    biases: Array  # (groups, k) 0 where none is known
     kind: FitKind
 
     @staticmethod
@@ -72,6 +73,7 @@ class Evidence:
             fit.n_obs,
             estimates.status,
             _events(fit),
+            np.zeros_like(values) if (bias := fit.bias()) is None else np.nan_to_num(bias),
             fit.kind,
         )
 

@@ -168,7 +168,7 @@ class Families:
             if evidence.kind.small_samples.pooled_bias:
                 weights = 1 / (variances + samples.each(found.tau_squared))
                 lost = self.count(self._separated).T[enough.T]
-                own_bias = bias_of(evidence, samples, order[groups], values, weights, lost)
+                own_bias = bias_of(evidence, samples, cells, weights, lost)
                 bias.status[enough.T], bias.unnamed[enough.T] = own_bias
         own = np.full((2, self.used.size), np.nan)
         own[0, cells], own[1, cells] = variances, df

@@ -83,8 +83,9 @@ def ragged(values: pl.Series, groups: Array, n_groups: int) -> pl.Series:
     import pyarrow as pa
 
     ends = np.searchsorted(groups, np.arange(n_groups + 1))
-    nested = pa.LargeListArray.from_arrays(ends, values.rechunk().to_arrow())
-    return pl.Series(nested)
+    # Polars 1.38 cannot read a list of structs whose text is in Arrow's older layout.
+    entries = values.rechunk().to_arrow(compat_level=pl.CompatLevel.newest())
+    return pl.Series(pa.LargeListArray.from_arrays(ends, entries))
 
 
 def unragged(column: pl.Series) -> tuple[pl.Series, Array]:

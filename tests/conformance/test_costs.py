@@ -69,3 +69,12 @@ def test_a_response_out_of_range_spoils_only_its_group(het_on, power, absorb):
     ]:
         assert table["status"].to_list() == statuses
         assert table[column].is_not_null().to_list() == [each == "ok" for each in statuses]
+
+
+def test_a_response_too_small_for_the_link_has_a_status(het_on):
+    rows = pl.concat(
+        DATA.select("x", y=pl.col("cost") * unit, g=g) for g, unit in enumerate([1, 1e-60, 1e-110])
+    )
+    fit = het_on(rows).poisson("y", "x", by="g").collect().filter(term="x")
+    assert fit["status"].to_list() == ["ok", "ok", "non_finite"]
+    assert fit["estimate"][1] == pytest.approx(fit["estimate"][0], rel=1e-8)

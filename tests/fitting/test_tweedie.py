@@ -108,6 +108,27 @@ def test_it_warns_where_its_intervals_are_too_short(power, levels, warned):
     assert [warned in str(each.message) for each in caught] == [True] * bool(warned)
 
 
+def _warns(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        call()
+    return " ".join(str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize(("every", "biased"), [(2, False), (10, True)])
+def test_pooling_warns_of_the_bias_of_a_rare_dummy(every, biased):
+    rows = costs(600, 80, slope=0.0).with_columns(d=pl.int_range(pl.len()) % every == 0)
+    fit = rows.het.tweedie("y", "d", by="g", cov="HC3")
+    assert (abs(fit.het.pool()["statistic"].item()) > 3) == biased
+    assert ("lean the same way" in _warns(fit.het.pool)) == biased
+
+
+@pytest.mark.parametrize(("level", "warned"), [(5, True), (500, False)])
+def test_the_park_test_warns_of_small_levels(level, warned):
+    rows = costs(1, 2000).with_columns(a=pl.int_range(pl.len()) // level)
+    assert ("power is biased" in _warns(rows.het.poisson("y ~ x | a").het.park)) == warned
+
+
 def test_a_stored_fit_keeps_its_power_and_needs_format_three():
     table = pl.read_parquet(ROOT / "tests/storage/format_3/tweedie.parquet")
     assert FIT.het.store()["format_version"].unique().to_list() == [3]

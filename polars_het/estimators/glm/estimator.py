@@ -27,6 +27,7 @@ from polars_het.fitting.kinds import FitKind
 from polars_het.model.design import Design
 from polars_het.model.variables import Variable
 
+_LEAST_MEAN = 1e-80  # of a response, below which the floor of a link's slope would change the fit
 _SHARES = (
     "het.Frequency repeats a share, as if every trial had come out as exactly that share, so the "
     "robust standard errors are far too small if the counts are trials. For trials, pass "
@@ -144,11 +145,13 @@ def _survey(start: Fit, likelihood: Likelihood) -> tuple[Array, Array, Array]:
     valid = start.status < Status.NON_FINITE
     _, totals, peaks = engine.sum(kernel, valid)
     low = peaks[:, 0] > 0 if likelihood.family.takes_zero else peaks[:, 0] >= 0
+    typical = totals[:, 1] / totals[:, 0]
+    tiny = (typical > 0) & (typical < _LEAST_MEAN)
     faults = worst(
         Status.RESPONSE_OUT_OF_RANGE.where(low | (peaks[:, 1] > likelihood.family.most)),
-        Status.NON_FINITE.where(~np.isfinite(totals[:, 2])),
+        Status.NON_FINITE.where(tiny | ~np.isfinite(totals[:, 2])),
     )
-    return totals[:, 1] / totals[:, 0], faults, np.asarray((peaks[:, 2:] > 0).any(axis=1))
+    return typical, faults, np.asarray((peaks[:, 2:] > 0).any(axis=1))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -180,6 +183,9 @@ class GLMFit(Fit):
     def total_squares(self) -> Array:
         # One row that is far off can have any Pearson residual, but has no large score.
         return self.explained + np.minimum(self.solution.sse, 1e6 * self.solution.n)
+
+    def bias(self) -> Array | None:
+        return self.likelihood.family.bias(self)
 
     def holding(self, held: Array) -> Fit:
         return self.estimator.estimate(self.start, held)

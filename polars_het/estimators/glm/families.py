@@ -19,7 +19,7 @@ from polars_het.fitting.links import floored, lesser_outcome
 GLM_KIND = (
     FitKind(
         "",
-        "nonlinear fit",
+        "`poisson`, `logit` or `tweedie` fit",
         USUAL | {Can.OFFSET},
         loss="deviance",
         words=Words(
@@ -95,6 +95,9 @@ class Family(ABC):
     def cautions(self, fit: Fit, weighted: bool) -> Cautions:
         """Its own reasons to doubt the intervals of a fit, which the user may have weighted."""
         return {}
+
+    def bias(self, fit: Fit) -> Array | None:
+        return None
 
     def side(self, rows: Rows, y: Column) -> Column:
         """The way that the index can go for ever while the row's fit improves: −1, 1, or 0."""

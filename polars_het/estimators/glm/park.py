@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from polars_het.common.cautions import MISSES
+from polars_het.common.cautions import MATERIAL_BIAS, MISSES
 from polars_het.common.status import Status
 from polars_het.common.tables import Table
 from polars_het.covariance.hc import Heteroskedastic
@@ -24,6 +24,11 @@ from polars_het.fitting.regressors import Piece, Regressor, Regressors
 
 _LEAST_ROWS = 150
 _FEW_ROWS = f"there are too few rows to estimate the power well, {MISSES}; fit groups together"
+_ROWS_FOR_TAILS = 15  # for each unit of the squares' relative variance
+_OVERFITTED = (
+    f"the fit has so many parameters for its rows that the power is biased, {MISSES}; estimate "
+    "it from a model without the absorbed effects or dummies that have few rows"
+)
 _FLAT = 1e-7  # A standard deviation of ln μ below this may be rounding.
 
 
@@ -61,10 +66,13 @@ def _gamma_regression(fit: Fit) -> Fit:
 
 
 def park(fit: Fit, inference: Inference) -> Table:
-    found = Heteroskedastic("HC1").sandwich(_gamma_regression(fit.with_effects())).estimates()
+    own = _gamma_regression(fit.with_effects())
+    found = Heteroskedastic("HC1").sandwich(own).estimates()
     power = found.values + fit.kind.parameters.get("power", 1.0)
     table = replace(found, values=power).table(inference).columns
     ends = {name: np.asarray(table[name])[:, 1] for name in ("std_error", "conf_low", "conf_high")}
     columns = {"power": power[:, 1], **ends, "n_obs": fit.n_obs, "status": found.status}
-    few = np.isfinite(ends["std_error"]) & (fit.solution.n < _LEAST_ROWS)
-    return Table(columns, cautions={_FEW_ROWS: few})
+    n, error = fit.solution.n, ends["std_error"]
+    few = np.isfinite(error) & (n < np.fmax(_LEAST_ROWS, _ROWS_FOR_TAILS * own.solution.mse))
+    bias = 2 * (fit.solution.n_parameters - 2) / n  # A simulation found 1 to 2.5 times the share.
+    return Table(columns, cautions={_FEW_ROWS: few, _OVERFITTED: bias > MATERIAL_BIAS * error})

@@ -109,6 +109,19 @@ class Tweedie(Family):
             found[_SMALL_LEVELS] = ((p - 1) * leaning > 0.14) | (bias > MATERIAL_BIAS)
         return found
 
+    def bias(self, fit: Fit) -> Array | None:
+        """To the first order, as in Cordeiro and McCullagh (1991)."""
+        project, weight = fit.solution.project, fit.weight
+        if self.power == 1 or weight is None:
+            return None
+
+        def kernel(rows: Rows) -> Summands:
+            q, _ = project(rows)
+            return Summands(totals=q * (rows.dot(q, q) / weight(rows) ** 0.5))
+
+        sums = fit.engine.sum(kernel, fit.sound).totals * fit.solution.mse[:, None]
+        return np.asarray(np.einsum("gij,gj->gi", fit.bread, sums) / -2)
+
 
 def _relative_variance(fit: Fit) -> Array:
     """The weighted mean of (y/μ − 1)²."""
