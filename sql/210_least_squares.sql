@@ -7,8 +7,8 @@
 -- What can be said of a group. Of two statuses, the later one here is reported.
 CREATE OR REPLACE MACRO _het_statuses() AS '[
     ok, collinear, leverage_one, weak_instruments, sparse, not_converged, no_variation,
-    too_few_clusters, nonpositive_variance, unusable_lags, duplicate_time, nonpositive_response, perfect_fit,
-    not_identified, too_few_rows, separated, pooled, other_base, too_few_groups,
+    too_few_clusters, nonpositive_variance, unusable_lags, duplicate_time, nonpositive_response, thin_tail,
+    perfect_fit, not_identified, too_few_rows, separated, pooled, other_base, too_few_groups,
     response_out_of_range, non_finite, fractional_count, negative_weight]'::VARCHAR[];
 
 -- The one to report of two statuses. The second may be NULL.

@@ -20,7 +20,10 @@ CREATE OR REPLACE MACRO _het_stored_link(estimator) AS
 CREATE OR REPLACE MACRO _het_unknown_field(model) AS
     CASE
         WHEN regexp_full_match(model.estimator, '(least squares|(feasible )?GLS [(].+[)]|Poisson|logit|'
-            || 'two-stage least squares|two-step GMM|Tweedie [(]power=[0-9.]+[)])(, shrunken)?') IS NOT true THEN 'estimator'
+            || 'two-stage least squares|two-step GMM|Tweedie [(]power=[0-9.]+[)]|'
+            || 'quantiles|quantile [(]q=[-0-9.e]+[)])(, shrunken)?|'
+            || '(least squares|feasible GLS [(].+[)]|Poisson|Tweedie [(]power=[0-9.]+[)]), calibrated')
+            IS NOT true THEN 'estimator'
         WHEN regexp_full_match(model.cov, 'classical|HC[0-5]|HC4m|cluster|CR[023]|newey_west|'
             || 'driscoll_kraay|known') IS NOT true THEN 'cov'
         WHEN (model.dist IN ('t', 'normal')) IS NOT true THEN 'dist'
@@ -56,6 +59,12 @@ CREATE OR REPLACE MACRO _het_follows(estimates, std_errors, slopes, centre, comb
         lambda _along: abs(_het_sqrt(_het_form(_along, meat, _along)) - std_errors[_j])
             <= 1e-7 * std_errors[_j])[1] IS true END));
 
+-- Whether these can be order statistics.
+CREATE OR REPLACE MACRO _het_is_ordered(ranks, scores) AS coalesce(
+    len(ranks) = list_count(scores) AND len(ranks) = len(scores) AND len(ranks) = list_unique(ranks)
+    AND coalesce(ranks[1], 1) = 1 AND ranks = list_sort(ranks, 'ASC') AND scores = list_sort(scores, 'ASC'),
+    false);
+
 -- The description of a stored table with the keys g, unless the table cannot be trusted.
 CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
     SELECT
@@ -79,6 +88,11 @@ CREATE OR REPLACE MACRO _het_checked_model(stored) AS TABLE
                 THEN 'the stored table is damaged: a status is unknown'
             WHEN bool_or(meat IS NOT NULL AND lacks_df)
                 THEN 'the stored table is damaged: df is missing in a group that has a covariance'
+            WHEN bool_or(model.estimator LIKE '%, calibrated' AND NOT (
+                _het_is_ordered(weighing.calibration.ranks, weighing.calibration.scores)
+                AND _het_is_ordered(weighing.calibration.family_ranks, weighing.calibration.family_scores)))
+                THEN 'the stored table is damaged: its calibration does not have scores in the order of '
+                    || 'their ranks'
             WHEN bool_or(CASE
                 WHEN slopes IS NULL THEN false
                 WHEN typeof(slopes) || typeof(centre) || typeof(combinations) <> 'DOUBLE[]DOUBLE[]DOUBLE[][]'

@@ -19,7 +19,10 @@ CREATE OR REPLACE MACRO _het_retyped(stored) AS TABLE
         blind::DOUBLE[][] AS blind,
         df::DOUBLE AS df,
         known_scale::DOUBLE AS known_scale,
-        weighing::STRUCT(centre DOUBLE[], slopes DOUBLE[], source DOUBLE[], "least" DOUBLE) AS weighing,
+        weighing::STRUCT(
+            centre DOUBLE[], slopes DOUBLE[], source DOUBLE[], "least" DOUBLE, calibration STRUCT(
+                ranks BIGINT[], scores DOUBLE[], family_ranks BIGINT[], family_scores DOUBLE[],
+                df DOUBLE, low DOUBLE, high DOUBLE)) AS weighing,
         effects::STRUCT(input BIGINT, level VARCHAR, estimate DOUBLE, n_obs BIGINT, part BIGINT)[] AS effects)
     FROM query_table(stored);
 
@@ -158,11 +161,12 @@ CREATE OR REPLACE MACRO _het_reading_complaint(model, inputs, keys, categories, 
         WHEN len(list_filter(inputs, lambda _in: _in.role = 'absorbed')) > factors
             THEN 'the model absorbs over ' || factors || ' factors, so list them in absorb'
         WHEN kind IS NOT NULL AND list_contains(list_transform(inputs, lambda _in: _in.role), 'absorbed')
+            AND NOT (kind = 'prediction' AND model.estimator LIKE '%, calibrated')
             THEN 'absorbed effects have no standard errors, so a prediction has no interval'
         WHEN kind IS NOT NULL AND model.estimator LIKE '%, shrunken'
             THEN 'the predictions of a shrunken fit have no interval'
-        WHEN kind = 'prediction' AND model.estimator IN (
-            'Poisson', 'logit', 'two-stage least squares', 'two-step GMM')
+        WHEN kind = 'prediction'
+            AND NOT regexp_matches(model.estimator, '^(least squares|(feasible )?GLS)|, calibrated$')
             THEN 'this estimator has no model of a new row''s error, and so no prediction interval'
         WHEN kind = 'prediction' AND model.variance = 'matrix'
             THEN 'an n by n omega does not give the variance of a new row'

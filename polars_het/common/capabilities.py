@@ -4,18 +4,21 @@ from collections.abc import Collection, Mapping, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
-from polars_het.common.refusals import OF_INSTRUMENTS, OF_MEANS, Trait, spelled
+from polars_het.common.refusals import OF_INSTRUMENTS, OTHER_MODELS, Trait, spelled
 
 
 class Capability(Enum):
     SCORES = auto()  # It has a bread, and a score for each row.
+    CLASSICAL = auto()
     LEVERAGE = auto()
     HAT_BLOCKS = auto()  # It is linear in y, or taken to be at its last step.
     KNOWN_ERRORS = auto()  # The user may state its errors' covariance.
     BOOTSTRAP = auto()  # It can be fitted again to another y by algebra alone.
     REPORTS = auto()
     PREDICTION = auto()
+    MEAN = auto()  # Its predictions are means, and so can be averaged.
     NEW_ERROR = auto()  # It knows the variance of a new row's error.
+    CALIBRATION = auto()  # Its errors are independent, with a spread that it models for each row.
     STORAGE = auto()
     STORED_CLASSICAL = auto()  # A stored fit gives classical errors, beside those it was given.
     POOLING = auto()
@@ -25,6 +28,7 @@ class Capability(Enum):
     ADDING = auto()  # Its sums add across parts of the rows.
     MOMENTS = auto()
     OTHER_MEAN = auto()  # Its model can be fitted with another link.
+    QUANTILES = auto()  # Its rows and weights are those that its quantiles would have.
     INSTRUMENTS = auto()
     ABSORB = auto()
     WINDOW = auto()
@@ -39,24 +43,43 @@ NEEDED_BY: Mapping[Capability, Sequence[str]] = {
         *["robust_se", "vcov", "wald", "delta", "plot.precision"],
         *[T.PLAIN_HC, T.LEVERAGE, T.CLUSTER, T.NEWEY_WEST, T.DRISCOLL_KRAAY],
     ],
-    C.LEVERAGE: [T.LEVERAGE, "augment", "plot.residuals", "plot.qq"],
+    C.CLASSICAL: [T.CLASSICAL],
+    C.LEVERAGE: [T.LEVERAGE, "plot.residuals", "plot.qq"],
     C.VARIANCE_MODEL: [
         *["bp", "white", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "variance_model"],
         *["diagnose", "plot.scale_location", "fgls", "gls"],
     ],
+    C.CALIBRATION: ["calibrate", "anomalies"],
     C.VARIANCE_POWER: ["park"],
     C.POWER: ["boxcox", "plot.boxcox"],
     C.KNOWN_ERRORS: [T.KNOWN],
     C.HAT_BLOCKS: [T.CR2, T.CR3],
-    C.NEW_ERROR: [T.PREDICTION_INTERVAL],
+    C.NEW_ERROR: [T.PREDICTION_INTERVAL, T.NORMAL_ERRORS],
     C.ADDING: ["chow", "partial"],
     C.MOMENTS: ["moments"],
     C.BOOTSTRAP: ["wild_bootstrap"],
-    C.REPORTS: ["glance", "summary", "compare", "plot.coefficients", "plot.levels", "plot.rolling"],
-    C.PREDICTION: ["predict", "augment", "average_effect", "plot.residuals", "plot.qq"],
+    C.REPORTS: [
+        "glance",
+        "summary",
+        "compare",
+        "plot.coefficients",
+        "plot.levels",
+        "plot.rolling",
+        "plot.quantiles",
+    ],
+    C.PREDICTION: [
+        "predict",
+        "augment",
+        "average_effect",
+        "plot.residuals",
+        "plot.qq",
+        "plot.band",
+    ],
+    C.MEAN: ["average_effect"],
+    C.QUANTILES: ["koenker_bassett"],
     C.STORAGE: ["store"],
     C.POOLING: ["pool", "shrink", "rank", "plot.shrinkage"],
-    C.OTHER_MEAN: OF_MEANS,
+    C.OTHER_MEAN: OTHER_MODELS,
     C.INSTRUMENTS: OF_INSTRUMENTS,
     C.ABSORB: [T.ABSORB],
     C.WINDOW: [T.WINDOW],

@@ -3,7 +3,7 @@
 import difflib
 import importlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from types import ModuleType
 
@@ -64,3 +64,18 @@ def optional_module(name: str, *, extra: str, purpose: str) -> ModuleType:
             f'installs. Run `pip install {name}`, or `pip install ".[{extra}]"` in a clone.',
             name=name,
         ) from error
+
+
+def quantiles(given: object) -> float | tuple[float, ...]:
+    """One quantile, or a tuple if a list of them was given."""
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        number("q", given, 0, 1)
+        return float(given)  # type: ignore[arg-type]
+    listed = list(given)
+    for each in listed:
+        number("q", each, 0, 1)
+    # So that the 0.30000000000000004 of a range is the 0.3 that a filter asks for.
+    found = tuple(float(f"{each:.15g}") for each in map(float, listed))
+    if not found or len(set(found)) < len(found) or 1 in found:
+        raise ValueError(f"`q` must have one or more different quantiles; got {listed}")
+    return found

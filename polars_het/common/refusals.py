@@ -24,6 +24,7 @@ class Trait(StrEnum):
     OFFSET = "offset"
     MATRIX = "n×n `omega`"
 
+    CLASSICAL = "cov='classical'"
     PLAIN_HC = "HC0 or HC1"
     LEVERAGE = "HC2 to HC5"
     CLUSTER = "het.Cluster"
@@ -36,12 +37,18 @@ class Trait(StrEnum):
 
     INTERVAL = "`predict` with an interval"
     PREDICTION_INTERVAL = "a prediction interval"
+    LEFT_OUT = "leaving out each row"
+    NORMAL_ERRORS = "`anomalies` before `calibrate`"
+    MODELLED_SPREAD = "`anomalies` of new rows before `calibrate`"
+    OF_FGLS = "`calibrate` of a variance function"
+    OF_FITTED = "`calibrate` of a variance that follows the fitted values"
     ROW_BOOTSTRAP = "`wild_bootstrap` without clusters"
 
     RESTORED = "restored fit"
     NEW_COV = "a covariance that was not stored"
     COMBINED = "combined fit"
     SHRUNKEN = "shrunken fit"
+    CALIBRATED = "calibrated fit"
     OWN_COV = "a `cov` of its own"
     STALE = "absorbed or nonlinear fit that was shrunken after `restore`"
     SPARK = "Spark frame"
@@ -57,13 +64,13 @@ class Refusal(NamedTuple):
 
 
 T = Trait
-OF_MEANS = ["poisson", "logit", "tweedie"]
+OTHER_MODELS = ["poisson", "logit", "tweedie", "quantile"]
 OF_INSTRUMENTS = ["first_stage", "overidentification", "endogeneity", "anderson_rubin"]
 _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
-    *["diagnose", "moments", "augment", "wild_bootstrap", *OF_MEANS, "iv"],
-    *[*OF_INSTRUMENTS, "average_effect", "park"],
-    *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox"],
+    *["diagnose", "moments", "augment", "wild_bootstrap", *OTHER_MODELS, "iv"],
+    *[*OF_INSTRUMENTS, "average_effect", "park", "koenker_bassett"],
+    *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox", "plot.band"],
 ]
 _OVER_TIME = [T.NEWEY_WEST, T.DRISCOLL_KRAAY]
 _DUMMIES = "make them dummies, as with C(...)"
@@ -73,9 +80,10 @@ NEEDS_DUMMIES = (
 )
 
 NO_ROWS = (
-    "this needs the rows, which a restored fit does not have. It has `predict`, `glance`, `vcov`, "
-    "`wald`, `delta`, `pool`, `shrink`, `rank`, `summary` and `plot.coefficients`, with its "
-    "stored covariance or, unless it is from `iv`, the classical one."
+    "this needs the rows, which a restored fit does not have. It has `predict`, `anomalies`, "
+    "`glance`, `vcov`, `wald`, `delta`, `pool`, `shrink`, `rank`, `summary` and "
+    "`plot.coefficients`, with its stored covariance or, unless it is from `iv` or `quantile`, the "
+    "classical one."
 )
 ONLY_SUMS = (
     "this needs the rows, and a combined fit has only their sums. Those give classical, HC0 and "
@@ -98,7 +106,7 @@ REFUSALS = [
             *(verb for verb in _OF_ROWS if verb not in ("augment", "plot.residuals", "plot.qq")),
             *["ols", "wls", "robust_se", "bp", "white", "variance_model", "partial", "vcov"],
             *["wald", "delta", "pool", "shrink", "rank", "plot.precision", "plot.shrinkage"],
-            *[T.INTERVAL, T.OWN_COV],
+            *["calibrate", "anomalies", T.INTERVAL, T.OWN_COV],
         ],
         [T.SHRUNKEN],
         "only its shrunken terms have standard errors. Do this on the fit that `shrink` "
@@ -110,8 +118,45 @@ REFUSALS = [
         [T.STALE],
         "its other terms would have to be estimated again from the rows. Shrink it before `store`.",
     ),
+    Refusal(
+        [T.LEFT_OUT],
+        [T.RESTORED, T.COMBINED],
+        "it does not have its rows; give some, as in `calibrate(rows)` or `anomalies(new)`.",
+    ),
+    Refusal(
+        [T.OF_FGLS],
+        [T.RESTORED],
+        "it needs the range of the variances in the fit's rows. Calibrate it once before `store`.",
+    ),
+    Refusal([T.OF_FITTED], [T.ABSORB], f"give `fgls` columns in `z`, or {_DUMMIES}."),
+    Refusal(
+        [T.LEFT_OUT],
+        [T.THIRD_FACTOR],
+        "leverages are known with one or two absorbed factors; calibrate on held-out rows, and "
+        "give `anomalies` new ones.",
+    ),
+    Refusal(
+        [T.LEFT_OUT, "calibrate"],
+        [T.WINDOW],
+        "a row is in many windows. `anomalies(new)` judges each by the last window before it.",
+    ),
+    Refusal(
+        [T.LEFT_OUT, "calibrate", T.CALIBRATED],
+        [T.KNOWN],
+        "its errors are scored by the fit's own weights; use `wls` with the inverse variances.",
+    ),
+    Refusal(
+        ["shrink"], [T.CALIBRATED], "its scores are those of the groups' separate predictions."
+    ),
+    Refusal(
+        [T.PREDICTION_INTERVAL, T.MODELLED_SPREAD],
+        [T.ABSORB],
+        f"they have no standard errors; call `calibrate` first, or {_DUMMIES}.",
+    ),
     Refusal([T.WINDOW], [T.SPARK], "windows are fitted only on Polars frames and in SQL."),
-    Refusal(["gls", "goldfeld_quandt", "partial", T.KNOWN], [T.ABSORB], NEEDS_DUMMIES),
+    Refusal(
+        ["gls", "goldfeld_quandt", "koenker_bassett", "partial", T.KNOWN], [T.ABSORB], NEEDS_DUMMIES
+    ),
     Refusal(
         [T.INTERVAL, "average_effect"], [T.ABSORB], f"they have no standard errors; {_DUMMIES}."
     ),
@@ -156,6 +201,7 @@ REFUSALS = [
         "a row is in many windows, and so has no one fitted value. `predict` gives each row that "
         "of the last window before it.",
     ),
+    Refusal(["plot.band", "plot.quantiles"], [T.WINDOW], "fit one window's rows, and draw that."),
     Refusal(["partial"], [T.WINDOW], "windows share rows; key it by the day."),
     Refusal(
         ["partial"],

@@ -21,17 +21,18 @@ class Status(IntEnum):
     UNUSABLE_LAGS = 10
     DUPLICATE_TIME = 11
     NONPOSITIVE_RESPONSE = 12
-    PERFECT_FIT = 13
-    NOT_IDENTIFIED = 14
-    TOO_FEW_ROWS = 15
-    SEPARATED = 16
-    POOLED = 17
-    OTHER_BASE = 18
-    TOO_FEW_GROUPS = 19
-    RESPONSE_OUT_OF_RANGE = 20
-    NON_FINITE = 21
-    FRACTIONAL_COUNT = 22
-    NEGATIVE_WEIGHT = 23
+    THIN_TAIL = 13
+    PERFECT_FIT = 14
+    NOT_IDENTIFIED = 15
+    TOO_FEW_ROWS = 16
+    SEPARATED = 17
+    POOLED = 18
+    OTHER_BASE = 19
+    TOO_FEW_GROUPS = 20
+    RESPONSE_OUT_OF_RANGE = 21
+    NON_FINITE = 22
+    FRACTIONAL_COUNT = 23
+    NEGATIVE_WEIGHT = 24
 
     @property
     def label(self) -> str:
@@ -60,6 +61,7 @@ MEANINGS = {
     Status.UNUSABLE_LAGS: "the lags connect no two rows, or reach beyond all of them",
     Status.DUPLICATE_TIME: "a time occurs twice, so the rows have no order",
     Status.NONPOSITIVE_RESPONSE: "the response is zero or negative, so it has no power transform",
+    Status.THIN_TAIL: "under 5 rows are expected beyond the quantile, so its numbers are unsure",
     Status.PERFECT_FIT: "the residuals are only rounding noise",
     Status.NOT_IDENTIFIED: "the instruments cannot tell the endogenous terms from the others",
     Status.TOO_FEW_ROWS: "there are too few usable rows",

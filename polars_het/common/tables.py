@@ -73,6 +73,7 @@ ANDERSON_RUBIN = _schema("statistic p_value conf_low conf_high n_obs status")
 PARK = _schema("power std_error conf_low conf_high n_obs status")
 VCOV = _schema("term other_term covariance")
 AUGMENTED = ("fitted", "residual", "leverage", "std_residual", "cooks_d", "weight")
+ANOMALIES = ("fitted", "residual", "z_score", "p_value")
 PREDICTED = ("fitted", "std_error", "lower", "upper")
 
 

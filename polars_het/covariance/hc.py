@@ -31,6 +31,7 @@ class Classical(Covariance):
     """s²X′X, or after maximum likelihood the expected information."""
 
     label = "classical"
+    traits = (Trait.CLASSICAL,)
 
     def meat(self, fit: Fit) -> Meat:
         return Meat(fit.classical_meat, fit.df)

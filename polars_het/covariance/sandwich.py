@@ -82,7 +82,8 @@ class Covariance(ABC):
 
     def sandwich(self, fit: Fit) -> "Sandwich":
         if self not in fit.sandwiches:
-            self.keep(fit, self.meat(fit)._replace(caveat=fit.caveat(self)))
+            meat = self.meat(fit)._replace(caveat=fit.caveat(self))
+            self.keep(fit, meat if fit.blind is None else meat._replace(blind=fit.blind))
         return Sandwich(fit, self.label, *fit.sandwiches[self])
 
     def keep(self, fit: Fit, meat: Meat) -> None:

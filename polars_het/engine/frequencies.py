@@ -54,6 +54,10 @@ class FrequencyEngine(Wrapper):
 
         return self.inner._sum(repeated, shape, active)
 
+    @property
+    def uncounted(self) -> Engine:
+        return self.inner
+
     def _repeated(self, kernel: VectorKernel) -> VectorKernel:
         slot = self.slot
         return lambda rows: kernel(rows) * rows.column(slot)

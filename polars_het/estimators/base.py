@@ -32,6 +32,16 @@ class Estimator(ABC):
     def traits(self) -> Collection[str]:
         return ()
 
+    @property
+    def quantiles(self) -> tuple[float, ...]:
+        """The values of the key `quantile`, if it adds that."""
+        return ()
+
+    @property
+    def when_calibrated(self) -> Collection[str]:
+        """The traits of a `calibrate` on its fit."""
+        return ()
+
     def first_design(self, design: Design) -> Design:
         """The design of the least-squares fit that it starts from."""
         return design

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from polars_het.common import checks
 from polars_het.common.capabilities import Capability as Can
 from polars_het.common.progress import check_progress, progress_bar
-from polars_het.common.refusals import NEEDS_DUMMIES
+from polars_het.common.refusals import NEEDS_DUMMIES, Trait
 from polars_het.estimators import likelihood, proportional
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.reweighting import Limits, two_step
@@ -20,7 +20,9 @@ VARIANCES, METHODS = (*FUNCTIONS, "mean"), ("two_step", "iterated", "ml")
 _MEAN_BY_ML = "`fgls` with variance='mean' and method='ml'"
 
 KINDS = {
-    (variance, method): reweighted_kind(f"feasible GLS ({variance}, {method})", "`fgls` fit")
+    (variance, method): reweighted_kind(
+        f"feasible GLS ({variance}, {method})", "`fgls` fit", Can.CALIBRATION
+    )
     for variance in VARIANCES
     for method in METHODS
 }
@@ -61,6 +63,13 @@ class FeasibleGLS(Estimator):
 
     def variance_variables(self) -> list[Variable]:
         return variables_of(self.z or ())
+
+    @property
+    def when_calibrated(self) -> list[Trait]:
+        fitted = self.variance == "mean" or any(
+            v.ref.uses_fitted for v in self.variance_variables()
+        )
+        return [Trait.OF_FGLS, *[Trait.OF_FITTED] * fitted]
 
     def estimate(self, start: Fit) -> Fit:
         with progress_bar(self.progress, "fgls", start.n_groups) as report:

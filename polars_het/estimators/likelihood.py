@@ -20,12 +20,14 @@ from polars_het.estimators.reweighting import (
     collapsed,
     finish,
     invalid_weights,
+    sway,
     variance_failure,
 )
 from polars_het.estimators.variance_functions import VarianceFunction, least_index, precision
 from polars_het.fitting.absorbing.reweighing import refits_of
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.links import mean_without
 from polars_het.fitting.regression import regress
 from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Term
@@ -163,6 +165,10 @@ def maximum_likelihood(
             z.shown(fit.n_groups),
         )
 
+    def left_out(rows: Rows) -> Column:
+        excess = fit.solution.residual(rows) ** 2 - 1
+        return mean_without(rows, sway(rows, frame, rows.once(coordinates)) * excess)
+
     slopes = linalg.times(frame.orthonormal[:, :-1, :-1], top.parameters)
     steps = engine.steps[len(start.engine.steps) :]
     weighing = Weighing(
@@ -175,4 +181,5 @@ def maximum_likelihood(
         iterations=top.iterations,
         n_slopes=frame.rank - 1,
         equation=equation,
+        left_out=left_out,
     )

@@ -8,6 +8,7 @@ from polars_het.estimators import ar1, fgls, gls, random_effects, two_way
 from polars_het.estimators.glm import tweedie
 from polars_het.estimators.glm.families import BINOMIAL, POISSON
 from polars_het.estimators.instruments import estimator as instruments
+from polars_het.estimators.quantile import estimator as quantile
 from polars_het.fitting.kinds import LEAST_SQUARES, FitKind
 
 KINDS = {
@@ -17,6 +18,7 @@ KINDS = {
         *fgls.KINDS.values(),
         *[gls.KIND, ar1.KIND, random_effects.KIND, two_way.KIND],
         *[POISSON.kind, BINOMIAL.kind, tweedie.KIND],
+        *[quantile.ONE, quantile.SEVERAL],
         *instruments.KINDS.values(),
     ]
 }

@@ -13,7 +13,7 @@ from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.covariance.hc import LEVERAGE_ONE, Classical
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands
+from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, Vector
 from polars_het.estimators.variance_functions import (
     FEW_DF,
     NEARLY_ZERO,
@@ -24,6 +24,7 @@ from polars_het.estimators.variance_functions import (
 from polars_het.fitting.absorbing.reweighing import refits_of
 from polars_het.fitting.estimates import Estimates
 from polars_het.fitting.fit import Fit
+from polars_het.fitting.links import mean_without
 from polars_het.fitting.refits import Refits
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors
@@ -32,6 +33,7 @@ from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Term
 
 _ROUNDING = 1e-14
+_INDIRECT = 1.75  # A row also moves its variance by its neighbours' residuals; set by simulation.
 _UNDAMPED = 25  # rounds, in which most groups settle on their own
 _COLLAPSE = 1e-3  # of the room, 1 − h, that a row had under least squares
 _NOISY_WEIGHTS = (
@@ -65,11 +67,15 @@ class ReweightedFit(Fit):
     iterations: Array
     n_slopes: Array | int  # of the variance function
     equation: Callable[[], Estimates]
+    left_out: ColumnKernel | None = None  # its `variance_without`
     models_errors = True
 
     @property
     def variance_function(self) -> Weighing:
         return self.weighing
+
+    def variance_without(self, rows: Rows) -> Column:
+        return 1.0 if self.left_out is None else self.left_out(rows)
 
     @property
     def n_parameters(self) -> Array:
@@ -235,8 +241,24 @@ def two_step(
         iterations=iterations,
         n_slopes=auxiliary.rank - 1,
         equation=equation,
+        left_out=partial(_variance_without, function, auxiliary),
     )
     return reweighted, auxiliary
+
+
+def sway(rows: Rows, on_z: Solution, q: Vector) -> Column:
+    """The share of a row's residual on z by which it moves its own index, beyond all others."""
+    h = rows.minimum(rows.dot(q, q), 1 - LEVERAGE_ONE)
+    return (h - rows.lookup(1 / on_z.n)) / (1 - h)
+
+
+def _variance_without(function: VarianceFunction, auxiliary: Solution, rows: Rows) -> Column:
+    q, residual = auxiliary.project(rows)
+    index = auxiliary.problem.variables(rows)[-1] - residual
+    fall = _INDIRECT * sway(rows, auxiliary, q) * residual * function.log_slope(index)
+    if function.least is None:
+        return rows.apply("exp", -rows.minimum(fall, 10.0))
+    return mean_without(rows, fall)
 
 
 def finish(start: Fit, last: Fit, failure: Array, pending: Array) -> Fit:

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from polars_het.common.caching import cached_property
 from polars_het.common.status import Status, worst
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
+from polars_het.engine.seam.groups import locate
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows
 from polars_het.fitting.regressors import Regressors
 from polars_het.fitting.solution import Solution
@@ -66,6 +68,14 @@ class FitCore:
     def collinear(self) -> Array:
         """(groups, k) the terms that a group has, but that were dropped."""
         return self.estimated[:, None] & self.x.shown(self.n_groups) & ~self.solution.kept
+
+    def places_among(self, keys: pl.DataFrame, verb: str) -> Array:
+        """Each group's place among all those that a verb read before."""
+        own = self.engine.groups.keys
+        places = np.arange(self.n_groups) if own is keys or not own.width else locate(own, keys)
+        if (places < 0).any():
+            raise ValueError(f"the source has changed since `{verb}` read it: it has a new group")
+        return places
 
     def warn_of_bases(self) -> None:
         """Warn where a dummy compares with another level than its name suggests."""

@@ -51,6 +51,10 @@ class Effects:
     def predicted(self, fit: FitCore, rows: Rows) -> Column:
         return fit.solution.predict(rows, fit.x.problem)
 
+    def rarity(self, rows: Rows) -> Column:
+        """Σ1/n over a row's levels, which is about their estimates' variance over its error's."""
+        return 0.0
+
     def fitted_values(self, fit: FitCore) -> ColumnKernel:
         solution, x = fit.solution, fit.x.problem
         return lambda rows: solution.predict(rows, x)

@@ -1,5 +1,6 @@
 """A fitted model for all groups: what every estimator makes and every other verb reads."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
@@ -16,6 +17,7 @@ from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.engine.strategies.group_by import with_column
+from polars_het.fitting.calibration import Calibration
 from polars_het.fitting.core import FitCore, assess
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Estimates
@@ -37,6 +39,7 @@ class Fit(FitCore):
     effects: Effects = field(default_factory=Effects)
     means: Array | None = None  # (groups, k + 1) by which `shrink` levels a group that has no fit
     kind: FitKind = LEAST_SQUARES
+    calibration: Calibration | None = None
 
     @cached_property
     def sandwiches(self) -> dict[Any, Any]:
@@ -99,6 +102,11 @@ class Fit(FitCore):
     def total_squares(self) -> Array:
         """What the rounding of the scores is judged by."""
         return self.solution.sse + self.solution.explained(int(self.x.constant))
+
+    @property
+    def blind(self) -> Array | None:
+        """(groups, k, k) the directions whose variance no covariance can tell."""
+        return None
 
     def caveat(self, cov: Any) -> Array | None:
         """A status that holds under this covariance."""
@@ -167,6 +175,10 @@ class Fit(FitCore):
         """What the `weight` follows, if it was estimated."""
         return None
 
+    def variance_without(self, rows: Rows) -> Column:
+        """About what a used row's variance would be multiplied by, if the others estimated it."""
+        return 1.0
+
     # What summaries ask.
 
     @property
@@ -222,6 +234,12 @@ class Fit(FitCore):
     def on(self, engine: Engine, inputs: Inputs) -> Self:
         """This fit on the same rows, with the further slots of a chained verb."""
         return replace(self, engine=engine, inputs=inputs)
+
+    def calibrated(self, calibration: Calibration) -> Self:
+        """This fit with a calibration, which keeps all that has been computed of it."""
+        fit = copy.copy(self)
+        vars(fit).update(calibration=calibration, sandwiches=self.sandwiches)
+        return fit
 
     def repeating(self, times: int) -> Self:
         """This fit, for a statistic that runs each of its kernels about so many times."""

@@ -12,7 +12,7 @@ USUAL = frozenset(
     {
         *[Can.SCORES, Can.LEVERAGE, Can.HAT_BLOCKS, Can.REPORTS, Can.PREDICTION, Can.STORAGE],
         *[Can.POOLING, Can.OTHER_MEAN, Can.ABSORB, Can.WINDOW, Can.FREQUENCY, Can.SPARK],
-        Can.STORED_CLASSICAL,
+        *[Can.CLASSICAL, Can.STORED_CLASSICAL, Can.MEAN],
     }
 )
 """What a fit can offer if its last step is weighted least squares."""
@@ -27,6 +27,13 @@ NOT_SUMS = (
 _RARE = {
     Can.INSTRUMENTS: Lack("fit without instruments", "call it on the fit that `iv` gives."),
     Can.VARIANCE_POWER: Lack("fit without a log link", "call it on a `poisson` or `tweedie` fit."),
+    Can.QUANTILES: Lack(
+        "fit of another estimator", "call it on the data, or on an `ols` or `quantile` fit."
+    ),
+    Can.CALIBRATION: Lack(
+        "`gls`, `iv`, `logit` or `quantile` fit",
+        "it needs independent errors around a mean; use `ols`, `fgls`, `poisson` or `tweedie`.",
+    ),
     Can.OFFSET: Lack("a linear model", "subtract it from the response, or use `poisson`."),
 }
 
@@ -60,7 +67,7 @@ class FitKind:
     can: frozenset[Can] = frozenset()
     parameters: Mapping[str, float] = field(default_factory=dict)  # such as a power
     link: Link = IDENTITY
-    loss: Literal["squares", "deviance"] = "squares"  # what its `sse` sums
+    loss: Literal["squares", "deviance", "check"] = "squares"  # what its `sse` sums
     minimises_loss: bool = True
     weighs_trials: bool = False  # whether a row's weight is its number of trials
     words: Words = Words()  # noqa: RUF009
@@ -90,13 +97,17 @@ class FitKind:
                 raise ValueError(self.lack(capability).sentence(capability, needer))
 
 
-LEAST_SQUARES = FitKind("least squares", "least-squares fit", LINEAR | {Can.POWER, Can.ADDING})
+LEAST_SQUARES = FitKind(
+    "least squares",
+    "least-squares fit",
+    LINEAR | {Can.POWER, Can.ADDING, Can.QUANTILES, Can.CALIBRATION},
+)
 
 
-def reweighted_kind(name: str, noun: str) -> FitKind:
+def reweighted_kind(name: str, noun: str, *more: Can) -> FitKind:
     """A kind that is least squares on rows which it has reweighted or whitened."""
     return (
-        FitKind(name, noun, LINEAR, words=Words(residual="weighted residual"))
+        FitKind(name, noun, LINEAR | set(more), words=Words(residual="weighted residual"))
         .lacking([Can.ADDING], "it works on the sums of least squares.")
         .lacking(
             [Can.POWER],

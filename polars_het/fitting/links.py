@@ -1,5 +1,7 @@
 """How a row's mean follows from its index η = x′b + offset."""
 
+import math
+
 from polars_het.engine.seam.rows import Column, Rows
 
 _LEAST_SLOPE = 1e-100  # so that a residual can be divided by it, and squared
@@ -9,6 +11,7 @@ class Link:
     """The identity. A subclass gives another mean, which rises with the index."""
 
     is_linear = True  # whether means can be taken of centred rows, which keeps their digits
+    least = -math.inf  # of a mean
 
     def mean(self, rows: Rows, index: Column) -> Column:
         return index
@@ -27,8 +30,16 @@ def lesser_outcome(rows: Rows, index: Column) -> tuple[Column, Column]:
     return odds, odds / (1 + odds)
 
 
+def mean_without(rows: Rows, pull: Column) -> Column:
+    """The share of a positive mean that is left without a row, whose residual raised it by `pull`.
+
+    That is exact for the mean of a level, until it comes near 0.
+    """
+    return rows.where(pull < 0.8, 1 - pull, 0.2 * rows.apply("exp", -rows.minimum(pull - 0.8, 10)))
+
+
 class _Log(Link):
-    is_linear = False
+    is_linear, least = False, 0.0
 
     def mean(self, rows: Rows, index: Column) -> Column:
         return rows.apply("exp", index)
@@ -38,7 +49,7 @@ class _Log(Link):
 
 
 class _Logit(Link):
-    is_linear = False
+    is_linear, least = False, 0.0
 
     def mean(self, rows: Rows, index: Column) -> Column:
         _, lesser = lesser_outcome(rows, index)

@@ -17,6 +17,7 @@ from polars_het.inference.arms import arms_of, mean_predictions
 from polars_het.model.design import Design, variables_of
 from polars_het.model.inputs import Inputs
 from polars_het.model.logarithms import logarithm_in
+from polars_het.model.responses import RESPONSE_KEY
 from polars_het.model.variables import Variable
 
 _ROUNDING = 1e-10  # A mean that is so small a part of what it was summed from is 0.
@@ -89,7 +90,7 @@ def _logarithm_unit(response: Variable) -> float | None:
 def _logarithms(fit: Fit, question: Question) -> Array:
     """(groups, 1) c where the response is c·ln y, and otherwise NaN."""
     known, stack = question.logarithms, fit.inputs.stack
-    names = fit.engine.groups.keys[stack.key.slot] if stack else [fit.y.ref.name]
+    names = fit.engine.groups.keys[RESPONSE_KEY] if stack else [fit.y.ref.name]
     return np.array([known.get(name, np.nan) for name in names])[:, None]
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from itertools import count
 from operator import and_, xor
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from polars_het.common.queries import collect
 from polars_het.common.tables import key_names
 from polars_het.model.dtypes import as_number, fields_of, is_label, is_quantity
 from polars_het.model.expression_trees import FITTED, operations
-from polars_het.model.responses import RESPONSE, Choice, Stack
+from polars_het.model.responses import Choice, Stack
 from polars_het.model.variables import (
     PREFIX,
     USABLE,
@@ -65,7 +66,7 @@ class Inputs:
     levels: Mapping[str, pl.Series] = field(default_factory=dict)  # by slot, if known beforehand
     window: Window | None = None  # whose end is the last key
     whole: bool = True  # whether the rows are all of the data, and so must have a chosen base level
-    stack: Stack | None = None  # of several responses
+    stack: Stack | None = None  # of several responses or quantiles
 
     def fork(self) -> "Inputs":
         """A copy for a chained verb to add its own columns to."""
@@ -77,16 +78,16 @@ class Inputs:
 
     @property
     def own_keys(self) -> list[str]:
-        """The slots of the keys that the model adds: the response, and a window's end."""
+        """The slots of the keys that the model adds: response, quantile, and a window's end."""
         return [
-            *([self.stack.key.slot] if self.stack else []),
+            *(key.slot for key in self.keys if key not in self.row_keys),
             *([self.keys[-1].slot] if self.window else []),
         ]
 
     @property
     def row_keys(self) -> list[Variable]:
         """The keys that a row of the frame has."""
-        return [key for key in self.keys if not (self.stack and key is self.stack.key)]
+        return [key for key in self.keys if not (self.stack and key in self.stack.keys)]
 
     @property
     def of_rows(self) -> list[Variable]:
@@ -94,7 +95,7 @@ class Inputs:
         if (stack := self.stack) is None:
             return self.variables
         return [
-            *(v for v in self.variables if v not in (stack.key, stack.y)),
+            *(v for v in self.variables if v not in (*stack.keys, stack.y)),
             *stack.members.values(),
         ]
 
@@ -128,17 +129,24 @@ class Inputs:
             slots.append(values.alias(variable.slot))
         return pl.DataFrame([*slots, _TRUE.new_from_index(0, frame.height)])
 
-    def add_stack(self, stack: Stack) -> Variable:
-        """Its key comes after the others, but before a window's end."""
-        self.stack, names = stack, [key.ref.name for key in self.keys]
-        for i, name in enumerate(key_names(names, [RESPONSE])):
-            if name != names[i]:  # The user's key of that name gives way.
-                key = self.variables[i]
+    def restack(self, stack: Stack | None) -> None:
+        """The stack's keys come after the others, but before a window's end."""
+        self.variables = [v for v in self.variables if not (self.stack and v in self.stack.keys)]
+        self.stack, keys = stack, self.keys
+        own = stack.keys if stack else []
+        names = key_names([key.ref.name for key in keys], [key.ref.name for key in own])
+        for key, name in zip(keys, names, strict=True):
+            if name != key.ref.name:  # The user's key of that name gives way.
                 ref = replace(key.ref, name=name, expr=key.value.alias(name))
-                self.variables[i] = replace(key, ref=ref)
-        self.variables.insert(len(self.keys) - (self.window is not None), stack.key)
-        self.variables.append(stack.y)
-        return stack.y
+                self.variables[self.variables.index(key)] = replace(key, ref=ref)
+        place = len(keys) - (self.window is not None)
+        self.variables[place:place] = own
+        if stack and stack.y and stack.y not in self.variables:
+            self.variables.append(stack.y)
+
+    def _new_slot(self) -> str:
+        taken = {variable.slot for variable in self.variables}
+        return next(s for i in count(len(taken)) if (s := f"{PREFIX}{i}") not in taken)
 
     @property
     def by(self) -> list[str]:
@@ -197,9 +205,9 @@ class Inputs:
                     self.add(argument, Ref(root, self.schema[root]), "beside")
         if ref.recipe is not None:
             sources = tuple(self.add(argument, source, "number") for source in ref.recipe.sources)
-            variable = Variable.derived(f"{PREFIX}{len(self.variables)}", ref, sources)
+            variable = Variable.derived(self._new_slot(), ref, sources)
         else:
-            variable = Variable.of(f"{PREFIX}{len(self.variables)}", ref, role, self.schema)
+            variable = Variable.of(self._new_slot(), ref, role, self.schema)
         self.variables.append(variable)
         return variable
 

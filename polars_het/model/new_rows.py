@@ -39,8 +39,13 @@ class NewRows:
     stack: Stack | None
 
     @staticmethod
-    def of(old: Inputs, needed: Sequence[Variable], schema: Mapping[str, pl.DataType]) -> "NewRows":
+    def of(
+        old: Inputs, needed: Sequence[Variable], schema: Mapping[str, pl.DataType], argument: str
+    ) -> "NewRows":
+        """`argument` is how an error names the frame."""
         wanted = with_sources([*old.row_keys, *needed, *old.beside(needed)])
+        named = (v for v in wanted if v.is_prepared and v.ref.origin != "lost")
+        require_columns(argument, [name for v in named for name in v.reads], schema)
         late = [variable for variable in wanted if variable.ref.uses_fitted]
         for variable in late:
             _require_replayable(variable, {**schema, FITTED: pl.Float64()})
@@ -71,6 +76,23 @@ class NewRows:
         if strangers:
             values[STRANGER] = pl.any_horizontal(strangers)
         return self.inputs.prepare(frame, carry=carry).with_columns(**values)
+
+
+def responses_in(
+    stack: Stack, schema: Mapping[str, pl.DataType], argument: str
+) -> Mapping[str, Variable]:
+    """The responses of a stack. A stored one knows only their names."""
+    if stack.members:
+        return stack.members
+    computed = {each.name for each in stack.described if each.expression is not None}
+    if lost := sorted(computed & set(stack.responses)):
+        raise ValueError(
+            f"{lost[0]!r} was computed, and of several responses only the names are stored; make "
+            "it a column before fitting"
+        )
+    return Stack.of(
+        [resolve(argument, name, schema)[0] for name in stack.responses], schema
+    ).members
 
 
 def _move(was: Variable, schema: Mapping[str, pl.DataType]) -> Variable:

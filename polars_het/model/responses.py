@@ -1,7 +1,8 @@
-"""Several responses as one: each row is repeated for each, under one more key."""
+"""Several responses or quantiles as one: each row is repeated for each, under more keys."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, NamedTuple, Protocol
 
 import polars as pl
@@ -11,7 +12,8 @@ from polars_het.model.arguments import copied
 from polars_het.model.dtypes import remainder
 from polars_het.model.variables import PREFIX, USABLE, Mixed, Ref, Variable
 
-RESPONSE = "response"
+RESPONSE, QUANTILE = "response", "quantile"
+RESPONSE_KEY, QUANTILE_KEY = PREFIX + RESPONSE, PREFIX + QUANTILE
 _LONG_PIECE = 2**15  # rows
 
 
@@ -51,16 +53,39 @@ class Choice(Protocol):
     def __call__(self, prepared: pl.LazyFrame) -> pl.LazyFrame: ...
 
 
+def _blank(name: str, slot: str, role: Any, dtype: pl.DataType) -> Variable:
+    value = pl.lit(None, dtype).alias(name)
+    return Variable(slot, Ref(name, dtype, value), role, value, dtype, {}, 0.0)
+
+
 @dataclass(frozen=True, eq=False)
 class Stack:
-    """A wide frame has a slot for each member. A long one has `key` and `y` in their place."""
+    """Each *layer* is a response, a quantile, or one of each.
 
-    key: Variable
-    y: Variable
-    described: Sequence[Member]
-    names: Sequence[str]  # of those that a filter has left
-    members: Mapping[str, Variable]  # by name; none if the rows are gone, or are new
+    A wide frame has a slot for each response. A long one has the `keys` and `y` in their place.
+    """
+
+    keys: Sequence[Variable] = ()  # the response, the quantile, or both
+    layers: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # that a filter has left
+    y: Variable | None = None  # if there are several responses
+    described: Sequence[Member] = ()
+    quantiles: Sequence[float] = ()
+    members: Mapping[str, Variable] = field(default_factory=dict)  # none for gone or new rows
     choices: tuple[Choice, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.layers)
+
+    @property
+    def responses(self) -> list[str]:
+        return list(dict.fromkeys(own[0] for own in self.layers.values())) if self.y else []
+
+    @property
+    def table(self) -> pl.DataFrame:
+        """The layers' keys, by their slots."""
+        schema = {key.slot: key.dtype for key in self.keys}
+        return pl.DataFrame(list(self.layers.values()), schema, orient="row")
 
     @staticmethod
     def of(refs: Sequence[Ref], schema: Mapping[str, pl.DataType]) -> "Stack":
@@ -79,44 +104,52 @@ class Stack:
         all_of = tuple(Member(*each) for each in described)
         resolutions = {each.name: each.resolution for each in all_of}
 
-        def blank(slot: str, role: Any, dtype: pl.DataType) -> Variable:
-            value = pl.lit(None, dtype).alias(RESPONSE)
-            return Variable(slot, Ref(RESPONSE, dtype, value), role, value, dtype, {}, 0.0)
+        key, kinds = _blank(RESPONSE, RESPONSE_KEY, "key", pl.String()), set(resolutions.values())
+        y = _blank(RESPONSE, f"{PREFIX}y", "number", pl.Int64() if None in kinds else pl.Float64())
+        layers = {name: (name,) for name in resolutions}
+        return Stack([key], layers, replace(y, mixed=Mixed(key.slot, resolutions)), all_of)
 
-        key, kinds = blank(PREFIX + RESPONSE, "key", pl.String()), set(resolutions.values())
-        y = blank(f"{PREFIX}y", "number", pl.Int64() if None in kinds else pl.Float64())
-        return Stack(
-            key, replace(y, mixed=Mixed(key.slot, resolutions)), all_of, list(resolutions), {}
-        )
+    def at(self, quantiles: Sequence[float]) -> "Stack | None":
+        """The stack of its responses at these quantiles, or None if it has neither."""
+        keys = [*self.keys[: self.y is not None]]
+        keys += [_blank(QUANTILE, QUANTILE_KEY, "key", pl.Float64())] * bool(quantiles)
+        layers = product(*filter(None, [self.responses, quantiles]))
+        named = {"_".join(map(str, own)): own for own in layers}
+        return replace(self, keys=keys, layers=named, quantiles=quantiles) if keys else None
 
-    def among(self, names: Collection[str]) -> "Stack":
-        """The stack of only these responses, if it has any of them."""
-        wanted = set(names)
-        return replace(self, names=[name for name in self.names if name in wanted] or self.names)
+    def among(self, layers: pl.DataFrame) -> "Stack":
+        """The stack of only the layers in a frame with its keys, if it has any of them."""
+        wanted = set(layers[[key.slot for key in self.keys]].unique().rows())
+        left = {name: own for name, own in self.layers.items() if own in wanted}
+        return replace(self, layers=left or self.layers)
 
-    def alone(self, name: str) -> Variable:
-        """A member, as it is in a frame of `apart`."""
-        return replace(self.members[name], slot=self.y.slot)
+    def _member(self, name: str) -> Variable | None:
+        return self.members.get(self.layers[name][0])
+
+    def alone(self, name: str) -> Variable | None:
+        """A layer's own response, as it is in a frame of `apart`."""
+        return None if (own := self._member(name)) is None else replace(own, slot=f"{PREFIX}y")
 
     def columns(self, names: Sequence[str]) -> list[str]:
-        return [f"{name}_{response}" for response in self.names for name in names]
+        return [f"{name}_{layer}" for layer in self.layers for name in names]
 
     def split(self, columns: Sequence[str]) -> list[Sequence[str]]:
-        """The `columns` of each response."""
+        """The `columns` of each layer."""
         width = len(columns) // len(self.names)
         return [columns[start : start + width] for start in range(0, len(columns), width)]
 
     def labelled(self, frame: pl.DataFrame, name: str) -> pl.DataFrame:
-        return frame.with_columns(pl.lit(name, pl.String).alias(self.key.slot))
+        both = zip(self.keys, self.layers[name], strict=True)
+        return frame.with_columns(pl.lit(own, key.dtype).alias(key.slot) for key, own in both)
 
     def apart(self, wide: pl.DataFrame) -> Callable[[str], pl.DataFrame]:
-        """What gives all rows with one response, at a cost that does not grow with their number."""
+        """What gives all rows with one layer, at a cost that does not grow with their number."""
         own = {slot: wide.get_column(slot) for slot in set(self._slots) & set(wide.columns)}
         common = wide.drop(own)
 
         def one(name: str) -> pl.DataFrame:
             frame = self.labelled(common, name)
-            if (member := self.members.get(name)) is None or member.slot not in own:
+            if self.y is None or (member := self._member(name)) is None or member.slot not in own:
                 return frame
             values = [own[member.slot].alias(self.y.slot)]
             if self.y.rest:
@@ -137,18 +170,18 @@ class Stack:
         return [slot for v in self.members.values() for slot in (v.slot, v.rest) if slot]
 
     def long(self, wide: pl.LazyFrame) -> pl.LazyFrame:
-        """Each row once for each response, but for the groups that were not chosen."""
-        members = [self.members[name] for name in self.names if self.members]
-        lists = {self.key.slot: pl.lit(list(self.names), pl.List(pl.String))}
-        if members:
-            lists[self.y.slot] = pl.concat_list(v.slot for v in members)
-        if members and self.y.rest:
+        """Each row once for each layer, but for the groups that were not chosen."""
+        members, y = list(filter(None, map(self._member, self.layers))), self.y
+        lists = {own.name: pl.lit(own.to_list(), pl.List(own.dtype)) for own in self.table}
+        if y and members:
+            lists[y.slot] = pl.concat_list(v.slot for v in members)
+        if y and members and y.rest:
             rests = (remainder(pl.col(v.rest or v.slot), v.dtype) for v in members)
-            lists[self.y.rest] = pl.concat_list(rests)
+            lists[y.rest] = pl.concat_list(rests)
         frame = wide.with_columns(**lists).drop(self._slots).explode(list(lists))
-        if members:
-            rest = {self.y.rest: pl.struct(self.y.rest)} if self.y.rest else {}
-            frame = frame.with_columns(**rest, **{USABLE: _usable(self.y.slot)})
+        if y and members:
+            rest = {y.rest: pl.struct(y.rest)} if y.rest else {}
+            frame = frame.with_columns(**rest, **{USABLE: _usable(y.slot)})
         for choice in self.choices:
             frame = choice(frame)
         return frame

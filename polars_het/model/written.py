@@ -34,7 +34,8 @@ def add_responses(inputs: Inputs, refs: Sequence[Ref], *, several: bool) -> Vari
                 f"{ref.name!r} cannot be one of several responses; fit it alone, or make it a "
                 "column first"
             )
-    return inputs.add_stack(Stack.of(refs, inputs.schema))
+    inputs.restack(Stack.of(refs, inputs.schema))
+    return inputs.variables[-1]
 
 
 def regressor(inputs: Inputs, argument: str, ref: Ref) -> Variable:

@@ -16,6 +16,8 @@ from polars_het.namespace.expressions import Expressions
 from polars_het.namespace.instruments import InstrumentVerbs
 from polars_het.namespace.nonlinear import NonlinearVerbs
 from polars_het.namespace.panels import PanelVerbs
+from polars_het.namespace.predictions import PredictionVerbs
+from polars_het.namespace.quantiles import QuantileVerbs
 from polars_het.namespace.results import ResultVerbs
 from polars_het.namespace.storage import StorageVerbs
 from polars_het.sources import foreign
@@ -29,11 +31,13 @@ class Het(
     EstimatorVerbs[FrameT],
     DiagnosticVerbs[FrameT],
     ResultVerbs[FrameT],
+    PredictionVerbs[FrameT],
     StorageVerbs[FrameT],
     PanelVerbs[FrameT],
     DecisionVerbs[FrameT],
     NonlinearVerbs[FrameT],
     InstrumentVerbs[FrameT],
+    QuantileVerbs[FrameT],
 ):
     """Regression for each group of a frame, when the error variance is not constant.
 

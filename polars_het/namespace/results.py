@@ -1,54 +1,40 @@
 """The verbs that read a fit."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cache
-from typing import TYPE_CHECKING, Any, Literal, cast, overload
+from typing import TYPE_CHECKING
 
 import numpy as np
-import polars as pl
 
 from polars_het.common import checks
-from polars_het.common.refusals import Trait
 from polars_het.common.tables import (
-    AUGMENTED,
     COEFFICIENTS,
     GLANCE,
     MOMENTS,
-    PREDICTED,
     TEST,
     VCOV,
     Schema,
     Table,
 )
-from polars_het.common.types import Dist, ManyColumns, NonEstimable
+from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.covariance.small_samples import cautioned
 from polars_het.diagnostics.variance_model import variance_model
 from polars_het.fitting.estimates import Inference
-from polars_het.inference import glance, rowwise, wald
+from polars_het.inference import glance, wald
 from polars_het.inference import hypotheses as parsing
 from polars_het.inference.average_effects import Question, average_effect
-from polars_het.model.design import variables_of
-from polars_het.model.new_rows import NewRows
 from polars_het.model.specification import variance_terms
-from polars_het.model.variables import Variable
 from polars_het.namespace import hints
 from polars_het.namespace.base import MEMORY, FrameT, Namespace
 from polars_het.namespace.storage import filtered
 from polars_het.sources.call import Call
-from polars_het.sources.foreign import as_polars
 from polars_het.sources.query import Query
 
 if TYPE_CHECKING:
     from polars_het.report.plots import Plots
     from polars_het.report.summary import Summary
-
-_INTERVALS: dict[str | None, list[Trait]] = {
-    None: [],
-    "confidence": [Trait.INTERVAL],
-    "prediction": [Trait.INTERVAL, Trait.PREDICTION_INTERVAL],
-}
 
 
 class ResultVerbs(Namespace[FrameT]):
@@ -218,96 +204,6 @@ class ResultVerbs(Namespace[FrameT]):
         query = Query(COEFFICIENTS, lambda fit: variance_model(fit, terms, degree).table(inference))
         return self._table(call, query)
 
-    def augment(self, prefix: str = "") -> FrameT:
-        """Every input row and column, in order, with what the fit says of the row.
-
-        The new columns are `fitted`, `residual`, `leverage` h, `std_residual` r = √w·e/(σ√(1 − h)),
-        `cooks_d` r²h/(k(1 − h)) and `weight`. They are null where they cannot be computed.
-
-        Examples
-        --------
-        >>> rows = workers.het.ols("lwage", "educ").het.augment()
-        >>> round(rows["leverage"].sum(), 9)
-        2.0
-        """
-        call = self._fit("augment").checked()
-        names = _new_columns(call, AUGMENTED, prefix, call.inputs.schema)
-        return cast(FrameT, call.runner.augment(call.model, rowwise.augment, names))
-
-    @overload
-    def predict(
-        self,
-        new: pl.LazyFrame,
-        interval: Literal["confidence", "prediction"] | None = ...,
-        prefix: str = ...,
-        *,
-        cov: Cov | None = ...,
-        level: float = ...,
-        dist: Dist = ...,
-        non_estimable: NonEstimable = ...,
-    ) -> pl.LazyFrame: ...
-    @overload
-    def predict(
-        self,
-        new: Any,
-        interval: Literal["confidence", "prediction"] | None = ...,
-        prefix: str = ...,
-        *,
-        cov: Cov | None = ...,
-        level: float = ...,
-        dist: Dist = ...,
-        non_estimable: NonEstimable = ...,
-    ) -> FrameT: ...
-    def predict(
-        self,
-        new: Any,
-        interval: Literal["confidence", "prediction"] | None = None,
-        prefix: str = "",
-        *,
-        cov: Cov | None = None,
-        level: float = 0.95,
-        dist: Dist = "t",
-        non_estimable: NonEstimable = "warn",
-    ) -> Any:
-        """The rows of `new`, in order, with `fitted` x′b, `std_error` √(x′Vx), `lower` and `upper`.
-
-        A "prediction" interval adds the error variance at the row, from its weight and the
-        variance function, and assumes normal errors. With no `interval` the bounds are null, as is
-        all of a row with a null, an unseen group or an unseen level. The result is lazy if the fit
-        or `new` is.
-
-        After `collinear`, the data say nothing of a row outside the span of the fit's rows. It
-        gets the prediction of the fit without the dropped term, and a `HetWarning`; or with
-        `non_estimable="null"` nulls, and with "keep" no warning.
-
-        Examples
-        --------
-        >>> fit = workers.het.ols("lwage", "educ")
-        >>> fit.het.predict(pl.DataFrame({"educ": [12]}), "confidence").row(0)
-        (12, 6.69..., 0.01..., 6.66..., 6.72...)
-        """
-        checks.choice("interval", interval, tuple(_INTERVALS))
-        checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
-        call, inference = self._fit("predict").using(cov), Inference(level, dist)
-        call.checked(*_INTERVALS[interval])
-        model, (new, schema) = call.model, call.runner.taking(as_polars(new))
-        names = _new_columns(call, PREDICTED, prefix, schema)
-        needed = variables_of(model.design.terms)
-        needed += filter(None, [*model.design.absorbed, model.design.offset])
-        if interval == "prediction":
-            needed += model.estimator.variance_variables() + model.cov.variance_variables()
-            needed += [] if model.design.weights is None else [model.design.weights]
-        if model.inputs.window is not None:
-            _require_same_clock(model.inputs.keys[-1], schema)
-        rows, bound = NewRows.of(model.inputs, needed, schema), model.cov
-        return call.runner.predict(
-            model,
-            lambda fit: rowwise.predict(bound.sandwich(fit), interval, inference, non_estimable),
-            names,
-            new,
-            rows,
-        )
-
     def summary(
         self,
         *,
@@ -359,23 +255,3 @@ def _plots() -> type["Plots"]:
 
     hints.guide(Plots, ".het.plot")
     return Plots
-
-
-def _require_same_clock(time: Variable, schema: Schema) -> None:
-    for name, dtype in time.reads.items():
-        given = schema.get(name, dtype)
-        if given != dtype and not (given.is_integer() and dtype == pl.Int64):
-            raise TypeError(f"the windows' time {name!r} is {dtype}, and in `new` {given}; cast it")
-
-
-def _new_columns(call: Call, columns: Sequence[str], prefix: str, schema: Schema) -> list[str]:
-    if not isinstance(prefix, str):
-        raise TypeError(f"`prefix` must be text; got {prefix!r}")
-    stack = call.inputs.stack
-    names = [prefix + name for name in (stack.columns(columns) if stack else columns)]
-    if taken := [name for name in names if name in schema]:
-        raise pl.exceptions.DuplicateError(
-            f"`{call.verb}` would add {', '.join(map(repr, taken))}, which the frame already has; "
-            "use `prefix=`, as in prefix='het_'"
-        )
-    return names

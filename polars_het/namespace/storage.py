@@ -52,7 +52,8 @@ class StorageVerbs(Namespace[FrameT]):
             sandwich = model.cov.sandwich(fit)
             return fits.store(sandwich, model.design, model.estimator, model.cov, inference)
 
-        return self._table(call, Query(fits.STORED, table, model.cov.ordered))
+        columns = fits.CALIBRATED if model.calibrated else fits.STORED
+        return self._table(call, Query(columns, table, model.cov.ordered))
 
     def partial(
         self,
@@ -150,7 +151,9 @@ def restore(table: Any, expressions: Sequence[pl.Expr] = ()) -> pl.DataFrame:
     """
     stored = Stored.read(as_polars(table), expressions)
     fit = stored.fit()
-    model = Model(fit.inputs, stored.design, stored.estimator, stored.cov)
+    model = Model(
+        fit.inputs, stored.design, stored.estimator, stored.cov, calibrated=stored.calibrated
+    )
     fitter = RowlessFitter(model, fit, stored.fit, Trait.RESTORED)
     return fit_of(Call(Runner(fitter), model, "restore", stored.inference))
 

@@ -12,7 +12,6 @@ from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.posterior import PosteriorErrors
-from polars_het.engine.seam.groups import locate
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import FitKind
@@ -93,11 +92,7 @@ class Borrowed:
         return Borrowed(fit.engine.groups.keys, fit.x.names, blank, blank, fit.status)
 
     def applied(self, fit: Fit) -> Fit:
-        keys = fit.engine.groups.keys
-        same = keys is self.keys or not keys.width
-        groups = np.arange(fit.n_groups) if same else locate(keys, self.keys)
-        if (groups < 0).any():
-            raise ValueError("the source has changed since `shrink` read it: it has a new group")
+        groups = fit.places_among(self.keys, "shrink")
         values, variances = (
             self._of_terms(each[groups], fit) for each in (self.values, self.variances)
         )

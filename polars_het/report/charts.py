@@ -43,11 +43,15 @@ def wrapping(labels: Sequence[str], letters: int) -> tuple[str, int]:
     return f"{literal(lines)}[indexof({literal(list(labels))}, datum.value)]", most
 
 
+def axis_title(name: str, pixels: int) -> str | list[str]:
+    """Vega-Lite copies it into an expression, and escapes only its quotes."""
+    lines = _lines(inert(printable(name)).replace("\\", "⧵"), int(pixels / _LETTER))
+    return lines[0] if len(lines) == 1 else lines
+
+
 def x_axis(values: pl.Series, name: str, width: int) -> alt.X:
     """The axis of the field `x`. Whole numbers get whole ticks, and likely years no comma."""
-    # Vega-Lite copies an axis title into an expression, and escapes only its quotes.
-    lines = _lines(inert(printable(name)).replace("\\", "⧵"), int(width / _LETTER))
-    title = lines[0] if len(lines) == 1 else lines
+    title = axis_title(name, width)
     if values.dtype == pl.String:
         return alt.X("x:N", title=title, axis=alt.Axis(labelAngle=-35, labelLimit=240))
     scale = alt.Scale(zero=False, padding=6, nice=False)
@@ -71,10 +75,10 @@ def zero_line(axis: str, at: float = 0) -> Any:
     return once.mark_rule(color=GREY).encode(**place)
 
 
-def points(drawn: Drawn) -> alt.Chart:
+def points(drawn: Drawn, chart: Any = None) -> alt.Chart:
     crowded = drawn.data.height > 1_000 * drawn.data["group"].n_unique()
     opacity = 0.25 if crowded else 0.45
-    return cast(alt.Chart, alt.Chart().mark_circle(color=BLUE, size=14, opacity=opacity))
+    return cast(alt.Chart, (chart or alt.Chart()).mark_circle(color=BLUE, size=14, opacity=opacity))
 
 
 def titled(chart: Any, text: str, drawn: Drawn) -> Chart:

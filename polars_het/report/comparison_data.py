@@ -12,6 +12,7 @@ from polars_het.common.warning import warn
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
 from polars_het.model.design import term_name
+from polars_het.model.responses import RESPONSE_KEY
 from polars_het.report.figures import figures
 from polars_het.report.labels import clustering, described, group_labels, key_labels
 from polars_het.report.layouts import Column
@@ -99,8 +100,8 @@ def columns_of(
         status, r_squared = own[0]["status"] if own else summary["status"], summary["r_squared"]
         facts = {
             "Response": described(design.response)
-            if stack is None
-            else fit.engine.groups.keys[number, stack.key.slot],
+            if stack is None or stack.y is None
+            else fit.engine.groups.keys[number, RESPONSE_KEY],
             "n": f"{summary['n_obs']:,}",
             model.kind.words.r_squared: ("-" if r_squared is None else f"{r_squared:.{digits}f}"),
             **{each.name: each.text(number) for each in special},

@@ -28,7 +28,7 @@ def coefficients(data: pl.DataFrame, level: float | None, reference: Reference) 
     first = first if alone else first.sort(-pl.col("estimate"), maintain_order=True)
     order = pl.concat([first[field], data[field]]).unique(maintain_order=True).to_list()
     kinds = data["cov"].unique(maintain_order=True).to_list()
-    labels, lines = charts.wrapping(order, 60 if alone else 44)
+    labels, n_lines = charts.wrapping(order, 60 if alone else 44)
     middle = alt.ExprRef(f"5.5 - 5.5 * length({labels})")
     axis = alt.Axis(labelExpr=labels, labelLimit=0, labelOffset=middle, labelLineHeight=11)
     rows = alt.Chart().encode(
@@ -58,7 +58,7 @@ def coefficients(data: pl.DataFrame, level: float | None, reference: Reference) 
                 cut = one.transform_filter(f"datum.{end} != datum.conf_{end}")
                 mark = cut.mark_point(shape=shape, size=20, strokeWidth=1, yOffset=offset)
                 layers.append(mark.encode(x=f"{end}:Q"))
-    height = max(40, max(24 if alone else 18, 11 * lines + 6) * len(order))
+    height = max(40, max(24 if alone else 18, 11 * n_lines + 6) * len(order))
     whole = alone and RESPONSE not in data.columns
     chart = alt.layer(*layers, data=data).properties(width=440 if whole else 260, height=height)
     return chart if whole else charts.faceted(chart, data, "panel", 260, same_rows=True)
@@ -110,7 +110,8 @@ def precision(data: pl.DataFrame) -> Any:
     return charts.faceted(chart, data, "panel", 300)
 
 
-def rolling(data: pl.DataFrame, time: str, level: float, reference: float | None) -> Any:
+def lines(data: pl.DataFrame, along: str, level: float, reference: float | None, width: int) -> Any:
+    """Each group's estimates within their band, in a panel for each term."""
     groups = data["group"].unique(maintain_order=True).to_list()
     legend = alt.Legend(
         title=None,
@@ -120,7 +121,7 @@ def rolling(data: pl.DataFrame, time: str, level: float, reference: float | None
         symbolOpacity=1,
     )
     base = alt.Chart().encode(
-        charts.x_axis(data["x"], time, 620),
+        charts.x_axis(data["x"], along, width),
         alt.Color("group:N", sort=groups, legend=legend if any(groups) else None),
     )
     y = alt.Y("point:Q", title=_interval(level), scale=alt.Scale(zero=False))
@@ -129,5 +130,26 @@ def rolling(data: pl.DataFrame, time: str, level: float, reference: float | None
         base.mark_line(strokeWidth=1.5).encode(y),
         *([] if reference is None else [charts.zero_line("y", float(reference))]),
     ]
-    chart = alt.layer(*layers, data=data).properties(width=620, height=180)
-    return charts.faceted(chart, data, "panel", 620)
+    chart = alt.layer(*layers, data=data).properties(width=width, height=180)
+    return charts.faceted(chart, data, "panel", width)
+
+
+def band(drawn: Drawn, along: str, response: str) -> list[Any]:
+    data, width = drawn.data, charts.panel_width(drawn)
+    x, names = charts.x_axis(data["x"], along, width), data["line"].unique(maintain_order=True)
+    title = charts.axis_title(response, 160)
+    y = alt.Y("y:Q", title=title, scale=alt.Scale(zero=False))
+    first = alt.Chart().transform_joinaggregate(first="min(line)")
+    points = charts.points(drawn, first.transform_filter("datum.line == datum.first"))
+    curve = alt.Chart().transform_calculate(x="datum.at") if "at" in data.columns else alt.Chart()
+    curve, several = curve.encode(x), len(names) > 1
+    shades = alt.Scale(domain=names.to_list(), scheme="viridis")
+    colour = alt.Color("line:N", scale=shades, legend=LEGEND) if several else alt.value(ORANGE)
+    area = curve.mark_area(color=ORANGE, opacity=0.2).encode(
+        alt.Y("lower:Q", title=title), y2="upper:Q"
+    )
+    return [
+        *[area] * bool(data["lower"].count()),
+        points.encode(x, y),
+        curve.mark_line(strokeWidth=2).encode(alt.Y("fitted:Q", title=title), color=colour),
+    ]

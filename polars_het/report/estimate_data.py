@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 import polars as pl
 
+from polars_het.common.capabilities import Capability
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import COEFFICIENTS
 from polars_het.covariance.hc import Classical
@@ -68,7 +69,7 @@ def _of_terms(table: pl.DataFrame, terms: list[str], labels: Mapping[str, str]) 
     return table.with_columns(term.replace(terms, shown))
 
 
-def _in_view(
+def in_view(
     table: pl.DataFrame, notes: list[str], reference: Reference = 0, *, clipped: bool = True
 ) -> pl.DataFrame:
     """Add `low`, `point` and `high`, with which a few vague estimates cannot flatten the rest."""
@@ -113,14 +114,25 @@ class Selection(NamedTuple):
         return pl.concat([ranked.head(bottom), ranked.tail(top)])
 
 
+def with_layer(table: pl.DataFrame, keys: Sequence[str]) -> pl.DataFrame:
+    """The table with RESPONSE in place of the keys of a stack. A quantile is a response here."""
+    if not keys:
+        return table
+    names = (pl.format("q={}", n) if table[n].dtype.is_float() else pl.col(n) for n in keys)
+    return table.drop(keys).with_columns(
+        table.select(pl.concat_str(names, separator=", ").alias(RESPONSE))
+    )
+
+
 def apart(keys: pl.DataFrame, inputs: Inputs) -> tuple[pl.DataFrame, pl.DataFrame]:
     """The keys but for the response, and for each group its GROUP among those and its RESPONSE."""
     if (stack := inputs.stack) is None:
         return keys, pl.DataFrame({GROUP: np.arange(count_groups(keys))})
-    others, ids = keys.drop(stack.key.slot), np.zeros(keys.height, dtype=np.intp)
+    slots = [key.slot for key in stack.keys]
+    others, ids = keys.drop(slots), np.zeros(keys.height, dtype=np.intp)
     if others.width:
         others, ids = factorise(others)
-    return others, pl.DataFrame({GROUP: ids, RESPONSE: keys[stack.key.slot]})
+    return others, with_layer(keys[slots].with_columns(pl.Series(GROUP, ids)), slots)
 
 
 def with_panels(table: pl.DataFrame, notes: list[str], *, of_terms: bool = True) -> pl.DataFrame:
@@ -149,7 +161,7 @@ def rows_of_groups(
     """The rows to draw, with labels, and panel by panel."""
     if table["conf_low"].has_nulls():
         notes.append("A point with no line has no interval.")
-    table = _in_view(table, notes, reference, clipped=clipped)
+    table = in_view(table, notes, reference, clipped=clipped)
     table = table.with_columns(place=pl.struct("panel", "term").rle_id())
     data, notes = labelled(table, keys, names, notes)
     return Drawn(data.sort("place", maintain_order=True).drop("place"), notes)
@@ -157,7 +169,10 @@ def rows_of_groups(
 
 def _has_classical(call: Call) -> bool:
     traits = replace(call, model=replace(call.model, cov=Classical())).traits
-    return not traits & {Trait.SHRUNKEN, Trait.NEW_COV}
+    return Capability.CLASSICAL in call.model.kind.can and not traits & {
+        Trait.SHRUNKEN,
+        Trait.NEW_COV,
+    }
 
 
 def families_of(call: Call, terms: Sequence[str]) -> Families | None:
@@ -172,10 +187,8 @@ def with_pooled(
     if families is None:
         return table.with_columns(pooled=pl.lit(None, pl.Float64))
     with np.errstate(all="ignore"):
-        pooled = tables.pool(families, Inference()).rename(
-            dict.fromkeys(families.keys.columns, RESPONSE)
-        )
-    on = [*[RESPONSE] * families.keys.width, "term"]
+        pooled = with_layer(tables.pool(families, Inference()), families.keys.columns)
+    on = [*[RESPONSE] * bool(families.keys.width), "term"]
     pooled = _of_terms(pooled, list(terms), labels).select(*on, pooled="estimate")
     return table.join(pooled, on, "left", maintain_order="left")
 
@@ -190,7 +203,7 @@ class Forest(NamedTuple):
 
     def of_fit(self, call: Call, level: float, classical: bool) -> Drawn:
         fit, own, designs = call.solve(), call.model.cov, [call.model.design]
-        _, notes = first_groups(fit, fit.estimated, fit.n_groups)
+        _, notes = first_groups(fit.estimated, fit.n_groups)
         keys, numbers = apart(fit.engine.groups.keys, call.inputs)
         covariances = [Classical(), own] if classical and _has_classical(call) else [own]
         both = pl.concat(
@@ -258,17 +271,17 @@ class Forest(NamedTuple):
 
 
 def estimates(
-    call: Call, terms: Sequence[str] | None, level: float
+    call: Call, terms: Sequence[str] | None, level: float, apart: Sequence[str] = ()
 ) -> tuple[Drawn, list[str], list[str]]:
     """The coefficient table with its panels, its keys but the response, and its terms' own names.
 
-    The keys are named by their slots.
+    The keys are named by their slots. Those that stay `apart` make no panels.
     """
     cov, inference, notes = call.model.cov, Inference(level, call.inference.dist), list[str]()
     table = call.runner.collect(call.model, Query.coefficients(cov, inference))
     stack = call.inputs.stack
-    slots = (RESPONSE if stack and key is stack.key else key.slot for key in call.inputs.keys)
-    table.columns = [*slots, *COEFFICIENTS]
+    table.columns = [*(key.slot for key in call.inputs.keys), *COEFFICIENTS]
+    table = with_layer(table, [k.slot for k in stack.keys if k.slot not in apart] if stack else [])
     if table.is_empty():
         raise nothing_to_draw(0)
     known = table["term"].unique(maintain_order=True).to_list()
@@ -279,17 +292,21 @@ def estimates(
     return Drawn(table, notes), [key.slot for key in call.inputs.row_keys], terms
 
 
+def first_lines(table: pl.DataFrame, keys: list[str], most: int, notes: list[str]) -> pl.DataFrame:
+    """The rows of the first groups."""
+    if (first := table.select(keys).unique(maintain_order=True)).height <= most:
+        return table
+    notes.append(f"The first {most} of {counted(first.height, 'group')}; choose with `group`.")
+    return table.join(first.head(most), keys, "semi", nulls_equal=True, maintain_order="left")
+
+
 def rolling(
     call: Call, terms: Sequence[str] | None, level: float, max_groups: int, reference: float | None
 ) -> Drawn:
     """The first groups' estimates at each window's end, thinned evenly if they are many."""
     (table, notes), (*keys, time), _ = estimates(call, terms, level)
-    first = table.select(keys).unique(maintain_order=True)
     most = min(max_groups, max(1, MAX_POINTS // (2 * table["panel"].n_unique())))  # 2 make a line.
-    if first.height > most:
-        notes.append(f"The first {most} of {counted(first.height, 'group')}; choose with `group`.")
-        chosen = first.head(most)
-        table = table.join(chosen, on=keys, how="semi", nulls_equal=True, maintain_order="left")
+    table = first_lines(table, keys, most, notes)
     places = table.select(pl.int_range(pl.len()).over(*keys, "panel")).to_series()
     least = -(-table.height // MAX_POINTS)
     if (step := next(n for n in count(least) if (places % n == 0).sum() <= MAX_POINTS)) > 1:
@@ -299,4 +316,4 @@ def rolling(
     table = table.select("panel", "term", *_ENDS, x=time, group=labels)
     if table.schema["x"].is_numeric() and table.schema["x"] != pl.Int64:
         table = table.cast({"x": pl.Float64})
-    return Drawn.of(_in_view(table, notes, reference), notes)
+    return Drawn.of(in_view(table, notes, reference), notes)

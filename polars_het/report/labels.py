@@ -76,7 +76,7 @@ def equation(model: Model, width: float = math.inf) -> str:
     terms = " + ".join(names) or "1"
     effects = " + ".join(factor.ref.name for factor in design.absorbed)
     ending = f" | {effects}" if effects else "" if design.intercept else " - 1"
-    responses = list(stack.names) if (stack := model.inputs.stack) else [design.response.ref.name]
+    responses = ((stack := model.inputs.stack) and stack.responses) or [design.response.ref.name]
     if len(responses) > _MOST_RESPONSES:
         responses[_MOST_RESPONSES - 1 :] = [f"{len(responses) - _MOST_RESPONSES + 1} more"]
     return printable(f"{' + '.join(responses)} ~ {terms}{ending}")

@@ -144,7 +144,7 @@ def levels(call: Call, term: Term, level: float, max_groups: int) -> tuple[Drawn
     fit = call.solve()
     axis, own, whole = _along(fit, term)
     most = max(1, min(max_groups, MAX_POINTS // max(len(own.values), 1)))
-    chosen, notes = first_groups(fit, fit.estimated, most)
+    chosen, notes = first_groups(fit.estimated, most)
     notes += _switches(fit, term, axis)
     combinations, present, base = _contrasts(fit, term, axis, own)
     known = ~_undetermined(fit, combinations) & ~base & present & whole[:, None]

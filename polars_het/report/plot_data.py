@@ -58,9 +58,9 @@ def nothing_to_draw(n_groups: int) -> ValueError:
     return ValueError(f"there is nothing to draw: {why}")
 
 
-def first_groups(fit: Fit, able: Array, most: int) -> tuple[Array, list[str]]:
+def first_groups(able: Array, most: int) -> tuple[Array, list[str]]:
     if not able.any():
-        raise nothing_to_draw(fit.n_groups)
+        raise nothing_to_draw(len(able))
     chosen = able & (able.cumsum() <= most)
     notes = []
     if chosen.sum() < able.sum():
@@ -89,9 +89,20 @@ def labelled(table: pl.DataFrame, keys: pl.DataFrame, names: list[str], notes: l
     )
 
 
+def on_axis(variable: Variable) -> pl.Expr:
+    """A variable as text, a time or a finite number."""
+    x, dtype = pl.col(variable.slot), variable.ref.dtype
+    if dtype == pl.Boolean or not is_quantity(dtype):
+        return x.cast(pl.String)
+    if isinstance(dtype, pl.Date | pl.Datetime):
+        return x
+    x = (x.to_physical() if dtype.is_temporal() else x).cast(pl.Float64)
+    return pl.when(x.is_finite()).then(x)
+
+
 def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool) -> Drawn:
     """A sample of rows: `x`, `residual` and, with the scale, the fitted `sd`."""
-    chosen, notes = first_groups(fit, fit.sound, max_groups)
+    chosen, notes = first_groups(fit.sound, max_groups)
     fit = replace(fit, estimated=chosen, engine=fit.providing([against])).with_effects()
     modelled = fit
     if with_scale and fit.weight is None and not fit.models_errors:
@@ -114,13 +125,7 @@ def residuals(fit: Fit, against: Variable, max_groups: int, *, with_scale: bool)
         notes.append(f"A random sample of {table.height:,} of {counted(n_rows, 'row')}.")
     if dropped := int((fit.engine.groups.n_rows - fit.n_obs)[chosen].sum()):
         notes.append(f"Incomplete, and left out: {counted(dropped, 'row')}.")
-    x, dtype = pl.col(against.slot), against.ref.dtype
-    if dtype == pl.Boolean or not is_quantity(dtype):
-        x = x.cast(pl.String)
-    elif not isinstance(dtype, pl.Date | pl.Datetime):
-        x = x.to_physical() if dtype.is_temporal() else x
-        x = pl.when(x.cast(pl.Float64).is_finite()).then(x.cast(pl.Float64))
-    table = table.select(GROUP, x=x, residual="v0", sd=pl.col("v1").fill_nan(None))
+    table = table.select(GROUP, x=on_axis(against), residual="v0", sd=pl.col("v1").fill_nan(None))
     return labelled(
         table.drop_nulls("x"), keys := fit.engine.groups.keys, names_of(keys, fit.inputs), notes
     )
@@ -131,7 +136,7 @@ def profile(fit: Fit, level: float, max_groups: int) -> Drawn:
     positive = Profile.of(fit)
     if fit.sound.any() and not positive.active.any():
         raise ValueError("Box-Cox needs y > 0, and every group has a value of 0 or less")
-    chosen, notes = first_groups(fit, positive.active, min(max_groups, MAX_POINTS // _GRID))
+    chosen, notes = first_groups(positive.active, min(max_groups, MAX_POINTS // _GRID))
     result = boxcox(replace(fit, estimated=chosen), level).columns
     power, low, high, ladder, top = (
         np.asarray(result[name], dtype=np.float64)

@@ -10,6 +10,8 @@ import polars as pl
 from scipy.special import ndtri
 
 from polars_het.common import checks, distributions
+from polars_het.common.capabilities import Capability
+from polars_het.common.refusals import Trait
 from polars_het.common.types import OneColumn
 from polars_het.covariance import Cov
 from polars_het.covariance.hc import Classical
@@ -21,6 +23,7 @@ from polars_het.report import (
     level_data,
     plot_data,
     pooled_data,
+    spread_data,
 )
 from polars_het.report.charts import BLUE, GREY, LEGEND, ORANGE, Chart
 from polars_het.report.estimate_data import Forest, Reference, Selection
@@ -45,8 +48,8 @@ class Plots:
     def __call__(self, *_: object, **__: object) -> NoReturn:
         raise TypeError(
             "choose a chart: `.het.plot.residuals()`, `.scale_location()`, `.qq()`, "
-            "`.coefficients()`, `.levels(term)`, `.precision()`, `.shrinkage(term)`, `.rolling()` "
-            "or `.boxcox()`"
+            "`.coefficients()`, `.levels(term)`, `.precision()`, `.shrinkage(term)`, `.rolling()`, "
+            "`.quantiles()`, `.band(variable)` or `.boxcox()`"
         )
 
     def _sample(
@@ -323,8 +326,68 @@ class Plots:
         drawn = estimate_data.rolling(call, _listed(terms), level, max_groups, line)
         windows = call.inputs.window.describe()
         drawn.notes.insert(0, f"Windows: {windows}. {_covariance(call)}")
-        chart = estimate_charts.rolling(drawn.data, call.inputs.keys[-1].ref.name, level, line)
+        chart = estimate_charts.lines(drawn.data, call.inputs.keys[-1].ref.name, level, line, 620)
         return charts.titled(chart, _title("Coefficients", call), drawn)
+
+    def quantiles(
+        self,
+        terms: Terms = None,
+        *,
+        cov: Cov | None = None,
+        level: float = 0.95,
+        max_groups: int = 5,
+        group: Group = None,
+        reference: float | None = 0,
+    ) -> Chart:
+        """Each term's estimate and interval along q. A slope that rises with q widens the spread.
+
+        `reference` is where the line stands, which the axis includes: a number, or None.
+
+        Examples
+        --------
+        >>> fit = workers.het.quantile("wage", "educ", q=[0.1, 0.5, 0.9])
+        >>> fit.het.plot.quantiles().data["x"].to_list()
+        [0.1, 0.5, 0.9]
+        """
+        checks.count("max_groups", max_groups, 1)
+        call = self._fit("plot.quantiles", group).using(cov).checked()
+        if (stack := call.inputs.stack) is None or len(stack.quantiles) < 2:
+            raise ValueError("`plot.quantiles` needs a fit of several, as in q=[0.1, 0.5, 0.9]")
+        if (line := _reference(reference)) == "pooled":
+            raise ValueError("`plot.quantiles` has no pooled line; give `reference` a number")
+        drawn = spread_data.along_quantiles(call, _listed(terms), level, max_groups, line)
+        drawn.notes.insert(0, _covariance(call))
+        chart = estimate_charts.lines(drawn.data, "quantile", level, line, 280)
+        return charts.titled(chart, _title("Coefficients", call), drawn)
+
+    def band(
+        self, variable: OneColumn, *, level: float = 0.95, max_groups: int = 12, group: Group = None
+    ) -> Chart:
+        """The rows along a variable, with their fitted quantiles or their prediction band.
+
+        If the model has other variables too, the lines are medians of the rows' own within bins.
+
+        Examples
+        --------
+        >>> chart = workers.het.fgls("wage", "IQ").het.calibrate().het.plot.band("IQ", level=0.9)
+        >>> chart.title.subtitle
+        'The band is the calibrated 90% prediction interval.'
+        """
+        checks.count("max_groups", max_groups, 1)
+        checks.number("level", level, 0, 1)
+        call = self._fit("plot.band", group)
+        model, along = call.model, call.inputs.label("variable", variable)
+        if along.ref.uses_fitted:
+            raise ValueError("`plot.band` takes a column, and not het.fitted()")
+        of_mean = Capability.MEAN in model.kind.can
+        call.checked(*[Trait.PREDICTION_INTERVAL] * (of_mean and not model.calibrated))
+        with np.errstate(all="ignore"):
+            drawn = spread_data.band(call, along, level if of_mean else None, max_groups)
+        how = "calibrated" if model.calibrated else "normal"
+        about = [f"The band is the {how} {100 * level:g}% prediction interval."]
+        drawn.notes[:0] = about if of_mean else _estimator(call)
+        layers = estimate_charts.band(drawn, along.ref.name, model.design.response.ref.name)
+        return charts.panels(layers, drawn, _title("Spread", call))
 
     def boxcox(self, *, level: float = 0.95, max_groups: int = 12, group: Group = None) -> Chart:
         """The profile likelihood of the Box-Cox power, with its maximum and its interval.

@@ -7,7 +7,6 @@ import polars as pl
 
 from polars_het.common import distributions
 from polars_het.engine.seam.groups import GROUP, locate
-from polars_het.model.responses import RESPONSE
 from polars_het.pooling import tables
 from polars_het.pooling.families import Families, Plan
 from polars_het.report.estimate_data import (
@@ -16,6 +15,7 @@ from polars_het.report.estimate_data import (
     estimates,
     families_of,
     rows_of_groups,
+    with_layer,
     with_panels,
     with_pooled,
 )
@@ -49,7 +49,7 @@ def _limits(points: pl.DataFrame, critical: float) -> pl.DataFrame:
 def _comparable(points: pl.DataFrame, families: Families, notes: list[str]) -> pl.DataFrame:
     """The points, less the estimates that mean something else than their pooled line."""
     evidence, (groups, places) = families.evidence, np.nonzero(families.used)
-    used = evidence.keys[groups].rename(dict.fromkeys(families.keys.columns, RESPONSE))
+    used = with_layer(evidence.keys[groups], families.keys.columns)
     used = used.with_columns(term=pl.Series(list(map(printable, evidence.names)))[places])
     kept = points.filter(pl.col("pooled").is_null() | pl.Series(locate(points, used) >= 0))
     if others := points.height - kept.height:

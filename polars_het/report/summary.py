@@ -15,6 +15,7 @@ from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.status import MEANINGS, Status
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
 from polars_het.diagnostics.white import has_room, white
+from polars_het.fitting.calibration import SUFFIX as CALIBRATED
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
@@ -91,7 +92,7 @@ def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> 
     dropped = int((fit.engine.groups.n_rows - fit.n_obs).sum())
     kind = "weights" if design.counts is None else "frequencies"
     notes = [
-        f"Estimator: {model.estimator.label}"
+        f"Estimator: {model.estimator.label}{CALIBRATED * model.calibrated}"
         + ("" if weights is None else f", with the {kind} {described(weights)}"),
         f"Covariance: {model.cov.label}"
         + (f", by {names}" if (names := clustering(model)) else ""),

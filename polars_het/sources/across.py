@@ -25,22 +25,25 @@ OUTCOMES = {name: TEST[name] for name in ("n_obs", "status")}
 """What `filter` can ask of a group, besides its keys."""
 
 
-def planned(call: Call, terms: object, within: object, moderate: bool, level: float) -> Plan:
-    checks.flag("moderate", moderate)
-    checks.number("level", level, 0, 1)
-    inputs, slots = call.inputs, call.key_slots
-    chosen = [] if terms is None else listed_names("terms", terms)
-    if terms is not None and not chosen:
-        raise ValueError("`terms` is empty; leave it out for all but the intercept")
-    names = [] if within is None else listed_names("within", within)
+def family_slots(call: Call, within: object) -> list[str]:
+    """The slots of the keys that a family shares: those `within`, and the model's own."""
+    slots, names = call.key_slots, [] if within is None else listed_names("within", within)
     if others := [name for name in names if name not in slots]:
         hint = checks.suggestion(others[0], slots) if slots else "the fit has none"
         raise ValueError(
             f"`within` takes the fit's keys, and {others[0]!r} is none of them; {hint}"
         )
-    shared = {slots[name] for name in names} | set(inputs.own_keys)
-    family = [slot for slot in inputs.by if slot in shared]
-    return Plan(call.model.design, call.term_names([chosen]), family, moderate)
+    shared = {slots[name] for name in names} | set(call.inputs.own_keys)
+    return [slot for slot in call.inputs.by if slot in shared]
+
+
+def planned(call: Call, terms: object, within: object, moderate: bool, level: float) -> Plan:
+    checks.flag("moderate", moderate)
+    checks.number("level", level, 0, 1)
+    chosen = [] if terms is None else listed_names("terms", terms)
+    if terms is not None and not chosen:
+        raise ValueError("`terms` is empty; leave it out for all but the intercept")
+    return Plan(call.model.design, call.term_names([chosen]), family_slots(call, within), moderate)
 
 
 def families(runner: Runner, model: Model, plan: Plan) -> Families | None:

@@ -17,8 +17,7 @@ from polars_het.model.numeric_text import parsing_advice
 from polars_het.model.variables import Ref
 from polars_het.sources.batches import Batches
 from polars_het.sources.fitters.base import Fitter
-from polars_het.sources.fitters.memory import MemoryFitter
-from polars_het.sources.fitters.responses import ResponseFitter
+from polars_het.sources.fitters.responses import FrameFitter, ResponseFitter
 from polars_het.sources.fitters.streaming import StreamingFitter
 from polars_het.sources.query import Model
 from polars_het.sources.runner import Runner
@@ -69,7 +68,7 @@ class FrameSource(Source):
     def runner(self, model: Model) -> Runner:
         if model.inputs.window is not None:
             return Runner(WindowFitter(self.frame))
-        return Runner((ResponseFitter if model.inputs.stack else MemoryFitter)(self.frame))
+        return Runner((ResponseFitter if model.inputs.stack else FrameFitter)(self.frame))
 
     def with_column(self, name: str, step: Step) -> pl.DataFrame:
         return collect(step(self.frame.lazy()), "in-memory")

@@ -14,8 +14,10 @@ from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import parse
 from polars_het.model.inputs import Inputs
+from polars_het.model.responses import Stack
 from polars_het.sources.pushdown import KeyFilter, require_separable
 from polars_het.sources.query import Model
+from polars_het.sources.revisions import UNREVISED
 from polars_het.sources.runner import Runner
 
 
@@ -54,7 +56,29 @@ class Call:
             refuse({"ols", Trait.SHRUNKEN})  # Whatever fits anew starts with that.
         bound = self.model.cov if cov is None else bind_covariance(cov, self.inputs)
         model = replace(self.model, cov=bound, estimator=estimator or self.model.estimator)
-        return replace(self, model=model)
+        call = replace(self, model=model)
+        return call if estimator is None else call._uncalibrated()._at(estimator.quantiles)
+
+    def _uncalibrated(self) -> "Call":
+        if not self.model.calibrated:
+            return self
+        runner = self.runner.then(lambda now: replace(now, revision=UNREVISED))
+        return replace(self, model=replace(self.model, calibrated=False), runner=runner)
+
+    def _at(self, quantiles: Sequence[float]) -> "Call":
+        """The call with the key `quantile` if there are any, and otherwise without it."""
+        inputs, stack = self.inputs.fork(), self.inputs.stack or Stack()
+        if not (quantiles or stack.quantiles):
+            return self
+        if stack.quantiles and not inputs.whole:
+            raise ValueError(
+                f"`{self.verb}` takes no filtered fit of several quantiles; call it on the whole "
+                "fit, and filter after that"
+            )
+        inputs.restack(stack.at(quantiles))
+        model = replace(self.model, inputs=inputs)
+        runner = self.runner.then(lambda now: replace(now, fitter=now.fitter.restacked(model)))
+        return replace(self, model=model, runner=runner)
 
     def showing(self, progress: bool) -> "Call":
         check_progress(progress)

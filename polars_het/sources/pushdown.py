@@ -10,7 +10,7 @@ import polars as pl
 from polars_het.engine.seam.groups import locate
 from polars_het.model.expression_trees import FITTED, conjuncts, is_elementwise, root_names
 from polars_het.model.inputs import Inputs
-from polars_het.model.responses import RESPONSE, Stack
+from polars_het.model.responses import Stack
 from polars_het.model.variables import USABLE, Variable
 
 
@@ -58,17 +58,19 @@ class KeyFilter:
         return KeyFilter(conditions, slots, stack=inputs.stack)
 
     def narrowed(self, inputs: Inputs) -> Inputs:
-        """The inputs without the responses that no group can keep."""
+        """The inputs without the layers that no group can keep."""
         if (stack := inputs.stack) is None:
             return inputs
-        if not (own := [each for each in self.conditions if set(root_names(each)) == {RESPONSE}]):
+        slots = {key.ref.name: key.slot for key in stack.keys}
+        if not (own := [each for each in self.conditions if set(root_names(each)) <= slots.keys()]):
             return inputs
-        names = pl.DataFrame({RESPONSE: stack.names})
-        return replace(inputs, stack=stack.among(names.filter(own)[RESPONSE].to_list()))
+        return replace(
+            inputs, stack=stack.among(stack.table.filter(KeyFilter(own, slots).mask(stack.table)))
+        )
 
     def mask(self, keys: pl.DataFrame) -> pl.Series:
-        """The mask of a frame with the keys' slots. A wide row passes if one response does."""
-        if (stack := self.stack) and stack.key.slot not in keys.columns:
+        """The mask of a frame with the keys' slots. A wide row passes if one layer does."""
+        if (stack := self.stack) and stack.keys[0].slot not in keys.columns:
             return reduce(or_, (self.mask(stack.labelled(keys, name)) for name in stack.names))
         if self.groups is not None:
             return pl.Series(locate(keys, self.groups) >= 0)

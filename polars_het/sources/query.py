@@ -40,6 +40,7 @@ class Model:
     estimator: Estimator
     cov: Covariance
     progress: bool = False  # An estimator that iterates has its own.
+    calibrated: bool = False
 
     @property
     def kind(self) -> FitKind:
@@ -105,6 +106,7 @@ class Model:
             Trait.THIRD_FACTOR: len(design.absorbed) > 2,
             Trait.NO_TERMS: not design.terms,
             Trait.OFFSET: design.offset is not None,
+            Trait.CALIBRATED: self.calibrated,
             Trait.WINDOW: window is not None,
             Trait.FREQUENCY: design.counts is not None,
             Trait.OWN_COV: Trait.SHRUNKEN in self.estimator.traits

@@ -4,8 +4,10 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
 import numpy as np
+import polars as pl
 
 from polars_het.common.refusals import Trait
+from polars_het.fitting.calibration import Calibration
 from polars_het.fitting.fit import Fit
 from polars_het.pooling.shrunken import Borrowed
 from polars_het.sources.fitters.base import T
@@ -50,3 +52,14 @@ class Borrowing(Revision):
     def traits(self, model: Model, of_fitter: Collection[str]) -> Collection[str]:
         iterated = model.design.absorbed or model.kind.loss != "squares"
         return [*of_fitter, *[Trait.STALE] * bool(Trait.RESTORED in of_fitter and iterated)]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibrating(Revision):
+    """A fit of some of the groups keeps the scores that all of them lent."""
+
+    keys: pl.DataFrame
+    calibration: Calibration
+
+    def revised(self, fit: Fit) -> Fit:
+        return fit.calibrated(self.calibration.take(fit.places_among(self.keys, "calibrate")))

@@ -11,16 +11,18 @@ from polars_het.common.types import Array
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Sandwich
 from polars_het.estimators.base import Estimator
+from polars_het.fitting.calibration import SUFFIX as CALIBRATED_SUFFIX
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.weighing import Weighing
 from polars_het.inference.glance import glance
 from polars_het.model.design import Design
 from polars_het.pooling.shrunken import SUFFIX
-from polars_het.storage import effects
+from polars_het.storage import calibration, effects
+from polars_het.storage.calibration import CALIBRATION
 from polars_het.storage.columns import FIRST_FORMAT, HEAD, MATRIX, NUMBERS, lists, ragged
 from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 
-_SHRUNKEN_FORMAT = 2
+_SHRUNKEN_FORMAT, _CALIBRATED_FORMAT = 2, 3
 _SUMMARY = [
     "n_dropped",
     "df_resid",
@@ -50,6 +52,7 @@ STORED: Schema = {
     "effects": pl.List(effects.EFFECT),
     "clusters": MATRIX,
 }
+CALIBRATED: Schema = {**STORED, "weighing": pl.Struct({**_WEIGHING, "calibration": CALIBRATION})}
 
 
 def store(
@@ -86,6 +89,12 @@ def store(
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
     shrunken, centres, centred = Trait.SHRUNKEN in estimator.traits, solution.centres, estimated
     version = max(estimator.kind.first_format, _SHRUNKEN_FORMAT if shrunken else FIRST_FORMAT)
+    label = estimator.kind.label + SUFFIX * shrunken
+    weights = nulls("weighing") if weighing is None else _weighing(weighing, fit.sound)
+    if fit.calibration is not None:
+        version, label = max(version, _CALIBRATED_FORMAT), label + CALIBRATED_SUFFIX
+        scores = calibration.written(fit.calibration)
+        weights = weights.struct.unnest().with_columns(calibration=scores).to_struct()
     if fit.means is not None and fit.x.constant:
         centres = np.where(estimated[:, None], centres, fit.means)
         centred = estimated | np.isfinite(fit.means).all(axis=1)
@@ -95,7 +104,7 @@ def store(
         "format_version": np.full(fit.n_groups, version),
         "model": writer.model(
             fit.x,
-            estimator=estimator.kind.label + SUFFIX * shrunken,
+            estimator=label,
             cov=sandwich.label,
             dist=inference.dist,
             level=inference.level,
@@ -120,7 +129,7 @@ def store(
         "max_rank": nulls("df") if meat.max_rank is None else only(valid, meat.max_rank),
         "error_variance": only(fit.sound, fit.error_variance),
         "known_scale": nulls("df") if meat.known is None else only(given, meat.known.scale),
-        "weighing": nulls("weighing") if weighing is None else _weighing(weighing, fit.sound),
+        "weighing": weights,
         "summary": pl.DataFrame([floats(n, np.asarray(summary[n])) for n in _SUMMARY]).to_struct(),
         "effects": effects.written(fit, writer) if design.absorbed else nulls("effects"),
         "clusters": nulls("meat") if meat.blocks is None else _clusters(meat.blocks, fit.n_groups),

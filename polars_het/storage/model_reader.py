@@ -20,7 +20,7 @@ from polars_het.model.dtypes import resolution_of
 from polars_het.model.expression_trees import FITTED, fitted
 from polars_het.model.formula import interaction, translate
 from polars_het.model.inputs import Inputs
-from polars_het.model.responses import RESPONSE, Stack
+from polars_het.model.responses import QUANTILE, Stack
 from polars_het.model.variables import PREFIX, Ref, Role, Variable, column, resolve
 from polars_het.model.window import Window
 from polars_het.storage.columns import NUMBERS, array, damaged
@@ -66,7 +66,10 @@ class ModelReader:
                 f"its expressions are {wanted}"
             )
         described = (e["text"] for e in self.entries if (e["role"], e["origin"]) == _SEVERAL)
-        self.inputs.stack = next((Stack.rowless(json.loads(text)) for text in described), None)
+        stack = next((Stack.rowless(json.loads(text)) for text in described), Stack())
+        own = (e for e in self.entries if (e["name"], e["role"]) == (QUANTILE, "key"))
+        texts = (e["text"] for e in own if e["text"] and e["origin"] != "expression")
+        self.inputs.stack = stack.at(next(map(json.loads, texts), ()))
         self.variables = {
             place: self._variable(entry, keys.get(entry["name"]))
             for place, entry in enumerate(self.entries, start=1)
@@ -77,9 +80,11 @@ class ModelReader:
 
     def _variable(self, entry: dict[str, Any], key_dtype: pl.DataType | None) -> Variable:
         inputs, stack = self.inputs, self.inputs.stack
-        if stack and entry["name"] == RESPONSE and entry["role"] in ("key", "response"):
-            inputs.variables.append(stack.key if entry["role"] == "key" else stack.y)
-            return inputs.variables[-1]
+        own = {"key": stack.keys, "response": [stack.y] * bool(stack.y)} if stack else {}
+        for variable in filter(None, own.get(entry["role"], ())):
+            if variable.ref.name == entry["name"]:
+                inputs.variables.append(variable)
+                return variable
         ref = self._ref(entry)
         role = _ROLES.get(entry["role"], "number" if entry["levels"] is None else "level")
         if ref.origin != "lost":

@@ -16,7 +16,7 @@ from polars_het.fitting.transforms.learning import learners
 from polars_het.model.design import Design, variables_of
 from polars_het.model.dtypes import as_number, is_quantity
 from polars_het.model.expression_trees import FITTED
-from polars_het.model.responses import RESPONSE
+from polars_het.model.responses import QUANTILE_KEY
 from polars_het.model.variables import USABLE, Variable
 from polars_het.storage.columns import NUMBERS, lists
 from polars_het.storage.dtype_text import dtype_text
@@ -129,11 +129,12 @@ class ModelWriter:
         text, inputs = ref.printed if origin == "expression" else None, self._fit.inputs
         if (stack := inputs.stack) and variable is stack.y:
             origin, column, text = "responses", None, json.dumps(stack.described)
-        elif stack and variable is stack.key:
-            origin, text = "responses", None
-            if not any(RESPONSE in each.reads for each in inputs.variables):
+        elif stack and variable in stack.keys:
+            origin = "responses"
+            text = json.dumps(stack.quantiles) if variable.slot == QUANTILE_KEY else None
+            if not any(ref.name in each.reads for each in inputs.variables):
                 # Other readers take it for a column that new rows must have.
-                origin, reads = "column", {RESPONSE: ref.dtype}
+                origin, reads = "column", {ref.name: ref.dtype}
         return {
             "name": ref.name,
             "role": role,

@@ -9,6 +9,7 @@ import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
+from polars_het.common.capabilities import Capability
 from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import only
@@ -24,6 +25,7 @@ from polars_het.engine.seam.rows import slot_reader
 from polars_het.estimators import registry
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.variance_functions import FUNCTIONS, inverse_variance
+from polars_het.fitting.calibration import SUFFIX as CALIBRATED_SUFFIX
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
@@ -37,9 +39,9 @@ from polars_het.fitting.weighing import Weighing
 from polars_het.model.design import Design, Term, variables_of
 from polars_het.model.variables import Variable
 from polars_het.pooling.shrunken import SUFFIX, UNKNOWN
-from polars_het.storage import effects
+from polars_het.storage import calibration, effects
 from polars_het.storage.columns import array, damaged, statuses, unragged
-from polars_het.storage.fits import STORED
+from polars_het.storage.fits import CALIBRATED, STORED
 from polars_het.storage.model_reader import (
     ModelReader,
     is_one_model,
@@ -95,7 +97,7 @@ class _StoredEstimator(Estimator):
     stored: FitKind
     name: str
     needs: Sequence[Variable]  # for a new row's variance
-    matrix: bool  # whether nothing gives that
+    variance: str | None  # the kind of function that gives it, or "matrix" if none does
 
     @property
     def kind(self) -> FitKind:
@@ -107,7 +109,12 @@ class _StoredEstimator(Estimator):
 
     @property
     def traits(self) -> Collection[str]:
-        return [Trait.MATRIX] * self.matrix + [Trait.SHRUNKEN] * self.name.endswith(SUFFIX)
+        matrix, shrunken = self.variance == "matrix", self.name.endswith(SUFFIX)
+        return [Trait.MATRIX] * matrix + [Trait.SHRUNKEN] * shrunken
+
+    @property
+    def when_calibrated(self) -> Collection[str]:
+        return [Trait.OF_FGLS] * (self.variance is not None)
 
     def variance_variables(self) -> list[Variable]:
         return list(self.needs)
@@ -139,9 +146,11 @@ class Stored:
 
     @staticmethod
     def read(table: object, expressions: Sequence[pl.Expr]) -> "Stored":
-        table = opened(table, STORED, "a fit from `store`")
+        what = "a fit from `store`"
+        table = opened(table, {n: dtype for n, dtype in STORED.items() if n != "weighing"}, what)
         if not is_one_model(table["model"]):
             raise ValueError("the table has rows of different models; filter it to those of one")
+        table = opened(table, CALIBRATED if _is_calibrated(table["model"][0]) else STORED, what)
         with reading():
             names = key_inputs(model := table["model"][0])
             require_known(model, "cov")
@@ -154,13 +163,17 @@ class Stored:
             twice = keys.row(int(np.bincount(places).argmax())) if names else "with no key"
             raise ValueError(f"the table has a duplicated group, {twice}; keep one of its rows")
         if (stack := reader.inputs.stack) is not None:
-            reader.inputs.stack = stack.among(keys[stack.key.slot].unique().to_list())
+            reader.inputs.stack = stack.among(keys)
         return Stored(_with_df(table, model["cov"])[np.argsort(places)], keys, reader)
 
     @cached_property
     def design(self) -> Design:
         reader = self.reader
         return reader.design(reader.terms(reader.model["design"], "regressor"))
+
+    @property
+    def calibrated(self) -> bool:
+        return _is_calibrated(self.reader.model)
 
     @cached_property
     def z(self) -> tuple[Term, ...]:
@@ -170,9 +183,11 @@ class Stored:
     @cached_property
     def estimator(self) -> Estimator:
         name, variance = (self.reader.model[field] for field in ("estimator", "variance"))
-        if (kind := registry.kind_of((name or "").removesuffix(SUFFIX))) is None:
+        name = name and name.removesuffix(CALIBRATED_SUFFIX)
+        kind = registry.kind_of((name or "").removesuffix("" if self.calibrated else SUFFIX))
+        if kind is None or (self.calibrated and Capability.CALIBRATION not in kind.can):
             raise damaged(f"its model has the unknown estimator {name!r}")
-        return _StoredEstimator(kind, name, variables_of(self.z), variance == "matrix")
+        return _StoredEstimator(kind, name, variables_of(self.z), variance)
 
     @cached_property
     def cov(self) -> Covariance:
@@ -198,6 +213,8 @@ class Stored:
             fit = self._plain(table, keys, levels)
             if (kind := self.reader.model["variance"]) not in (None, "matrix"):
                 fit = _reweighted(fit, kind, table["weighing"].struct.unnest(), self.z, levels)
+            if self.calibrated:
+                fit = fit.calibrated(calibration.read(table["weighing"].struct["calibration"]))
             k, cov = len(fit.x), self.cov
             if isinstance(cov, PosteriorErrors):
                 fit.numbers.update(dict.fromkeys(UNKNOWN, np.full(fit.n_groups, np.nan)))
@@ -228,8 +245,8 @@ class Stored:
         if not (x.constant or factors or numbers):
             means = only(n_obs > 0, np.zeros_like(means))
         kind, undetermined = self.estimator.kind, None
-        if kind.loss == "deviance":
-            exact = (summary["sse"] == 0) & (summary["df_resid"] > 0)
+        if kind.loss != "squares":
+            exact = (summary["sse"] == 0) & (summary["df_resid"] > 0) & (kind.loss == "deviance")
             summary["sigma"] = np.where(exact, 0.0, np.sqrt(table["error_variance"].to_numpy()))
             separated = (table["fit_status"] == Status.SEPARATED.label).to_numpy()
             undetermined = separated[:, None] & np.isnan(array(table["estimates"], k, finite=False))
@@ -252,6 +269,10 @@ class Stored:
             inverse_information=array(information, k, k) if information.count() else None,
             variance=table["error_variance"].to_numpy(),
         )
+
+
+def _is_calibrated(model: Mapping[str, object]) -> bool:
+    return str(model["estimator"]).endswith(CALIBRATED_SUFFIX)
 
 
 def _with_df(table: pl.DataFrame, cov: str) -> pl.DataFrame:

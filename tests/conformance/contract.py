@@ -28,11 +28,11 @@ TEST = {
 }
 PER_GROUP = {
     **dict.fromkeys(
-        ["ols", "wls", "gls", "fgls", "robust_se", "poisson", "logit", "tweedie", "iv"],
+        ["ols", "wls", "gls", "fgls", "robust_se", "poisson", "logit", "tweedie", "iv", "quantile"],
         COEFFICIENTS,
     ),
     **dict.fromkeys(["delta", "average_effect", "variance_model", "shrink"], COEFFICIENTS),
-    **dict.fromkeys(["bp", "white", "goldfeld_quandt", "brown_forsythe"], TEST),
+    **dict.fromkeys(["bp", "white", "goldfeld_quandt", "brown_forsythe", "koenker_bassett"], TEST),
     **dict.fromkeys(["durbin_watson", "wald", "overidentification", "endogeneity"], TEST),
     "park": {**numbers("power std_error conf_low conf_high"), "n_obs": COUNT, "status": TEXT},
     "boxcox": {
@@ -97,6 +97,7 @@ ACROSS_GROUPS = {
 }
 PER_ROW = {
     "augment": numbers("fitted residual leverage std_residual cooks_d weight"),
+    "anomalies": numbers("fitted residual z_score p_value"),
     "predict": numbers("fitted std_error lower upper"),
 }
 

@@ -99,10 +99,6 @@ ROWS = {
     "`tweedie`, `power=1.5`": _interval(_fit("tweedie", "claims ~ x", power=1.5)),
     "`tweedie`, `power=3` for a true 2": _interval(_fit("tweedie", "cost ~ x", power=3)),
     "`tweedie`, an effect for each pair": _interval(_fit("tweedie", "cost ~ x | pair")),
-    "`park`": lambda rows: _holds(_then(_fit("tweedie", "cost ~ x"), "park")(rows), 2),
-    "`park`, after `poisson`": lambda rows: _holds(
-        _then(_fit("poisson", "cost ~ x"), "park")(rows), 2
-    ),
     "`logit`": _interval(_fit("logit", "won ~ x")),
     "`logit`, five regressors": _interval(_fit("logit", f"won ~ {WIDE}")),
     "`logit`, an effect for each pair": _interval(_fit("logit", "won ~ x | pair")),
@@ -178,6 +174,44 @@ ROWS = {
     ),
 }
 
+
+def _quantile(q, **options):
+    """A thin tail has a status that says not to trust it."""
+    fit = _fit("quantile", "skewed ~ x", q=q, **options)
+    return _interval(lambda rows: fit(rows).filter(status="ok"), truth=worlds.slope_at(q))
+
+
+def _calibrated(verb, response, **options):
+    fit = _then(_fit(verb, f"{response} ~ x", **options), "calibrate")
+    return _predicts(fit, "prediction", pl.col(response))
+
+
+def _usual(fit):
+    def call(rows):
+        last = rows["t"] == rows["t"].max()
+        return _then(lambda _: fit(rows.filter(~last)), "anomalies", rows.filter(last))(rows)
+
+    return _accepts(call)
+
+
+SPREAD = {
+    **{f"`quantile`, q = {q}": _quantile(q) for q in (0.1, 0.5, 0.9)},
+    "`quantile`, clusters of 5 rows": _quantile(0.5, cov=het.Cluster(pl.col("t") // 5)),
+    "`koenker_bassett`": _accepts(_fit("koenker_bassett", "plain ~ x")),
+    "`koenker_bassett`, Cauchy errors": _accepts(_fit("koenker_bassett", "wild ~ x")),
+    "`calibrate`, after `ols`": _calibrated("ols", "skewed"),
+    "`calibrate`, after `fgls`": _calibrated("fgls", "skewed"),
+    "`calibrate`, after `poisson`": _calibrated("poisson", "count"),
+    "`calibrate`, after `tweedie`": _calibrated("tweedie", "cost"),
+    "`anomalies`, normal errors": _usual(OLS),
+    "`anomalies`, its own rows": _accepts(_then(OLS, "anomalies")),
+    "`anomalies`, calibrated": _usual(_then(_fit("fgls", "skewed ~ x"), "calibrate")),
+    "`park`": lambda rows: _holds(_then(_fit("tweedie", "cost ~ x"), "park")(rows), 2),
+    "`park`, after `poisson`": lambda rows: _holds(
+        _then(_fit("poisson", "cost ~ x"), "park")(rows), 2
+    ),
+}
+
 SERIES = {
     "`het.NeweyWest`": _interval(_fit("ols", "plain ~ x", cov=het.NeweyWest("t"))),
     "`gls`, `het.AR1`": _interval(_fit("gls", "plain ~ x", omega=het.AR1("t"))),
@@ -244,6 +278,7 @@ FAMILIES = {
 
 STUDIES = [
     Study("Independent rows", "rows", (10, 20, 50, 200), worlds.independent, ROWS),
+    Study("The spread", "rows", (30, 100, 300, 1000), worlds.spreading, SPREAD),
     Study("A time series", "rows", (20, 50, 200, 1000), worlds.persistent, SERIES),
     Study("Clusters of 10 rows", "clusters", (5, 10, 20, 50), worlds.clustered, CLUSTERS),
     Study("Families of groups of 30 rows", "groups", (3, 5, 10, 30), worlds.families, FAMILIES),

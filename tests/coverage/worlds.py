@@ -45,6 +45,25 @@ def independent(random, groups, n):
     return _rows(random, groups, n, *random.normal(size=(2, groups, n)))
 
 
+def spreading(random, groups, n):
+    """`skewed` has exponential errors whose scale grows with x, and `wild` has Cauchy's."""
+    x, shape = random.uniform(-2, 2, size=(groups, n)), (groups, n)
+    columns = {
+        "x": x,
+        "plain": SLOPE * x + random.normal(size=shape),
+        "wild": SLOPE * x + random.standard_cauchy(shape),
+        "skewed": SLOPE * x + (3 + x) * random.exponential(size=shape),
+        "cost": np.exp(0.5 + SLOPE * x) * random.gamma(1, 1, shape),
+    }
+    columns["count"] = random.poisson(columns["cost"])
+    keys = {"g": np.repeat(np.arange(groups), n), "t": np.tile(np.arange(n), groups)}
+    return pl.DataFrame(keys | {name: each.ravel() for name, each in columns.items()})
+
+
+def slope_at(q):
+    return SLOPE - np.log(1 - q)
+
+
 def persistent(random, groups, n):
     """The regressor and the error each have an autocorrelation of 0.5."""
     shocks = random.normal(size=(2, groups, n + 20)) * np.sqrt(0.75)

@@ -61,6 +61,14 @@ VERBS = {
         ("statistic",),
     ),
     "park": Verb(lambda fit, c: fit.park()),
+    "koenker_bassett": Verb(lambda fit, c: fit.koenker_bassett(q=(0.3, 0.7))),
+    "anomalies": Verb(lambda fit, c: fit.anomalies(), (T.LEFT_OUT, T.NORMAL_ERRORS)),
+    "anomalies of new rows": Verb(
+        lambda fit, c: fit.anomalies(c.new), (T.NORMAL_ERRORS, T.MODELLED_SPREAD)
+    ),
+    "calibrate and judge": Verb(
+        lambda fit, c: fit.calibrate(within=list(c.keys)).anomalies(c.new), (T.LEFT_OUT,), None
+    ),
     "first_stage": Verb(lambda fit, c: fit.first_stage()),
     "overidentification": Verb(
         lambda fit, c: fit.overidentification(), (), ("statistic", "p_value")
@@ -117,12 +125,14 @@ ESTIMATORS = {  # The verb, its options, and the id of its kind
     "gamma": ("tweedie", {"offset": "exposure"}, "Tweedie"),
     "tweedie": ("tweedie", {"power": 1.5}, "Tweedie"),
     "logit": ("logit", {}, "logit"),
+    "quantile": ("quantile", {"q": 0.62}, "quantile"),
     "2sls": ("iv", {}, "two-stage least squares"),
     "gmm": ("iv", {"method": "gmm"}, "two-step GMM"),
 }
 
 COVARIANCES = {
-    **{name: (name, ()) for name in ("classical", "HC0", "HC1")},
+    "classical": ("classical", (T.CLASSICAL,)),
+    **{name: (name, ()) for name in ("HC0", "HC1")},
     **{name: (name, (T.LEVERAGE,)) for name in ("HC2", "HC3", "HC4", "HC4m", "HC5")},
     "CR0": (het.Cluster("state", kind="CR0"), (T.CLUSTER,)),
     "CR1": (het.Cluster("state"), (T.CLUSTER,)),
@@ -258,6 +268,9 @@ class Case:
         last = {self.verb.split()[0], *VERBS[self.verb].traits, *fit, *on_spark}
         if self.verb == "wild_bootstrap" and T.CLUSTER not in fit:
             last.add(T.ROW_BOOTSTRAP)
+        if self.verb == "calibrate and judge" and estimator == "fgls":
+            follows = "mean" in self.estimator or "fitted" in self.estimator
+            last |= {T.OF_FGLS, *[T.OF_FITTED] * (follows and self.route not in STORED)}
         steps.append({self.verb.split()[0], *on_spark})  # A verb first looks at the fit alone.
         refits = factors or self.kind.loss != "squares"
         if self.verb == "shrink and predict" and refits and self.route in STORED:

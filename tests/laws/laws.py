@@ -20,6 +20,7 @@ from tests.laws.routes import CHOSEN, run
 from tests.support import without
 
 ACROSS_GROUPS = ("koenker_p_adjusted", "advice")
+OF_OWN_ROWS = ("augment", "anomalies")
 BOUNDS = {"poisson": [0], "tweedie": [0], "gamma": [], "logit": [0, 1]}
 
 
@@ -52,7 +53,10 @@ def engine(call, result):
 
 def stored(call, result):
     """A restored or a combined fit is the live one."""
-    if call.verb == "shrink" and call.estimator in BOUNDS:  # Other terms need the rows.
+    if call.verb == "shrink" and call.estimator in (
+        *BOUNDS,
+        "quantile",
+    ):  # Other terms need the rows.
         known = result["estimate"].is_not_null() | (result["status"] == "too_few_groups")
         yield call.but(route="live"), result.filter(known), lambda table: table.filter(known)
     else:
@@ -253,7 +257,7 @@ def frequency(call, result):
     """Counted rows are the repeated rows."""
     counts = call.rows["f"].fill_null(0)
     repeated = call.rows[np.repeat(np.arange(call.rows.height), counts)]
-    if call.verb == "augment":
+    if call.verb in OF_OWN_ROWS:
         yield (
             call.but(rows=repeated, weights=None),
             result.filter(counts > 0),
@@ -399,7 +403,7 @@ def absorb(call, result):
             table = table.filter(
                 pl.col("^(other_)?term$").is_in(list(call.names)).pipe(pl.all_horizontal)
             )
-        table = table.filter(mask) if call.verb == "augment" else table
+        table = table.filter(mask) if call.verb in OF_OWN_ROWS else table
         return without(_added(plainer, table), *unlike)
 
     yield plainer, own(result), own

@@ -24,7 +24,8 @@ ROWS = ROWS.with_columns(y=(1 + pl.col("x")) * (2 + pl.col("e")) / 7)
 
 OMEGAS = [het.AR1("t"), het.RandomEffects("unit"), het.RandomEffects("unit", "period"), np.eye(N)]
 CALLS = [
-    *((verb, "y ~ x", {}) for verb in ("ols", "poisson", "logit", "tweedie")),
+    *((verb, "y ~ x", {}) for verb in ("ols", "poisson", "logit", "tweedie", "quantile")),
+    ("quantile", "y ~ x", {"q": [0.5]}),
     *(("gls", "y ~ x", {"omega": omega}) for omega in OMEGAS),
     *(("iv", "y ~ [x ~ z + z2]", {"method": method}) for method in ("2sls", "gmm")),
     *(
@@ -47,11 +48,14 @@ def test_the_calls_make_every_registered_kind(fits):
 
 @pytest.mark.parametrize("name", KINDS)
 def test_a_kind_predicts_the_same_after_storing(fits, name):
-    stored = fits[name].het.store()
-    live = fits[name].het.predict(ROWS).select(ADDED)
+    def predicted(fit):
+        return fit.het.predict(ROWS).drop(ROWS.columns).rename(lambda n: n.removesuffix("_0.5"))
+
+    stored, live = fits[name].het.store(), predicted(fits[name])
     assert live["std_error"].is_not_null().all()
-    assert_same(het.restore(stored).het.predict(ROWS).select(ADDED), live)
-    assert_same(score(stored, ROWS, ["x"], [], "", ADDED), live)
+    assert_same(predicted(het.restore(stored)), live)
+    by = [key for key in ["quantile"] if key in stored.columns]
+    assert_same(score(stored, ROWS.with_columns(quantile=0.5), ["x"], by, "", ADDED), live)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +68,7 @@ class Unfinished(Estimator):
 
 
 def unfinished(*can, model="y ~ x", cov="classical", **options):
+    can = (Capability.CLASSICAL, *can)
     verbs = het.Het(ROWS)
     call = verbs._call("unfinished", ModelArguments(model, **options))
     return verbs._coefficients(call.using(cov, Unfinished(frozenset(can))), Inference())

@@ -89,6 +89,17 @@ class Engine(ABC):
         note_pass("a sample of rows")
         return draw(self.batches(kernel, keep, shares > 0), shares)
 
+    def drawn(self, kernel: VectorKernel, active: Array, *, every: bool = False) -> pl.DataFrame:
+        """Like `table`, in any order. Unless it has `every` row, the last value is one's chance."""
+        note_pass("some rows into memory")
+        batches = self.batches(kernel, [], active)
+        return pl.concat(batches) if every else by_chance(batches)
+
+    @property
+    def uncounted(self) -> "Engine":
+        """The engine on which each row counts once, whatever its frequency."""
+        return self
+
     @abstractmethod
     def cluster_sums(
         self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
@@ -179,6 +190,14 @@ def draw(batches: Iterable[pl.DataFrame], shares: Array, seed: int = 0) -> pl.Da
     random = np.random.default_rng(seed)
     return pl.concat(
         batch.filter(random.random(batch.height) < shares[batch.get_column(GROUP).to_numpy()])
+        for batch in batches
+    )
+
+
+def by_chance(batches: Iterable[pl.DataFrame], seed: int = 0) -> pl.DataFrame:
+    random = np.random.default_rng(seed)
+    return pl.concat(
+        batch.filter(random.random(batch.height) < batch.to_series(-1).to_numpy())
         for batch in batches
     )
 

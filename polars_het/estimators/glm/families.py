@@ -32,9 +32,13 @@ GLM_KIND = (
         first_format=2,
     )
     .lacking(
-        [Can.VARIANCE_MODEL, Can.POWER, Can.KNOWN_ERRORS, Can.NEW_ERROR],
+        [Can.VARIANCE_MODEL, Can.POWER, Can.KNOWN_ERRORS],
         "it needs a model of the variance around a linear mean. Here the variance changes with "
         "the mean by nature, which robust standard errors allow for.",
+    )
+    .lacking(
+        [Can.NEW_ERROR],
+        "its errors are not normal. After `poisson` or `tweedie`, call `calibrate` first.",
     )
     .lacking([Can.ADDING, Can.MOMENTS, Can.BOOTSTRAP], NOT_SUMS)
 )
@@ -118,7 +122,7 @@ class _Poisson(Family):
     kind = replace(
         GLM_KIND,
         id="Poisson",
-        can=GLM_KIND.can | {Can.VARIANCE_POWER},
+        can=GLM_KIND.can | {Can.VARIANCE_POWER, Can.CALIBRATION},
         link=links.LOG,
         small_samples=SmallSamples(  # A few rows with large means carry much of the fit.
             further_df={"HC0": 35, "HC1": 35, "HC2": 15, "HC5": 15},

@@ -17,7 +17,7 @@ from polars_het.fitting.kinds import FitKind, SmallSamples
 KIND = replace(
     GLM_KIND,
     id="Tweedie",
-    can=GLM_KIND.can | {Can.VARIANCE_POWER},
+    can=GLM_KIND.can | {Can.VARIANCE_POWER, Can.CALIBRATION},
     parameters={"power": 2.0},
     link=links.LOG,
     small_samples=SmallSamples(

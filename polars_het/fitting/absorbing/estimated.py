@@ -28,7 +28,8 @@ ADDENDS = ["at_origin", "related", *RELATIONS]
 the relation of the dropped terms, and the others those in random relations among the levels.
 """
 
-_EFFECT, _RELATED, _LEVEL = (PREFIX + name for name in ("effect", "related", "level"))
+_ADDED = _EFFECT, _RELATED, _RARITY = [PREFIX + name for name in ("effect", "related", "rarity")]
+_LEVEL = f"{PREFIX}level"
 
 
 def dropped_relation(solution: Solution, collinear: Array, slack: Array) -> Array:
@@ -52,6 +53,9 @@ class EstimatedEffects(Effects):
     def predicted(self, fit: FitCore, rows: Rows) -> Column:
         x = fit.x.problem.less(rows, self.origin(fit))
         return rows.dot(x, rows.lookup(fit.solution.slopes)) + rows.column(_EFFECT)
+
+    def rarity(self, rows: Rows) -> Column:
+        return rows.column(_RARITY)
 
     def rise(self, fit: FitCore, rows: Rows) -> Column:
         return self.predicted(fit, rows)
@@ -91,10 +95,11 @@ def _attach(
     frame: pl.LazyFrame,
 ) -> pl.LazyFrame:
     """A row's effect is null for an unseen level, and for levels that the fit's rows do not tie."""
-    kept = [name for name in frame.collect_schema() if name not in (_EFFECT, _RELATED)]
-    names = ["part", "at_origin"]
+    kept = [name for name in frame.collect_schema() if name not in _ADDED]
+    names = ["part", "at_origin", "rarity"]
     names += [name for name in ADDENDS[1:] if any((table[name] != 0).any() for table in tables)]
     for i, (factor, table) in enumerate(zip(factors, tables, strict=True)):
+        table = table.with_columns(rarity=1 / table["n_obs"])
         level, label = table[factor.slot], pl.col(factor.slot)
         if is_text(level.dtype):
             level, label = level.cast(pl.String), label.cast(pl.String)
@@ -110,6 +115,5 @@ def _attach(
     tied = [part == parts[0] for part in parts]
     tied += [totals[name].abs() <= ON_RELATION for name in RELATIONS if name in totals]
     effect = pl.when(pl.all_horizontal(tied)).then(totals["at_origin"])
-    return frame.select(
-        *kept, effect.alias(_EFFECT), totals.get("related", pl.lit(0.0)).alias(_RELATED)
-    )
+    added = effect, totals.get("related", pl.lit(0.0)), totals["rarity"]
+    return frame.select(*kept, **dict(zip(_ADDED, added, strict=True)))

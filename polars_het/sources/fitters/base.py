@@ -51,6 +51,10 @@ class Fitter(ABC):
         """The fitter that keeps this model's fit for the verbs that are chained on it."""
         return self
 
+    def restacked(self, model: Model) -> "Fitter":
+        """The fitter for a model that has other layers than the one it was chosen for."""
+        return self
+
     def collected(self) -> Self:
         """The fitter for results that are made at once, in this process."""
         return self

@@ -20,16 +20,20 @@ from polars_het.sources.query import Model
 @dataclass(frozen=True, eq=False)
 class MemoryFitter(SingleFitter):
     frame: pl.DataFrame
-    chosen: pl.Series | None = None  # the rows of the groups that `filter` left
+    filters: tuple[KeyFilter, ...] = ()
 
     def among(self, model: Model, wanted: KeyFilter) -> Self:
+        return replace(self, filters=(*self.filters, wanted), known=None)
+
+    def _chosen(self, model: Model, rows: pl.DataFrame) -> pl.DataFrame:
+        """Those of some rows, one for each of the frame's, that are in the chosen groups."""
+        if not self.filters:
+            return rows
         keys = self.frame.with_columns(key.value.alias(key.slot) for key in model.inputs.keys)
-        mask = wanted.mask(keys)
-        return replace(self, chosen=mask if self.chosen is None else mask & self.chosen, known=None)
+        return rows.filter(*(wanted.mask(keys) for wanted in self.filters))
 
     def _prepare(self, model: Model) -> pl.DataFrame:
-        prepared = model.inputs.prepared(self.frame)
-        return prepared if self.chosen is None else prepared.filter(self.chosen)
+        return self._chosen(model, model.inputs.prepared(self.frame))
 
     def _start(self, model: Model, prepared: pl.DataFrame) -> Fit:
         return model.start(MemoryEngine.over(prepared, model.inputs.by))
@@ -54,8 +58,7 @@ class MemoryFitter(SingleFitter):
     def augmented(
         self, model: Model, verb: RowVerb, names: Sequence[str], needed: Sequence[str]
     ) -> Batches:
-        frame = self.frame if self.chosen is None else self.frame.filter(self.chosen)
-        return [frame.hstack(self.row_columns(model, verb, names))]
+        return [self._chosen(model, self.frame).hstack(self.row_columns(model, verb, names))]
 
 
 def _widen(fit: Fit, model: Model, prepared: pl.DataFrame) -> Fit | None:

@@ -1,4 +1,4 @@
-"""Several responses on rows in memory: each is fitted in turn, and they share what they can."""
+"""Several responses or quantiles in memory: each is fitted in turn, sharing what it can."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,14 @@ from polars_het.model.inputs import Inputs
 from polars_het.model.responses import Stack
 from polars_het.model.variables import USABLE
 from polars_het.sources.batches import Batches, carried
-from polars_het.sources.fitters.base import FittedModel, HoldingFitter, RowFitter, T, plan_of
+from polars_het.sources.fitters.base import (
+    FittedModel,
+    Fitter,
+    HoldingFitter,
+    RowFitter,
+    T,
+    plan_of,
+)
 from polars_het.sources.fitters.memory import MemoryFitter
 from polars_het.sources.query import Model
 
@@ -38,7 +45,7 @@ class _Shared:
 
     @cached_property
     def _groups(self) -> tuple[pl.DataFrame, Array | None]:
-        slots = [slot for slot in self.inputs.by if slot != self.stack.key.slot]
+        slots = [slot for slot in self.inputs.by if slot not in self.stack.table.columns]
         if slots or self.wide.is_empty():
             return factorise(self.wide[slots or [USABLE]])
         return self.wide[:1, [USABLE]], None
@@ -98,15 +105,29 @@ class _Member(MemoryFitter):
 
     def _start(self, model: Model, prepared: pl.DataFrame) -> Fit:
         inputs = replace(model.inputs, levels={**self.shared().levels, **model.inputs.levels})
-        design = replace(model.design, response=self.shared().stack.alone(self.name))
+        design = replace(
+            model.design, response=self.shared().stack.alone(self.name) or model.design.response
+        )
         return self.shared().start(
             replace(model, inputs=inputs, design=design), self.name, prepared
         )
 
 
+class FrameFitter(MemoryFitter):
+    """One layer, until a chained verb asks for several."""
+
+    def restacked(self, model: Model) -> Fitter:
+        return ResponseFitter(self.frame, None, self.filters)
+
+
 @dataclass(frozen=True, eq=False)
 class ResponseFitter(HoldingFitter, RowFitter):
     known: Mapping[str, FittedModel] = field(default_factory=dict)
+
+    def restacked(self, model: Model) -> Fitter:
+        if model.inputs.stack is None and isinstance(self.frame, pl.DataFrame):
+            return FrameFitter(self.frame, self.filters)
+        return replace(self, known={})
 
     def _shared(self, model: Model, carry: Mapping[str, str] | None = None) -> _Shared:
         inputs = model.inputs.choosing(self.filters)

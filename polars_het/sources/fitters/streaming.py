@@ -46,7 +46,7 @@ class StreamingFitter(SingleFitter):
                 self.read,
                 lambda batch: [inputs.prepared(batch, marked=True)],
             )
-        if (stack := inputs.stack) is None or stack.choices or stack.y.rest:
+        if (stack := inputs.stack) is None or stack.choices or (stack.y and stack.y.rest):
             return None
         return BatchPreparation(inputs.wide(self.frame, marked=True), stream, stack.pieces)
 

@@ -15,7 +15,7 @@ from polars_het.common.types import Array
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import count_values
 from polars_het.engine.rereading import Part, RereadingEngine, among, discover, merge, require_same
-from polars_het.engine.seam.base import Clusterings, Step, draw, sum_within
+from polars_het.engine.seam.base import Clusterings, Step, by_chance, draw, sum_within
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Kernel, Rows, Summands, Sums, Vector, VectorKernel
 from polars_het.engine.seam.shape import Shape, shape_of
@@ -175,12 +175,28 @@ class SparkEngine(RereadingEngine):
 
     def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
         note_pass("a sample of rows")
+        return self._some(kernel, keep, shares > 0, lambda rows, seed: draw(rows, shares, seed))
+
+    def drawn(self, kernel: VectorKernel, active: Array, *, every: bool = False) -> pl.DataFrame:
+        note_pass("some rows into memory")
+        return self._some(
+            kernel, [], active, (lambda rows, _: pl.concat(rows)) if every else by_chance
+        )
+
+    def _some(
+        self,
+        kernel: VectorKernel,
+        keep: Sequence[str],
+        active: Array,
+        choose: Callable[[Iterable[pl.DataFrame], int], pl.DataFrame],
+    ) -> pl.DataFrame:
+        """The rows that are chosen in each partition, with its number for a seed."""
         frames, keys = self._frames, self.groups.keys
 
         def task(batches: Iterable[pa.RecordBatch]) -> pl.DataFrame:
             engines = (among(batch, keys, 0) for batch in frames(batches))
-            rows = (part for engine in engines for part in engine.batches(kernel, keep, shares > 0))
-            return draw(rows, shares, seed=_partition())
+            rows = (part for engine in engines for part in engine.batches(kernel, keep, active))
+            return choose(rows, _partition())
 
         return gather(self.frame, task, pl.concat, large=False)
 

@@ -2,7 +2,12 @@
 
 from pathlib import Path
 
+from tests.fitting.test_quantiles import SEVERAL
 from tests.fitting.test_tweedie import FIT
+from tests.inference.test_calibration import FITS, ROWS
 
 if __name__ == "__main__":
-    FIT.het.store().write_parquet(Path(__file__).parent / "tweedie.parquet")
+    calibrated = FITS["fgls"](ROWS).het.calibrate()
+    for name, fit in {"tweedie": FIT, "quantiles": SEVERAL, "calibrated": calibrated}.items():
+        if not (path := Path(__file__).parent / f"{name}.parquet").exists():
+            fit.het.store().write_parquet(path)

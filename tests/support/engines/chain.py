@@ -13,6 +13,8 @@ _POSITIONAL = {
     "adjust": ("method",),
     "anderson_rubin": ("value",),
     "predict": ("new",),
+    "anomalies": ("new",),
+    "calibrate": ("rows",),
     "variance_model": ("z",),
 }
 

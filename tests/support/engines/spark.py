@@ -71,8 +71,7 @@ def _runner(strategy):
     def run(data, calls):
         frame = to_spark(data)
         for verb, args, options in calls:
-            if "new" in options:
-                options = options | {"new": to_spark(options["new"])}
+            options = options | {n: to_spark(options[n]) for n in ("new", "rows") if n in options}
             try:
                 frame = getattr(het.on(frame, strategy=strategy), verb)(*args, **options)
             except ValueError as error:

@@ -32,6 +32,7 @@ COLUMN_OPTIONS = (
 )
 MODEL_OPTIONS = ("y", "x", "by", "weights", "intercept", "absorb")
 FGLS_OPTIONS = ("z", "variance", "method", "max_iter", "tol")
+ONLY_POLARS = {"tweedie", "quantile", "koenker_bassett", "calibrate", "anomalies"}
 OWN_MACRO = ("poisson", "logit", "iv")  # which no other macro takes as its `fit`
 ESTIMATORS = ("ols", "wls", "gls", "fgls", *OWN_MACRO)
 DECISIONS = ("pool", "shrink", "rank")
@@ -217,8 +218,8 @@ def translate(calls, columns):
     (first, _, start), (verb, hypotheses, options) = calls[0], calls[-1]
     if verb == "delta":
         pytest.skip("the delta method needs Polars")
-    if first == "tweedie":
-        pytest.skip("this estimator needs Polars")
+    if {call.verb for call in calls} & ONLY_POLARS:
+        pytest.skip("this verb needs Polars")
     if first in OWN_MACRO:
         if verb not in (first, "robust_se", "first_stage") or len(calls) > 2:
             pytest.skip("this verb has no macro for such a fit")

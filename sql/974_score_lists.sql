@@ -1,8 +1,8 @@
 -- Scoring any stored model, with a list for each row's inputs and terms.
 
 -- For each group `id`, factor `nth` and level `label`: its connected `part`, and as `addends` its
--- effect from the origin, its effect in the dropped terms' relation, and in two random relations.
--- A label is `twinned` if a collation could take it for another.
+-- effect from the origin, its effect in the dropped terms' relation, and in two random relations,
+-- and 1 over its rows. A label is `twinned` if a collation could take it for another.
 CREATE OR REPLACE MACRO _het_level_effects(groups_in, reading) AS TABLE
     SELECT
         id, nth, _het_level_key(any_value(level), type, unit) AS label,
@@ -11,7 +11,7 @@ CREATE OR REPLACE MACRO _het_level_effects(groups_in, reading) AS TABLE
         [arg_min(estimate, input) FILTER (input > 0 OR part = 1),
             sum(estimate * (input < 0 AND part = 2)::INTEGER),
             sum(estimate * (input < 0 AND part = 3)::INTEGER),
-                sum(estimate * (input < 0 AND part = 4)::INTEGER)]
+            sum(estimate * (input < 0 AND part = 4)::INTEGER), 1 / max(n_obs)]
             AS addends
     FROM (SELECT id, unnest(effects, recursive := true) FROM query_table(groups_in))
     JOIN (
@@ -108,7 +108,8 @@ CREATE OR REPLACE MACRO _het_row_noise(
                 CASE WHEN list_contains(_roles, 'weights')
                     THEN columns_in[list_position(_roles, 'weights')][1] ELSE 1 END
                 * CASE WHEN model.variance IS NULL THEN 1
-                    ELSE _het_precision(model.variance, _index, weighing."least") END)[1])
+                    ELSE _het_held_precision(
+                        _het_precision(model.variance, _index, weighing."least"), weighing.calibration) END)[1])
     END)[1];
 
 -- Those rows with fitted, its variance, and for a prediction interval the `noise` of the row's error.
@@ -123,7 +124,7 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
                 coalesce(list_sum(list_transform(inputs, lambda input, i:
                     CASE WHEN input.role = 'offset' THEN coalesce(columns[i][1], 'nan') END)), 0) AS shift,
                 [{f: effect#.part,}][:len(factors)] AS parts,
-                list_transform(range(1, 5), lambda j: 0 {f: + coalesce(effect#.addends[j], 0)})
+                list_transform(range(1, 6), lambda j: 0 {f: + coalesce(effect#.addends[j], 0)})
                     AS addends
             FROM _het_read_rows('{rows}') AS own
             {f: LEFT JOIN (FROM effects_in WHERE nth = #) AS effect#
@@ -153,7 +154,11 @@ CREATE OR REPLACE MACRO _het_score_lists(rows_in, effects, n_factors, spanned, p
             NULL::DOUBLE AS noise  -- unless predicting
             _het_row_noise(  -- if predicting
                 model, terms, given, columns, rests, mean, weighing,  -- if predicting
-                    error_variance, known_scale) AS noise  -- if predicting
+                    error_variance, known_scale) AS noise,  -- if predicting
+            _het_calibrated_interval(model.estimator, fitted, noise, CASE  -- if predicting
+                WHEN len(factors) = 0 THEN error_variance * _het_dot(q, q)  -- if predicting
+                ELSE noise * (addends[5] + len(list_filter(squares, lambda s: s > 0))  -- if predicting
+                    / weighing.calibration.df) END, ends) AS calibrated  -- if predicting
         FROM lists_located
         $$, 'effects_in', effects),
         MAP {

@@ -41,7 +41,7 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
             *,
             _het_places(list_transform(inputs, lambda input:
                 nullif(input.role = 'absorbed', false))) AS factors,
-            _het_stored_link(model.estimator) AS link,
+            _het_stored_link(model.estimator) AS link, model.estimator LIKE '%, calibrated' AS is_calibrated,
             {plain} = 1 AND link IS NULL AND NOT has_blind AND model."window" IS NULL AND len(factors) = 0
                 AND list_transform(model.factors, lambda pieces: CASE
                     WHEN len(pieces) = 0 THEN ''
@@ -57,6 +57,8 @@ CREATE OR REPLACE MACRO _het_score_setting() AS $$
             *,
             list_transform(combinations, lambda t, j: _het_scale(t, _het_inverse(sqrt(squares[j]))))
                 AS frame,
+            _het_calibrated_ends(weighing.calibration, {level},  -- if predicting
+                (SELECT max(weighing.calibration.family_ranks[-1]) FROM keyed)) AS ends,  -- if predicting
             list_transform(model.inputs, lambda input: input.learned) AS learned
         FROM (SELECT *, 0e0 AS critical FROM keyed)  -- unless bounded
         FROM _het_with_critical('keyed', {level})  -- if bounded
@@ -119,7 +121,10 @@ CREATE OR REPLACE MACRO _het_score_any() AS $$
         FROM reading),
     listed_groups AS (
         SELECT
-            * EXCLUDE (g, {keys: key#,} model, effects, fit_status, status, std_errors) REPLACE (coalesce(
+            * EXCLUDE (g, {keys: key#,} model, effects, fit_status, status, std_errors) REPLACE (
+            struct_update(weighing, calibration := struct_pack(df := weighing.calibration.df,
+                low := weighing.calibration.low, high := weighing.calibration.high)) AS weighing,
+            coalesce(
                 list_transform(centre, lambda own, j: CASE WHEN effects IS NULL THEN own ELSE coalesce(
                     list_filter(effects, lambda entry: entry.input = 0
                         AND entry.part = j)[1].estimate, 0) END),
@@ -161,8 +166,10 @@ CREATE OR REPLACE MACRO _het_score_plan(options, inputs, x, keys, k, plain) AS _
     SELECT unnest(original), {added} FROM (
         SELECT * REPLACE (
             _het_mean(link, fitted) AS fitted, _het_mean_slope(link, fitted) * std_error AS std_error,
-            _het_mean(link, lower) AS lower, _het_mean(link, upper) AS upper)
-        FROM _het_intervals('scored', {interval}), (SELECT link FROM reading)) AS result
+            _het_mean(link, lower) AS lower, _het_mean(link, upper) AS upper)  -- unless predicting
+            CASE WHEN is_calibrated THEN calibrated[1] ELSE lower END AS lower,  -- if predicting
+            CASE WHEN is_calibrated THEN calibrated[2] ELSE upper END AS upper)  -- if predicting
+        FROM _het_intervals('scored', {interval}), (SELECT link, is_calibrated FROM reading)) AS result
     WHERE {unclaimed}
     ORDER BY position ASC  -- if ordered
     $$,
