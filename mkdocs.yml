@@ -37,6 +37,7 @@ nav:
   - Examples:
       - guide.md
       - examples/elasticities.md
+      - examples/flights.md
       - examples/experiment.md
       - examples/event-study.md
       - examples/nightly.md
@@ -47,6 +48,7 @@ nav:
           - statuses.md
           - reports.md
       - Models:
+          - spread.md
           - decisions.md
           - panels.md
           - counts.md

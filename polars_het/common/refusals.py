@@ -15,6 +15,7 @@ class Trait(StrEnum):
     ABSORB = "absorbed effects"
     THIRD_FACTOR = "third absorbed factor"
     NO_TERMS = "model of effects alone"
+    NO_INTERCEPT = "model without an intercept"
     UNABSORBED = "fit without absorbed effects"
     WINDOW = "het.Window"
     GRID = "window with `every`"
@@ -165,6 +166,7 @@ REFUSALS = [
         [T.THIRD_FACTOR],
         "leverages are known with one or two absorbed factors; use cov='HC1' or het.Cluster.",
     ),
+    Refusal(["koenker_bassett"], [T.NO_INTERCEPT], "the intercept is what differs by quantile."),
     Refusal(["effects", "within"], [T.UNABSORBED], "give it some, as in absorb='firm'."),
     Refusal(
         [

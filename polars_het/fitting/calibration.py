@@ -58,7 +58,8 @@ class OrderStatistics:
     @staticmethod
     def of(owners: Array, scores: Array, counts: Array | None, n: int) -> "OrderStatistics":
         """Of n samples, in which each score may count several times."""
-        sizes = np.bincount(owners, counts, n).astype(np.int64)
+        alone = n == 1 and counts is None
+        sizes = np.array([len(scores)] if alone else np.bincount(owners, counts, n), np.int64)
         kept, ranks = _kept_ranks(sizes)
         places = (np.cumsum(sizes) - sizes)[kept] + ranks - 1
         if counts is None:
@@ -131,7 +132,7 @@ def _sorted_within(owners: Array, scores: Array, sizes: Array) -> Array:
     if len(scores) < 200 * len(sizes) or len(sizes) > 2**16:
         rows = pl.DataFrame({"owner": owners, "score": scores})
         return rows.sort("owner", "score")["score"].to_numpy()
-    scores = scores[np.argsort(owners.astype(np.uint16), kind="stable")]
+    scores = scores.take(np.argsort(owners.astype(np.uint16), kind="stable"))
     for sample in np.split(scores, np.cumsum(sizes)[:-1]):
         sample.sort()
     return scores
@@ -139,8 +140,11 @@ def _sorted_within(owners: Array, scores: Array, sizes: Array) -> Array:
 
 def as_normal(scores: Array, df: Array) -> Array:
     """The normal deviate that is about as rare as a t of these df (Wallace 1959)."""
-    size = np.sqrt(df * np.log1p(scores * scores / df)) * (8 * df + 1) / (8 * df + 3)
-    return np.asarray(np.copysign(size, scores))
+    size = scores * scores
+    np.log1p(np.divide(size, df, out=size), out=size)
+    np.sqrt(np.multiply(size, df, out=size), out=size)
+    size -= size / (4 * df + 1.5)
+    return np.asarray(np.copysign(size, scores, out=size))
 
 
 def _as_t(deviates: Array, df: Array) -> Array:

@@ -28,7 +28,7 @@ def _with_p_values(fit: Fit, df: Array, *, own_rows: bool) -> Callable[[Array], 
         p, known = np.full(values.shape[1], np.nan), np.flatnonzero(np.isfinite(values[2]))
         scores, groups = values[2, known], values[3, known].astype(np.intp)
         if calibration is None:
-            p[known] = distributions.two_sided(scores[:, None], df[groups])[:, 0]
+            p[known] = distributions.two_sided(scores, df[groups])
         else:
             p[known] = calibration.p_values(groups, scores, own_rows=own_rows)
         return np.vstack([values[:3], p])

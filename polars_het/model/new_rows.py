@@ -51,7 +51,10 @@ class NewRows:
             _require_replayable(variable, {**schema, FITTED: pl.Float64()})
         fitted = {variable.slot: variable for variable in wanted if variable.is_prepared}
         inputs = Inputs(schema, [_move(each, schema) for each in fitted.values()])
-        return NewRows(inputs, fitted, old.stack and old.stack.without_values)
+        stack = old.stack and replace(old.stack, choices=())
+        if stack and not any(member in needed for member in stack.members.values()):
+            stack = replace(stack, members={})
+        return NewRows(inputs, fitted, stack)
 
     @property
     def recast(self) -> list[Variable]:

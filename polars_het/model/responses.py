@@ -186,10 +186,6 @@ class Stack:
             frame = choice(frame)
         return frame
 
-    @property
-    def without_values(self) -> "Stack":
-        return replace(self, members={}, choices=())
-
 
 def _usable(slot: str) -> pl.Expr:
     return pl.col(USABLE) & pl.col(slot).is_not_nan().fill_null(False)

@@ -149,9 +149,9 @@ class PredictionVerbs(Namespace[FrameT]):
     def anomalies(self, new: Any = None, *, prefix: str = "") -> Any:
         """The rows of `new`, in order, with `fitted`, `residual`, `z_score` and `p_value`.
 
-        `z_score` is the residual over the spread of the prediction, and the two-sided `p_value` is
-        below α where a row lies outside its 1 − α prediction interval. So it assumes normal errors,
-        unless the fit is calibrated. Without `new`, each of the fit's own rows is left out in turn.
+        `z_score` is the residual over the spread of the prediction, and a two-sided `p_value`
+        below α puts a row outside its 1 − α prediction interval. So it assumes normal errors,
+        unless the fit is calibrated. Without `new`, each of its own rows is left out in turn.
 
         Examples
         --------

@@ -43,7 +43,7 @@ class QuantileVerbs(Namespace[FrameT]):
         --------
         >>> fit = workers.het.quantile("wage", "educ", q=[0.1, 0.9])
         >>> fit.filter(term="educ").select("quantile", pl.col("estimate").round(1)).rows()
-        [(0.1, 28.5), (0.9, 94.5)]
+        [(0.1, 24.0), (0.9, 105.5)]
         """
         estimator = Quantile(checks.quantiles(q))
         call = self._call("quantile", ModelArguments(y, x, by, weights, intercept, absorb))
@@ -76,8 +76,6 @@ class QuantileVerbs(Namespace[FrameT]):
             raise ValueError(f"`q` must have at least two quantiles to compare; got {q!r}")
         call = self._call("koenker_bassett", ModelArguments(y, x, by, weights, intercept, absorb))
         call = call.using("classical", LeastSquares()).checked()
-        if not call.model.design.intercept:
-            raise ValueError("`koenker_bassett` needs an intercept, which differs by quantile")
 
         def table(fit: Fit) -> Table:
             outcome, cautions = koenker_bassett(fit, sorted(several))

@@ -12,8 +12,8 @@ _FOR_NORMAL = 8  # groups, below which the normal distribution cannot stand in f
 _FOR_SHRINKING = 10  # below which τ is too noisy for the shrunken intervals
 _LONG_PERFECT_FIT = 30  # rows, which fit perfectly by no accident
 _BIASED = (
-    "the groups' estimates of a term lean the same way, which biases their pooled mean, "
-    f"{MISSES}; for the typical effect, fit all rows with the groups in `absorb`"
+    "the groups' estimates of a term may lean the same way, which biases their pooled mean, "
+    f"{MISSES}; for the typical effect, fit all rows with the groups in `absorb`, or as dummies"
 )
 _EXACT = (
     "a group of many rows fits perfectly, as when its response never changes. It has no standard "

@@ -29,7 +29,7 @@ def along_quantiles(
     if thin := table.filter(status="thin_tail")[QUANTILE_KEY].unique().sort().to_list():
         notes.append(f"Under 5 rows lie beyond q = {', '.join(map(str, thin))} in some group.")
     table = table.select("panel", "term", *ends, x=QUANTILE_KEY, group=labels)
-    return Drawn.of(in_view(table, notes, reference), notes)
+    return Drawn.of(in_view(table, notes, reference, clipped=False), notes)
 
 
 def _sample(fit: Fit, panels: pl.Series, chosen: pl.Series, notes: list[str]) -> pl.DataFrame:
@@ -64,7 +64,9 @@ def band(call: Call, variable: Variable, level: float | None, max_groups: int) -
     interval = None if level is None else "prediction"
     inference = Inference(level or 0.95, "t")
     plan = rowwise.predict(call.model.cov.sandwich(fit), design, interval, inference, "keep")
-    fitted, _, lower, upper = plan.of_frame(rows.lazy(), ["fitted", "std_error", "lower", "upper"])
+    fitted, _, lower, upper = plan.of_frame(
+        rows.lazy().drop(GROUP), ["fitted", "std_error", "lower", "upper"]
+    )
     several = QUANTILE_KEY in rows.columns
     line = pl.format("q={}", QUANTILE_KEY) if several else pl.lit("fitted")
     y = pl.col(fit.y.slot).cast(pl.Float64)

@@ -108,11 +108,11 @@ def _joined(pieces: Sequence[_Groups]) -> _Groups:
 
 def _calibration(groups: _Groups, scores: _Scores, within: Sequence[str]) -> Calibration:
     n, counts = len(groups.df), scores.counts if len(scores.counts) else None
-    families = factorise(groups.keys[within])[1] if within else np.zeros(n, dtype=np.int32)
     of_own_rows = groups.scores is not None
-    deviates = as_normal(scores.values, (groups.df - of_own_rows)[scores.groups])
-    family = OrderStatistics.of(families[scores.groups], deviates, counts, families.max() + 1)
     own = OrderStatistics.of(scores.groups, scores.values, counts, n)
+    deviates = as_normal(scores.values, (groups.df - of_own_rows).take(scores.groups))
+    families = factorise(groups.keys[within])[1] if within else np.zeros(n, dtype=np.int32)
+    family = OrderStatistics.of(families.take(scores.groups), deviates, counts, families.max() + 1)
     most = int(family.sizes.max())
     return Calibration(own, family.take(families), groups.df, groups.bounds, most, of_own_rows)
 

@@ -105,6 +105,7 @@ class Model:
             Trait.UNABSORBED: not design.absorbed,
             Trait.THIRD_FACTOR: len(design.absorbed) > 2,
             Trait.NO_TERMS: not design.terms,
+            Trait.NO_INTERCEPT: not design.intercept,
             Trait.OFFSET: design.offset is not None,
             Trait.CALIBRATED: self.calibrated,
             Trait.WINDOW: window is not None,

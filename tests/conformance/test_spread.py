@@ -48,7 +48,7 @@ def test_the_summary_of_a_quantile_is_quantregs(het_on):
 def test_koenker_bassett_is_the_joint_f_of_anova_rq(het_on):
     test = het_on(ENGEL).koenker_bassett("foodexp", "income")
     assert_same(test.collect(), answer("engel_test"), 1e-5)
-    test = het_on(DATA).koenker_bassett("y", ["x", "z", "kind"], q=[0.8, 0.2])
+    test = het_on(DATA).koenker_bassett("y", ["x", "z", "kind"], q=[0.787, 0.213])
     assert_same(test.collect(), answer("test").drop("p_value"), NID)
 
 

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 import polars_het as het
 from polars_het.estimators.quantile import lines
 from tests.conformance.test_spread import DATA
+from tests.coverage import worlds
 from tests.storage.test_stored_fits import ADDED, score
 from tests.support import ROOT, assert_close, assert_same, assert_status
 
@@ -82,15 +83,17 @@ def test_stored_quantiles_predict_in_both_engines():
     assert_close(rows["std_error"], live["std_error_0.9"])
 
 
-def test_each_quantile_is_pooled_apart():
-    fit = DATA.het.quantile("y ~ x", by=(pl.col("firm") % 8).alias("g"), q=[0.2, 0.8])
-    pooled = fit.het.pool(dist="t")
-    truth = 1 - np.log(1 - pooled["quantile"].to_numpy())
-    assert ((pooled["conf_low"] < truth) & (truth < pooled["conf_high"])).all()
-    spreads = (
-        each.filter(term="x", quantile=0.8)["estimate"].std() for each in (fit.het.shrink(), fit)
-    )
-    assert next(spreads) < next(spreads)
+def test_each_quantile_is_pooled_and_shrunken_apart():
+    model = {"y": "y ~ x", "by": (pl.col("firm") % 10).alias("g")}
+    fit, alone = DATA.het.quantile(**model, q=[0.2, 0.8]), DATA.het.quantile(**model, q=0.8)
+    assert_same(fit.het.pool().filter(quantile=0.8), alone.het.pool())
+    assert_same(fit.het.shrink().filter(quantile=0.8), alone.het.shrink())
+
+
+def test_pooling_many_small_groups_warns_of_their_bias():
+    rows = worlds.spreading(np.random.default_rng(0), 300, 30)
+    with pytest.warns(het.HetWarning, match="lean the same way"):
+        rows.het.quantile("skewed ~ x", by="g", q=0.8).het.pool()
 
 
 def test_a_tail_is_thin_below_five_rows():

@@ -181,7 +181,7 @@ class Terms(NamedTuple):
 
 TERMS = {
     "columns": Terms(("x1", "x2")),
-    "no intercept": Terms(("x1", "x2"), intercept=False),
+    "no intercept": Terms(("x1", "x2"), traits=(T.NO_INTERCEPT,), intercept=False),
     "timestamp": Terms(("x1", "x2", "at")),
     "expressions": Terms(
         ("square", "x2"), [(pl.col("n") ** 2 / 1e9).alias("square"), pl.col("x2") + 0]
@@ -301,7 +301,9 @@ class Case:
             )
         return Call(
             rows,
-            new_rows(rows, self.seed),
+            new_rows(
+                rows, self.seed, self.verb in ("anomalies of new rows", "calibrate and judge")
+            ),
             self.verb,
             self.estimator,
             COVARIANCES[self.cov][0],

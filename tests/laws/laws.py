@@ -92,7 +92,10 @@ def expressions(call, result):
 def responses(call, result):
     """Each response is fitted alone."""
     for name in call.responses:
-        alone = call.but(rows=call.rows.with_columns(y=name), responses=(), is_last=name != "y")
+        new = call.new.with_columns(y=name) if "y" in call.new.columns else call.new
+        alone = call.but(
+            rows=call.rows.with_columns(y=name), new=new, responses=(), is_last=name != "y"
+        )
         if "id" in result.columns:
             suffix = f"_{name}"
             own = result.select("id", cs.ends_with(suffix))

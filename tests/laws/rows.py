@@ -101,10 +101,10 @@ def rows_for(awkward, groups, seed):
     ).with_columns(pl.when(unit.is_not_null()).then("zone"))
 
 
-def new_rows(rows, seed):
+def new_rows(rows, seed, observed=False):
     """The rows themselves, and then some whose values and levels have changed places."""
     mixed = rows.head(60).with_columns(
         pl.col(name).shuffle(seed + i).over("g")
         for i, name in enumerate(["x2", "period", "shift", "kind", "age", "half"])
     )
-    return pl.concat([rows.head(40), mixed]).drop("y")
+    return pl.concat([rows.head(40), mixed]).drop([] if observed else "y")

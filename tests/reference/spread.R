@@ -34,7 +34,7 @@ write_json(list(
   glance = list(sse = median$rho, r_squared = 1 - median$rho / rq(foodexp ~ 1, 0.5, engel)$rho,
                 log_likelihood = c(logLik(median)), aic = AIC(median)[1]),
   engel_test = joint(rq(foodexp ~ income, c(0.25, 0.5, 0.75), engel)),
-  test = joint(rq(y ~ x + z + kind, c(0.2, 0.8), d)),
+  test = joint(rq(y ~ x + z + kind, c(0.213, 0.787), d)),
   left_out = list(residual = unname(resid(few) / (1 - hatvalues(few))), z_score = unname(t),
                   p_value = unname(2 * pt(-abs(t), few$df.residual - 1)))
 ), "spread.json", digits = I(15), auto_unbox = TRUE)

@@ -12,6 +12,7 @@ from polars_het.common.cautions import MISSES, Cautions
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array
+from polars_het.covariance.hc import Heteroskedastic
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, Rows, Summands, Vector
 from polars_het.estimators.base import Estimator
@@ -146,6 +147,11 @@ class QuantileFit(Fit):
 
     def cautions(self, label: str, df: Array) -> Cautions:
         return tie_cautions(self, self.line, self.q)
+
+    def bias(self) -> Array:
+        """Its size alone, which a simulation with skewed errors found to be at most about this."""
+        errors = np.sqrt(Heteroskedastic("HC0").sandwich(self).estimates().variances)
+        return np.asarray(errors / (self.solution.n * np.minimum(self.q, 1 - self.q))[:, None])
 
     def on(self, engine: Engine, inputs: Inputs) -> Self:
         return replace(super().on(engine, inputs), start=self.start.on(engine, inputs))
