@@ -32,17 +32,18 @@ def bias_of(
     """The bias of these estimates' mean. Separation has `lost` each sample so many groups."""
     groups, values = cells // len(evidence.names), evidence.values.take(cells)
     lopsided = _lopsided(samples, values, weights, evidence.kind.small_samples.pooled_bias)
+    shift = samples.sum(weights * evidence.biases.take(cells)) / np.sqrt(samples.sum(weights))
+    leaning = np.abs(shift) > MATERIAL_BIAS
     if not evidence.kind.small_samples.by_events:
         heavy = samples.sum(weights * (evidence.status[groups] == Status.WEAK_INSTRUMENTS))
         weak = heavy > _SHARE * samples.sum(weights)
-        return Bias(Status.WEAK_INSTRUMENTS.where(weak), lopsided & ~weak)
+        return Bias(Status.WEAK_INSTRUMENTS.where(weak), (lopsided | leaning) & ~weak)
     events = evidence.events[groups]
     few = 2 * samples.sum(events < _FEW_EVENTS) > samples.sizes
     selected = (lost >= 3) & (lost > _SHARE * (samples.sizes + lost))
     plenty = samples.sum(1 / events) < MATERIAL_BIAS**2  # Its root about bounds the bias.
     sparse = few | selected | (lopsided & ~plenty)
-    shift = samples.sum(weights * evidence.biases.take(cells)) / np.sqrt(samples.sum(weights))
-    return Bias(Status.SPARSE.where(sparse), (np.abs(shift) > MATERIAL_BIAS) & ~sparse)
+    return Bias(Status.SPARSE.where(sparse), leaning & ~sparse)
 
 
 def _lopsided(samples: Samples, values: Array, weights: Array, ratio: float) -> Array:

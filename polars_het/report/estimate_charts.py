@@ -139,8 +139,8 @@ def band(drawn: Drawn, along: str, response: str) -> list[Any]:
     x, names = charts.x_axis(data["x"], along, width), data["line"].unique(maintain_order=True)
     title = charts.axis_title(response, 160)
     y = alt.Y("y:Q", title=title, scale=alt.Scale(zero=False))
-    first = alt.Chart().transform_joinaggregate(first="min(line)")
-    points = charts.points(drawn, first.transform_filter("datum.line == datum.first"))
+    first = alt.Chart().transform_filter(alt.FieldEqualPredicate(field="line", equal=names[0]))
+    points = charts.points(drawn, first)
     curve = alt.Chart().transform_calculate(x="datum.at") if "at" in data.columns else alt.Chart()
     curve, several = curve.encode(x), len(names) > 1
     shades = alt.Scale(domain=names.to_list(), scheme="viridis")
