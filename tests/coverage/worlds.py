@@ -61,7 +61,7 @@ def spreading(random, groups, n):
 
 
 def slope_at(q):
-    return SLOPE - np.log(1 - q)
+    return float(SLOPE - np.log(1 - q))
 
 
 def persistent(random, groups, n):

@@ -19,7 +19,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.estimators.quantile.density import Line, lines_with_densities
 from polars_het.estimators.quantile.lines import ON_LINE, Frame, lines_at
 from polars_het.fitting.fit import Fit
-from polars_het.fitting.kinds import USUAL, FitKind, Words
+from polars_het.fitting.kinds import USUAL, FitKind, SmallSamples, Words
 from polars_het.fitting.solution import Solution
 from polars_het.model.inputs import Inputs
 from polars_het.model.responses import QUANTILE_KEY
@@ -32,6 +32,7 @@ SEVERAL = (
         USUAL - {Can.STORED_CLASSICAL} | {Can.QUANTILES},
         loss="check",
         words=Words("Pseudo R²", "Loss"),
+        small_samples=SmallSamples(pooled_bias=1.0),
         first_format=3,
     )
     .lacking([Can.ABSORB], "make them dummies, as with C(...).", "`quantile`")
