@@ -51,16 +51,19 @@ def too_few(
     restrictions: Array | int,
     also: Array | bool = False,
     proviso: str = "",
+    cure: str | None = None,
 ) -> Cautions:
     """The groups that lack the df for so many restrictions, and `also` these.
 
-    The `proviso` says what else must change for the model to take the better covariance.
+    The `proviso` says what else must change for the model to take the better covariance. A
+    fit that has none gives its own `cure`.
     """
     if (need := _NEEDS.get(label)) is None:
         return {}
     few = (df < need.first + need.further * (restrictions - 1)) | also
     is_joint = bool(np.any(restrictions > 1))
     cures = [need.cure + proviso] if need.cure and (is_joint or need.first) else []
+    cures = cures if cure is None else [cure]
     if normal:
         first, further = _NORMAL[need.unit]
         few, cures = few | (df < first + further * (restrictions - 1)), [*cures, "dist='t'"]
@@ -84,7 +87,8 @@ def cautioned(
     proviso += " with two absorbed factors at most" * (
         label[:2] == "HC" and not fit.effects.has_leverage
     )
-    few = too_few(label, normal, df - fit.further_df(label, normal), restrictions, spent, proviso)
+    spare, cure = df - fit.further_df(label, normal), fit.kind.small_samples.cure
+    few = too_few(label, normal, spare, restrictions, spent, proviso, cure)
     answered = sandwich.valid & table.has_p_value
     found = {text: mask & answered for text, mask in {**few, **fit.cautions(label, df)}.items()}
     return replace(table, cautions={**table.cautions, **found})

@@ -11,7 +11,7 @@ from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.engine.seam.rows import Rows, Summands
 from polars_het.estimators.quantile.density import lines_with_densities
-from polars_het.estimators.quantile.estimator import line_status, tie_cautions
+from polars_het.estimators.quantile.estimator import line_cautions, line_status
 from polars_het.estimators.quantile.lines import Frame
 from polars_het.fitting.estimates import Outcome
 from polars_het.fitting.fit import Fit
@@ -49,7 +49,7 @@ def koenker_bassett(fit: Fit, quantiles: Sequence[float]) -> tuple[Outcome, Caut
     )
     df_denom, cautions = solution.n * m - df, dict[str, np.ndarray]()
     for line, own in zip(lines, each.T, strict=True):
-        for text, tied in tie_cautions(fit, line, own).items():
-            cautions[text] = (cautions.get(text, False) | tied) & np.isfinite(f)
+        for text, mask in line_cautions(fit, line, own).items():
+            cautions[text] = (cautions.get(text, False) | mask) & np.isfinite(f)
     outcome = Outcome("koenker_bassett", f, "F", f_tail(f, df, df_denom), status, df, df_denom)
     return outcome, cautions

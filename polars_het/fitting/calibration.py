@@ -73,6 +73,26 @@ class OrderStatistics:
     def take(self, groups: Array) -> "OrderStatistics":
         return replace(self, starts=self.starts[groups], stops=self.stops[groups])
 
+    def with_wider_ties(self, leverage: Array) -> "OrderStatistics":
+        """For left-out scores, of samples that no groups share, with these mean leverages.
+
+        A new row lands just beside those that it equals. Far out it lands on their inner side, but
+        tied scores near 0 must move apart to hold it.
+        """
+        lengths, scores = self.stops - self.starts, self.scores
+        gaps = np.where(self.ranks > 1, np.diff(scores, prepend=0.0), np.inf)
+        tied = gaps <= _TIE
+        starts = np.flatnonzero(~tied)
+        if not tied.any():
+            return self
+        runs = np.cumsum(~tied) - 1
+        size = np.diff(starts, append=len(scores))[runs]
+        middle = np.repeat(self.sizes + 1, lengths) / 2
+        side = np.sign(self.ranks - middle) * (size > 1) * (np.abs(scores) < 1.1)
+        room = np.append(gaps[starts], np.inf)[runs + (side > 0)] / 3
+        reach = 3 * np.abs(scores) * np.repeat(leverage, lengths)
+        return replace(self, scores=scores + side * np.minimum(room, reach))
+
     @property
     def sizes(self) -> Array:
         return np.where(self.stops > self.starts, np.append(self.ranks, 0)[self.stops - 1], 0)

@@ -53,6 +53,7 @@ class SmallSamples(NamedTuple):
 
     further_df: Mapping[str, int] = {}  # that an interval needs to hold its level
     further_df_if_normal: Mapping[str, int] = {}
+    cure: str | None = None  # for too few df, if it has no better covariance
     known_variance: bool = False  # whether classical standard errors estimate none
     by_events: bool = False  # whether a small sample is one with few events
     pooled_bias: float = 0.0  # of a mean of groups, over its shift under its weights' square roots

@@ -3,7 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from polars_het.common import checks
+from polars_het.common.refusals import Trait
 from polars_het.common.tables import TEST, Table
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
@@ -15,6 +18,12 @@ from polars_het.fitting.fit import Fit
 from polars_het.model.specification import Keys, ModelArguments, Response, Weights
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.query import Query
+
+_DEPENDENT = {Trait.CLUSTER, Trait.NEWEY_WEST, Trait.DRISCOLL_KRAAY}
+_INDEPENDENT = (
+    "`koenker_bassett` takes the rows to be independent, whatever the fit's `cov`, so it may "
+    "reject too often; compare the intervals of `quantile` with a list of `q`"
+)
 
 
 class QuantileVerbs(Namespace[FrameT]):
@@ -75,10 +84,12 @@ class QuantileVerbs(Namespace[FrameT]):
         if not isinstance(several := checks.quantiles(q), tuple) or len(several) < 2:
             raise ValueError(f"`q` must have at least two quantiles to compare; got {q!r}")
         call = self._call("koenker_bassett", ModelArguments(y, x, by, weights, intercept, absorb))
+        dependent = bool(_DEPENDENT & set(call.model.cov.traits))
         call = call.using("classical", LeastSquares()).checked()
 
         def table(fit: Fit) -> Table:
             outcome, cautions = koenker_bassett(fit, sorted(several))
+            cautions = {**cautions, _INDEPENDENT: np.isfinite(outcome.statistic) & dependent}
             return replace(outcome.table(fit.n_obs), cautions=cautions)
 
         return self._table(call, Query(TEST, table))

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common.queries import collect
+from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine, whole_copies
 from polars_het.engine.seam.groups import GROUP, factorise
@@ -45,6 +46,7 @@ class _Scores(NamedTuple):
 class _Groups(NamedTuple):
     keys: pl.DataFrame
     df: Array
+    leverage: Array  # of its rows, on average
     bounds: Array
     scores: _Scores | None
 
@@ -98,12 +100,13 @@ def _held_out_scores(runner: Runner, held: HeldOut, keys: pl.DataFrame, bounds: 
 def _joined(pieces: Sequence[_Groups]) -> _Groups:
     if len(pieces) == 1:
         return pieces[0]
-    keys, df, bounds, scores = zip(*pieces, strict=True)
-    firsts, joined = np.cumsum([0, *map(len, df)]), None
+    keys, *arrays, scores = zip(*pieces, strict=True)
+    firsts, joined = np.cumsum([0, *map(len, arrays[0])]), None
     if scores[0] is not None:
         moved = (s._replace(groups=s.groups + n) for s, n in zip(scores, firsts, strict=False))
         joined = _Scores(*map(np.concatenate, zip(*moved, strict=True)))
-    return _Groups(pl.concat(keys), np.concatenate(df), np.concatenate(bounds), joined)
+    df, leverage, bounds = map(np.concatenate, arrays)
+    return _Groups(pl.concat(keys), df, leverage, bounds, joined)
 
 
 def _calibration(groups: _Groups, scores: _Scores, within: Sequence[str]) -> Calibration:
@@ -113,6 +116,10 @@ def _calibration(groups: _Groups, scores: _Scores, within: Sequence[str]) -> Cal
     deviates = as_normal(scores.values, (groups.df - of_own_rows).take(scores.groups))
     families = factorise(groups.keys[within])[1] if within else np.zeros(n, dtype=np.int32)
     family = OrderStatistics.of(families.take(scores.groups), deviates, counts, families.max() + 1)
+    if of_own_rows:
+        leverage = np.nan_to_num(groups.leverage)
+        own = own.with_wider_ties(leverage)
+        family = family.with_wider_ties(np.bincount(families, leverage) / np.bincount(families))
     most = int(family.sizes.max())
     return Calibration(own, family.take(families), groups.df, groups.bounds, most, of_own_rows)
 
@@ -125,7 +132,8 @@ def calibrated(call: Call, held: HeldOut | None, within: Sequence[str]) -> Call:
         with np.errstate(all="ignore"):
             bounds = variance_bounds(fit, design)
             scores = None if held else _left_out_scores(fit)
-        return _Groups(fit.engine.groups.keys, np.where(fit.sound, fit.df, np.nan), bounds, scores)
+        df, keys = only(fit.sound, fit.df), fit.engine.groups.keys
+        return _Groups(keys, df, fit.solution.n_parameters / df, bounds, scores)
 
     def calibrating(runner: Runner) -> Runner:
         if call.runner.is_lazy:  # So that the groups are fitted once, and not for each step.

@@ -1,5 +1,7 @@
 """Quantile lines are optimal, whatever the ties, the order of the rows, and the route to them."""
 
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -118,3 +120,30 @@ def test_a_prediction_interval_raises_in_sql_as_in_polars():
             fit.het.predict(DATA, "prediction")
         with pytest.raises(Exception, match="no model of a new row's error"):
             score(fit.het.store(), DATA, ["x"], [], ", \"interval\" := 'prediction'")
+
+
+def test_a_coefficient_that_rests_on_few_rows_warns():
+    rows = DATA.head(300).with_columns(rare=pl.int_range(300) < 10)
+    with warnings.catch_warnings(action="error"):
+        rows.het.quantile("y ~ x + kind", q=0.9)
+    for model in ({"y": "y ~ rare"}, {"y": "y ~ x", "weights": (2 * pl.col("z")).exp()}):
+        with pytest.warns(het.HetWarning, match="rests on so few rows"):
+            rows.het.quantile(**model, q=0.9)
+
+
+def test_a_warning_names_no_covariance_that_a_quantile_lacks():
+    for rows, cov in [(DATA.head(12), "HC0"), (DATA, het.Cluster(pl.col("firm") % 5))]:
+        with pytest.warns(het.HetWarning, match="too often; use larger groups"):
+            rows.het.quantile("y ~ x", cov=cov)
+
+
+def test_the_test_of_a_clustered_fit_says_that_it_ignores_the_clusters():
+    with pytest.warns(het.HetWarning, match="to be independent"):
+        DATA.het.quantile("y ~ x", cov=het.Cluster("firm")).het.koenker_bassett()
+
+
+@pytest.mark.parametrize("by", [None, "kind"])
+@pytest.mark.parametrize("q", [0.5, [0.2, 0.5]])
+def test_a_frame_with_no_rows_gives_no_estimate(by, q):
+    for rows in (DATA.clear(), DATA.clear().lazy()):
+        assert not rows.het.quantile("y ~ x", by=by, q=q).lazy().collect()["estimate"].count()

@@ -234,3 +234,24 @@ def test_edited_scores_are_refused_in_both_engines():
         het.restore(edited)
     with pytest.raises(Exception, match="order of their ranks"):
         score(edited, NEW, ["x", "unit"], ["g"], PREDICTION)
+
+
+@pytest.mark.parametrize("verb", ["ols", "poisson"])
+@pytest.mark.parametrize("usual", [0, 5])
+@pytest.mark.parametrize("groups", [1, 50])
+def test_a_value_that_nearly_all_rows_have_is_no_anomaly(verb, usual, groups):
+    values = [usual] * (990 if groups == 1 else 15) + [1] * (10 if groups == 1 else 1)
+    rows = pl.DataFrame({"g": np.arange(groups).repeat(len(values)), "y": values * groups})
+    fit = getattr(rows.het, verb)("y ~ 1", by="g").het.calibrate()
+    assert fit.het.anomalies(rows[0])["p_value"].item() > 0.9
+    ends = fit.het.predict(rows[0], "prediction", level=0.9)
+    assert ends["lower"].item() <= usual <= ends["upper"].item()
+
+
+@pytest.mark.parametrize("by", [None, "g"])
+def test_a_frame_with_no_rows_is_calibrated_and_predicts_nothing(by):
+    fit = ROWS.clear().het.fgls("y ~ x", by=by).het.calibrate()
+    assert not fit.het.predict(NEW, "prediction")["upper"].count()
+    assert not fit.het.anomalies(NEW)["p_value"].count()
+    assert fit.het.anomalies().is_empty()
+    assert fit.het.store().height == (by is None)

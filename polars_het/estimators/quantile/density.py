@@ -24,6 +24,7 @@ class Line(NamedTuple):
     blind: Array  # (groups, k, k) the projection on the other directions
     n_alone: Array  # the rows of leverage 1, each of which takes one such direction
     n_on_line: Array
+    n_effective: Array  # (groups, k) the rows that a coefficient rests on
 
 
 def bandwidth(q: Array, n: Array) -> Array:
@@ -41,8 +42,8 @@ def lines_with_densities(
     """A line for each column of the (groups, m) quantiles, and the groups that were solved."""
     widths = bandwidth(quantiles, start.solution.n[:, None])
     each = np.stack([quantiles - widths, quantiles, quantiles + widths], axis=2)
-    lines, solved = lines_at(start, frame, each.reshape(len(each), -1), active)
-    threes = lines.reshape(*each.shape, -1).transpose(1, 2, 0, 3)
+    lines, solved = lines_at(start, frame, each.reshape(len(each), 3 * widths.shape[1]), active)
+    threes = lines.reshape(*each.shape, len(start.x)).transpose(1, 2, 0, 3)
     found = [_line(start, frame, own, h, solved) for own, h in zip(threes, widths.T, strict=True)]
     return found, solved
 
@@ -50,13 +51,18 @@ def lines_with_densities(
 def _line(start: Fit, frame: Frame, three: Array, width: Array, active: Array) -> Line:
     (low, line, high), kept, n = three, start.solution.kept, start.solution.n
     gaps, noise = high - low, ON_LINE * (np.abs(low) + np.abs(high)).sum(axis=1)
+    loadings = start.solution.loadings
+    loadings = linalg.transpose(loadings / np.abs(loadings).max(axis=2, keepdims=True))
 
     def kernel(rows: Rows) -> Summands:
         x, _, weight = rows.once(frame.point)
         gap, leverage = rows.dot(x, rows.lookup(gaps)), weight * rows.dot(x, x) / rows.lookup(n)
         density = rows.where(gap > rows.lookup(noise), rows.lookup(2 * width) / gap, 0.0)
         marks = leverage > 1 - 1e-10, frame.residual(rows, line) == 0
-        return Summands(x, weight * density, totals=rows.stack(*map(rows.indicator, marks)))
+        pulls = rows.transform(x, loadings) * weight
+        squares = pulls * pulls
+        totals = rows.stack(*map(rows.indicator, marks), squares, squares * squares)
+        return Summands(x, weight * density, totals=totals)
 
     gram, counts, _ = start.engine.sum(kernel, active)
     both = kept[:, :, None] & kept[:, None, :]
@@ -70,4 +76,5 @@ def _line(start: Fit, frame: Frame, three: Array, width: Array, active: Array) -
         inverse[doubtful] = (vectors * np.where(lost, 0.0, 1 / values)[:, None]) @ turned
         blind[doubtful] = (vectors * lost[:, None]) @ turned * both[doubtful]
         blind[np.trace(blind, axis1=1, axis2=2) < 0.5] = 0.0
-    return Line(line, inverse * both, blind, counts[:, 0], counts[:, 1])
+    squares, fourths = np.split(counts[:, 2:], 2, axis=1)
+    return Line(line, inverse * both, blind, counts[:, 0], counts[:, 1], squares**2 / fourths)

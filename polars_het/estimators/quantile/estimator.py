@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import polars as pl
 
 from polars_het.common import linalg
 from polars_het.common.caching import cached_property
@@ -32,7 +33,7 @@ SEVERAL = (
         USUAL - {Can.STORED_CLASSICAL} | {Can.QUANTILES},
         loss="check",
         words=Words("Pseudo R²", "Loss"),
-        small_samples=SmallSamples(pooled_bias=1.0),
+        small_samples=SmallSamples({"cluster": 9}, cure="larger groups", pooled_bias=1.0),
         first_format=3,
     )
     .lacking([Can.ABSORB], "make them dummies, as with C(...).", "`quantile`")
@@ -49,6 +50,11 @@ THIN = 5  # A tail is thin with fewer rows than this.
 _TIES = (
     f"y has so many ties on the line that it has no density there, {MISSES}; add uniform noise "
     "as wide as the steps of y"
+)
+_THIN_SLOPE = 1.5  # Those that the slope of a number rests on lie among others, which help.
+_FEW_ROWS = (
+    f"a coefficient rests on so few rows that its tail is thin, {MISSES}; merge rare levels, tame "
+    "extreme weights and regressors, or move `q` towards 0.5"
 )
 
 
@@ -89,10 +95,16 @@ def line_status(start: Fit, line: Line, q: Array, solved: Array) -> Array:
     )
 
 
-def tie_cautions(fit: Fit, line: Line, q: Array) -> Cautions:
+def line_cautions(fit: Fit, line: Line, q: Array) -> Cautions:
     """Ties matter where they are as many as the rows by which the line's rank is uncertain."""
-    tied = line.n_on_line - fit.solution.rank
-    return {_TIES: tied > np.maximum(2, np.sqrt(fit.solution.n * q * (1 - q)))}
+    n, tied, tail = fit.solution.n, line.n_on_line - fit.solution.rank, np.minimum(q, 1 - q)
+    flags = {each.slot for each in fit.x.variables if each.dtype == pl.Boolean}
+    dummies = [any(p.code is not None or p.slot in flags for p in c.pieces) for c in fit.x.columns]
+    thin = line.n_effective * tail[:, None] < np.where(dummies, THIN, _THIN_SLOPE)
+    return {
+        _TIES: tied > np.maximum(2, np.sqrt(n * q * (1 - q))),
+        _FEW_ROWS: thin.any(axis=1) & (n * tail >= THIN - 1e-9),
+    }
 
 
 def _on_line(start: Fit, frame: Frame, line: Array, groups: Array) -> Solution:
@@ -147,7 +159,7 @@ class QuantileFit(Fit):
         return np.full(self.n_groups, np.nan)
 
     def cautions(self, label: str, df: Array) -> Cautions:
-        return tie_cautions(self, self.line, self.q)
+        return line_cautions(self, self.line, self.q)
 
     def bias(self) -> Array:
         """Its size alone, which a simulation with skewed errors found to be at most about this."""
