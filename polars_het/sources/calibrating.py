@@ -126,12 +126,12 @@ def _calibration(groups: _Groups, scores: _Scores, within: Sequence[str]) -> Cal
 
 def calibrated(call: Call, held: HeldOut | None, within: Sequence[str]) -> Call:
     """`within` has the slots of the keys that a family shares."""
-    model, design = call.model, call.model.design
+    model, design, own_rows = call.model, call.model.design, held is None
 
     def read(fit: Fit) -> _Groups:
         with np.errstate(all="ignore"):
             bounds = variance_bounds(fit, design)
-            scores = None if held else _left_out_scores(fit)
+            scores = _left_out_scores(fit) if own_rows else None
         df, keys = only(fit.sound, fit.df), fit.engine.groups.keys
         return _Groups(keys, df, fit.solution.n_parameters / df, bounds, scores)
 

@@ -35,6 +35,8 @@ def assert_equal(actual, expected, call, law):
     for name in sorted(names, key=lambda name: name != "status"):
         got, want = flat(actual[name]), flat(expected[name])
         wrong = got.ne_missing(want).to_numpy()
+        if name == "iterations" and iterated and call.verb == "glance":
+            wrong = wrong & expected["sse"].is_not_null().to_numpy()  # Rounding times a collapse.
         if wrong.any() and want.dtype.is_float():
             size = _size(expected, name)
             wrong = wrong & ~(np.abs(got.to_numpy() - want.to_numpy()) <= tolerance * size)

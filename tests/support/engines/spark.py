@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 
 import polars_het as het
+from tests.support import ROOT
 
 QUICK_START = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
@@ -37,6 +38,9 @@ def session():
         "spark.driver.extraJavaOptions": QUICK_START,
         "spark.executor.extraJavaOptions": QUICK_START,
         "spark.task.maxFailures": "2",
+        "spark.python.unix.domain.socket.enabled": "true",
+        "spark.python.daemon.module": "quick_daemon",
+        "spark.executorEnv.PYTHONPATH": str(ROOT / "tests" / "spark" / "workers"),
         "spark.executorEnv.POLARS_MAX_THREADS": "1",
         "spark.executorEnv.OPENBLAS_NUM_THREADS": "1",
     }
