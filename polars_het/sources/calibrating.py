@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import polars as pl
 
+from polars_het.common.parallel import parallel_map
 from polars_het.common.queries import collect
 from polars_het.common.tables import only
 from polars_het.common.types import Array
@@ -112,10 +113,16 @@ def _joined(pieces: Sequence[_Groups]) -> _Groups:
 def _calibration(groups: _Groups, scores: _Scores, within: Sequence[str]) -> Calibration:
     n, counts = len(groups.df), scores.counts if len(scores.counts) else None
     of_own_rows = groups.scores is not None
-    own = OrderStatistics.of(scores.groups, scores.values, counts, n)
-    deviates = as_normal(scores.values, (groups.df - of_own_rows).take(scores.groups))
     families = factorise(groups.keys[within])[1] if within else np.zeros(n, dtype=np.int32)
-    family = OrderStatistics.of(families.take(scores.groups), deviates, counts, families.max() + 1)
+
+    def ordered(pooled: bool) -> OrderStatistics:
+        if not pooled:
+            return OrderStatistics.of(scores.groups, scores.values, counts, n)
+        deviates = as_normal(scores.values, (groups.df - of_own_rows).take(scores.groups))
+        owners = families.take(scores.groups) if within else np.broadcast_to(0, deviates.shape)
+        return OrderStatistics.of(owners, deviates, counts, families.max() + 1)
+
+    own, family = parallel_map(ordered, [False, True], unlocked=True)
     if of_own_rows:
         leverage = np.nan_to_num(groups.leverage)
         own = own.with_wider_ties(leverage)

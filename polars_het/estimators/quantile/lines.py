@@ -1,7 +1,8 @@
 """Each group's lines at some quantiles, from passes over its rows.
 
-A long group is not held whole (Portnoy and Koenker 1997). A sample gives a rough line, and only the
-rows in a band around it are kept. The others enter by their signs, which a last pass checks.
+A long group is not held whole (Portnoy and Koenker 1997). A smoothed loss, or else a sample,
+gives a rough line, and only the rows in a band around it are kept. The others enter by their signs,
+which a last pass checks.
 """
 
 from dataclasses import dataclass, replace
@@ -16,6 +17,7 @@ from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
 from polars_het.engine.seam.rows import Column, Rows, Summands, Vector, VectorKernel
 from polars_het.estimators.quantile.descent import Points, Problems, descend
+from polars_het.estimators.quantile.smoothing import smoothed
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.solution import Solution
 
@@ -104,18 +106,21 @@ def lines_at(
     search = _Search(start, frame, frame.problems(quantiles, held))
     long = active & (search.n_stored > long_rows * np.maximum(frame.solution.rank / 6, 0.5))
     lines, solved = search.from_all_rows(active & ~long)
-    if long.any():
-        centres, widths = search.rough(long)
-        for _ in range(_MOST_BANDS):
+    guesses = [(search.smoothed, 3)] * (held is None) + [(search.sampled, _MOST_BANDS)]
+    for guess, tries in guesses:
+        if not (long & ~solved).any():
+            break
+        centres, widths = guess(long & ~solved)
+        for _ in range(tries):
             if not (pending := long & ~solved & np.isfinite(widths).all(axis=1)).any():
                 break
             found, bounded, right = search.in_bands(centres, widths, pending)
             lines[pending], solved = found[pending], solved | (pending & right.all(axis=1))
             centres = np.where(bounded[:, :, None], found, centres)
             widths = widths * np.where(right, 1.0, np.where(bounded, 1.5, 3.0))
-        if (rest := long & ~solved).any():
-            found, reached = search.from_all_rows(rest)
-            lines[rest], solved = found[rest], solved | reached
+    if (rest := long & ~solved).any():
+        found, reached = search.from_all_rows(rest)
+        lines[rest], solved = found[rest], solved | reached
     return lines, solved
 
 
@@ -124,7 +129,7 @@ class _Search:
         engine, self.frame, self.problems = start.engine, frame, problems
         self.counts = engine.slot if isinstance(engine, FrequencyEngine) else None
         self.engine = engine.uncounted
-        self.n_stored = self.engine.groups.n_obs
+        self.n_stored, self.least_squares = self.engine.groups.n_obs, start.solution
 
     def _point(self) -> VectorKernel:
         """A row's x, y, and weight times its frequency. Its kernels hold no engine."""
@@ -150,7 +155,17 @@ class _Search:
             return np.full(shape, np.nan), active
         return descend(self._drawn(lambda rows: rows.stack(1.0), active)[0], self.problems)
 
-    def rough(self, active: Array) -> tuple[Array, Array]:
+    def smoothed(self, active: Array) -> tuple[Array, Array]:
+        """The lines of a smoothed loss, from least squares on, and their bands' widths."""
+        frame, first = self.frame, self.least_squares
+        start = first.coordinates / frame.scale[:, None]
+        start[:, 0] += first.centres[:, -1] - frame.solution.centres[:, -1]
+        spread, q = np.sqrt(first.sse) / frame.scale, self.problems.quantiles
+        return smoothed(
+            self.engine.repeating(6), self._point(), q, start, spread, first.kept, active
+        )
+
+    def sampled(self, active: Array) -> tuple[Array, Array]:
         """The lines of a sample that favours rows of high leverage, and their bands' widths."""
         point, rank, q = self._point(), self.frame.solution.rank, self.problems.quantiles
         spread = _REACH * np.sqrt(q * (1 - q) * rank[:, None])
