@@ -138,9 +138,9 @@ def fit_of(call: Call) -> pl.DataFrame:
 def restore(table: Any, expressions: Sequence[pl.Expr] = ()) -> pl.DataFrame:
     """The fit that `store` or `het_store` made a table of. It runs no stored code.
 
-    It has `predict`, `glance`, `vcov`, `wald`, `delta`, `pool`, `shrink`, `rank`, `summary` and
-    `plot.coefficients`. Polars expressions are not stored, so `predict` needs those of the model
-    back in `expressions`.
+    It has `predict`, `anomalies`, `glance`, `vcov`, `wald`, `delta`, `pool`, `shrink`, `rank`,
+    `summary` and `plot.coefficients`. Polars expressions are not stored, so `predict` needs those
+    of the model back in `expressions`.
 
     Examples
     --------
