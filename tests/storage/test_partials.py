@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import polars_het as het
+from polars_het.estimators.registry import LATEST_FORMAT
 from tests.storage.models import DATA, NEW
 from tests.support import assert_same
 
@@ -100,7 +101,7 @@ PARTS = DATA.het.partial("y", "x1", by="g")
             ),
             "different",
         ),
-        (lambda: het.combine(PARTS.with_columns(format_version=3)), "newer"),
+        (lambda: het.combine(PARTS.with_columns(format_version=LATEST_FORMAT + 1)), "newer"),
         (lambda: het.combine(PARTS.with_columns(pl.col("n_obs") + 1)), "damaged"),
         (lambda: het.restore(PARTS), "lacks the columns"),
         (lambda: DATA.het.partial("y", pl.col("x1").shift()), "other rows"),

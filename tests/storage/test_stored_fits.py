@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 
 import polars_het as het
+from polars_het.estimators.registry import LATEST_FORMAT
 from tests.storage.models import DATA, MODELS, NEW, X, absorbed
 from tests.support import ROOT, assert_same, fetched
 from tests.support.engines import sql
@@ -102,7 +103,7 @@ OTHER = DATA.with_columns(g="z" + pl.col("g")).drop_nulls("g").het.ols("y", X, b
 @pytest.mark.parametrize(
     ("table", "cause"),
     [
-        (TABLE.with_columns(format_version=3), "newer"),
+        (TABLE.with_columns(format_version=LATEST_FORMAT + 1), "newer"),
         (pl.concat([TABLE, TABLE[:1]]), "duplicated group"),
         (pl.concat([TABLE, OTHER]), "different models"),
         (TABLE.clear(), "no rows"),
