@@ -186,9 +186,12 @@ def test_a_collation_joins_the_groups_of_two_keys_or_is_an_error(db):
 
 @pytest.mark.parametrize(
     "change",
-    ["random() AS x1", "x1 + 1e-3 * random() AS x1", "floor(9 * random())::INT AS firm"],
+    ["draw() AS x1", "x1 + 1e-3 * draw() AS x1", "floor(9 * draw())::INT AS firm"],
 )
 def test_any_column_that_changes_between_passes_is_an_error(db, change):
+    # Uniform draws that differ from pass to pass, and are the same in every run of the test.
+    db.execute("CREATE TEMP SEQUENCE draws")
+    db.execute("CREATE TEMP MACRO draw() AS hash(nextval('draws')) / 2e0 ** 64")
     db.execute(f"CREATE TEMP VIEW moving AS SELECT * REPLACE ({change}) FROM panel")
     with pytest.raises(duckdb.Error, match="other rows"):
         fit = "het_ols('moving', 'y', ['x1', 'x2'], cov := 'cluster', cluster := 'firm')"
