@@ -24,6 +24,7 @@ from polars_het.model.variables import Variable
 
 CANCELLATION = 1e-12  # of the squares that a variance is summed from
 RELIANCE = 1e-12  # the share of a direction that may lie on rows of leverage 1
+_NO_DF = 1e-6  # Below this, the df of a joint test are 0 but for rounding.
 _SMALLEST = 1e-315  # A variance with less noise than this is near the end of Float64's range.
 _RESIDUAL_NOISE = 1e-13  # of the spread of y
 
@@ -200,7 +201,7 @@ class Sandwich:
         if self.meat.blocks is not None:
             wishart = self.meat.blocks.hotelling(directions, used)
             df = wishart - used.sum(axis=1) + 1
-            few, shrinkage = few | ~(df > 0), df / wishart
+            few, shrinkage = few | ~(df > _NO_DF), df / wishart
         wanted = self.valid & used.any(axis=1) & ~(self.is_blind(directions) & used).any(axis=1)
         values = np.where(used, values, 0.0)
         chi2 = linalg.inner(linalg.times(inverse.matrix, values), values)
