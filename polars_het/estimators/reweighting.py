@@ -150,9 +150,11 @@ def collapsed(start: Fit, weighted: Fit, active: Array) -> Array:
     def kernel(rows: Rows) -> Summands:
         before, after = 1 - old(rows), 1 - new(rows)
         lost = (before > LEVERAGE_ONE) & (after < _COLLAPSE * before)
-        return Summands(totals=rows.stack(rows.indicator(lost)))
+        return Summands(totals=rows.stack(rows.indicator(lost), after))
 
-    return broken | (engine.sum(kernel, active & ~broken).totals[:, 0] > 0)
+    judged = active & ~broken
+    lost, left = engine.sum(kernel, judged).totals.T
+    return np.asarray(broken | (lost > 0) | (judged & np.isnan(left)))  # NaN: singular effects
 
 
 def _tipped(refits: Refits, weighted: Fit) -> Array:
@@ -263,9 +265,10 @@ def _variance_without(function: VarianceFunction, auxiliary: Solution, rows: Row
 
 def finish(start: Fit, last: Fit, failure: Array, pending: Array) -> Fit:
     """The fit after the last trial, with its statuses."""
-    fit = start.refitted(
-        last.solution, engine=last.engine, weight=last.weight, effects=last.effects
-    )
+    # A refit judges rounding by another floor, but a fit that was perfect stays so.
+    dependent = np.where(start.sound[:, None], last.solution.dependent, start.solution.dependent)
+    solution = replace(last.solution, dependent=dependent)
+    fit = start.refitted(solution, engine=last.engine, weight=last.weight, effects=last.effects)
     fit = fit.failing(failure)
     unfinished = Status.NOT_CONVERGED.where(pending & (failure == Status.OK))
     return replace(fit, status=worst(fit.status, unfinished))

@@ -218,3 +218,19 @@ def test_two_way_random_effects_never_write_to_the_frames_memory():
     rows = pl.DataFrame({"u": i // 4, "t": i % 4, "x": np.sin(i**2), "y": np.cos(i**2) + i // 4})
     fits = [rows.het.gls("y", "x", omega=het.RandomEffects("u", "t")) for _ in range(40)]
     assert all(fit.equals(fits[0]) for fit in fits)
+
+
+def test_weights_that_leave_the_effects_singular_fail_their_own_group_alone():
+    random = np.random.default_rng(0)
+    a = np.repeat(np.arange(4), 10)
+    b = a // 2 * 2 + np.arange(40) % 2
+    b[0] = 2  # The one row that links two sets of levels.
+    rows = pl.DataFrame({"a": a, "b": b, "x": random.normal(size=40), "y": random.normal(size=40)})
+    usual = rows.with_columns(g=pl.lit("usual"), w=1.0)
+    extreme = rows.with_columns(g=pl.lit("wild"), w=np.where(np.arange(40) > 0, 2.0**70, 1.0))
+    both, alone = (
+        each.het.ols("y ~ x | a + b", by="g", weights="w", cov="HC3")
+        for each in (pl.concat([usual, extreme]), usual)
+    )
+    assert_frame_equal(both[:1], alone)
+    assert both.select("std_error", "status").row(1) == (None, "non_finite")

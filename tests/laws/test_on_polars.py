@@ -5,6 +5,7 @@ import re
 import polars as pl
 import pytest
 
+from tests.laws.calls import Case
 from tests.laws.cases import covering, further
 from tests.laws.laws import hold
 from tests.laws.routes import run
@@ -13,11 +14,28 @@ pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 
 ENGINES = ("eager", "expressions", "dense", "compiled")
 WORKING, REFUSED = covering(ENGINES)
+ROUNDING = {
+    "a joint test with no df": Case(
+        verb="glance", estimator="2sls", cov="CR2", keys="two", window="rolling",
+        weights="frequency", absorbed="period", terms="timestamp", route="parquet",
+        engine="expressions", awkward="term of the unit", seed=566908,
+    ),
+    "a perfect fit that is refitted": Case(
+        responses="several", estimator="ml", cov="HC0", weights="analytic", absorbed="interacted",
+        route="duckdb", awkward="perfect", seed=810230,
+    ),
+}  # fmt: skip
 
 
 @pytest.mark.parametrize("case", WORKING + further(ENGINES), ids=str)
 def test_the_laws_hold(case):
     call = case.call()
+    hold(call, run(call))
+
+
+@pytest.mark.parametrize("name", ROUNDING)
+def test_the_laws_hold_where_rounding_could_decide(name):
+    call = ROUNDING[name].call()
     hold(call, run(call))
 
 

@@ -49,7 +49,7 @@ def _inverses(blocks: Any, size: int) -> Array:
     stack = dense.reshape(-1, size, size)
     stack[:, 0], stack[:, :, 0], stack[:, 0, 0] = 0.0, 0.0, 1.0
     if size < _LARGE:
-        stack[:] = np.linalg.inv(stack)
+        stack[:] = _regular_inverses(stack)
     else:
         for block in stack:
             block[:] = _inverse(block)
@@ -57,12 +57,22 @@ def _inverses(blocks: Any, size: int) -> Array:
     return dense
 
 
+def _regular_inverses(stack: Array) -> Array:
+    """NaN for a block that extreme weights have left singular, so that it fails on its own."""
+    try:
+        return np.linalg.inv(stack)
+    except np.linalg.LinAlgError:
+        regular, inverses = np.linalg.slogdet(stack)[0] != 0, np.full_like(stack, np.nan)
+        inverses[regular] = np.linalg.inv(stack[regular])
+        return inverses
+
+
 def _inverse(matrix: Array) -> Array:
     from scipy.linalg import lapack
 
     factor, failed = lapack.dpotrf(matrix.T)
     if failed:  # Rounding has cost it its least eigenvalue.
-        return np.linalg.inv(matrix)
+        return np.asarray(_regular_inverses(matrix[None])[0])
     upper: Array = lapack.dpotri(factor, overwrite_c=True)[0]
     upper += upper.T
     upper[np.diag_indices(len(upper))] /= 2
