@@ -25,6 +25,7 @@ class Capability(Enum):
     VARIANCE_MODEL = auto()  # Its residuals estimate errors around a linear mean.
     VARIANCE_POWER = auto()  # Its variance is a power of its mean, under a log link.
     POWER = auto()  # Its response may still be transformed.
+    EXTENSION = auto()  # It can be fitted again with further regressors.
     ADDING = auto()  # Its sums add across parts of the rows.
     MOMENTS = auto()
     OTHER_MEAN = auto()  # Its model can be fitted with another link.
@@ -40,7 +41,7 @@ class Capability(Enum):
 C, T = Capability, Trait
 NEEDED_BY: Mapping[Capability, Sequence[str]] = {
     C.SCORES: [
-        *["robust_se", "vcov", "wald", "delta", "plot.precision"],
+        *["robust_se", "vcov", "wald", "delta", "plot.precision", "stability", "plot.stability"],
         *[T.PLAIN_HC, T.LEVERAGE, T.CLUSTER, T.NEWEY_WEST, T.DRISCOLL_KRAAY],
     ],
     C.CLASSICAL: [T.CLASSICAL],
@@ -60,6 +61,7 @@ NEEDED_BY: Mapping[Capability, Sequence[str]] = {
     C.BOOTSTRAP: ["wild_bootstrap"],
     C.REPORTS: [
         "glance",
+        "checks",
         "summary",
         "compare",
         "plot.coefficients",
@@ -71,6 +73,8 @@ NEEDED_BY: Mapping[Capability, Sequence[str]] = {
         "predict",
         "augment",
         "average_effect",
+        "margins",
+        "plot.effect",
         "plot.residuals",
         "plot.qq",
         "plot.band",

@@ -71,6 +71,7 @@ _OF_ROWS = [
     *["gls", "fgls", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "chow", "boxcox"],
     *["diagnose", "moments", "augment", "wild_bootstrap", *OTHER_MODELS, "iv"],
     *[*OF_INSTRUMENTS, "average_effect", "park", "koenker_bassett"],
+    *["margins", "checks", "stability", "plot.effect", "plot.stability"],
     *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox", "plot.band"],
 ]
 _OVER_TIME = [T.NEWEY_WEST, T.DRISCOLL_KRAAY]
@@ -158,9 +159,7 @@ REFUSALS = [
     Refusal(
         ["gls", "goldfeld_quandt", "koenker_bassett", "partial", T.KNOWN], [T.ABSORB], NEEDS_DUMMIES
     ),
-    Refusal(
-        [T.INTERVAL, "average_effect"], [T.ABSORB], f"they have no standard errors; {_DUMMIES}."
-    ),
+    Refusal([T.INTERVAL], [T.ABSORB], f"they have no standard errors; {_DUMMIES}."),
     Refusal(
         [T.LEVERAGE],
         [T.THIRD_FACTOR],
@@ -180,7 +179,7 @@ REFUSALS = [
             "plot.precision",
             "plot.rolling",
             "plot.levels",
-            *["pool", "shrink", "rank", "plot.shrinkage"],
+            *["pool", "shrink", "rank", "plot.shrinkage", "stability", "plot.stability"],
         ],
         [T.NO_TERMS],
         "it has no coefficients; `effects` and `glance` give its results.",
@@ -203,7 +202,11 @@ REFUSALS = [
         "a row is in many windows, and so has no one fitted value. `predict` gives each row that "
         "of the last window before it.",
     ),
-    Refusal(["plot.band", "plot.quantiles"], [T.WINDOW], "fit one window's rows, and draw that."),
+    Refusal(
+        ["plot.band", "plot.quantiles", "plot.effect", "plot.stability"],
+        [T.WINDOW],
+        "fit one window's rows, and draw that.",
+    ),
     Refusal(["partial"], [T.WINDOW], "windows share rows; key it by the day."),
     Refusal(
         ["partial"],

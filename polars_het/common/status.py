@@ -53,7 +53,7 @@ MEANINGS = {
     Status.LEVERAGE_ONE: "a row is fitted exactly, so terms that rest on it have no std_error",
     Status.WEAK_INSTRUMENTS: "the first stage has an F below 10, so the estimates may be biased",
     Status.SPARSE: "the family's groups have so few events or rows that pooling them is biased",
-    Status.NO_INTERVAL: "the values that the test accepts are no single bounded interval",
+    Status.NO_INTERVAL: "the test accepts no single bounded interval, or the errors are unknown",
     Status.NOT_CONVERGED: "the iteration limit was reached; this is the last iterate",
     Status.NO_VARIATION: "there is nothing to test",
     Status.TOO_FEW_CLUSTERS: "there are too few clusters or periods for this covariance",

@@ -70,6 +70,10 @@ FIRST_STAGE = _schema(
     "term partial_r_squared f_statistic f_p_value effective_f conditional_f n_obs status"
 )
 ANDERSON_RUBIN = _schema("statistic p_value conf_low conf_high n_obs status")
+CHECKS = _schema(
+    "max_vif max_leverage max_cooks_d max_studentized reset_p_value loo_rmse n_obs status"
+)
+STABILITY = _schema("statistic p_value break_at n_obs status")
 PARK = _schema("power std_error conf_low conf_high n_obs status")
 VCOV = _schema("term other_term covariance")
 AUGMENTED = ("fitted", "residual", "leverage", "std_residual", "cooks_d", "weight")

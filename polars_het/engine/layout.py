@@ -1,6 +1,6 @@
 """A frame's rows by group, and a pass over them by the dense or the compiled strategy."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
@@ -49,6 +49,15 @@ class Pass:
     def __getstate__(self) -> dict[str, Any]:
         """Machine code stays in its process."""
         return {name: value for name, value in vars(self).items() if name != "traced"}
+
+
+def running_squares(lines: Sequence[Array], rows: Array, work: float) -> Array:
+    """The squared length of the running sum of these rows of the lines, in a job on `work` rows."""
+    if len(lines) <= policy.WIDEST and policy.repays(work, len(lines), 2):
+        from polars_het.engine.strategies.compiled.runs import walk
+
+        return walk(lines, rows)
+    return np.asarray(sum(np.cumsum(line.take(rows)) ** 2 for line in lines))
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +134,12 @@ class Grouped:
             self._sorted.add_sums(into, each.traced, each.shape, each.active)
         else:
             dense.add_sums(into, self.parts, each.kernel, each.shape, each.active)
+
+    def arranged(self, each: Pass) -> tuple[Array, Array, Array] | None:
+        """The rows' groups, numbers and values in runs of one group, if that costs nothing."""
+        if not self._compiles(each):
+            return None
+        return *self._sorted.arrangement(), self._sorted.evaluate(each.traced, arranged=True)
 
     def evaluate(self, each: Pass) -> Iterator[tuple[int, Array]]:
         """Batches of the kernel's values as (m, rows), each after the number of its first row."""

@@ -35,6 +35,9 @@ from polars_het.engine.strategies.compiled import policy
 from polars_het.model.dtypes import as_read
 from polars_het.model.variables import USABLE
 
+# A kernel that is so many times as wide as the frame is evaluated on slices of so many cells.
+_WIDE, _SLICE_CELLS = 3, 2**23
+
 
 @dataclass(frozen=True, eq=False)
 class MemoryEngine(Engine):
@@ -42,6 +45,7 @@ class MemoryEngine(Engine):
     keys: pl.DataFrame
     dropped: Array | int = 0  # the rows of each group that are not usable
     steps: tuple[Step, ...] = ()
+    adds_rows = True
 
     @staticmethod
     def over(frame: pl.DataFrame, by: Sequence[str], work: float = 0) -> "MemoryEngine":
@@ -138,7 +142,23 @@ class MemoryEngine(Engine):
     def batches(
         self, kernel: VectorKernel, keep: Sequence[str], active: Array
     ) -> Iterator[pl.DataFrame]:
-        return self.valued(Pass(kernel), keep, active)
+        each, frame = Pass(kernel), self.frame
+        if each.width <= _WIDE * frame.width or each.width * frame.height <= _SLICE_CELLS:
+            return self.valued(each, keep, active)
+        ids, step = self.ids(), _SLICE_CELLS // each.width
+        slices = (
+            MemoryEngine.located(frame[i : i + step], self.keys, ids[i : i + step], work=len(ids))
+            for i in range(0, len(ids), step)
+        )
+        return (table for engine in slices for table in engine.valued(each, keep, active))
+
+    def addends(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
+        if (found := self.rows.arranged(Pass(kernel))) is None:
+            return self.table(kernel, within, active)
+        groups, rows, values = found
+        labels = self.frame[list(within)][pl.Series(rows.view(np.uint32))]
+        lines = (pl.Series(f"v{i}", line) for i, line in enumerate(values))
+        return pl.DataFrame([pl.Series(GROUP, groups), *labels, *lines])
 
     def valued(self, each: Pass, keep: Sequence[str], active: Array) -> Iterator[pl.DataFrame]:
         """The `batches` of a pass that may go on to other engines."""

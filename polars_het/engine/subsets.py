@@ -26,6 +26,13 @@ def restricted(engine: Engine, keeps: ColumnKernel, changed: Array) -> Engine:
     return replace(narrower, counted=replace(engine.groups, n_obs=n_obs))
 
 
+def unrestricted(engine: Engine) -> Engine:
+    """The engine that sums all usable rows again."""
+    if isinstance(engine, FrequencyEngine):
+        return replace(engine, inner=unrestricted(engine.inner))
+    return engine.inner if isinstance(engine, _Subset) else engine
+
+
 @dataclass(frozen=True, eq=False)
 class _Subset(Wrapper):
     """A kernel must be finite also on the rows that are left out."""

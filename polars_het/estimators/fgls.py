@@ -21,7 +21,7 @@ _MEAN_BY_ML = "`fgls` with variance='mean' and method='ml'"
 
 KINDS = {
     (variance, method): reweighted_kind(
-        f"feasible GLS ({variance}, {method})", "`fgls` fit", Can.CALIBRATION
+        f"feasible GLS ({variance}, {method})", "`fgls` fit", Can.CALIBRATION, Can.EXTENSION
     )
     for variance in VARIANCES
     for method in METHODS

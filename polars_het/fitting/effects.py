@@ -51,6 +51,18 @@ class Effects:
     def predicted(self, fit: FitCore, rows: Rows) -> Column:
         return fit.solution.predict(rows, fit.x.problem)
 
+    def level(self, fit: FitCore, rows: Rows) -> Column:
+        """What a prediction adds to the slopes times the regressors less their `origin`."""
+        return rows.lookup(fit.solution.centres[:, -1])
+
+    def is_known(self, rows: Rows) -> Column:
+        """Whether a row's levels have estimates."""
+        return rows.stack(1.0)[0] > 0
+
+    def with_bounded(self, fit: FitCore) -> Engine | None:
+        """The engine with the rows that they left out at a bound of the response, if any."""
+        return None
+
     def rarity(self, rows: Rows) -> Column:
         """Σ1/n over a row's levels, which is about their estimates' variance over its error's."""
         return 0.0

@@ -146,6 +146,10 @@ class Fit(FitCore):
         """(groups, k) the terms that have a number in the solution, but no estimate."""
         return None
 
+    def with_separated(self) -> Engine | None:
+        """The engine with the rows that were left out as predicted perfectly, if there are any."""
+        return self.effects.with_bounded(self)
+
     def index(self, rows: Rows) -> Column:
         """The linear index of any row, used or not, on the engine of `with_effects`."""
         linear = self.effects.predicted(self, rows)
@@ -178,6 +182,21 @@ class Fit(FitCore):
     def variance_without(self, rows: Rows) -> Column:
         """About what a used row's variance would be multiplied by, if the others estimated it."""
         return 1.0
+
+    # What `checks` asks.
+
+    def deviance(self, rows: Rows) -> Column:
+        """A used row's share of the `sse`, on the engine of `with_effects`."""
+        return rows.once(self.solution.project)[1] ** 2
+
+    def from_wider(self, start: "Fit") -> "Fit":
+        """Its estimate from least squares on more regressors, with the rows' `given_weight`."""
+        return start
+
+    @property
+    def given_weight(self) -> ColumnKernel | None:
+        """That which stays as it is when the model changes."""
+        return self.weight
 
     # What summaries ask.
 

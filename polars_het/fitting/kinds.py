@@ -101,7 +101,7 @@ class FitKind:
 LEAST_SQUARES = FitKind(
     "least squares",
     "least-squares fit",
-    LINEAR | {Can.POWER, Can.ADDING, Can.QUANTILES, Can.CALIBRATION},
+    LINEAR | {Can.POWER, Can.ADDING, Can.QUANTILES, Can.CALIBRATION, Can.EXTENSION},
 )
 
 

@@ -8,11 +8,11 @@ from polars_het.common.tables import only
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine
 from polars_het.engine.seam.rows import slot_reader
-from polars_het.fitting.absorbing.within import within
+from polars_het.fitting.absorbing.within import with_regressors, within
 from polars_het.fitting.core import assess
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
-from polars_het.fitting.regressors import model_columns
+from polars_het.fitting.regressors import Regressors, model_columns
 from polars_het.model.design import Design
 from polars_het.model.inputs import Inputs
 
@@ -24,6 +24,20 @@ def least_squares(engine: Engine, inputs: Inputs, design: Design, like: Fit | No
     )
     faults = fit.engine.groups.faults
     return fit if faults is None else fit.failing(faults)
+
+
+def refitted_with(fit: Fit, x: Regressors) -> Fit:
+    """The fit's estimated groups with other regressors, by its own estimator."""
+    weight = fit.given_weight
+    if fit.effects.factors:
+        start = with_regressors(fit, x, weight)
+    else:
+        solution = regress(fit.engine, replace(x.explaining(fit.y), weight=weight), fit.estimated)
+        x = replace(x, slack=solution.slack())
+        start = Fit(
+            fit.inputs, fit.engine, x, fit.y, weight, solution, *assess(solution, x.included)
+        )
+    return fit.from_wider(replace(start, estimated=start.estimated & fit.estimated))
 
 
 def _plain(engine: Engine, inputs: Inputs, design: Design) -> Fit:

@@ -245,7 +245,7 @@ class Inputs:
         early = [variable for variable in self.of_rows if variable.is_prepared]
         values = [column(name, self.schema).alias(slot) for slot, name in (carry or {}).items()]
         rests = {variable.rest: variable.value for variable in early if variable.rest}
-        frame = frame.with_columns(*values, *map(_value, early), **rests)
+        frame = frame.with_columns(*values, *map(prepared_value, early), **rests)
         needed = [v for v in early if v in self.variables and v.role not in ("key", "beside")]
         present = [_present(pl.col(v.slot), v) for v in needed]
         for variable in self.variables:
@@ -254,7 +254,7 @@ class Inputs:
                 # makes the expression missing, which with `fill_null` it does not.
                 frame = frame.with_columns(pl.lit(1.0).alias(FITTED))
                 whole = reduce(and_, (_present(pl.col(v.slot), v) for v in beside))
-                present.append(whole | _present(_value(variable), variable))
+                present.append(whole | _present(prepared_value(variable), variable))
         usable = pl.all_horizontal(present).fill_null(False) if present else pl.lit(True)
         slots = [*(variable.slot for variable in early), *rests, *(carry or {})]
         flags = {USABLE: usable}
@@ -283,11 +283,11 @@ class Inputs:
     def after_fit(self, frame: pl.LazyFrame, variables: Sequence[Variable]) -> pl.LazyFrame:
         """Fill the slots that depend on het.fitted(), on a prepared frame that has FITTED."""
         originals = {v.ref.name: pl.col(v.slot) for v in self.beside(variables)}
-        values = [_value(variable) for variable in variables]
+        values = [prepared_value(variable) for variable in variables]
         return frame.with_columns(**originals).with_columns(values).drop(originals)
 
 
-def _value(variable: Variable) -> pl.Expr:
+def prepared_value(variable: Variable) -> pl.Expr:
     value = variable.value
     if variable.role in ("number", "weight"):
         value = as_number(value, variable.dtype)

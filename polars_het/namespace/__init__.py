@@ -11,6 +11,7 @@ from polars_het.namespace import hints
 from polars_het.namespace.base import FrameT
 from polars_het.namespace.decisions import DecisionVerbs
 from polars_het.namespace.diagnostics import DiagnosticVerbs
+from polars_het.namespace.effects import EffectVerbs
 from polars_het.namespace.estimators import EstimatorVerbs
 from polars_het.namespace.expressions import Expressions
 from polars_het.namespace.instruments import InstrumentVerbs
@@ -19,6 +20,7 @@ from polars_het.namespace.panels import PanelVerbs
 from polars_het.namespace.predictions import PredictionVerbs
 from polars_het.namespace.quantiles import QuantileVerbs
 from polars_het.namespace.results import ResultVerbs
+from polars_het.namespace.soundness import SoundnessVerbs
 from polars_het.namespace.storage import StorageVerbs
 from polars_het.sources import foreign
 from polars_het.sources.foreign.source import ScanSource
@@ -31,6 +33,8 @@ class Het(
     EstimatorVerbs[FrameT],
     DiagnosticVerbs[FrameT],
     ResultVerbs[FrameT],
+    EffectVerbs[FrameT],
+    SoundnessVerbs[FrameT],
     PredictionVerbs[FrameT],
     StorageVerbs[FrameT],
     PanelVerbs[FrameT],

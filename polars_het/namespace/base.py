@@ -1,5 +1,6 @@
 """What all verbs do first: find their model, and the source of its rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
@@ -7,7 +8,9 @@ import polars as pl
 
 from polars_het.common.cleanup import on_failure
 from polars_het.common.refusals import OF_INSTRUMENTS, refuse
+from polars_het.common.tables import Schema, Table
 from polars_het.covariance.hc import Classical
+from polars_het.covariance.sandwich import Sandwich
 from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
 from polars_het.model.inputs import NotNumericError
@@ -73,6 +76,19 @@ class Namespace(Generic[FrameT]):
 
     def _table(self, call: Call, query: Query) -> FrameT:
         return self._result(call.checked().runner.table(call.model, query))
+
+    def _from_sandwich(
+        self,
+        call: Call,
+        columns: Schema,
+        read: Callable[[Sandwich], Table],
+        *,
+        names_terms: bool = False,
+    ) -> FrameT:
+        cov = call.model.cov
+        return self._table(
+            call, Query(columns, lambda fit: read(cov.sandwich(fit)), cov.ordered, names_terms)
+        )
 
     def _result(self, frame: Any) -> FrameT:
         if self._given is not None and (source := self._given.of_result(frame)) is not None:

@@ -27,7 +27,9 @@ Names: TypeAlias = str | Sequence[str] | None
 def _has_terms(schema: Schema) -> bool:
     """Whether `term` names coefficients. In a result that has none, it is a key of the user's."""
     is_test = "conf_low" in schema and "statistic" in schema and "estimate" not in schema
-    return "term" in schema and not (is_test or {"test", "shrunken", "ladder_power"} & set(schema))
+    return "term" in schema and not (
+        is_test or {"test", "shrunken", "ladder_power", "break_at"} & set(schema)
+    )
 
 
 class DecisionVerbs(Namespace[FrameT]):

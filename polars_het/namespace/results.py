@@ -1,6 +1,6 @@
 """The verbs that read a fit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -13,7 +13,6 @@ from polars_het.common.tables import (
     MOMENTS,
     TEST,
     VCOV,
-    Schema,
     Table,
 )
 from polars_het.common.types import Dist, ManyColumns
@@ -24,7 +23,6 @@ from polars_het.diagnostics.variance_model import variance_model
 from polars_het.fitting.estimates import Inference
 from polars_het.inference import glance, wald
 from polars_het.inference import hypotheses as parsing
-from polars_het.inference.average_effects import Question, average_effect
 from polars_het.model.specification import variance_terms
 from polars_het.namespace import hints
 from polars_het.namespace.base import MEMORY, FrameT, Namespace
@@ -38,19 +36,6 @@ if TYPE_CHECKING:
 
 
 class ResultVerbs(Namespace[FrameT]):
-    def _from_sandwich(
-        self,
-        call: Call,
-        columns: Schema,
-        read: Callable[[Sandwich], Table],
-        *,
-        names_terms: bool = False,
-    ) -> FrameT:
-        cov = call.model.cov
-        return self._table(
-            call, Query(columns, lambda fit: read(cov.sandwich(fit)), cov.ordered, names_terms)
-        )
-
     def glance(self, *, cov: Cov | None = None, dist: Dist = "t") -> FrameT:
         """One row for each group's fit: its size, R², σ, likelihood and F test.
 
@@ -136,45 +121,6 @@ class ResultVerbs(Namespace[FrameT]):
 
         def read(sandwich: Sandwich) -> Table:
             return cautioned(wald.delta(sandwich, items).table(inference), sandwich, inference)
-
-        return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
-
-    def average_effect(
-        self,
-        treatment: str,
-        *,
-        relative: bool = False,
-        weighted: bool | None = None,
-        cov: Cov | None = None,
-        level: float = 0.95,
-        dist: Dist = "t",
-    ) -> FrameT:
-        """The mean prediction if every row were treated, less that if none were.
-
-        `treatment` is a regressor that is 0 or 1, or a categorical, whose every level is compared
-        with its base. In a model that interacts it with covariates this is Lin's (2013) estimate,
-        and they need no centring. `relative=True` gives the lift: that difference over the size
-        of the mean prediction without treatment, so it keeps its sign. If the response is written
-        as `log(y)`, it is the lift of y's geometric mean, exp(difference) − 1.
-
-        `weighted` says whether analytic weights enter the means. By default they do in `logit`,
-        where they are trials. Elsewhere they do not, and unequal ones bring a warning.
-
-        Write interactions in a formula, as `a * b`, since a product that was made beforehand
-        would be held fixed. A number that is not only 0 and 1 gives the status `no_variation`, so
-        write it as `C(arm)`. The fit cannot have absorbed effects.
-
-        Examples
-        --------
-        >>> fit = workers.het.robust_se("wage ~ married * (educ + C(south))")
-        >>> round(fit.het.average_effect("married", relative=True)["estimate"].item(), 2)
-        0.26
-        """
-        call, inference = self._fit("average_effect").using(cov).checked(), Inference(level, dist)
-        question = Question.of(call.model.design, call.inputs, treatment, relative, weighted)
-
-        def read(sandwich: Sandwich) -> Table:
-            return cautioned(average_effect(sandwich, question, inference), sandwich, inference)
 
         return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
 

@@ -5,14 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import polars as pl
 
+from polars_het.common import checks
 from polars_het.common.progress import check_progress
 from polars_het.common.refusals import Trait, refuse
 from polars_het.common.tables import COEFFICIENTS, key_names
 from polars_het.covariance import Cov, bind_covariance
+from polars_het.diagnostics.stability import Question
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import parse
+from polars_het.model.arguments import listed_names
 from polars_het.model.inputs import Inputs
 from polars_het.model.responses import Stack
 from polars_het.sources.pushdown import KeyFilter, require_separable
@@ -48,6 +51,13 @@ class Call:
         if not all(isinstance(name, str) for name in names):
             raise TypeError(f"`{self.verb}` takes the names of terms; got {names}")
         return [str(name) for name in parse(self.verb, names, self.model.design)] if names else []
+
+    def stability(self, time: object, terms: object, trim: float) -> Question:
+        checks.number("trim", trim, 0, 0.5)
+        names = [] if terms is None else listed_names("terms", terms)
+        if terms is not None and not names:
+            raise ValueError("`terms` is empty; leave it out for all")
+        return Question(self.inputs.ordering("time", time), self.term_names([names]), float(trim))
 
     def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
         if (refusal := self.runner.fitter.refusal) and not isinstance(cov, str | None):

@@ -58,6 +58,13 @@ def _constant(rows: pl.DataFrame, names: Sequence[str]) -> str | None:
     return None
 
 
+def ranges(low: Array, high: Array) -> tuple[Array, Array]:
+    """The members of some ranges, and which range each is of."""
+    sizes = high - low
+    owners = np.repeat(np.arange(len(low), dtype=np.int32), sizes)
+    return np.arange(len(owners)) + np.repeat(low - np.cumsum(sizes) + sizes, sizes), owners
+
+
 def parents_of(keys: pl.DataFrame, n_keys: int) -> tuple[pl.DataFrame, Array]:
     """The groups that the first keys make, and the group of each of these segments."""
     if n_keys == keys.width:

@@ -15,6 +15,7 @@ from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands, slot_reader
+from polars_het.engine.subsets import unrestricted
 from polars_het.estimators.base import Estimator
 from polars_het.estimators.glm.absorbed import IndexSpace
 from polars_het.estimators.glm.families import Family
@@ -183,6 +184,22 @@ class GLMFit(Fit):
     def total_squares(self) -> Array:
         # One row that is far off can have any Pearson residual, but has no large score.
         return self.explained + np.minimum(self.solution.sse, 1e6 * self.solution.n)
+
+    def with_separated(self) -> Engine | None:
+        if self.effects.factors or self.undetermined is None:
+            return super().with_separated()
+        return unrestricted(self.engine)
+
+    def deviance(self, rows: Rows) -> Column:
+        own, index = self.likelihood, rows.once(self.index)
+        return own.weighted(rows, own.family.fit_of(rows, own.y(rows), index)[0])
+
+    def from_wider(self, start: Fit) -> Fit:
+        return replace(self.estimator, progress=False).estimate(start)
+
+    @property
+    def given_weight(self) -> ColumnKernel | None:
+        return self.likelihood.prior
 
     def bias(self) -> Array | None:
         return self.likelihood.family.bias(self)

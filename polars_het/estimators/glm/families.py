@@ -20,7 +20,7 @@ GLM_KIND = (
     FitKind(
         "",
         "`poisson`, `logit` or `tweedie` fit",
-        USUAL | {Can.OFFSET},
+        USUAL | {Can.OFFSET, Can.EXTENSION},
         loss="deviance",
         words=Words(
             "Pseudo R²",

@@ -98,6 +98,9 @@ class Absorbed(EstimatedEffects):
         exact = fit.solution.unweighted_residual(rows)  # on the rows that were used
         return rows.where(exact == exact, exact, fit.response(rows) - self.predicted(fit, rows))
 
+    def with_bounded(self, fit: FitCore) -> Engine | None:
+        return self.sweep.panel.with_bounded(fit.engine)
+
     def under(self, solution: Solution) -> "Absorbed":
         return replace(self, solution=solution)
 

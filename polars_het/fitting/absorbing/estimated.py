@@ -54,6 +54,12 @@ class EstimatedEffects(Effects):
         x = fit.x.problem.less(rows, self.origin(fit))
         return rows.dot(x, rows.lookup(fit.solution.slopes)) + rows.column(_EFFECT)
 
+    def level(self, fit: FitCore, rows: Rows) -> Column:
+        return rows.column(_EFFECT)
+
+    def is_known(self, rows: Rows) -> Column:
+        return abs(rows.column(_EFFECT)) < np.inf
+
     def rarity(self, rows: Rows) -> Column:
         return rows.column(_RARITY)
 

@@ -39,6 +39,7 @@ class Panel:
     copies: Array | None  # their frequencies
     n_singletons: Array
     bounds: Sequence[Array] = ()  # for each bound of the response, whether a row is at it
+    bounded: Sequence[tuple[Array, Array]] = ()  # the rows that were left out there, with groups
 
     @staticmethod
     def of(held: MemoryEngine, design: Design) -> "Panel":
@@ -73,6 +74,8 @@ class Panel:
         lost = np.bincount(
             self.groups[~kept], None if copies is None else copies[~kept], self.n_groups
         )
+        gone = np.flatnonzero(~kept & np.any(self.bounds, axis=0))
+        bounded = gone if isinstance(self.rows, slice) else self.rows[gone], self.groups[gone]
         return Panel(
             self.variables,
             [factor.among(kept) for factor in self.factors],
@@ -81,6 +84,7 @@ class Panel:
             None if copies is None else copies[kept],
             self.n_singletons + alone * np.nan_to_num(lost, posinf=0).astype(np.int64),
             [at[kept] for at in self.bounds],
+            [*self.bounded, *[bounded] * bool(len(gone))],
         )
 
     def among(self, kept: Array) -> "Panel":
@@ -96,6 +100,19 @@ class Panel:
             kept = MemoryEngine.located(frame, held.keys, ids, usable_only=False)
             held = replace(kept, dropped=held.dropped + lost, steps=held.steps)
         return held if counts is None else FrequencyEngine.over(held, counts)
+
+    def with_bounded(self, engine: Engine) -> Engine | None:
+        """Its engine with the `bounded` rows as well, if there are any."""
+        if not self.bounded:
+            return None
+        held = in_memory(engine)
+        ids = held.ids().copy()
+        for rows, groups in self.bounded:
+            ids[rows] = groups
+        frame = held.frame.with_columns(pl.Series(USABLE, ids >= 0))
+        whole = MemoryEngine.located(frame, held.keys, ids, usable_only=False)
+        whole = replace(whole, dropped=held.groups.n_rows - whole.groups.n_obs, steps=held.steps)
+        return replace(engine, inner=whole) if isinstance(engine, Wrapper) else whole
 
     @property
     def n_groups(self) -> int:

@@ -48,6 +48,11 @@ def on_fewer_rows(fit: Fit, panel: Panel) -> Fit:
     return fewer.failing(fit.status * ~fit.estimated)
 
 
+def with_regressors(fit: Fit, x: Regressors, weight: ColumnKernel | None) -> Fit:
+    assert isinstance(fit.effects, Absorbed)
+    return _fitted(fit.engine, fit.effects.sweep.panel, fit.inputs, x, fit.y, weight, None)
+
+
 def _fitted(
     engine: Engine,
     panel: Panel,

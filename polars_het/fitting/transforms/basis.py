@@ -59,6 +59,10 @@ class Basis(ABC):
         """It is run for each block of rows, so work on all groups' numbers is done beforehand."""
 
     @abstractmethod
+    def slopes(self, numbers: Array) -> Columns:
+        """The derivatives of its columns by u."""
+
+    @abstractmethod
     def magnitude(self, numbers: Array, offset: Array) -> Array:
         """The size that its columns would have had, if x had kept this offset.
 

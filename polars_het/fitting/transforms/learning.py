@@ -15,7 +15,7 @@ from polars_het.engine.seam.base import Engine, Step
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector
 from polars_het.fitting.rounding import SIZE_NOISE
 from polars_het.fitting.transforms.basis import Answer, Basis, Columns, Learner, Request, Sample
-from polars_het.fitting.transforms.polynomials import Orthogonal, Scaled, powers
+from polars_het.fitting.transforms.polynomials import Orthogonal, Scaled, powers, slopes_of_powers
 from polars_het.fitting.transforms.splines import Splines
 from polars_het.fitting.transforms.statistics import Passes
 from polars_het.model.inputs import Inputs
@@ -36,12 +36,13 @@ def _basis(variable: Variable) -> Basis:
     raise AssertionError(f"{variable.ref.name} is no transform")
 
 
-def _given(how: Transform) -> Columns:
+def _given(how: Transform, sloped: bool) -> Columns:
     """The columns of a transform whose arguments leave nothing to learn."""
     if isinstance(how, Poly):
-        return powers(how.degree)
+        return (slopes_of_powers if sloped else powers)(how.degree)
     assert isinstance(how, Spline)
-    return Splines(how).columns(np.array([[how.bounds[0], *(how.knots or ()), how.bounds[1]]]))
+    knots = np.array([[how.bounds[0], *(how.knots or ()), how.bounds[1]]])
+    return Splines(how).slopes(knots) if sloped else Splines(how).columns(knots)
 
 
 def learners(variables: Iterable[Variable]) -> dict[Variable, int]:
@@ -80,7 +81,8 @@ class Learned:
             found |= dict.fromkeys(variable.basis or [variable.slot], np.nan_to_num(size))
         return found
 
-    def step(self, variable: Variable, work: float = 0) -> Step:
+    def step(self, variable: Variable, work: float = 0, *, sloped: bool = False) -> Step:
+        """It adds the variable's slots, which if `sloped` get a transform's derivatives."""
         assert variable.ref.recipe is not None
         if isinstance(how := variable.ref.recipe.how, pl.Expr):
             named = {str(i): pl.col(v.slot).fill_nan(None) for i, v in enumerate(variable.sources)}
@@ -89,9 +91,10 @@ class Learned:
         keys, numbers = self.keys, self.numbers.get(variable)
         with np.errstate(all="ignore"):
             if numbers is None:
-                keys, numbers, columns = pl.DataFrame(), np.zeros((1, _SHARED)), _given(how)
+                keys, numbers, columns = pl.DataFrame(), np.zeros((1, _SHARED)), _given(how, sloped)
             else:
-                columns = _basis(variable).columns(numbers[:, _SHARED:])
+                basis = _basis(variable)
+                columns = (basis.slopes if sloped else basis.columns)(numbers[:, _SHARED:])
         sound = np.where(np.isfinite(numbers).all(axis=1), 0.0, np.nan)
         (source,) = variable.sources
 

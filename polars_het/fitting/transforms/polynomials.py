@@ -44,12 +44,20 @@ class Scaled(Basis):
         middle, spread = numbers.T.copy()
         return lambda rows, u: rows.stack((u - rows.lookup(middle)) / rows.lookup(spread))
 
+    def slopes(self, numbers: Array) -> Columns:
+        rate = 1 / numbers[:, 1]
+        return lambda rows, u: rows.stack(rows.lookup(rate))
+
     def magnitude(self, numbers: Array, offset: Array) -> Array:
         return np.asarray(offset / numbers[:, 1])
 
 
 def powers(degree: int) -> Columns:
     return lambda rows, u: rows.stack(*accumulate([u] * degree, mul))
+
+
+def slopes_of_powers(degree: int) -> Columns:
+    return lambda rows, u: rows.stack(1.0, *((j + 1) * u**j for j in range(1, degree)))
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,10 @@ class Orthogonal(Basis):
         first, deviation = numbers[:, 1], numbers[:, 3]
         return np.asarray(offset * first / np.where(deviation == 0, np.inf, deviation))
 
-    def columns(self, numbers: Array) -> Columns:
+    def slopes(self, numbers: Array) -> Columns:
+        return self.columns(numbers, sloped=True)
+
+    def columns(self, numbers: Array, *, sloped: bool = False) -> Columns:
         first, a, b = numbers[:, 1].copy(), numbers[:, 2::2].copy(), numbers[:, 3::2].copy()
         floors, divisors = np.where(b == 0, numbers[:, :1], 0.0), np.where(b == 0, 1.0, b)
         previous = np.insert(-b[:, :-1], 0, 0.0, axis=1)
@@ -101,7 +112,11 @@ class Orthogonal(Basis):
             for j in range(a.shape[1]):
                 r = blend(rows, (u - middle[j], q[-1]), (last[j], q[-2]))
                 q.append(rows.where(abs(r) <= floor[j], 0.0, r) / divisor[j])
-            return rows.stack(*q[2:])
+            slopes = [0.0, 0.0]
+            for j in range(a.shape[1] * sloped):
+                pairs = (u - middle[j], slopes[-1]), (last[j], slopes[-2]), (1.0, q[j + 1])
+                slopes.append(blend(rows, *pairs) / divisor[j])
+            return rows.stack(*(slopes if sloped else q)[2:])
 
         return columns
 

@@ -50,19 +50,24 @@ class Splines(Basis):
     def magnitude(self, numbers: Array, offset: Array) -> Array:
         return np.asarray(1 + offset / (numbers[:, self.spec.n_knots + 1] - numbers[:, 0]))
 
-    def columns(self, numbers: Array) -> Columns:
+    def slopes(self, numbers: Array) -> Columns:
+        if self.spec.degree == 0:
+            return lambda rows, u: rows.stack(*[0.0] * self.spec.width)
+        return self.columns(numbers, derivative=1)
+
+    def columns(self, numbers: Array, derivative: int = 0) -> Columns:
         spec, first = self.spec, 0 if self.spec.whole else 1
         knots, means = np.hsplit(numbers, [spec.n_knots + 2])
         if spec.kind == "bs":
             pieces = _BSplines.of(knots, spec.degree)
-            return lambda rows, u: rows.stack(*pieces.on_rows(rows, u)[first:])
+            return lambda rows, u: rows.stack(*pieces.on_rows(rows, u, derivative)[first:])
         if spec.kind == "ns":
             free = _complement(_at_bounds(knots, derivative=2)[:, :, first:])
             matrix = np.pad(free, [(0, 0), (first, 0), (0, 0)])
         else:
             matrix = _cardinal(knots)
             matrix = matrix @ _complement(means[:, None, :]) if spec.is_centred else matrix
-        return _natural(knots, matrix)
+        return _natural(knots, matrix, derivative)
 
 
 @dataclass(frozen=True)
@@ -110,8 +115,8 @@ class _BSplines:
             values = [total(*pairs) for pairs in parts]
         return values
 
-    def on_rows(self, rows: Rows, u: Column) -> list[Column]:
-        return self._recur(u, rows.lookup, rows.indicator, partial(blend, rows))
+    def on_rows(self, rows: Rows, u: Column, derivative: int = 0) -> list[Column]:
+        return self._recur(u, rows.lookup, rows.indicator, partial(blend, rows), derivative)
 
     def at(self, points: Array, derivative: int = 0) -> Array:
         """(groups, points, splines), with 0 for a group that has no knots."""
@@ -131,7 +136,7 @@ def _at_bounds(knots: Array, derivative: int) -> Array:
     return _BSplines.of(shares, 3).at(shares[:, [0, -1]], derivative)
 
 
-def _natural(knots: Array, matrix: Array) -> Columns:
+def _natural(knots: Array, matrix: Array, derivative: int = 0) -> Columns:
     """Combinations of cubic B-splines that go on as straight lines."""
     pieces, bounds = _BSplines.of(knots, 3), knots[:, [0, -1]].T.copy()
     matrix = np.hstack([matrix, _at_bounds(knots, derivative=1) @ matrix])
@@ -142,7 +147,8 @@ def _natural(knots: Array, matrix: Array) -> Columns:
         within = rows.where(u < low, low, rows.minimum(u, high))
         beyond = (u - within) / (high - low)
         below = rows.minimum(beyond, 0.0)
-        vector = rows.stack(*pieces.on_rows(rows, within), below, beyond - below)
+        lines = (0.0, 0.0) if derivative else (below, beyond - below)
+        vector = rows.stack(*pieces.on_rows(rows, within, derivative), *lines)
         # Equal rows must get equal values, which a product by BLAS does not promise.
         return rows.stack(*(rows.dot(vector, rows.lookup(each)) for each in combinations))
 

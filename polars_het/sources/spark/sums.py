@@ -173,6 +173,11 @@ class SparkEngine(RereadingEngine):
     def batches(self, kernel: VectorKernel, keep: Sequence[str], active: Array) -> NoReturn:
         self.hold()
 
+    def subtotals(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
+        note_pass("subtotals")
+        parts = self._some(kernel, within, active, lambda rows, _: sum_within(iter(rows), within))
+        return sum_within(iter([parts]), within)
+
     def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
         note_pass("a sample of rows")
         return self._some(kernel, keep, shares > 0, lambda rows, seed: draw(rows, shares, seed))

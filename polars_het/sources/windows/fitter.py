@@ -11,7 +11,7 @@ from polars_het.common.status import Status
 from polars_het.common.tables import floats
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.seam.groups import locate
+from polars_het.engine.seam.groups import locate, ranges
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import RowPlan, RowVerb
@@ -19,7 +19,7 @@ from polars_het.model.new_rows import NewRows
 from polars_het.sources.fitters.base import HoldingFitter, T, plan_of
 from polars_het.sources.query import Model
 from polars_het.sources.windows.solver import WindowSolver
-from polars_het.sources.windows.spans import find, latest_before, ranges
+from polars_het.sources.windows.spans import find, latest_before
 
 _MAX_HELD_CELLS = 2**28
 

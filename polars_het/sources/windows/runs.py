@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from polars_het.common.types import Array
-from polars_het.sources.windows.spans import Spans, ranges
+from polars_het.engine.seam.groups import ranges
+from polars_het.sources.windows.spans import Spans
 
 _SHORT = 16  # A window of fewer rows is quicker to fit from them,
 _FEW = 4  # and so is a run of fewer windows.

@@ -19,7 +19,7 @@ from polars_het.common.caching import cached_property
 from polars_het.common.capabilities import Capability
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
-from polars_het.engine.seam.groups import GROUP
+from polars_het.engine.seam.groups import GROUP, ranges
 from polars_het.engine.strategies.fourth_moments import Feature, PartMoments, pairs
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, expand
@@ -29,7 +29,7 @@ from polars_het.model.variables import USABLE
 from polars_het.sources.query import Model
 from polars_het.sources.windows.products import Products
 from polars_het.sources.windows.runs import WindowRuns
-from polars_het.sources.windows.spans import Spans, ranges
+from polars_het.sources.windows.spans import Spans
 
 MAX_COLUMNS = {2: 64, 4: 16}  # by the degree of the moments
 

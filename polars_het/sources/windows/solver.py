@@ -17,13 +17,13 @@ from polars_het.engine.frequencies import whole_copies
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.moments import MomentEngine
 from polars_het.engine.seam.base import Engine, NoRowsError
-from polars_het.engine.seam.groups import Groups, locate
+from polars_het.engine.seam.groups import Groups, locate, ranges
 from polars_het.fitting.fit import Fit
 from polars_het.model.variables import USABLE
 from polars_het.sources.fitters.base import T
 from polars_het.sources.query import Model
 from polars_het.sources.windows.sliding import MAX_COLUMNS, Moments, Sliding
-from polars_het.sources.windows.spans import Spans, ranges
+from polars_het.sources.windows.spans import Spans
 
 _CHUNK_CELLS = 2**23  # of the rows or sums that are held for some windows
 _WINGS = (2**14, 2**10, 2**6, 8)  # The windows that a run does not suit get a shorter one.

@@ -38,13 +38,6 @@ class Spans:
         return replace(self, keys=self.keys[chosen], **arrays)
 
 
-def ranges(low: Array, high: Array) -> tuple[Array, Array]:
-    """The members of some ranges, and which range each is of."""
-    sizes = high - low
-    owners = np.repeat(np.arange(len(low), dtype=np.int32), sizes)
-    return np.arange(len(owners)) + np.repeat(low - np.cumsum(sizes) + sizes, sizes), owners
-
-
 def _groups(rows: pl.DataFrame, slots: list[str]) -> tuple[pl.DataFrame, Array]:
     if not slots:
         return pl.DataFrame(), np.zeros(rows.height, dtype=np.int64)

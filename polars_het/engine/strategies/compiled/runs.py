@@ -66,6 +66,28 @@ def sort_into(targets: Sequence[Array], sources: Sequence[Array], places: Array)
         _placer()(arrays, len(sources), len(places))
 
 
+@cache
+def _walker(width: int) -> Routine:
+    buffers = [Buffer("lines", np.uintp), Buffer("rows", np.int64)]
+    w = Writer([*buffers, Buffer("found", np.float64, written=True)], "n_rows")
+    lines = [w.item("ptr", "%lines", j) for j in range(width)]
+    with w.loop(0, "%n_rows", carried=["0.0"] * width, kind="double") as each:
+        row, total = w.item("i64", "%rows", each.index), "0.0"
+        for j, line in enumerate(lines):
+            each.carried[j] = own = w.value(
+                f"fadd double {each.carried[j]}, {w.item('double', line, row)}"
+            )
+            total = w.value(f"fadd double {total}, {w.value(f'fmul double {own}, {own}')}")
+        w.store("double", total, w.at("%found", each.index))
+    return w.finish()
+
+
+def walk(lines: Sequence[Array], rows: Array) -> Array:
+    """The squared length of the running sum of one or more of the lines' rows."""
+    _walker(len(lines))([addresses(lines), rows, found := np.empty(len(rows))], len(rows))
+    return found
+
+
 def find_runs(ids: Array | None, n_rows: int, n_groups: int) -> list[Runs]:
     """`ids` has each row's group, or −1 to skip the row. None puts all rows in group 0."""
     size = _PLAIN_ROWS if ids is None else min(max(_BATCH_ROWS, _ROWS_PER_GROUP * n_groups), 2**30)

@@ -136,7 +136,21 @@ class SortedRows:
         parts = np.array_split(runs, 1 if small else 4 * pl.thread_pool_size())
         list(parallel_map(add, parts, unlocked=True))
 
-    def evaluate(self, traced: Traced) -> Array:
+    def arrangement(self) -> tuple[Array, Array]:
+        """The group, or −1, and the number of each row, when every batch is sorted by group."""
+        groups, rows = np.empty((2, self.batches[-1].stop if self.batches else 0), dtype=np.int32)
+
+        def fill(batch: Runs) -> None:
+            own, (group, start, stop) = slice(batch.start, batch.stop), batch.runs.T
+            used = np.repeat(group, stop - start)
+            groups[own], groups[batch.stop - len(used) : batch.stop] = -1, used
+            places = slice(None) if batch.places is None else batch.places
+            rows[own][places] = np.arange(batch.start, batch.stop, dtype=np.int32)
+
+        list(parallel_map(fill, self.batches))
+        return groups, rows
+
+    def evaluate(self, traced: Traced, *, arranged: bool = False) -> Array:
         """The kernel's vector for each row, as (m, rows). Skipped rows get NaN."""
         values = np.empty((traced.width, self.batches[-1].stop if self.batches else 0))
         no_sums = Sums(_NOTHING, _NOTHING, _NOTHING)
@@ -149,7 +163,7 @@ class SortedRows:
                 stored[:, : batch.runs[0, 1] if len(batch.runs) else size] = np.nan
                 run(read(batch), batch.runs, no_sums, stored)
                 for line, target in zip(stored, values[:, batch.start : batch.stop], strict=True):
-                    if batch.places is None:
+                    if batch.places is None or arranged:
                         target[:] = line[:size]
                     else:
                         line.take(batch.places, out=target, mode="clip")
