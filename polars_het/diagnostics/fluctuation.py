@@ -30,14 +30,14 @@ class Path(NamedTuple):
 
     @property
     def ends(self) -> Array:
-        return np.append(self.starts[1:], len(self.rows)) - 1
+        return np.asarray(np.append(self.starts[1:], len(self.rows)) - 1)
 
     def statistics(self, trim: float) -> Array:
         """‖S‖²/(π(1 − π)), and −1 at the times that are trimmed."""
         n, counts = self.counts[self.ends], self.counts
         low, high = np.floor(trim * n), np.minimum(np.floor((1 - trim) * n), n - 1)
         share = counts * self.each(1 / n)
-        values = self.squares / (share * (1 - share))
+        values: Array = self.squares / (share * (1 - share))
         values[(counts < self.each(low)) | (counts > self.each(high))] = -1.0
         return values
 

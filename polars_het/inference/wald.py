@@ -9,10 +9,12 @@ from polars_het.common import distributions, linalg
 from polars_het.common.status import Status, worst
 from polars_het.common.tables import only
 from polars_het.common.types import Array, OneColumn
+from polars_het.common.warning import warn
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.fitting.estimates import Estimates, Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.hypotheses import Linearised, NamedCoefficients, require_distinct
+from polars_het.model.expression_trees import tree
 
 
 def _linearise(fit: Fit, items: Sequence[OneColumn]) -> tuple[Linearised, Array, Array]:
@@ -51,6 +53,18 @@ def wald(sandwich: Sandwich, hypotheses: Sequence[OneColumn], inference: Inferen
     if inference.dist == "normal" or sandwich.meat.normal:
         return Outcome("wald", joint.chi2, "chi2", p_value, status, m)
     return Outcome("wald", f, "F", p_value, status, m, df)
+
+
+def warn_of_ratios(expressions: Sequence[OneColumn]) -> None:
+    for item in (each for each in expressions if not isinstance(each, str)):
+        match tree(item.meta.undo_aliases()):
+            case {"Function": {"function": "Exp"}}:
+                warn(
+                    "`delta` tests an exponential against 0, which it can never be, and gives it a "
+                    "symmetric interval. For a ratio that is tested against 1, leave `exp` out and "
+                    "call `exponentiate` on the result."
+                )
+                return
 
 
 def delta(sandwich: Sandwich, expressions: Sequence[OneColumn]) -> Estimates:

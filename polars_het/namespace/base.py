@@ -15,13 +15,14 @@ from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
 from polars_het.model.inputs import NotNumericError
 from polars_het.model.specification import ModelArguments, make_design
+from polars_het.pooling.listed import Origin
 from polars_het.sources.base import FrameSource, LazySource, Source
 from polars_het.sources.call import Call
 from polars_het.sources.query import Model, Query
 
 FrameT = TypeVar("FrameT")
 
-MEMORY = "_het_memory"
+MEMORY, ORIGIN = "_het_memory", "_het_origin"
 _FITS = {"park": "poisson('y ~ x')", **dict.fromkeys(OF_INSTRUMENTS, "iv('y ~ [d ~ z]')")}
 
 
@@ -75,7 +76,12 @@ class Namespace(Generic[FrameT]):
         return replace(memory, runner=runner, model=model, verb=verb)
 
     def _table(self, call: Call, query: Query) -> FrameT:
-        return self._result(call.checked().runner.table(call.model, query))
+        frame = self._result(call.checked().runner.table(call.model, query))
+        if "std_error" in query.columns:
+            own, names = call.inputs.own_keys, query.key_names(call.model)
+            apart = [name for name, slot in zip(names, call.inputs.by, strict=False) if slot in own]
+            setattr(frame, ORIGIN, Origin(apart))
+        return frame
 
     def _from_sandwich(
         self,

@@ -8,17 +8,17 @@ import polars as pl
 
 from polars_het.common import checks
 from polars_het.common.multiplicity import METHODS, with_adjusted
-from polars_het.common.tables import POOLED, RANKED, Schema, key_names
-from polars_het.common.types import Dist
+from polars_het.common.tables import COEFFICIENTS, POOLED, RANKED, Schema, key_names
+from polars_het.common.types import Array, Dist
 from polars_het.fitting.estimates import Inference
 from polars_het.model.arguments import listed_names
 from polars_het.model.variables import column, require_columns
-from polars_het.namespace.base import FrameT, Namespace
-from polars_het.pooling import tables
+from polars_het.namespace.base import MEMORY, ORIGIN, FrameT, Namespace
+from polars_het.pooling import listed, tables
 from polars_het.pooling.cautions import warn_of_borrowing, warn_of_pooling
 from polars_het.pooling.families import Families, Plan
 from polars_het.sources import across
-from polars_het.sources.across import planned
+from polars_het.sources.across import checked_terms, planned
 from polars_het.sources.call import Call
 
 Names: TypeAlias = str | Sequence[str] | None
@@ -56,6 +56,39 @@ class DecisionVerbs(Namespace[FrameT]):
 
         return self._result(call.runner.frame(table, schema, keys))
 
+    def _is_table(self) -> bool:
+        """Whether it remembers no model, and is a table of estimates."""
+        return MEMORY not in vars(self._frame) and set(listed.NEEDED) <= set(self._data().schema)
+
+    def _of_table(
+        self,
+        terms: Sequence[str],
+        within: Names,
+        moderate: bool,
+        columns: Schema,
+        read: Callable[[Families, pl.DataFrame, Array], pl.DataFrame],
+    ) -> FrameT:
+        """The same from a table of estimates. Only `pool` has a row for each family."""
+        source, plan = self._data(), Plan(None, terms, (), moderate)
+        shared = None if within is None else listed_names("within", within)
+        asked = listed.Listed.of(source.schema, vars(self._frame).get(ORIGIN), plan, shared)
+        keys = [asked.keys[int(i)] for i in asked.plan.within] if columns is POOLED else asked.keys
+        dtypes = [source.schema[name] for name in keys]
+        schema = {**dict(zip(key_names(keys, columns), dtypes, strict=True)), **columns}
+
+        def change(table: pl.DataFrame) -> pl.DataFrame:
+            if table.is_empty():
+                return pl.DataFrame(schema=schema)
+            with np.errstate(all="ignore"):
+                families, rows = asked.families(table)
+                frame = read(families, table, rows)
+            if "n_obs" in columns and "n_obs" not in table.columns:
+                frame = frame.with_columns(n_obs=pl.lit(None, pl.Int64))
+            frame.columns = list(schema)
+            return frame
+
+        return self._result(source.gathered(change, schema))
+
     def pool(
         self,
         terms: Names = None,
@@ -72,19 +105,25 @@ class DecisionVerbs(Namespace[FrameT]):
         With `moderate`, a small group's noisy variance first borrows from the others (Smyth 2004).
         With under 8 groups use `dist="t"`, whose df are one less than the groups.
 
+        It also takes any table with `estimate` and `std_error`, such as that of `margins`.
+
         Examples
         --------
         >>> fit = workers.het.robust_se("wage", "educ", by="age")
         >>> fit.het.pool().select(pl.col("estimate", "tau").round(1), "n_groups").row(0)
         (57.1, 8.2, 11)
         """
-        call, inference = self._fit("pool").checked(), Inference(level, dist)
-        plan = planned(call, terms, within, moderate, level)
+        inference = Inference(level, dist)
 
-        def read(families: Families) -> pl.DataFrame:
+        def read(families: Families, *_: object) -> pl.DataFrame:
             warn_of_pooling(families, inference)
             return tables.pool(families, inference)
 
+        if self._is_table():
+            chosen = checked_terms(terms, moderate, level)
+            return self._of_table(chosen, within, moderate, POOLED, read)
+        call = self._fit("pool").checked()
+        plan = planned(call, terms, within, moderate, level)
         return self._of_families(call, plan, plan.within, POOLED, read)
 
     def shrink(
@@ -99,7 +138,7 @@ class DecisionVerbs(Namespace[FrameT]):
 
         The options are those of `pool`. A group with no usable estimate gets μ and the status
         `pooled`, unless it is `separated`. The other terms are fitted again around the shrunken
-        ones, with no `std_error`.
+        ones, with no `std_error`. Any other table of estimates gives a table, and not a fit.
 
         Examples
         --------
@@ -107,17 +146,31 @@ class DecisionVerbs(Namespace[FrameT]):
         >>> fit.filter(term="educ")["estimate"].round(1).to_list()[:3]
         [54.4, 54.6, 52.5]
         """
+
+        def read(families: Families, table: pl.DataFrame, rows: Array) -> pl.DataFrame:
+            warn_of_borrowing(families)
+            return listed.shrunken(families, table, rows, level)
+
+        if self._is_table():
+            chosen = checked_terms(terms, moderate, level)
+            return self._of_table(chosen, within, moderate, COEFFICIENTS, read)
         call = self._fit("shrink").checked()
         call = across.shrunken(call, planned(call, terms, within, moderate, level))
         return self._coefficients(call, Inference(level, "normal"))
 
     def rank(
-        self, term: str, *, within: Names = None, moderate: bool = True, level: float = 0.95
+        self,
+        term: str | None = None,
+        *,
+        within: Names = None,
+        moderate: bool = True,
+        level: float = 0.95,
     ) -> FrameT:
         """A row for each group, from the highest shrunken estimate of a term to the lowest.
 
         `p_value` tests whether the group differs from its family's μ, and `p_adjusted` controls
-        the family's false discoveries. The options are those of `pool`.
+        the family's false discoveries. `term` may be left out if there is one slope. The
+        options are those of `pool`, and it also takes any table of estimates.
 
         Examples
         --------
@@ -125,16 +178,19 @@ class DecisionVerbs(Namespace[FrameT]):
         >>> fit.het.rank("educ").select("age", "rank", pl.col("shrunken").round(1)).row(0)
         (32, 1, 62.1)
         """
-        if not isinstance(term, str):
+        if not isinstance(term, str | None):
             raise TypeError(f"`rank` takes the name of one term; got {term!r}")
-        call = self._fit("rank").checked()
-        plan = planned(call, term, within, moderate, level)
 
-        def read(families: Families) -> pl.DataFrame:
+        def read(families: Families, *_: object) -> pl.DataFrame:
             table = tables.rank(families, level)
             warn_of_borrowing(families)
             return table
 
+        if self._is_table():
+            chosen = checked_terms(term, moderate, level)
+            return self._of_table(chosen, within, moderate, RANKED, read)
+        call = self._fit("rank").checked()
+        plan = planned(call, term, within, moderate, level)
         return self._of_families(call, plan, call.inputs.by, RANKED, read)
 
     def adjust(
@@ -167,4 +223,6 @@ class DecisionVerbs(Namespace[FrameT]):
         def step(table: pl.LazyFrame) -> pl.LazyFrame:
             return with_adjusted(table, method, families, chosen=within is not None)
 
-        return self._result(source.with_column("p_adjusted", step))
+        frame = self._result(source.with_column("p_adjusted", step))
+        setattr(frame, ORIGIN, vars(self._frame).get(ORIGIN))
+        return frame

@@ -3,6 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal
 
+import polars as pl
+
+from polars_het.common import checks
+from polars_het.common.queries import collect
+from polars_het.common.ratios import are_ratios, exponentiated
 from polars_het.common.tables import COEFFICIENTS, Table
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
@@ -12,7 +17,9 @@ from polars_het.fitting.estimates import Inference
 from polars_het.inference.margins.questions import Question
 from polars_het.inference.margins.tables import margins
 from polars_het.inference.margins.treatments import Treatment, average_effect
-from polars_het.namespace.base import FrameT, Namespace
+from polars_het.namespace.base import ORIGIN, FrameT, Namespace
+from polars_het.pooling.listed import Origin
+from polars_het.sources.batches import with_floats
 
 
 class EffectVerbs(Namespace[FrameT]):
@@ -52,7 +59,10 @@ class EffectVerbs(Namespace[FrameT]):
         def read(sandwich: Sandwich) -> Table:
             return cautioned(margins(sandwich, asked, inference), sandwich, inference)
 
-        return self._from_sandwich(call, asked.columns, read, names_terms=True)
+        frame = self._from_sandwich(call, asked.columns, read, names_terms=True)
+        added, n = list(asked.columns)[: -len(COEFFICIENTS)], len(asked.across)
+        setattr(frame, ORIGIN, Origin([*vars(frame)[ORIGIN].apart, *added[n:]], added[:n]))
+        return frame
 
     def average_effect(
         self,
@@ -92,3 +102,32 @@ class EffectVerbs(Namespace[FrameT]):
             return cautioned(average_effect(sandwich, asked, inference), sandwich, inference)
 
         return self._from_sandwich(call, COEFFICIENTS, read, names_terms=True)
+
+    def exponentiate(self) -> FrameT:
+        """Any table of estimates as ratios: odds ratios after `logit`, rate ratios after `poisson`.
+
+        `estimate` and the interval's ends are exponentiated, and `std_error` follows by the delta
+        method. The test stays as it is, and so asks whether the ratio is 1. `het.compare` and
+        `plot.coefficients` show such a table around 1.
+
+        Examples
+        --------
+        >>> ratios = workers.het.logit("married ~ urban").het.exponentiate()
+        >>> ratios.filter(term="urban").select(pl.col("estimate", "p_value").round(2)).row(0)
+        (0.74, 0.22)
+        """
+        source = self._data()
+        if "estimate" not in (schema := source.schema):
+            hint = checks.suggestion("estimate", schema)
+            raise pl.exceptions.ColumnNotFoundError(f"`exponentiate` needs 'estimate'; {hint}")
+        columns = exponentiated(schema)
+        for name in (names := [each.meta.output_name() for each in columns]):
+            if not (schema[name].is_numeric() or schema[name] == pl.Null):
+                raise TypeError(f"{name!r} must be numeric, but is {schema[name]}")
+
+        def change(table: pl.DataFrame) -> pl.DataFrame:
+            if are_ratios(table):
+                raise ValueError("the table already holds ratios")
+            return collect(table.lazy().with_columns(columns), "in-memory")
+
+        return self._result(source.gathered(change, with_floats(schema, names)))

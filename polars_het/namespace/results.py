@@ -118,6 +118,7 @@ class ResultVerbs(Namespace[FrameT]):
         """
         call, inference = self._fit("delta").using(cov).checked(), Inference(level, dist)
         items = parsing.parse("delta", expressions, call.model.design)
+        wald.warn_of_ratios(items)
 
         def read(sandwich: Sandwich) -> Table:
             return cautioned(wald.delta(sandwich, items).table(inference), sandwich, inference)

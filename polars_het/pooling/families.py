@@ -27,7 +27,7 @@ MIN_GROUPS = 3
 class Plan(NamedTuple):
     """What a call asks for."""
 
-    design: Design
+    design: Design | None  # None for a plain table
     terms: Sequence[str]  # none for all but the intercept
     within: Sequence[str]  # the slots of the keys that a family shares
     moderate: bool
@@ -35,7 +35,11 @@ class Plan(NamedTuple):
 
     def places(self, evidence: Evidence) -> list[int]:
         names, slopes = evidence.names, evidence.slopes or evidence.names
-        chosen = chosen_terms(self.terms, [self.design], names) if self.terms else slopes
+        chosen = (
+            chosen_terms(self.terms, [*filter(None, [self.design])], names)
+            if self.terms
+            else slopes
+        )
         return [names.index(name) for name in chosen]
 
 

@@ -59,10 +59,16 @@ def _require_few(title: str, n_groups: int, max_groups: int) -> None:
         )
 
 
-def columns_of_table(title: str, listing: Listing, max_groups: int) -> Iterator[Column]:
-    table, keys, names, groups = listing
+def columns_of_table(
+    title: str, listing: Listing, max_groups: int, percent: bool
+) -> Iterator[Column]:
+    table, keys, names, groups = listing[:4]
     _require_few(title, groups.n_unique(), max_groups)
-    labels = key_labels(keys, names) if names else [""]
+    labels, level, scale = key_labels(keys, names) if names else [""], listing.level, ""
+    if listing.ratios and percent:
+        table = table.with_columns(pl.col("estimate", "conf_low", "conf_high") - 1)
+    if listing.ratios:
+        scale = "ratio less 1" if percent else "ratio, tested against 1"
     for number in groups.unique(maintain_order=True):
         own, label = table.filter(groups == number), labels[number]
         n, cov, status = (
@@ -73,9 +79,16 @@ def columns_of_table(title: str, listing: Listing, max_groups: int) -> Iterator[
             "n": "; ".join(f"{each:,}" for each in n),
             "Covariance": "; ".join(cov),
             "Status": "; ".join(status.filter(status != "ok")),
+            "Scale": scale,
         }
+        if listing.ranked:
+            facts |= {
+                "Rank": "-" if own["rank"][0] is None else f"{own['rank'][0]:,}",
+                "Scale": scale.partition(",")[0],
+                "Tested against": "the family's mean",
+            }
         lines = {line["term"]: line for line in own.rows(named=True)}
-        yield Column(title, label, lines, facts, listing.level)
+        yield Column(title, label, lines, facts, level)
 
 
 def columns_of(

@@ -19,7 +19,9 @@ def _interval(level: float | None) -> str:
     return "estimate and interval" if level is None else f"estimate and {100 * level:g}% interval"
 
 
-def coefficients(data: pl.DataFrame, level: float | None, reference: Reference) -> Any:
+def coefficients(
+    data: pl.DataFrame, level: float | None, reference: Reference, ratios: bool = False
+) -> Any:
     """A forest plot of one group's terms, or a panel for each term with a row for each group."""
     alone = data["group"].n_unique() == 1
     field = "term" if alone else "group"
@@ -39,7 +41,11 @@ def coefficients(data: pl.DataFrame, level: float | None, reference: Reference) 
         alt.Color("cov:N", scale=alt.Scale(domain=kinds, range=colours), legend=LEGEND)
     )
     scale = alt.Scale(zero=False, padding=6, nice=False)
-    low = alt.X("low:Q", title=_interval(level), scale=scale, axis=alt.Axis(**TICKS))
+    ends = data.select(pl.min_horizontal("low", "point").min()).item()
+    if ratios and ends > 0 and (not isinstance(reference, float) or reference > 0):
+        scale = alt.Scale(type="log", padding=6, nice=False)
+    title = _interval(level).replace("estimate", "ratio" if ratios else "estimate")
+    low = alt.X("low:Q", title=title, scale=scale, axis=alt.Axis(**TICKS))
     layers = []
     if reference == "pooled":
         layers.append(rows.mark_tick(color=BLUE, thickness=1.5).encode(x="pooled:Q"))
@@ -152,4 +158,37 @@ def band(drawn: Drawn, along: str, response: str) -> list[Any]:
         *[area] * bool(data["lower"].count()),
         points.encode(x, y),
         curve.mark_line(strokeWidth=2).encode(alt.Y("fitted:Q", title=title), color=colour),
+    ]
+
+
+def _along(drawn: Drawn, name: str) -> alt.X:
+    x = charts.x_axis(drawn.data["x"], name, charts.panel_width(drawn))
+    is_listed = drawn.data.schema["x"] == pl.String and "place" in drawn.data.columns
+    return x.sort(field="place", op="min") if is_listed else x
+
+
+def effect(drawn: Drawn, along: str, response: str) -> list[Any]:
+    names, title = drawn.data["line"].unique(maintain_order=True), charts.axis_title(response, 160)
+    legend = alt.Legend(title=None, orient="bottom", symbolOpacity=1)
+    colour = alt.Color("line:N", sort=names.to_list(), legend=legend)
+    base = alt.Chart().encode(_along(drawn, along), color=colour if names[0] else alt.value(BLUE))
+    y, low = (
+        alt.Y(f"{n}:Q", title=title, scale=alt.Scale(zero=False)) for n in ("estimate", "conf_low")
+    )
+    if drawn.data.schema["x"] != pl.String:
+        band = base.mark_area(opacity=0.2).encode(low, y2="conf_high:Q")
+        return [band, base.mark_line(strokeWidth=2).encode(y)]
+    base = base.encode(xOffset="line:N")
+    bars = base.mark_rule(strokeWidth=1.5).encode(low, y2="conf_high:Q")
+    return [bars, base.mark_circle(size=45, opacity=1).encode(y)]
+
+
+def path(drawn: Drawn, along: str) -> list[Any]:
+    base, title = alt.Chart().encode(_along(drawn, along)), "LM statistic"
+    y, once = alt.Y("statistic:Q", title=title), alt.Chart().transform_filter("datum.peak")
+    peak = base.transform_filter("datum.peak && datum.statistic > datum.boundary")
+    return [
+        once.mark_rule(color=GREY, strokeDash=[4, 3]).encode(alt.Y("boundary:Q", title=title)),
+        base.mark_line(color=BLUE, strokeWidth=1.5).encode(y),
+        peak.mark_circle(color=ORANGE, size=50, opacity=1).encode(y),
     ]

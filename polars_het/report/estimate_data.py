@@ -225,7 +225,7 @@ class Forest(NamedTuple):
         return self._drawn(table, keys, names_of(keys, call.inputs), notes)
 
     def of_table(self, listing: Listing) -> Drawn:
-        table, keys, names, groups = listing
+        table, keys, names, groups = listing[:4]
         known, notes = table["term"].unique(maintain_order=True).to_list(), list[str]()
         if RESPONSE in names:
             slot, names = str(names.index(RESPONSE)), [name for name in names if name != RESPONSE]

@@ -14,12 +14,20 @@ BRACKETS = {
 }
 # In their order. The first ones differ between the groups of a fit.
 _OF_GROUPS = (
-    *["n", "R²", "Within R²", "Pseudo R²", "Deviance", "Dispersion", "First-stage F"],
+    *["Rank", "n", "R²", "Within R²", "Pseudo R²", "Deviance", "Dispersion", "First-stage F"],
     *["Effective F", "Conditional F", "Overidentification p"],
 )
 _FACTS = (
     *["Response", *_OF_GROUPS, "Estimator", "Instruments", "Offset", "Weights", "Covariance"],
-    *["Clustered by", "Clusters", "Absorbed", "Status", "Confidence level"],
+    *[
+        "Clustered by",
+        "Clusters",
+        "Absorbed",
+        "Scale",
+        "Tested against",
+        "Status",
+        "Confidence level",
+    ],
 )
 
 
@@ -44,6 +52,9 @@ class Style:
     digits: int
     stars: Sequence[float]  # from the largest to the smallest
     brackets: str | None
+    stars_by: str = "p_value"
+    percent: bool = False
+    ranked: bool = False  # whether a row of `rank` has an interval, whatever the `brackets`
 
     def number(self, value: float) -> str:
         """The number with fixed decimals, unless those would show no digit of it."""
@@ -51,17 +62,26 @@ class Style:
             return f"{value:.{self.digits}f}"
         return f"{value:.{max(self.digits - 1, 0)}e}"
 
+    def amount(self, value: float) -> str:
+        return f"{self.number(100 * value)}%" if self.percent else self.number(value)
+
     def cells(self, row: Mapping[str, Any] | None) -> tuple[str, str]:
         if row is None or row["estimate"] is None:
             return "" if row is None else "-", ""
-        stars = 0 if row["p_value"] is None else sum(row["p_value"] < p for p in self.stars)
-        top = self.number(row["estimate"]) + "*" * stars
-        if row["conf_low" if self.brackets == "conf_int" else self.brackets or "estimate"] is None:
+        p_value, brackets = row[self.stars_by], self.brackets or "estimate"
+        stars = 0 if p_value is None else sum(p_value < p for p in self.stars)
+        top = self.amount(row["estimate"]) + "*" * stars
+        if row.get("rank") is not None and row["term"] == "shrunken":
+            brackets = "conf_int"
+        if row["conf_low" if brackets == "conf_int" else brackets] is None:
             return top, "(-)"
-        if self.brackets == "conf_int":
-            return top, f"[{self.number(row['conf_low'])}, {self.number(row['conf_high'])}]"
-        style = replace(self, digits=max(self.digits, 3)) if self.brackets == "p_value" else self
-        return top, f"({style.number(row[self.brackets or 'estimate'])})"
+        if brackets == "conf_int":
+            return top, f"[{self.amount(row['conf_low'])}, {self.amount(row['conf_high'])}]"
+        if brackets == "std_error":
+            return top, f"({self.amount(row[brackets])})"
+        digits = max(self.digits, 3) if brackets == "p_value" else self.digits
+        shown = p_value if brackets == "p_value" else row[brackets]
+        return top, f"({replace(self, digits=digits).number(shown)})"
 
     def suiting(self, columns: Sequence[Column]) -> "Style":
         """The style for tables that have intervals, but no standard errors or no p-values."""
@@ -73,11 +93,17 @@ class Style:
             return self
         lacking = self.brackets == "std_error" and not has("std_error")
         brackets = "conf_int" if lacking else self.brackets
-        return Style(self.digits, self.stars if has("p_value") else (), brackets)
+        stars = self.stars if has(self.stars_by) else ()
+        ranked = any("Rank" in each.facts for each in columns)
+        return replace(self, stars=stars, brackets=brackets, ranked=ranked)
 
     @property
     def note(self) -> str:
         bracketed = [f"{BRACKETS[self.brackets]} in brackets."] if self.brackets else []
+        if self.ranked and self.brackets not in (None, "conf_int"):
+            bracketed.append("Shrunken estimates have their intervals.")
+        if self.stars_by == "p_adjusted" and (self.stars or self.brackets == "p_value"):
+            bracketed.append("The p-values are adjusted for the many tests.")
         stars = ", ".join(f"{'*' * count} p < {p:g}" for count, p in enumerate(self.stars, 1))
         return " ".join([*bracketed, stars]).strip()
 

@@ -15,10 +15,12 @@ from polars_het.common.refusals import NO_ROWS, Trait
 from polars_het.common.status import MEANINGS, Status
 from polars_het.diagnostics.breusch_pagan import breusch_pagan
 from polars_het.diagnostics.white import has_room, white
+from polars_het.engine.seam.base import RowlessEngine
 from polars_het.fitting.calibration import SUFFIX as CALIBRATED
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
 from polars_het.inference.glance import glance
+from polars_het.report import check_notes
 from polars_het.report.figures import figures
 from polars_het.report.labels import (
     clustering,
@@ -133,6 +135,8 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
     special = figures(fit, model, inference, 4)
+    has_rows = not isinstance(fit.engine, RowlessEngine) and Trait.SHRUNKEN not in model.traits
+    findings = check_notes.findings(fit, model.cov) if has_rows else []
     tests: Iterable[Sequence[str]] = [()] * shown
     if Capability.VARIANCE_MODEL in model.kind.can and Trait.SHRUNKEN not in model.traits:
         whites = (
@@ -159,6 +163,7 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
                 if (text := each.text(group))
             ),
             *(lines if fit.sound[group] else ()),
+            *check_notes.of_group(findings, group),
             f"Status: {status.label} ({MEANINGS[status]})",
             *_status_notes(status, coefficients.filter(group=group), model),
         ]
@@ -174,6 +179,8 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
                 for code, count in counts
             ],
         )
+        if doubts := check_notes.of_all(findings):
+            yield Block("Groups by what `checks` finds:", notes=doubts)
 
 
 def _status_notes(status: Status, table: pl.DataFrame, model: Model) -> Iterator[str]:

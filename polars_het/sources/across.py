@@ -37,12 +37,17 @@ def family_slots(call: Call, within: object) -> list[str]:
     return [slot for slot in call.inputs.by if slot in shared]
 
 
-def planned(call: Call, terms: object, within: object, moderate: bool, level: float) -> Plan:
+def checked_terms(terms: object, moderate: bool, level: float) -> list[str]:
     checks.flag("moderate", moderate)
     checks.number("level", level, 0, 1)
     chosen = [] if terms is None else listed_names("terms", terms)
     if terms is not None and not chosen:
         raise ValueError("`terms` is empty; leave it out for all but the intercept")
+    return chosen
+
+
+def planned(call: Call, terms: object, within: object, moderate: bool, level: float) -> Plan:
+    chosen = checked_terms(terms, moderate, level)
     return Plan(call.model.design, call.term_names([chosen]), family_slots(call, within), moderate)
 
 

@@ -15,7 +15,7 @@ from polars_het.engine.seam.base import Step
 from polars_het.model.dtypes import is_text
 from polars_het.model.numeric_text import parsing_advice
 from polars_het.model.variables import Ref
-from polars_het.sources.batches import Batches
+from polars_het.sources.batches import Batches, deferred
 from polars_het.sources.fitters.base import Fitter
 from polars_het.sources.fitters.responses import FrameFitter, ResponseFitter
 from polars_het.sources.fitters.streaming import StreamingFitter
@@ -40,6 +40,10 @@ class Source(ABC):
     @abstractmethod
     def with_column(self, name: str, step: Step) -> Any:
         """Its own frame, with a Float64 column that a step makes from all its rows."""
+
+    @abstractmethod
+    def gathered(self, change: Callable[[pl.DataFrame], pl.DataFrame], schema: Schema) -> Any:
+        """Its own kind of frame, which is made from all its rows in memory."""
 
     def explain(self, ref: Ref | None) -> str:
         """What keeps a column of text from being numbers."""
@@ -73,6 +77,9 @@ class FrameSource(Source):
     def with_column(self, name: str, step: Step) -> pl.DataFrame:
         return collect(step(self.frame.lazy()), "in-memory")
 
+    def gathered(self, change: Callable[[pl.DataFrame], pl.DataFrame], schema: Schema) -> Any:
+        return change(self.frame)
+
     def explain(self, ref: Ref | None) -> str:
         if ref is None or not is_text(ref.dtype):
             return ""
@@ -97,6 +104,9 @@ class LazySource(Source):
 
     def with_column(self, name: str, step: Step) -> pl.LazyFrame:
         return step(self.frame)
+
+    def gathered(self, change: Callable[[pl.DataFrame], pl.DataFrame], schema: Schema) -> Any:
+        return deferred(lambda *_: [change(collect(self.frame))], schema)
 
 
 def lazy_fitter(

@@ -76,6 +76,14 @@ PER_GROUP = {
         "n_obs": COUNT,
         "status": TEXT,
     },
+    "margins": COEFFICIENTS,
+    "exponentiate": COEFFICIENTS,
+    "checks": {
+        **numbers("max_vif max_leverage max_cooks_d max_studentized reset_p_value loo_rmse"),
+        "n_obs": COUNT,
+        "status": TEXT,
+    },
+    "stability": {**numbers("statistic p_value"), "break_at": None, "n_obs": COUNT, "status": TEXT},
     "vcov": {"term": TEXT, "other_term": TEXT, "covariance": NUMBER},
 }
 ACROSS_GROUPS = {
@@ -112,6 +120,11 @@ def check(result, data, calls):
         assert list(result.schema.items())[-len(added) :] == list(added.items()), result.schema
     else:
         added = PER_GROUP[verb]
+        if verb == "stability":
+            added = added | {"break_at": data.schema[options["time"]]}
+        if verb == "margins":
+            own = [*filter(None, [options.get("across")]), *options.get("at", ())]
+            added = {name: result.schema[name] for name in own} | added
         by = calls[0].options.get("by") or []
         check_groups_are_kept(result, data, [by] if isinstance(by, str) else by, added)
     for name in added:

@@ -59,6 +59,22 @@ def _predicts(fit, interval, truth):
     return call
 
 
+def _mean_slope(fit, slope):
+    def call(rows):
+        truths = rows.group_by("g").agg(true=slope.mean())
+        return _holds(_then(fit, "margins")(rows).join(truths, on="g"), pl.col("true"))
+
+    return call
+
+
+def _reset(fit):
+    return lambda rows: _then(fit, "checks")(rows)["reset_p_value"] > 0.05
+
+
+def _stable(fit, time="t", **options):
+    return _accepts(_then(fit, "stability", time, **options))
+
+
 WIDE = " + ".join(["x", *OTHERS[:4]])
 IV, IV8 = "effect ~ 1 + [d ~ z0 + z1]", f"effect8 ~ 1 + [d8 ~ {' + '.join(INSTRUMENTS)}]"
 OLS, HC1, HC3 = _fit("ols", "plain ~ x"), {"cov": "HC1"}, {"cov": "HC3"}
@@ -109,8 +125,32 @@ ROWS = {
     "`iv`, GMM": _interval(_fit("iv", IV, method="gmm"), "d"),
     "`iv`, GMM, 8 instruments": _interval(_fit("iv", IV8, method="gmm"), "d8"),
     "`delta`, HC3": _interval(
-        _then(_fit("robust_se", "y ~ x"), "delta", "exp(x)"), "exp(x)", math.exp(SLOPE)
+        _then(_fit("robust_se", "y ~ x"), "delta", "exp(x) - 1"), "exp(x) - 1", math.expm1(SLOPE)
     ),
+    "`exponentiate`, `logit`": _interval(
+        lambda rows: _fit("logit", "won ~ x")(rows).het.exponentiate(), truth=math.exp(SLOPE)
+    ),
+    "`margins`, a spline, HC3": _interval(_then(_fit("robust_se", "y ~ ns(x, df=3)"), "margins")),
+    "`margins`, `logit`": _mean_slope(
+        _fit("logit", "won ~ x"), SLOPE / (2 + 2 * (SLOPE * pl.col("x")).cosh())
+    ),
+    "`margins`, `poisson`": _mean_slope(
+        _fit("poisson", "count ~ x"), SLOPE * (0.5 + SLOPE * pl.col("x")).exp()
+    ),
+    "`checks`, RESET, constant variance": _reset(OLS),
+    "`checks`, RESET, HC3": _reset(_fit("robust_se", "y ~ x")),
+    "`checks`, RESET, HC1": _reset(_fit("robust_se", "y ~ x", **HC1)),
+    "`checks`, RESET, `poisson`": _reset(_fit("poisson", "count ~ x")),
+    "`checks`, RESET, `logit`": _reset(_fit("logit", "won ~ x")),
+    "`checks`, RESET, `fgls`": _reset(_fit("fgls", "y ~ x")),
+    "`stability`": _stable(_fit("ols", "y ~ x")),
+    "`stability`, five regressors": _stable(_fit("ols", f"y ~ {WIDE}")),
+    "`stability`, one term": _stable(_fit("ols", "y ~ x"), terms="x"),
+    "`stability`, a trend": _stable(_fit("ols", "y ~ x + t")),
+    "`stability`, `poisson`": _stable(_fit("poisson", "count ~ x")),
+    "`stability`, `logit`": _stable(_fit("logit", "won ~ x")),
+    "`stability`, `quantile`": _stable(_fit("quantile", "y ~ x")),
+    "`stability`, `iv`": _stable(_fit("iv", IV)),
     "`average_effect`, HC3": _interval(
         _then(_fit("robust_se", "y ~ arm * x"), "average_effect", "arm"), "arm", 0
     ),
@@ -215,6 +255,9 @@ SPREAD = {
 SERIES = {
     "`het.NeweyWest`": _interval(_fit("ols", "plain ~ x", cov=het.NeweyWest("t"))),
     "`gls`, `het.AR1`": _interval(_fit("gls", "plain ~ x", omega=het.AR1("t"))),
+    "`stability`, ignoring the correlation": _stable(OLS),
+    "`stability`, `het.NeweyWest`": _stable(_fit("ols", "plain ~ x", cov=het.NeweyWest("t"))),
+    "`stability`, `het.AR1`": _stable(_fit("gls", "plain ~ x", omega=het.AR1("t"))),
 }
 
 CR = {kind: het.Cluster("cluster", kind=kind) for kind in ("CR0", "CR1", "CR2", "CR3")}
@@ -245,6 +288,15 @@ CLUSTERS = {
         )
         for m, kind in [(2, "CR1"), (4, "CR1"), (4, "CR2"), (4, "CR3")]
     },
+    "`stability`, ignoring that each is a day": _stable(OLS, "cluster"),
+    "`stability`, each a day, CR1": _stable(_fit("ols", "plain ~ x", cov=CR["CR1"]), "cluster"),
+    "`stability`, each a day, `het.DriscollKraay`": _stable(
+        _fit("ols", "plain ~ x", cov=het.DriscollKraay("cluster")), "cluster"
+    ),
+    "`stability`, each a unit, CR1": _stable(_fit("ols", "plain ~ x", cov=CR["CR1"]), "place"),
+    "`stability`, each a unit with an effect, CR1": _stable(
+        _fit("ols", "plain ~ x + w0 | cluster", cov=CR["CR1"]), "place"
+    ),
     "`overidentification`, 8 instruments, CR1": _accepts(
         _then(_fit("iv", IV8, cov=CR["CR1"]), "overidentification")
     ),
@@ -264,15 +316,19 @@ def _across(verb, response="y", *terms, **options):
     return _then(fit, verb, *terms, within="family", **options)
 
 
-def _shrunken(rows):
-    table = _across("shrink")(rows).filter(term="x")
-    return _holds(table.join(rows["g", "true"].unique(), on="g"), pl.col("true"))
+def _true_slopes(table, rows):
+    return _holds(table.filter(term="x").join(rows["g", "true"].unique(), on="g"), pl.col("true"))
 
 
+_SLOPES = _then(lambda rows: rows.het.robust_se("y ~ poly(x, 2)", by=["family", "g"]), "margins")
 FAMILIES = {
     "`pool`": _interval(_across("pool")),
     '`pool`, `dist="t"`': _interval(_across("pool", dist="t")),
-    "`shrink`": _shrunken,
+    "`shrink`": lambda rows: _true_slopes(_across("shrink")(rows), rows),
+    "`pool`, a table from `margins`": _interval(_then(_SLOPES, "pool", within="family")),
+    "`shrink`, a table from `margins`": lambda rows: _true_slopes(
+        _then(_SLOPES, "shrink", within="family")(rows), rows
+    ),
     "`rank`, its test": _accepts(_across("rank", "alike", "x")),
 }
 

@@ -44,6 +44,19 @@ VERBS = {
         lambda fit, c: fit.delta((pl.col(c.names[0] if c.names else "x1") ** 2).alias("square"))
     ),
     "average_effect": Verb(lambda fit, c: fit.average_effect(treatment="x2", relative=True)),
+    "margins": Verb(lambda fit, c: fit.margins("x2", weighted=True)),
+    "margins across": Verb(
+        lambda fit, c: fit.margins("x2", across="segment", weighted=False)
+    ),
+    "margins at": Verb(
+        lambda fit, c: fit.margins(kind="mean", at={"x2": [0.5, 1]}, weighted=False),
+    ),
+    "margins and pool": Verb(
+        lambda fit, c: fit.margins("x2", weighted=True).pool(within=c.within), across=True
+    ),
+    "exponentiate": Verb(lambda fit, c: fit.exponentiate()),
+    "checks": Verb(lambda fit, c: fit.checks(), (), ("max_vif",)),
+    "stability": Verb(lambda fit, c: fit.stability("t", terms=c.names[:1] or None)),
     "variance_model": Verb(
         lambda fit, c: fit.variance_model(z=["z"] if c.estimator == "ols" else None)
     ),
@@ -229,6 +242,8 @@ class Case:
         if ESTIMATORS[self.estimator][0] == "iv" and self.terms in ("effects alone", "learned"):
             return False
         if self.verb == "average_effect" and self.terms in ("learned", "effects alone"):
+            return False
+        if self.verb.startswith("margins") and self.terms == "effects alone":
             return False
         if self.estimator == "ml mean" and self.awkward.startswith("zeros"):
             return False  # Its likelihood has no maximum, and rounding decides where it stops.

@@ -94,4 +94,5 @@ def _predict(call, result, table):
 
 def check_decision(call, result, table):
     checks = {"rank": _rank, "adjust": _adjust, "pool": _pool, "shrink": _shrink}
+    checks["margins and pool"] = _pool
     checks.get(call.verb, _predict)(call, result, table)

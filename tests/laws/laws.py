@@ -21,6 +21,8 @@ from tests.support import without
 
 ACROSS_GROUPS = ("koenker_p_adjusted", "advice")
 OF_OWN_ROWS = ("augment", "anomalies")
+AVERAGES = ("margins", "average_effect")
+ERRORS = ("std_error", "statistic", "p_value", "conf_low", "conf_high", "df", "status")
 BOUNDS = {"poisson": [0], "tweedie": [0], "gamma": [], "logit": [0, 1]}
 
 
@@ -107,7 +109,7 @@ def responses(call, result):
 
 def decision(call, result):
     """The verbs across groups follow from the coefficient table."""
-    table = run(plain := call.but(verb="fit"))
+    table = run(plain := call.but(verb="margins" if "margins" in call.verb else "fit"))
     check_decision(call, result, table)
     hold(plain, table)
     return ()
@@ -305,6 +307,8 @@ def terms(call, result):
         or (levels := used["kind"].drop_nulls().unique().sort()).len() < 2
     ):
         return
+    if call.verb.startswith("margins") and "scale(x2)" in call.names:
+        return  # Such a column has other units than the variable.
     base = used["x2"][0]
     columns = {
         "square": n * n / 1e9,
@@ -369,6 +373,14 @@ def absorb(call, result):
             result = run(call)
     if len(call.absorbed) > 2:  # These have no leverages.
         unlike = (*unlike, "leverage", "std_residual", "cooks_d", "max_leverage")
+    if call.verb.startswith(AVERAGES):
+        bounded = pl.col("y").is_in(list(map(float, BOUNDS.get(call.estimator, ()))))
+        separated = run(call.but(verb="glance"))["status"][0] == "separated"
+        if separated or call.rows.filter(~mask, _copies(call) > 0, bounded).height:
+            return  # Those rows count at their limit, and the dummies below have none for them.
+        unlike = (*unlike, *ERRORS * bool(result["std_error"].has_nulls()))
+    if call.verb == "checks" and len(call.absorbed) > 2:
+        unlike = (*unlike, "max_cooks_d", "max_studentized", "loo_rmse", "status")
     columns, independent = _dummies(call, used)
     if used.height <= len(independent) + len(call.names) and run(call.but(verb="glance"))["sse"][0]:
         return  # Dummies are refused by their count, where effects leave residuals.
@@ -402,7 +414,7 @@ def absorb(call, result):
     )
 
     def own(table):
-        if call.verb in ("fit", "vcov"):
+        if call.verb in ("fit", "vcov", "exponentiate"):
             table = table.filter(
                 pl.col("^(other_)?term$").is_in(list(call.names)).pipe(pl.all_horizontal)
             )

@@ -46,6 +46,7 @@ def has_a_macro(case):
         and case.verb not in ("delta", "effects", "within", "wild_bootstrap", "shrink and predict")
         and case.verb not in ("average_effect", "park")
         and case.verb.split()[0] not in ("koenker_bassett", "calibrate", "anomalies")
+        and case.verb.split()[0] not in ("margins", "exponentiate", "checks", "stability")
         and case.estimator not in ("gmm", "gamma", "tweedie", "quantile")
         and (case.estimator not in OWN_MACRO or case.verb in ("fit", "first_stage", "adjust"))
         # A macro has no earlier call whose covariance could have left rows out.

@@ -18,6 +18,7 @@ from polars_het.fitting.links import Link
 from polars_het.inference.margins.forms import Forms
 from polars_het.inference.margins.limits import Limits
 from polars_het.inference.margins.moves import Place, Products
+from polars_het.model.variables import Variable
 
 
 class Reading(NamedTuple):
@@ -31,7 +32,7 @@ class Averaging(NamedTuple):
     """What is averaged, and over which rows."""
 
     scale: Link  # from a row's index to its prediction, or to the logarithm of that
-    weights: str | None  # the slot of the user's
+    weights: Variable | None  # the user's
     weighted: bool
     across: Sequence[str] = ()  # the slots whose values make a group's cells
     levelled: bool = True  # whether predictions themselves are wanted, and not only differences
@@ -116,7 +117,7 @@ def averages(fit: Fit, engine: Engine, readings: Sequence[Reading], how: Averagi
     owners = [numbers.get(id(each.moved), 0) for each in readings]
 
     def kernel(rows: Rows) -> Summands:
-        given = rows.column(how.weights) if how.weights else 1.0
+        given = rows.column(how.weights.slot) if how.weights else 1.0
         weight, vector = given if how.weighted else 1.0, rows.once(u)
         scalars, totals = [weight], [weight, 1.0, given, given * given]
         if images is not None:

@@ -109,4 +109,4 @@ def _estimable(fit: Fit, gradients: Array, directions: Array, related: Array) ->
         relations
     )
     broken = (np.abs(gradients @ relations - related[:, :, None]) > allowed).any(axis=2)
-    return np.asarray(~broken | ~fit.collinear.any(axis=1)[:, None])
+    return np.asarray(~broken | ~fit.collinear.any(axis=1, keepdims=True))

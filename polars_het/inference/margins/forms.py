@@ -84,7 +84,7 @@ class Forms:
             )
             shift = 0.0 if self._origin is None else self._origin[:, j]
             both = [(place, factor), (0, -shift)] if place else [(0, factor - shift)]
-            entries += [(j, *each) for each in both if np.any(each[1])]
+            entries += [(j, at, share) for at, share in both if np.any(share)]
         return Form(entries, len(self._columns))
 
     def slope(self, moved: Mapping[str, Place], tangents: Mapping[str, Products]) -> Form:

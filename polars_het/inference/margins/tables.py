@@ -109,7 +109,7 @@ def margins_on(
     scale = relative_scale(link, logged.ravel()) if kind == "elasticity" else link
     weighted = fit.kind.weighs_trials if question.weighted is None else question.weighted
     slots = [each.slot for each in question.across]
-    how = Averaging(scale, weights and weights.slot, weighted, slots, kind == "mean")
+    how = Averaging(scale, weights, weighted, slots, kind == "mean")
     every = averages(fit, mover.engine, readings, how)
 
     found = every.take(np.array([row.reading for row in rows]))

@@ -114,7 +114,7 @@ def average_effect(sandwich: Sandwich, treatment: Treatment, inference: Inferenc
     (arms, slot), link = _arms(fit, variable), fit.kind.link
     weighted = fit.kind.weighs_trials if treatment.weighted is None else treatment.weighted
     readings = [Reading({slot: pl.Series([float(i)])}) for i in range(len(arms.names) + 1)]
-    how = Averaging(link, weights and weights.slot, weighted, levelled=treatment.relative)
+    how = Averaging(link, weights, weighted, levelled=treatment.relative)
     means = averages(fit, rows_of(fit), readings, how)
     base, units = means.take(arms.control[:, None]), units_of(fit, treatment.logarithms)
     found, names = means.take(np.arange(1, len(readings))).less(base), arms.names

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import polars as pl
 
@@ -53,3 +53,6 @@ class ScanSource(Source):
 
     def with_column(self, name: str, step: Step) -> pl.DataFrame:
         return collect(step(self.scan.lazy()))
+
+    def gathered(self, change: Callable[[pl.DataFrame], pl.DataFrame], schema: Schema) -> Any:
+        return change(collect(self.scan.lazy()))

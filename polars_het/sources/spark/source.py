@@ -1,6 +1,6 @@
 """A Spark DataFrame, with the options that `het.on` was given."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -14,7 +14,7 @@ from polars_het.sources.base import Source
 from polars_het.sources.query import Model
 from polars_het.sources.runner import Runner
 from polars_het.sources.spark import buckets
-from polars_het.sources.spark.arrow import Reader, SparkFrame, by_position, polars_schema
+from polars_het.sources.spark.arrow import Reader, SparkFrame, by_position, polars_schema, to_spark
 from polars_het.sources.spark.buckets import Sizes
 from polars_het.sources.spark.fitter import SparkFitter
 from polars_het.sources.spark.runner import SparkRunner
@@ -62,3 +62,8 @@ class SparkSource(Source):
         frame = buckets.augment(frame, Sizes(0, 1, 0), reader, columns, 1)
         sources = {own: f"c{i}" for i, own in enumerate(self.schema)} | {name: "new0"}
         return frame.select(*sources.values()).toDF(*sources)
+
+    def gathered(self, change: Callable[[pl.DataFrame], pl.DataFrame], schema: Schema) -> Any:
+        places = {name: f"c{i}" for i, name in enumerate(self.schema)}
+        rows = Reader(self.schema, places)(by_position(self.frame).toArrow())
+        return to_spark(self.frame.sparkSession, change(rows))

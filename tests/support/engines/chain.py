@@ -5,6 +5,8 @@ from typing import NamedTuple
 _POSITIONAL = {
     "wald": (),
     "delta": (),
+    "margins": (),
+    "stability": ("time",),
     "filter": (),
     "wild_bootstrap": (),
     "pool": ("terms",),
