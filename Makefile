@@ -52,6 +52,7 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.decisions
 	$(BIN)/python -m benchmarks.models
 	$(BIN)/python -m benchmarks.spread
+	$(BIN)/python -m benchmarks.answers
 	$(BIN)/python -m benchmarks.edges
 	$(BIN)/python -m benchmarks.scaling
 

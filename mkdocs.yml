@@ -48,6 +48,8 @@ nav:
           - statuses.md
           - reports.md
       - Models:
+          - margins.md
+          - checks.md
           - spread.md
           - decisions.md
           - panels.md

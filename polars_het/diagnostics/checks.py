@@ -9,11 +9,12 @@ from polars_het.common.tables import CHECKS, Table, only
 from polars_het.common.types import Array
 from polars_het.covariance.hc import LEVERAGE_ONE
 from polars_het.covariance.sandwich import Covariance
-from polars_het.covariance.small_samples import cautioned
 from polars_het.diagnostics.reset import reset
 from polars_het.engine.seam.rows import Rows, Summands
-from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
+
+RESET = "for RESET, "
+"""Starts the cautions of that test."""
 
 _LEAST_REST = 1e-12  # of the sum of squares, below which what a row leaves of it is rounding
 _NO_LEVERAGE = (
@@ -80,9 +81,8 @@ def checks(fit: Fit, cov: Covariance) -> Table:
         found, exact = _influence(fit)
         columns, status = columns | found, worst(status, Status.LEVERAGE_ONE.where(exact))
     if Capability.EXTENSION in can:
-        test, sandwich = reset(fit, cov)
-        columns["reset_p_value"], status = test.p_value, worst(status, test.status)
-        assert test.df is not None
-        doubts = cautioned(test.table(fit.n_obs), sandwich, Inference(), test.df).cautions
-        cautions |= {f"for RESET, {text}": mask for text, mask in doubts.items()}
+        test = reset(fit, cov)
+        columns["reset_p_value"] = np.asarray(test.columns["p_value"])
+        status = worst(status, np.asarray(test.columns["status"]))
+        cautions |= {f"{RESET}{text}": mask for text, mask in test.cautions.items()}
     return Table(columns | {"n_obs": fit.n_obs, "status": status}, cautions=cautions)

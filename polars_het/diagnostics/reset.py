@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from polars_het.common import distributions, linalg
+from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
+from polars_het.common.tables import Table
 from polars_het.common.types import Array
-from polars_het.covariance.sandwich import Covariance, Sandwich
+from polars_het.covariance.sandwich import Covariance
+from polars_het.covariance.small_samples import cautioned
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Summands
 from polars_het.fitting.estimates import Inference, Outcome
 from polars_het.fitting.fit import Fit
@@ -16,6 +19,7 @@ from polars_het.fitting.regressors import Piece, Regressor, Regressors
 
 _POWERS = {"index^2": 2, "index^3": 3}
 _FLAT = 1e-7  # A spread of the index that is so small a part of its size may be rounding.
+_CONCENTRATED = 0.1  # Σh² of the powers' leverages, above which HC1 has a level under 90%
 _NEW = 1e-14  # the share of a power's sum of squares that the other terms must leave
 
 
@@ -75,8 +79,18 @@ def _extended(fit: Fit) -> Fit:
     return wider
 
 
-def reset(fit: Fit, cov: Covariance) -> tuple[Outcome, Sandwich]:
-    """The Wald test of both powers in the wider model, and that model's sandwich."""
+def _rests_on_few(wider: Fit, directions: Array, tested: Array) -> Array:
+    """The groups in which the powers' estimates rest on a few extreme rows."""
+
+    def kernel(rows: Rows) -> Summands:
+        q = rows.transform(wider.solution.project(rows)[0], linalg.transpose(directions))
+        return Summands(totals=rows.stack(rows.dot(q, q) ** 2))
+
+    return np.asarray(wider.engine.sum(kernel, tested).totals[:, 0] > _CONCENTRATED)
+
+
+def reset(fit: Fit, cov: Covariance) -> Table:
+    """The Wald test of both powers in the wider model."""
     wider = _extended(fit)
     sandwich, used = cov.sandwich(wider), wider.solution.kept[:, -2:] & wider.sound[:, None]
     used &= (
@@ -92,4 +106,11 @@ def reset(fit: Fit, cov: Covariance) -> tuple[Outcome, Sandwich]:
     # If the powers leave nothing of the residuals, the misfit is certain.
     exact = wider.estimated & wider.solution.perfect & (wider.df > 0)
     status = worst(joint.status, sandwich.failure * used.any(axis=1))
-    return Outcome("reset", f, "F", np.where(exact, 0.0, p_value), status, m, df), sandwich
+    outcome = Outcome(
+        "reset", np.where(exact, 0.0, f), "F", np.where(exact, 0.0, p_value), status, m, df
+    )
+    table = cautioned(outcome.table(fit.n_obs), sandwich, Inference(), m)
+    if Trait.PLAIN_HC not in cov.traits or fit.kind.weighs_trials:  # Its residuals are bounded.
+        return table
+    text = f"a few extreme rows carry the powers, so {cov.label} rejects too often; use cov='HC3'"
+    return replace(table, cautions={text: _rests_on_few(wider, directions, np.isfinite(p_value))})

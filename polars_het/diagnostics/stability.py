@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from polars_het.common import linalg
+from polars_het.common.distributions import chi2_tail
 from polars_het.common.parallel import parallel_map
 from polars_het.common.refusals import Trait
 from polars_het.common.status import Status, worst
@@ -26,6 +27,11 @@ _OWN_MEAT = {Trait.CLUSTER, Trait.NEWEY_WEST, Trait.DRISCOLL_KRAAY}
 _NO_VARIANCE = 1e-11  # of the largest, below which a direction's scores are rounding
 _FOUND, _EXPLAINED = 0.05, 0.1  # the p-values of a change, and of one that another cause explains
 _EXCESS = 1.5  # times the variance that the test assumes
+_CLEAR = 4.5  # standard errors, which chance does not reach in thousands of groups
+_FEW_CLUSTERS = (
+    "there are too few clusters or periods for so many terms, so the test may miss a change or "
+    "reject too often; choose fewer with `terms`"
+)
 _DEPENDENT = (
     "the errors are correlated within a time or from one to the next, which is enough to explain "
     "the change that was found; fit with cov=het.Cluster(time) for many rows at a time, or with "
@@ -131,16 +137,26 @@ def _peaks(path: Path, trim: float) -> tuple[Array, Array]:
 
 
 def _excess(path: Path, trim: float, df: Array) -> tuple[Array, Array]:
-    """How much the scores' correlation, and their changing spread, add to the peak's variance."""
-    steps, at = path.steps(), _peaks(path, trim)[1]
-    squares = np.cumsum(np.einsum("ij,ij->j", steps, steps))
+    """How much the scores' correlation, and their changing spread, add to the peak's variance.
+
+    Each is NaN unless it is clearly more than chance.
+    """
+    steps, at, ends, m = path.steps(), _peaks(path, trim)[1], path.ends, df[path.groups]
+    squares = np.einsum("ij,ij->j", steps, steps)
     lagged = np.append(0.0, np.einsum("ij,ij->j", steps[:, 1:], steps[:, :-1]))
     lagged[path.starts] = 0.0
-    earlier = np.append(0.0, squares[path.ends[:-1]])
-    total, share = squares[path.ends] - earlier, path.counts[at] / path.counts[path.ends]
-    rho, early = np.add.reduceat(lagged, path.starts) / total, (squares[at] - earlier) / total
-    uneven = ((1 - share) ** 2 * early + share**2 * (1 - early)) / (share * (1 - share))
-    return total / df[path.groups] * (1 + rho) / (1 - rho), uneven
+    total, products, fourths = np.add.reduceat([squares, lagged, squares**2], path.starts, axis=1)
+    n_times, rho = ends - path.starts + 1, (products - path.squares[at] / path.counts[ends]) / total
+    rho = np.maximum(rho, 0.0)
+    dependence = total / m * (1 + rho) / (1 - rho)
+    clear = np.log(dependence) > _CLEAR * 2 / np.sqrt(m * n_times)
+    clear |= chi2_tail(total * n_times, m * n_times) < 1e-4  # A time's rows share a shock.
+
+    running, share = np.cumsum(squares), path.counts[at] / path.counts[ends]
+    lead = 1 - (running[ends] - running[at]) / total - share
+    uneven = 1 + lead * (1 - 2 * share) / (share * (1 - share))
+    noise = np.sqrt(share * (1 - share) * (fourths / total**2 - 1 / n_times))
+    return only(clear, dependence), only(np.abs(lead) > _CLEAR * noise, uneven)
 
 
 def stability(fit: Fit, cov: Covariance, question: Question) -> Table:
@@ -159,6 +175,9 @@ def stability(fit: Fit, cov: Covariance, question: Question) -> Table:
         text: sup_lm_tail(only(factor > _EXCESS, statistic / factor), df, trim) > _EXPLAINED
         for text, factor in zip((_DEPENDENT, _UNEVEN), factors, strict=True)
     }
+    meat = process.sandwich.meat
+    if meat.max_rank is not None:
+        cautions[_FEW_CLUSTERS] = np.isfinite(statistic) & (meat.max_rank < 4 + 5 * df)
     places = floats("", only(np.isfinite(statistic), rows)).cast(pl.Int64)
     times = process.times.gather(places).cast(question.time.ref.dtype)
     columns = {"statistic": statistic, "p_value": p_value, "n_obs": fit.n_obs, "status": status}

@@ -9,7 +9,6 @@ from polars_het.fitting.estimates import Inference
 from polars_het.pooling.families import MIN_GROUPS, Families
 
 _FOR_NORMAL = 8  # groups, below which the normal distribution cannot stand in for t
-_FOR_SHRINKING = 10  # below which τ is too noisy for the shrunken intervals
 _LONG_PERFECT_FIT = 30  # rows, which fit perfectly by no accident
 _BIASED = (
     "the groups' estimates of a term may lean the same way, which biases their pooled mean, "
@@ -43,5 +42,5 @@ def warn_of_borrowing(families: Families) -> None:
     evidence = families.evidence
     exact = (evidence.status == Status.PERFECT_FIT) & (evidence.n_obs >= _LONG_PERFECT_FIT)
     overruled = families.count(families.replaced & exact[:, None]).any(axis=1)
-    few = _few(families, _FOR_SHRINKING, "use the groups' own intervals, or larger families")
+    few = _few(families, evidence.fewest, "use the groups' own intervals, or larger families")
     _warn(families, {**few, _EXACT: np.asarray(overruled)})

@@ -39,6 +39,7 @@ class Evidence:
     events: Array  # of a count or a share, for each coefficient; NaN where that is not known
     biases: Array  # (groups, k) 0 where none is known
     kind: FitKind
+    fewest: int = 10  # groups, below which τ is too noisy for the shrunken intervals
 
     @staticmethod
     def of(sandwich: Sandwich) -> "Evidence":

@@ -148,6 +148,7 @@ def _evidence(
         events=np.full(len(rows), np.nan),
         biases=np.zeros(rows.shape),
         kind=_KIND,
+        fewest=15,
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from polars_het.common import distributions
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Covariance
-from polars_het.diagnostics.checks import checks
+from polars_het.diagnostics.checks import RESET, checks
 from polars_het.fitting.fit import Fit
 
 _RARE = 0.01  # the chance of a warning, where a test gives it and nothing is wrong
@@ -22,7 +22,8 @@ class Finding(NamedTuple):
 
 
 def findings(fit: Fit, cov: Covariance) -> list[Finding]:
-    columns = checks(fit, cov).columns
+    table = checks(fit, cov)
+    columns, misfit = table.columns, np.asarray(table.columns["reset_p_value"]) < _RARE
     vif, leverage, cook, outlier, reset = (
         np.asarray(columns[name])
         for name in ("max_vif", "max_leverage", "max_cooks_d", "max_studentized", "reset_p_value")
@@ -51,7 +52,14 @@ def findings(fit: Fit, cov: Covariance) -> list[Finding]:
             f"reset_p_value below {_RARE}",
             "the mean has another shape (RESET, p = {:.2g}); try a spline or a logarithm",
             reset,
-            reset < _RARE,
+            misfit,
+        ),
+        *(
+            Finding(
+                f"a RESET that is in doubt: {text.removeprefix(RESET)}", text, reset, mask & misfit
+            )
+            for text, mask in table.cautions.items()
+            if text.startswith(RESET)
         ),
     ]
 

@@ -141,12 +141,16 @@ ROWS = {
     "`checks`, RESET, HC3": _reset(_fit("robust_se", "y ~ x")),
     "`checks`, RESET, HC1": _reset(_fit("robust_se", "y ~ x", **HC1)),
     "`checks`, RESET, `poisson`": _reset(_fit("poisson", "count ~ x")),
+    "`checks`, RESET, `poisson`, HC3": _reset(_fit("poisson", "count ~ x", **HC3)),
     "`checks`, RESET, `logit`": _reset(_fit("logit", "won ~ x")),
     "`checks`, RESET, `fgls`": _reset(_fit("fgls", "y ~ x")),
     "`stability`": _stable(_fit("ols", "y ~ x")),
     "`stability`, five regressors": _stable(_fit("ols", f"y ~ {WIDE}")),
     "`stability`, one term": _stable(_fit("ols", "y ~ x"), terms="x"),
     "`stability`, a trend": _stable(_fit("ols", "y ~ x + t")),
+    "`stability`, thrice the spread in the first fifth": _stable(
+        _fit("ols", pl.col("w0") * (1 + 2 * (5 * pl.col("t") < pl.col("t").max())), x="x")
+    ),
     "`stability`, `poisson`": _stable(_fit("poisson", "count ~ x")),
     "`stability`, `logit`": _stable(_fit("logit", "won ~ x")),
     "`stability`, `quantile`": _stable(_fit("quantile", "y ~ x")),

@@ -45,9 +45,7 @@ VERBS = {
     ),
     "average_effect": Verb(lambda fit, c: fit.average_effect(treatment="x2", relative=True)),
     "margins": Verb(lambda fit, c: fit.margins("x2", weighted=True)),
-    "margins across": Verb(
-        lambda fit, c: fit.margins("x2", across="segment", weighted=False)
-    ),
+    "margins across": Verb(lambda fit, c: fit.margins("x2", across="segment", weighted=False)),
     "margins at": Verb(
         lambda fit, c: fit.margins(kind="mean", at={"x2": [0.5, 1]}, weighted=False),
     ),
