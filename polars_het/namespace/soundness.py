@@ -36,15 +36,15 @@ class SoundnessVerbs(Namespace[FrameT]):
         """Did the coefficients change at some time, and when? It is Andrews' (1993) sup-LM test.
 
         A row is one group's test, and `break_at` its last time before the change. `terms` tests
-        only some coefficients, whatever the others do. `trim` is the share of the rows at each end
+        only some coefficients, such as a slope. `trim` is the share of the rows at each end
         in which no change is looked for. Unequal variances are allowed for. If the errors are
         correlated, as those of one day's rows usually are, fit with a clustered or HAC covariance.
 
         Examples
         --------
         >>> fit = workers.het.ols("wage ~ educ")
-        >>> fit.het.stability("age").select("break_at", pl.col("p_value") < 0.001).row(0)
-        (31, True)
+        >>> fit.het.stability("IQ").select("break_at", pl.col("p_value") < 0.001).row(0)
+        (94, True)
         """
         call = self._fit("stability").checked()
         question, cov = call.stability(time, terms, trim), call.model.cov

@@ -60,8 +60,15 @@ def test_an_effect_that_the_rows_do_not_determine_is_null():
     rows = MEN.filter((pl.col("origin") != "h") | (pl.col("train") == 0))
     effect = rows.het.robust_se("re78 ~ train * origin").het.average_effect("train")
     assert effect["estimate", "status"].row(0) == (None, "collinear")
-    effect = MEN.het.robust_se("re78 ~ age").het.average_effect("age")
+
+
+def test_a_continuous_variable_is_sent_to_margins():
+    with pytest.warns(het.HetWarning, match=r"margins\('age'\)"):
+        effect = MEN.het.robust_se("re78 ~ age").het.average_effect("age")
     assert effect["estimate", "status"].row(0) == (None, "no_variation")
+    for model in ("re78 ~ poly(age, 2)", "re78 ~ log(age)", "re78 ~ age + I(age**2)"):
+        with pytest.raises(ValueError, match=r"margins\('age'\)"):
+            MEN.het.ols(model).het.average_effect("age")
 
 
 def test_windows_that_slide_give_the_effect_of_their_rows():
