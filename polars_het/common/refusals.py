@@ -112,7 +112,8 @@ REFUSALS = [
         ],
         [T.SHRUNKEN],
         "only its shrunken terms have standard errors. Do this on the fit that `shrink` "
-        "was called on. A shrunken fit has `predict`, `augment`, `glance`, `effects`, `store`, "
+        "was called on; `shrink` also takes the table of `margins`. A shrunken fit has "
+        "`predict`, `augment`, `glance`, `effects`, `store`, "
         "`summary` and `plot.coefficients`.",
     ),
     Refusal(

@@ -63,7 +63,7 @@ def _curves(k: int, trim: float) -> tuple[Chebyshev, Chebyshev]:
 
 
 def sup_lm_tail(statistic: Array, df: Array, trim: float) -> Array:
-    """The p-values of statistics with these numbers of parameters, to about six digits."""
+    """The p-values of statistics with these numbers of parameters, to about five digits."""
     found, roots = np.full(statistic.shape, np.nan), np.sqrt(statistic)
     for k in np.unique(df[np.isfinite(statistic)]):
         own, (body, tail) = np.isfinite(statistic) & (df == k), _curves(int(k), trim)

@@ -104,9 +104,11 @@ class _Bartlett(Covariance):
         unusable = Status.UNUSABLE_LAGS.where(self._unusable(scores, periods, lags))
         if self.panel:
             failure = worst(Status.TOO_FEW_CLUSTERS.where(periods < 2), unusable)
-            return Meat(matrix, periods - 1, failure, max_rank=periods - 1)
+            return Meat(
+                matrix, periods - 1, failure, max_rank=periods - 1, n_blocks=periods / (lags + 1)
+            )
         failure = Status.DUPLICATE_TIME.where(repeated_times(scores, n_groups, self.time))
-        return Meat(matrix, fit.df, worst(failure, unusable))
+        return Meat(matrix, fit.df, worst(failure, unusable), n_blocks=periods / (lags + 1))
 
     def _unusable(self, scores: pl.DataFrame, periods: Array, lags: Array) -> Array:
         """The groups whose lags connect no two periods, or are longer than the whole series.

@@ -41,6 +41,7 @@ class Meat(NamedTuple):
     blind: Array | None = None  # (groups, k, k) Σqq′ of the rows whose variance is unknown
     gross: Array | None = None  # (groups, k) its diagonal before anything was subtracted
     max_rank: Array | None = None  # if the number of clusters limits it
+    n_blocks: Array | None = None  # of periods, each as long as the lags reach
     max_leverage: Array | None = None
     clusters: Sequence[Array] = ()  # the number in each clustering
     known: KnownNoise | None = None  # a raw row's error variance, if not the fit's own

@@ -1,17 +1,21 @@
 """The path of the summed scores through time, for all groups at once."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import polars as pl
 
+from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.engine.layout import running_squares
-from polars_het.engine.seam.base import value_names
+from polars_het.engine.seam.base import Engine, value_names
 from polars_het.engine.seam.groups import GROUP, ranges
+from polars_het.engine.seam.rows import Rows, Vector, VectorKernel
 
-_CHUNK_ROWS = 2**15  # whose scores stay in cache
+T = TypeVar("T")
+
+_CHUNK_ROWS = 2**16  # whose scores stay in cache
 
 
 class Path(NamedTuple):
@@ -41,6 +45,13 @@ class Path(NamedTuple):
         values[(counts < self.each(low)) | (counts > self.each(high))] = -1.0
         return values
 
+    def peaks(self, trim: float) -> tuple[Array, Array]:
+        """Each group's greatest statistic, and its first entry that has it."""
+        values = self.statistics(trim)
+        top = np.maximum.reduceat(values, self.starts)
+        near = np.flatnonzero(~(values < self.each(top - 1e-9 * np.abs(top))))
+        return top, near[np.searchsorted(near, self.starts)]
+
 
 def _sortable(time: pl.Series) -> Array:
     """Numbers in the order of the times."""
@@ -51,10 +62,24 @@ def _sortable(time: pl.Series) -> Array:
 
 
 class Scores:
-    """A table from `Engine.addends`. Its last value counts the rows, if it is `counted`."""
+    """A kernel's values at each time. Unless they are `centred` already, they lose their mean."""
 
-    def __init__(self, table: pl.DataFrame, time: str, active: Array, *, counted: bool) -> None:
-        self._times, self._counted = _sortable(table[time]), counted
+    def __init__(
+        self,
+        engine: Engine,
+        kernel: VectorKernel,
+        time: str,
+        active: Array,
+        *,
+        centred: bool = True,
+    ) -> None:
+        self._counted, self._centred = not engine.adds_rows, centred
+
+        def counting(rows: Rows) -> Vector:
+            return rows.stack(kernel(rows), 1.0)
+
+        table = engine.addends(counting if self._counted else kernel, time, active)
+        self.times, self._times = table[time], _sortable(table[time])
         self._lines = [table[name].to_numpy() for name in value_names(table)]
         groups = table[GROUP].to_numpy()
         starts = np.flatnonzero(np.append(len(groups) > 0, groups[1:] != groups[:-1]))
@@ -66,11 +91,19 @@ class Scores:
         self._firsts = np.append(0, np.cumsum(np.bincount(owners, minlength=len(active))))
         self._sizes = np.bincount(owners, sizes, len(active)).astype(np.int64)
 
-    def chunks(self, wanted: Array) -> list[Array]:
-        """Some of these groups at a time."""
+    def read(self, reader: Callable[[Path], T], wanted: Array) -> list[T]:
+        """What is read off the paths of some of these groups at a time."""
         groups = np.flatnonzero(wanted & (self._sizes > 0))
         before = np.cumsum(self._sizes[groups]) - self._sizes[groups]
-        return np.split(groups, np.flatnonzero(np.diff(before // _CHUNK_ROWS, prepend=-1)))[1:]
+        chunks = np.split(groups, np.flatnonzero(np.diff(before // _CHUNK_ROWS, prepend=-1)))[1:]
+        return list(parallel_map(lambda some: reader(self._path(some)), chunks))
+
+    def each(self, reader: Callable[[Path], Sequence[Array]], wanted: Array) -> Array:
+        """(2, groups) two numbers that are read off each wanted group's path."""
+        found = np.full((2, len(wanted)), np.nan)
+        for groups, values in self.read(lambda path: (path.groups, reader(path)), wanted):
+            found[:, groups] = values
+        return found
 
     def _in_order(self, groups: Array) -> tuple[Array, Array, Array]:
         """Their rows by group and time, each group's start, and whether a row ends its time."""
@@ -86,17 +119,24 @@ class Scores:
         last[starts - 1] = True
         return rows, starts, last
 
-    def path(self, groups: Array) -> Path:
+    def _path(self, groups: Array) -> Path:
         """Each group's scores sum to 0, so one running sum serves them all."""
         every, starts, last = self._in_order(groups)
         lines = self._lines[: len(self._lines) - self._counted]
-        squares = running_squares(lines, every, len(self._times))
+        order = every
+        if not self._centred:
+            sizes = self._sizes[groups]
+            each = self._lines[-1].take(every) if self._counted else np.ones(len(every))
+            own = np.stack([line.take(every) for line in lines])
+            means = np.add.reduceat(own, starts, axis=1) / np.add.reduceat(each, starts)
+            lines, order = list(own - means.repeat(sizes, axis=1) * each), np.arange(len(every))
+        squares = running_squares(lines, order, len(self._times))
         counts = np.arange(1.0, len(every) + 1)
         counts = np.cumsum(self._lines[-1].take(every)) if self._counted else counts
         ends = slice(None) if last.all() else np.flatnonzero(last)
 
         def steps() -> Array:
-            scores = np.stack([line.take(every) for line in lines])
+            scores = np.stack([line.take(order) for line in lines])
             firsts = np.flatnonzero(np.roll(last, 1))
             return scores if isinstance(ends, slice) else np.add.reduceat(scores, firsts, axis=1)
 
@@ -114,6 +154,7 @@ def _by_run_and_time(times: Array, sizes: Array) -> Array:
         if (span * len(sizes)) << bits < 2**63:  # Sorting values is far quicker than their order.
             offsets = times.astype(np.int64) - times.min().astype(np.int64)
             keys = (runs * span + offsets) << bits | np.arange(len(times))
+            keys = keys.astype(np.int32) if (span * len(sizes)) << bits < 2**31 else keys
             return np.asarray(np.sort(keys) & (2**bits - 1))
     order = np.argsort(times)
     runs = runs.astype(np.min_scalar_type(len(sizes)))

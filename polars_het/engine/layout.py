@@ -125,25 +125,24 @@ class Grouped:
             np.add.at(counts, tiles.groups, sizes.astype(np.float64))
         return counts.astype(np.int64)
 
-    def _compiles(self, each: Pass) -> bool:
+    def compiles(self, each: Pass) -> bool:
         return self.compiled and max(each.width, self.frame.width // 2) <= policy.WIDEST
 
     def add_sums(self, into: Sums, each: Pass) -> None:
         assert each.shape is not None
-        if self._compiles(each):
+        if self.compiles(each):
             self._sorted.add_sums(into, each.traced, each.shape, each.active)
         else:
             dense.add_sums(into, self.parts, each.kernel, each.shape, each.active)
 
-    def arranged(self, each: Pass) -> tuple[Array, Array, Array] | None:
-        """The rows' groups, numbers and values in runs of one group, if that costs nothing."""
-        if not self._compiles(each):
-            return None
-        return *self._sorted.arrangement(), self._sorted.evaluate(each.traced, arranged=True)
+    def arranged(self, each: Pass, labels: Array) -> tuple[Array, Array, Array]:
+        """The groups, labels of 8 bytes, and a compiled pass's values, in runs of one group."""
+        groups, moved = self._sorted.arrangement(np.ascontiguousarray(labels).view(np.float64))
+        return groups, moved.view(labels.dtype), self._sorted.evaluate(each.traced, arranged=True)
 
     def evaluate(self, each: Pass) -> Iterator[tuple[int, Array]]:
         """Batches of the kernel's values as (m, rows), each after the number of its first row."""
-        if self._compiles(each):
+        if self.compiles(each):
             yield 0, self._sorted.evaluate(each.traced)
             return
         step = pl.thread_pool_size() * 2

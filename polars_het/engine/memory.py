@@ -152,13 +152,21 @@ class MemoryEngine(Engine):
         )
         return (table for engine in slices for table in engine.valued(each, keep, active))
 
-    def addends(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
-        if (found := self.rows.arranged(Pass(kernel))) is None:
-            return self.table(kernel, within, active)
-        groups, rows, values = found
-        labels = self.frame[list(within)][pl.Series(rows.view(np.uint32))]
+    def addends(self, kernel: VectorKernel, slot: str, active: Array) -> pl.DataFrame:
+        labels, engine = self.frame[slot], self
+        if 4 * self.groups.n_obs[active].sum() < self.frame.height:
+            kept = np.flatnonzero(np.append(active, False).take(ids := self.ids()))
+            engine = MemoryEngine.located(self.frame[kept], self.keys, ids[kept], work=len(ids))
+            labels = engine.frame[slot]
+        own = labels.to_physical()
+        wide = own.dtype if own.dtype in (pl.UInt64, pl.Float64) else pl.Int64
+        plain = labels.dtype.is_temporal() or labels.dtype in (wide, pl.Int32, pl.UInt32)
+        if not (plain and engine.rows.compiles(each := Pass(kernel))):
+            return engine.table(kernel, [slot], active)
+        groups, bits, values = engine.rows.arranged(each, own.cast(wide).fill_null(0).to_numpy())
         lines = (pl.Series(f"v{i}", line) for i, line in enumerate(values))
-        return pl.DataFrame([pl.Series(GROUP, groups), *labels, *lines])
+        labels = pl.Series(slot, bits).cast(own.dtype).cast(labels.dtype)
+        return pl.DataFrame([pl.Series(GROUP, groups), labels, *lines])
 
     def valued(self, each: Pass, keep: Sequence[str], active: Array) -> Iterator[pl.DataFrame]:
         """The `batches` of a pass that may go on to other engines."""

@@ -73,6 +73,10 @@ class Fit(FitCore):
         vector, factor = self.score_factors(rows)
         return vector * factor
 
+    def balanced_score(self, rows: Rows) -> Vector:
+        """The score, which only changes its sign when the response does."""
+        return self.score(rows)
+
     @property
     def has_leverage(self) -> bool:
         return self.effects.has_leverage

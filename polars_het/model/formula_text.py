@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from polars_het.model.design import Design
+from polars_het.model.dtypes import is_text
 from polars_het.model.expression_trees import from_tree, tree
 from polars_het.model.functions import variant
 from polars_het.model.python_functions import PythonFunction
@@ -64,7 +65,10 @@ def _factor(variable: Variable) -> str:
     try:
         text = _quoted(ref.name) if ref.expr is None else _text(tree(ref.expr))
     except LookupError:
-        return " + ".join(f"ns({_quoted(name)}, df=4)" for name in variable.reads)
+        shapes = {
+            name: "{}" if is_text(own) else "ns({}, df=4)" for name, own in variable.reads.items()
+        }
+        return " + ".join(shape.format(_quoted(name)) for name, shape in shapes.items())
     return "I" * text.startswith("(") + text
 
 

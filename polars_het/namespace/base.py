@@ -15,14 +15,14 @@ from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
 from polars_het.model.inputs import NotNumericError
 from polars_het.model.specification import ModelArguments, make_design
-from polars_het.pooling.listed import Origin
+from polars_het.pooling.listed import ORIGIN, Origin
 from polars_het.sources.base import FrameSource, LazySource, Source
 from polars_het.sources.call import Call
 from polars_het.sources.query import Model, Query
 
 FrameT = TypeVar("FrameT")
 
-MEMORY, ORIGIN = "_het_memory", "_het_origin"
+MEMORY = "_het_memory"
 _FITS = {"park": "poisson('y ~ x')", **dict.fromkeys(OF_INSTRUMENTS, "iv('y ~ [d ~ z]')")}
 
 

@@ -13,10 +13,11 @@ from polars_het.common.types import Array, Dist
 from polars_het.fitting.estimates import Inference
 from polars_het.model.arguments import listed_names
 from polars_het.model.variables import column, require_columns
-from polars_het.namespace.base import MEMORY, ORIGIN, FrameT, Namespace
+from polars_het.namespace.base import MEMORY, FrameT, Namespace
 from polars_het.pooling import listed, tables
 from polars_het.pooling.cautions import warn_of_borrowing, warn_of_pooling
 from polars_het.pooling.families import Families, Plan
+from polars_het.pooling.listed import ORIGIN
 from polars_het.sources import across
 from polars_het.sources.across import checked_terms, planned
 from polars_het.sources.call import Call
@@ -66,7 +67,7 @@ class DecisionVerbs(Namespace[FrameT]):
         within: Names,
         moderate: bool,
         columns: Schema,
-        read: Callable[[Families, pl.DataFrame, Array], pl.DataFrame],
+        read: listed.Reader,
     ) -> FrameT:
         """The same from a table of estimates. Only `pool` has a row for each family."""
         source, plan = self._data(), Plan(None, terms, (), moderate)
@@ -80,10 +81,7 @@ class DecisionVerbs(Namespace[FrameT]):
             if table.is_empty():
                 return pl.DataFrame(schema=schema)
             with np.errstate(all="ignore"):
-                families, rows = asked.families(table)
-                frame = read(families, table, rows)
-            if "n_obs" in columns and "n_obs" not in table.columns:
-                frame = frame.with_columns(n_obs=pl.lit(None, pl.Int64))
+                frame = asked.result(table, read)
             frame.columns = list(schema)
             return frame
 

@@ -17,8 +17,8 @@ from polars_het.fitting.estimates import Inference
 from polars_het.inference.margins.questions import Question
 from polars_het.inference.margins.tables import margins
 from polars_het.inference.margins.treatments import Treatment, average_effect
-from polars_het.namespace.base import ORIGIN, FrameT, Namespace
-from polars_het.pooling.listed import Origin
+from polars_het.namespace.base import FrameT, Namespace
+from polars_het.pooling.listed import ORIGIN, Origin
 from polars_het.sources.batches import with_floats
 
 
@@ -120,14 +120,16 @@ class EffectVerbs(Namespace[FrameT]):
         if "estimate" not in (schema := source.schema):
             hint = checks.suggestion("estimate", schema)
             raise pl.exceptions.ColumnNotFoundError(f"`exponentiate` needs 'estimate'; {hint}")
-        columns = exponentiated(schema)
+        columns, origin = exponentiated(schema), vars(self._frame).get(ORIGIN) or Origin()
         for name in (names := [each.meta.output_name() for each in columns]):
             if not (schema[name].is_numeric() or schema[name] == pl.Null):
                 raise TypeError(f"{name!r} must be numeric, but is {schema[name]}")
 
         def change(table: pl.DataFrame) -> pl.DataFrame:
-            if are_ratios(table):
+            if are_ratios(table, origin.ratios).any():
                 raise ValueError("the table already holds ratios")
             return collect(table.lazy().with_columns(columns), "in-memory")
 
-        return self._result(source.gathered(change, with_floats(schema, names)))
+        frame = self._result(source.gathered(change, with_floats(schema, names)))
+        setattr(frame, ORIGIN, origin._replace(ratios=True))
+        return frame

@@ -1,8 +1,8 @@
 """Any table of estimates with standard errors, as evidence for `pool`, `shrink` and `rank`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -18,8 +18,12 @@ from polars_het.fitting.estimates import Estimates, Inference
 from polars_het.fitting.kinds import FitKind, SmallSamples
 from polars_het.model.design import INTERCEPT
 from polars_het.model.variables import require_columns
+from polars_het.pooling import lifts
 from polars_het.pooling.evidence import Evidence
 from polars_het.pooling.families import Families, Plan
+
+ORIGIN = "_het_origin"
+"""The attribute of a verb's result that has its `Origin`."""
 
 NEEDED = ("estimate", "std_error")
 
@@ -28,11 +32,16 @@ _RESULTS = {*COEFFICIENTS, *POOLED, *RANKED}
 _LAYERS = ("response", "quantile")
 
 
+Reader: TypeAlias = Callable[[Families, pl.DataFrame, Array], pl.DataFrame]
+"""A result from the families, the table, and its rows by group and term."""
+
+
 class Origin(NamedTuple):
     """What a verb knows of its table's keys, and no column shows."""
 
     apart: Sequence[str] = ()  # whose values are different quantities, or share their rows
     shared: Sequence[str] = ()  # whose values share one fit's coefficients
+    ratios: bool = False
 
 
 @dataclass(frozen=True)
@@ -59,13 +68,24 @@ class Listed:
         slots = [str(i) for i, name in enumerate(keys) if name in shared]
         return Listed(keys, plan._replace(within=slots), origin, within is not None)
 
-    def families(self, table: pl.DataFrame) -> tuple[Families, Array]:
-        """It also gives the (groups, terms) rows of the table, with −1 for none."""
-        if are_ratios(table):
+    def result(self, table: pl.DataFrame, read: Reader) -> pl.DataFrame:
+        """What is read off the table's families. Its keys are still named by slots."""
+        if are_ratios(table, bool(self.origin and self.origin.ratios)).any():
             raise ValueError(
                 "the table holds ratios, whose errors are not symmetric; pool the estimates first, "
                 "and `exponentiate` the result"
             )
+        logged = self.plan.moderate and _text(table, "term").str.starts_with(lifts.PREFIX).any()
+        families, rows = self._families(lifts.as_logarithms(table) if logged else table)
+        found, first = read(families, table, rows), families.evidence.names[families.places[0]]
+        if logged and ("term" in found.columns or first.startswith(lifts.PREFIX)):
+            found = lifts.as_lifts(found)
+        if "n_obs" in found.columns and not _text(table, "n_obs").count():
+            found = found.with_columns(n_obs=pl.lit(None, pl.Int64))
+        return found
+
+    def _families(self, table: pl.DataFrame) -> tuple[Families, Array]:
+        """It also gives the (groups, terms) rows of the table, with −1 for none."""
         keys = pl.DataFrame({str(i): table.get_column(name) for i, name in enumerate(self.keys)})
         keys, groups = factorise(keys) if self.keys else (keys, np.arange(table.height))
         terms = _text(table, "term").fill_null("estimate")
@@ -103,7 +123,8 @@ class Listed:
         sizes = pl.DataFrame({"id": ids, "n": evidence.n_obs})
         crossed = len(free) > 1 and evidence.keys.drop(free[:-1]).is_duplicated().any()
         repeats = crossed and sizes.n_unique() == sizes["id"].n_unique() < sizes.height
-        if repeats or evidence.keys[free[-1]].dtype.is_temporal():
+        dtype = evidence.keys[free[-1]].dtype
+        if repeats or dtype.is_temporal() or (crossed and dtype.is_numeric()):
             warn(
                 f"the rows for all values of {names[-1]!r} are pooled as independent groups. If it "
                 f"comes from `at`, `across` or a window, pass within={names[-1]!r}; otherwise pass "

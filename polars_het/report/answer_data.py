@@ -29,6 +29,7 @@ from polars_het.report.plot_data import (
 from polars_het.sources.call import Call
 
 _POINTS = 41
+_SKEWED = 50  # Over a range of so many times its least value, the points have equal ratios.
 _MOST_LINES = 10  # in a panel, which have a colour each
 
 
@@ -51,7 +52,9 @@ def _grid(fit: Fit, question: Question, variable: Variable) -> list[pl.Series]:
         return Summands(peaks=rows.stack(*both))
 
     low, high = np.nan_to_num(engine.sum(ends, fit.estimated).peaks * [-1, 1], posinf=1, neginf=1).T
-    points = map(pl.Series, np.linspace(low, high, _POINTS))
+    skewed = (low > 0) & (high > _SKEWED * low) & (not dtype.is_temporal())
+    ratios = np.geomspace(np.where(skewed, low, 1.0), np.where(skewed, high, 1.0), _POINTS)
+    points = map(pl.Series, np.where(skewed, ratios, np.linspace(low, high, _POINTS)))
     return [
         each.round().cast(pl.Int64).cast(dtype) if dtype.is_temporal() else each for each in points
     ]
@@ -123,9 +126,11 @@ def path(call: Call, question: stability.Question, level: float, most: int) -> D
         columns = {GROUP: own.each(own.groups), "row": own.rows, "statistic": values}
         return pl.DataFrame(columns).filter(values >= 0)
 
-    table = pl.concat(process.read(rows, chosen))
+    table = pl.concat(process.scores.read(rows, chosen))
     if table.is_empty():
         raise ValueError("there is nothing to draw: no time lies between the trimmed ends")
+    if idle := int(chosen.sum()) - table[GROUP].n_unique():
+        notes.append(f"With no time between the trimmed ends: {counted(idle, 'group')}.")
     place, statistic = pl.int_range(pl.len()), pl.col("statistic")
     table = table.with_columns(
         peak=(place == statistic.arg_max()).over(GROUP),
@@ -138,7 +143,7 @@ def path(call: Call, question: stability.Question, level: float, most: int) -> D
     boundaries: Array = np.full(fit.n_groups, np.nan)
     boundaries[chosen] = sup_lm_quantile(level, process.df[chosen], question.trim)
     table = thinned.with_columns(
-        process.times.gather(thinned["row"]), boundary=boundaries[thinned[GROUP].to_numpy()]
+        process.scores.times.gather(thinned["row"]), boundary=boundaries[thinned[GROUP].to_numpy()]
     )
     table = table.select(GROUP, "statistic", "boundary", "peak", x=on_axis(question.time))
     keys = fit.engine.groups.keys

@@ -30,6 +30,7 @@ def findings(fit: Fit, cov: Covariance) -> list[Finding]:
     )
     n = fit.solution.n
     extreme = n * distributions.two_sided(outlier, fit.df - 1) < _RARE
+    extreme &= fit.kind.loss == "squares"  # The errors of counts and shares are never normal.
     apart = (leverage > 0.5) & (leverage > 3 * fit.solution.n_parameters / n)
     return [
         Finding(
@@ -49,7 +50,7 @@ def findings(fit: Fit, cov: Covariance) -> list[Finding]:
             extreme,
         ),
         Finding(
-            f"reset_p_value below {_RARE}",
+            f"reset_p_value below {_RARE}, as {_RARE:.0%} or a few more have by chance",
             "the mean has another shape (RESET, p = {:.2g}); try a spline or a logarithm",
             reset,
             misfit,

@@ -65,10 +65,11 @@ def columns_of_table(
     table, keys, names, groups = listing[:4]
     _require_few(title, groups.n_unique(), max_groups)
     labels, level, scale = key_labels(keys, names) if names else [""], listing.level, ""
-    if listing.ratios and percent:
-        table = table.with_columns(pl.col("estimate", "conf_low", "conf_high") - 1)
-    if listing.ratios:
+    if percent:
+        table = table.with_columns(pl.col("estimate", "conf_low", "conf_high") - listing.ratios)
+    if listing.ratios.any():
         scale = "ratio less 1" if percent else "ratio, tested against 1"
+        scale = scale if listing.ratios.all() else f"in some rows {scale}"
     for number in groups.unique(maintain_order=True):
         own, label = table.filter(groups == number), labels[number]
         n, cov, status = (

@@ -178,9 +178,13 @@ def effect(drawn: Drawn, along: str, response: str) -> list[Any]:
     if drawn.data.schema["x"] != pl.String:
         band = base.mark_area(opacity=0.2).encode(low, y2="conf_high:Q")
         return [band, base.mark_line(strokeWidth=2).encode(y)]
-    base = base.encode(xOffset="line:N")
-    bars = base.mark_rule(strokeWidth=1.5).encode(low, y2="conf_high:Q")
-    return [bars, base.mark_circle(size=45, opacity=1).encode(y)]
+    layers = []
+    for place, name in enumerate(names):
+        own = base.transform_filter(alt.FieldEqualPredicate(field="line", equal=name))
+        aside = 7 * place - 3.5 * (len(names) - 1)
+        layers.append(own.mark_rule(strokeWidth=1.5, xOffset=aside).encode(low, y2="conf_high:Q"))
+        layers.append(own.mark_circle(size=45, opacity=1, xOffset=aside).encode(y))
+    return layers
 
 
 def path(drawn: Drawn, along: str) -> list[Any]:

@@ -71,8 +71,8 @@ class Style:
         p_value, brackets = row[self.stars_by], self.brackets or "estimate"
         stars = 0 if p_value is None else sum(p_value < p for p in self.stars)
         top = self.amount(row["estimate"]) + "*" * stars
-        if row.get("rank") is not None and row["term"] == "shrunken":
-            brackets = "conf_int"
+        if row.get("rank") is not None and (brackets == "conf_int" or row["term"] == "shrunken"):
+            brackets = "conf_int" if row["term"] == "shrunken" else "std_error"
         if row["conf_low" if brackets == "conf_int" else brackets] is None:
             return top, "(-)"
         if brackets == "conf_int":
@@ -100,7 +100,9 @@ class Style:
     @property
     def note(self) -> str:
         bracketed = [f"{BRACKETS[self.brackets]} in brackets."] if self.brackets else []
-        if self.ranked and self.brackets not in (None, "conf_int"):
+        if self.ranked and self.brackets == "conf_int":
+            bracketed.append("The groups' own estimates have their standard errors.")
+        elif self.ranked and self.brackets:
             bracketed.append("Shrunken estimates have their intervals.")
         if self.stars_by == "p_adjusted" and (self.stars or self.brackets == "p_value"):
             bracketed.append("The p-values are adjusted for the many tests.")

@@ -10,6 +10,7 @@ from polars_het.common.queries import collect
 from polars_het.common.ratios import are_ratios
 from polars_het.common.tables import COEFFICIENTS, RANKED
 from polars_het.engine.seam.groups import factorise
+from polars_het.pooling.listed import ORIGIN
 from polars_het.sources.foreign import as_polars
 
 NEEDED = ("term", "estimate", "conf_low", "conf_high")
@@ -35,13 +36,14 @@ class Listing(NamedTuple):
     keys: pl.DataFrame  # of its groups, under the names "0", "1"…
     names: list[str]  # of those keys
     groups: pl.Series  # of its rows
-    ratios: bool  # whether it was exponentiated
+    ratios: pl.Series  # whether each row was exponentiated
     ranked: bool  # whether it is from `rank`
     adjusted: bool  # whether it has `p_adjusted`
 
     @staticmethod
     def of(frame: Any) -> "Listing | None":
         """The listing, if it has the `NEEDED` columns. Those before `term` are its keys."""
+        origin = getattr(frame, "__dict__", {}).get(ORIGIN)
         frame = pl.DataFrame(frame.toArrow()) if hasattr(frame, "toArrow") else as_polars(frame)
         if not isinstance(frame, pl.DataFrame | pl.LazyFrame):
             return None
@@ -49,7 +51,10 @@ class Listing(NamedTuple):
         if not ((ranked := set(RANKED) <= set(columns)) or set(NEEDED) <= set(columns)):
             return None
         frame, names = collect(frame.lazy()), columns[: columns.index("rank" if ranked else "term")]
-        ratios, slots = are_ratios(frame), [str(i) for i in range(len(names))]
+        ratios, slots = (
+            are_ratios(frame, bool(origin and origin.ratios)),
+            [str(i) for i in range(len(names))],
+        )
         frame = frame[[*names, *(n for n in columns[len(names) :] if n in (*_COLUMNS, "shrunken"))]]
         frame.columns = [*slots, *frame.columns[len(names) :]]
         frame = _of_ranks(frame, len(names)) if ranked else frame.drop("rank", strict=False)
@@ -61,16 +66,15 @@ class Listing(NamedTuple):
                 "the table has a term twice in one group; put the columns that tell those rows "
                 "apart before `term`"
             )
-        groups = pl.Series(ids, dtype=pl.Int64)
+        groups, ratios = pl.Series(ids, dtype=pl.Int64), pl.concat([ratios] * (1 + ranked))
         return Listing(table, keys, names, groups, ratios, ranked, "p_adjusted" in columns)
 
     @property
     def level(self) -> float | None:
         """The level of its intervals, if they have one."""
-        table = self.table.drop_nulls(["conf_high", "std_error"])
-        if self.ratios:
-            logs = pl.col("estimate", "conf_high").log()
-            table = table.with_columns(logs, pl.col("std_error") / pl.col("estimate"))
+        logs = pl.col("estimate", "conf_high").log(), pl.col("std_error") / pl.col("estimate")
+        parts = self.table.filter(~self.ratios), self.table.filter(self.ratios).with_columns(logs)
+        table = pl.concat(parts).drop_nulls(["conf_high", "std_error"])
         if not np.allclose(table["statistic"] * table["std_error"], table["estimate"]):
             return None  # Some of its columns were rescaled.
         reach = ((table["conf_high"] - table["estimate"]) / table["std_error"]).to_numpy()

@@ -16,7 +16,7 @@ from polars_het.estimators.power_profile import Profile
 from polars_het.estimators.reweighting import Limits, two_step
 from polars_het.estimators.variance_functions import FUNCTIONS
 from polars_het.fitting.fit import Fit
-from polars_het.model.dtypes import is_quantity
+from polars_het.model.dtypes import as_number, is_quantity
 from polars_het.model.inputs import Inputs
 from polars_het.model.variables import Variable
 from polars_het.report.labels import counted, key_labels, printable
@@ -90,13 +90,13 @@ def labelled(table: pl.DataFrame, keys: pl.DataFrame, names: list[str], notes: l
 
 
 def on_axis(variable: Variable) -> pl.Expr:
-    """A variable as text, a time or a finite number."""
+    """A variable as text, a time on its own wall clock, or a finite number, such as of seconds."""
     x, dtype = pl.col(variable.slot), variable.ref.dtype
     if dtype == pl.Boolean or not is_quantity(dtype):
         return x.cast(pl.String)
     if isinstance(dtype, pl.Date | pl.Datetime):
-        return x
-    x = (x.to_physical() if dtype.is_temporal() else x).cast(pl.Float64)
+        return x.dt.replace_time_zone(None) if getattr(dtype, "time_zone", None) else x
+    x = as_number(x, dtype) if dtype.is_temporal() else x.cast(pl.Float64)
     return pl.when(x.is_finite()).then(x)
 
 

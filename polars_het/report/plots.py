@@ -71,7 +71,7 @@ class Plots(RowPlots, AnswerPlots):
         """
         checks.flag("classical", classical)
         listing, selection = Listing.of(self._table), _selection(max_groups, top, bottom)
-        ratios = listing is not None and listing.ratios
+        ratios = listing is not None and listing.ratios.all()
         is_auto = isinstance(reference, str) and reference == "auto"
         reference = float(ratios) if is_auto else _reference(reference)
         forest = Forest(_listed(terms), checked_labels(labels), selection, reference)
@@ -87,7 +87,8 @@ class Plots(RowPlots, AnswerPlots):
         if self._table is not None:
             raise ValueError(
                 "`plot.coefficients` needs a model, or a table with the columns "
-                f"{', '.join(NEEDED)}. For the result of `rank`, use `fit.het.plot.shrinkage`."
+                f"{', '.join(NEEDED)}. For the result of `rank`, draw that of `shrink`, or use "
+                "`fit.het.plot.shrinkage`."
             )
         call = self._fit("plot.coefficients", group).using(cov)
         call = call.checked(*["pool"] * (reference == "pooled"))

@@ -147,7 +147,7 @@ ROWS = {
     "`stability`": _stable(_fit("ols", "y ~ x")),
     "`stability`, five regressors": _stable(_fit("ols", f"y ~ {WIDE}")),
     "`stability`, one term": _stable(_fit("ols", "y ~ x"), terms="x"),
-    "`stability`, a trend": _stable(_fit("ols", "y ~ x + t")),
+    "`stability`, one term beside a trend": _stable(_fit("ols", "y ~ x + t"), terms="x"),
     "`stability`, thrice the spread in the first fifth": _stable(
         _fit("ols", pl.col("w0") * (1 + 2 * (5 * pl.col("t") < pl.col("t").max())), x="x")
     ),
@@ -325,6 +325,14 @@ def _true_slopes(table, rows):
 
 
 _SLOPES = _then(lambda rows: rows.het.robust_se("y ~ poly(x, 2)", by=["family", "g"]), "margins")
+_LIFTS = _then(
+    lambda rows: rows.with_columns(arm=pl.int_range(pl.len()) % 2).het.robust_se(
+        "square(alike) ~ arm", by=["family", "g"]
+    ),
+    "average_effect",
+    "arm",
+    relative=True,
+)
 FAMILIES = {
     "`pool`": _interval(_across("pool")),
     '`pool`, `dist="t"`': _interval(_across("pool", dist="t")),
@@ -333,6 +341,7 @@ FAMILIES = {
     "`shrink`, a table from `margins`": lambda rows: _true_slopes(
         _then(_SLOPES, "shrink", within="family")(rows), rows
     ),
+    "`pool`, a table of lifts": _interval(_then(_LIFTS, "pool", within="family"), "lift(arm)", 0),
     "`rank`, its test": _accepts(_across("rank", "alike", "x")),
 }
 

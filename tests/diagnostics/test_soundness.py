@@ -149,3 +149,43 @@ def test_a_summary_says_what_the_checks_find():
     assert "2 with max_vif above 10" in text
     restored = het.restore(rows.het.ols("y ~ price + z + again").het.store())
     assert "Check" not in str(restored.het.summary())
+
+
+def series(groups, n):
+    random = np.random.default_rng(0)
+    x, e = random.normal(size=(2, groups * n))
+    return pl.DataFrame(
+        {"g": np.repeat(range(groups), n), "t": np.tile(range(n), groups), "x": x, "e": e}
+    )
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_a_change_beside_a_trending_regressor_warns_and_the_cure_holds(lazy):
+    rows = (
+        series(50, 200)
+        .with_columns(pl.col("x") + t / 50)
+        .with_columns(y=pl.col("e") - pl.col("x") + 2 * (t >= 50))
+    )
+    rows = rows.lazy() if lazy else rows
+    with pytest.warns(
+        het.HetWarning, match="in (49|50) of 50 groups, a tested regressor has a trend"
+    ):
+        rows.het.ols("y ~ x", by="g").het.stability("t", terms="x").lazy().collect()
+    cured = rows.het.ols("y ~ x + t", by="g").het.stability("t", terms="x").lazy().collect()
+    assert (cured["p_value"] < 0.05).mean() < 0.1
+
+
+def test_a_covariance_that_hides_any_change_warns():
+    rows = series(1, 360).with_columns(t // 10).with_columns(y=pl.col("e") + 100 * (t >= 18))
+    with pytest.warns(het.HetWarning, match="too few clusters or periods"):
+        found = rows.het.ols("y ~ x", cov=het.DriscollKraay("t")).het.stability("t")
+    assert found["p_value"].item() > 0.05
+
+
+@pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
+def test_a_quantile_is_tested_alike_from_either_side():
+    upper, lower = (
+        series(5, 100).het.quantile(f"{y} ~ x", by="g", q=q).het.stability("t")
+        for y, q in [("e", 0.7), ("I(-e)", 0.3)]
+    )
+    assert_same(upper, lower)

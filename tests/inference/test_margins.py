@@ -281,3 +281,22 @@ def test_many_settings_across_cells_are_the_same_in_slices(monkeypatch):
     whole = means()
     monkeypatch.setattr("polars_het.engine.memory._SLICE_CELLS", 2_000)
     assert_same(means(), whole, 1e-12)
+
+
+def test_what_is_exactly_zero_is_not_tested_on_its_rounding():
+    flat = DATA.het.ols("y ~ I(center(price) ** 2)").het.margins("price")
+    assert flat["estimate", "p_value", "status"].row(0) == (0, None, "no_variation")
+    for verb, y in [("poisson", "units"), ("logit", "won")]:
+        fit = getattr(with_rare_country([0, 1], [0, 0]).het, verb)(f"{y} ~ z + region")
+        for found in (
+            fit.het.margins("z", across="region"),
+            fit.het.margins(kind="mean", across="region"),
+        ):
+            assert found.filter(region="rare")["estimate", "p_value"].row(0) == (0, None)
+
+
+def test_a_column_whose_name_is_a_pattern_can_be_set():
+    odd, plain = (DATA.rename({"price": n}).het.ols(f"y ~ log(`{n}`) * z") for n in ("^p$", "p"))
+    found = odd.het.margins("^p$", at={"^p$": [2, 3]})
+    assert_same(found, plain.het.margins("p", at={"p": [2, 3]})[NUMBERS])
+    assert found.columns[0] == "^p$"

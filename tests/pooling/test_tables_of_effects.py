@@ -111,3 +111,36 @@ def test_a_ranking_shows_each_number_with_its_own_interval_or_test():
         f"({top['std_error']:.3f})",
         f"[{top['conf_low']:.3f}, {top['conf_high']:.3f}]",
     )
+
+
+def test_lifts_are_pooled_without_favouring_the_low_ones():
+    rows = pl.DataFrame({"market": np.repeat(range(300), 400), "arm": np.tile([0, 1], 60_000)})
+    chance = 0.05 * (1 + 0.2 * rows["arm"].to_numpy())
+    rows = rows.with_columns(won=np.random.default_rng(0).binomial(1, chance))
+    lifts = rows.het.robust_se("won ~ arm", by="market").het.average_effect("arm", relative=True)
+    low, high = lifts.het.pool()["conf_low", "conf_high"].row(0)
+    whole = rows.het.robust_se("won ~ arm").het.average_effect("arm", relative=True)
+    assert lifts.het.pool()["estimate"].item() == pytest.approx(whole["estimate"].item(), abs=0.02)
+    assert lifts.het.shrink()["estimate"].is_between(low, high).all()
+    assert_same(lifts.het.rank().sort("market"), lifts["estimate", "std_error"])
+    with pytest.warns(het.HetWarning, match="lean the same way"):
+        lifts.het.pool(moderate=False)
+
+
+@pytest.mark.filterwarnings("ignore:the result depends")
+def test_a_ratio_is_known_when_it_is_narrow_rounded_mixed_or_has_no_interval():
+    def shown(table):
+        return het.compare(table, percent=True, stars=False, brackets=None).to_frame()[:, 1]
+
+    fit = DATA.het.poisson("units ~ z + I(1e6 * price)")
+    ratios = fit.het.exponentiate()
+    assert shown(ratios.tail(1))[0].endswith("e-05%")
+    expected = f"{ratios['estimate'][1] - 1:.1%}"
+    assert shown(ratios[1:2].with_columns(pl.col(pl.Float64).round(3)))[0] == expected
+    plain = fit[1:2].with_columns(term=pl.lit("plain"))
+    assert shown(pl.concat([ratios[1:2], plain]))[:2].to_list() == [
+        expected,
+        f"{fit['estimate'][1]:.1%}",
+    ]
+    bare = DATA.het.logit("won ~ C(promo) | firm").het.margins(kind="elasticity").het.exponentiate()
+    assert shown(bare)[0] == f"{bare['estimate'][0] - 1:.1%}"

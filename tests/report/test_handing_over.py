@@ -264,11 +264,11 @@ def test_terms_with_one_label_share_a_row_unless_a_fit_has_both():
     assert both["term"].to_list().count("a") == 2
 
 
-def test_a_table_of_intervals_alone_shows_them_and_a_ranked_one_is_refused():
+def test_a_table_of_intervals_alone_shows_them_and_a_ranked_one_both_estimates():
     bare = pl.DataFrame({"term": "a", "estimate": 1.0, "conf_low": 0.5, "conf_high": 1.5})
     assert "[0.500, 1.500]" in (text := str(het.compare(bare))) and "p <" not in text
-    with pytest.raises(TypeError, match="pass that of `shrink`"):
-        het.compare(EACH.het.rank("union").insert_column(1, pl.lit("union").alias("term")))
+    ranked = EACH.het.rank("union").insert_column(1, pl.lit("union").alias("term"))
+    assert het.compare(ranked, groups="rows").to_frame().columns[1:3] == ["estimate", "shrunken"]
 
 
 def test_a_dollar_sign_can_stand_before_mathematics():

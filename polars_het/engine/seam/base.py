@@ -87,12 +87,12 @@ class Engine(ABC):
     adds_rows = False
     """Whether its `addends` are the rows themselves."""
 
-    def addends(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
+    def addends(self, kernel: VectorKernel, slot: str, active: Array) -> pl.DataFrame:
         """What adds up to the `subtotals`, for a caller that would sort and sum them anyway.
 
         It must ignore any rows of other groups, or of the group −1.
         """
-        return self.subtotals(kernel, within, active)
+        return self.subtotals(kernel, [slot], active)
 
     def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
         """Like `table`, with a repeatable random share of each group's rows."""

@@ -145,6 +145,9 @@ class QuantileFit(Fit):
         below = rows.indicator(self.frame.residual(rows, self.line.values) < 0)
         return self._influence(rows) * (rows.lookup(self.q) - below)
 
+    def balanced_score(self, rows: Rows) -> Vector:
+        return self.score(rows) * rows.indicator(self.frame.residual(rows, self.line.values) != 0)
+
     @property
     def blind(self) -> Array | None:
         return self.line.blind if self.line.blind.any() else None

@@ -16,9 +16,11 @@ from polars_het.engine.seam.shape import Shape, shape_of
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.links import Link
 from polars_het.inference.margins.forms import Forms
-from polars_het.inference.margins.limits import Limits
+from polars_het.inference.margins.limits import AT_LIMIT, Limits
 from polars_het.inference.margins.moves import Place, Products
 from polars_het.model.variables import Variable
+
+_ROUNDING = 1e-13  # of a mean, over the root mean square of its addends
 
 
 class Reading(NamedTuple):
@@ -120,7 +122,9 @@ def averages(fit: Fit, engine: Engine, readings: Sequence[Reading], how: Averagi
         given = rows.column(how.weights.slot) if how.weights else 1.0
         weight, vector = given if how.weighted else 1.0, rows.once(u)
         scalars, totals = [weight], [weight, 1.0, given, given * given]
-        if images is not None:
+        if images is None:
+            totals.append(vector * vector * weight)
+        else:
             indices = rows.transform(vector[:width], images)
             level = vector[width] if reads_effects else effects.level(fit, rows)
             shifts = limits.shifts(rows) if limits else [0.0] * len(settings)
@@ -136,6 +140,11 @@ def averages(fit: Fit, engine: Engine, readings: Sequence[Reading], how: Averagi
     check_size(sums.shape[0] * sums.shape[1], Shape(len(readings), b.shape[1], 0, 0))
     total, n, first, second = np.moveaxis(totals[:, :, :4], 2, 0)
     sums, means = sums / total[:, :, None, None], totals[:, :, 4:] / total[:, :, None]
+
+    if linear:  # The mean of a centred column is 0, and a test of its rounding would mislead.
+        sums[(sums**2 < _ROUNDING**2 * means[:, :, None]) & np.isfinite(means[:, :, None])] = 0.0
+    elif at_limits:
+        sums, means = (np.where(np.abs(each) < AT_LIMIT, 0.0, each) for each in (sums, means))
 
     lines = {i: len(settings) + number for number, i in enumerate(slopes)}
     gradients = np.zeros((*total.shape, len(readings), b.shape[1]))

@@ -18,7 +18,6 @@ from polars_het.fitting.rounding import resolutions
 from polars_het.inference.margins.averages import Averages
 
 _HUGE = 1e150  # A mean beyond this is that of an index at its limit.
-_AT_LIMIT = 1e-50  # So small a share of a gradient comes only from the rows there.
 _UNEQUAL = (
     "the weights are unequal, and the effect is a plain mean over the rows. If they say how many "
     "units a row stands for, pass weighted=True; if they are precisions, weighted=False"
@@ -109,6 +108,5 @@ def _estimable(fit: Fit, gradients: Array, directions: Array, related: Array) ->
     allowed = (np.abs(gradients) * rates + lengths[:, :, None] * fit.x.slack[:, None]) @ np.abs(
         relations
     )
-    allowed += _AT_LIMIT * np.abs(gradients).max(axis=2, keepdims=True)
     broken = (np.abs(gradients @ relations - related[:, :, None]) > allowed).any(axis=2)
     return np.asarray(~broken | ~fit.collinear.any(axis=1, keepdims=True))

@@ -17,6 +17,9 @@ from polars_het.engine.seam.rows import Column, Rows, Summands, Vector, VectorKe
 from polars_het.fitting.fit import Fit
 from polars_het.inference.margins.forms import Form
 
+AT_LIMIT = 1e-90
+"""A mean or a slope below this is that of rows at their limit of 0."""
+
 _FAR = 500.0  # An index that is shifted so far is at its limit, and keeps its differences.
 _TOLERANCE = 1e3  # times the slack of a row
 

@@ -123,14 +123,18 @@ def _setting(name: str, given: Any, dtype: pl.DataType) -> pl.Series:
     """The values in the column's dtype, or as floats if that cannot hold them."""
     several = isinstance(given, Iterable) and not isinstance(given, str | bytes)
     listed = list(given) if several else [given]
-    values = pl.Series(name, listed, strict=False).unique(maintain_order=True)
+    if any(isinstance(each, pl.Expr) for each in listed):
+        raise TypeError(
+            f"`at` takes values of {name!r}; for rows that an expression changes, use `predict`"
+        )
+    values = pl.Series("v", listed, strict=False).unique(maintain_order=True)
     infinite = values.dtype.is_float() and not values.is_finite().all()
     if values.is_empty() or values.has_nulls() or infinite:
         raise ValueError(f"`at` needs one or more finite values of {name!r}; got {given!r}")
     numbered = values.dtype.is_numeric() and numbers_of(dtype) is not None
     if unit_of(values.dtype) != unit_of(dtype) and not numbered:
         raise TypeError(f"{name!r} is {dtype}, and `at` gives it {given!r}")
-    own = values.to_frame("v").select(v=converted(pl.col("v"), values.dtype, dtype)).to_series()
+    own = values.to_frame().select(v=converted(pl.col("v"), values.dtype, dtype)).to_series()
     if not own.has_nulls():
         return own
     if dtype.is_numeric():

@@ -153,7 +153,7 @@ def margins_on(
             pl.concat([each[name] for each in grid]).gather(setting * size + group % size)
         )
     own = {
-        name: each.cast(dtype)
+        name: each.alias("").cast(dtype)
         for (name, dtype), each in zip(question.columns.items(), labels, strict=False)
     }
     table = replace(estimates, n_obs=n_obs, shown=shown.reshape(fit.n_groups, -1)).table(inference)

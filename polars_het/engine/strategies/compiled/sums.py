@@ -136,19 +136,22 @@ class SortedRows:
         parts = np.array_split(runs, 1 if small else 4 * pl.thread_pool_size())
         list(parallel_map(add, parts, unlocked=True))
 
-    def arrangement(self) -> tuple[Array, Array]:
-        """The group, or −1, and the number of each row, when every batch is sorted by group."""
-        groups, rows = np.empty((2, self.batches[-1].stop if self.batches else 0), dtype=np.int32)
+    def arrangement(self, column: Array) -> tuple[Array, Array]:
+        """Each row's group, or −1, and its value in a column, when every batch is sorted."""
+        groups, moved = np.empty(len(column), dtype=np.int32), np.empty(len(column))
 
         def fill(batch: Runs) -> None:
             own, (group, start, stop) = slice(batch.start, batch.stop), batch.runs.T
-            used = np.repeat(group, stop - start)
-            groups[own], groups[batch.stop - len(used) : batch.stop] = -1, used
-            places = slice(None) if batch.places is None else batch.places
-            rows[own][places] = np.arange(batch.start, batch.stop, dtype=np.int32)
+            first = batch.stop - (stop - start).sum()
+            groups[batch.start : first] = -1
+            groups[first : batch.stop] = np.repeat(group.astype(np.int32), stop - start)
+            if batch.places is None:
+                moved[own] = column[own]
+            else:
+                sort_into([moved[own]], [column[own]], batch.places)
 
         list(parallel_map(fill, self.batches))
-        return groups, rows
+        return groups, moved
 
     def evaluate(self, traced: Traced, *, arranged: bool = False) -> Array:
         """The kernel's vector for each row, as (m, rows). Skipped rows get NaN."""
