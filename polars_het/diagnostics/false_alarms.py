@@ -16,7 +16,7 @@ from polars_het.fitting.fit import Fit
 _EXPLAINED = 0.1  # the p-value of a change that another cause explains
 _DRIFT = 0.2  # the share of a step in time that the regressors explain
 _EXCESS = 1.5  # times the variance that the test assumes
-_CLEAR = 4.5  # standard errors, which chance does not reach in thousands of groups
+_CLEAR = 5.0  # standard errors, which chance does not reach in thousands of groups
 _FEW_CLUSTERS = (
     "there are too few clusters or periods for so many terms, so the test may miss a change or "
     "reject too often; choose fewer with `terms`"
@@ -37,7 +37,7 @@ _TRENDING = (
 )
 
 
-def _excess(path: Path, trim: float, df: Array) -> tuple[Array, Array]:
+def _excess(path: Path, trim: float, df: Array, independent: bool) -> tuple[Array, Array]:
     """How much the scores' correlation, and their changing spread, add to the peak's variance.
 
     Each is NaN unless it is clearly more than chance.
@@ -51,7 +51,8 @@ def _excess(path: Path, trim: float, df: Array) -> tuple[Array, Array]:
     rho = np.maximum(rho, 0.0)
     dependence = total / m * (1 + rho) / (1 - rho)
     clear = np.log(dependence) > _CLEAR * 2 / np.sqrt(m * n_times)
-    clear |= chi2_tail(total * n_times, m * n_times) < 1e-4  # A time's rows share a shock.
+    if independent:  # Then `total` is m, unless a time's rows share a shock.
+        clear |= chi2_tail(total * n_times, m * n_times) < 1e-4
 
     running, share = np.cumsum(squares), path.counts[at] / path.counts[ends]
     lead = 1 - (running[ends] - running[at]) / total - share
@@ -60,9 +61,10 @@ def _excess(path: Path, trim: float, df: Array) -> tuple[Array, Array]:
     return only(clear, dependence), only(np.abs(lead) > _CLEAR * noise, uneven)
 
 
-def of_errors(scores: Scores, statistic: Array, df: Array, trim: float) -> Cautions:
+def of_errors(scores: Scores, meat: Meat, statistic: Array, df: Array, trim: float) -> Cautions:
     """The statistic is NaN where no change was found."""
-    factors = scores.each(lambda path: _excess(path, trim, df), np.isfinite(statistic))
+    independent = meat.max_rank is None and meat.n_blocks is None
+    factors = scores.each(lambda path: _excess(path, trim, df, independent), np.isfinite(statistic))
     return {
         text: sup_lm_tail(only(factor > _EXCESS, statistic / factor), df, trim) > _EXPLAINED
         for text, factor in zip((_DEPENDENT, _UNEVEN), factors, strict=True)

@@ -110,7 +110,7 @@ def stability(fit: Fit, cov: Covariance, question: Question) -> Table:
     p_value = sup_lm_tail(statistic, df, trim)
     found = p_value < _FOUND
     cautions = {
-        **doubts.of_errors(process.scores, only(found, statistic), df, trim),
+        **doubts.of_errors(process.scores, process.sandwich.meat, only(found, statistic), df, trim),
         **doubts.of_regressors(fit, process.axes, question.time.slot, found, trim),
         **doubts.of_covariance(process.sandwich.meat, df * np.isfinite(statistic), trim),
     }

@@ -122,7 +122,8 @@ def test_lifts_are_pooled_without_favouring_the_low_ones():
     whole = rows.het.robust_se("won ~ arm").het.average_effect("arm", relative=True)
     assert lifts.het.pool()["estimate"].item() == pytest.approx(whole["estimate"].item(), abs=0.02)
     assert lifts.het.shrink()["estimate"].is_between(low, high).all()
-    assert_same(lifts.het.rank().sort("market"), lifts["estimate", "std_error"])
+    own = lifts.het.rank().sort("market")["estimate", "std_error"].to_numpy()
+    assert own == pytest.approx(lifts["estimate", "std_error"].to_numpy())
     with pytest.warns(het.HetWarning, match="lean the same way"):
         lifts.het.pool(moderate=False)
 
