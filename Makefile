@@ -44,6 +44,7 @@ docs: .venv/.has-docs
 
 bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.reading
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.sql
 	$(BIN)/python -m benchmarks.storage

@@ -1,24 +1,50 @@
-"""Every pass is logged at debug level, and counted on the progress bar if one is open."""
+"""Every pass and every read is logged at debug level, and counted on the progress bar."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
-from itertools import count
-from threading import Lock
-from typing import Any
+from threading import Lock, local
+from time import perf_counter
+from typing import Any, TypeVar
 
 from polars_het.common import checks
 from polars_het.common.types import Array
 
+Batch = TypeVar("Batch", bound=Sized)
+
 _logger = logging.getLogger("polars_het")
-_listener: ContextVar[Callable[[], None] | None] = ContextVar("listener", default=None)
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
 
 
-def note_pass(what: str) -> None:
-    _logger.debug("pass: %s", what)
-    if listener := _listener.get():
-        listener()
+class _Count(local):
+    passes = 0
+
+
+_count = _Count()
+
+
+def begin_result() -> None:
+    _count.passes = 0
+
+
+def note_pass(what: str, n_rows: Callable[[], int], start: float) -> None:
+    """Note a pass that began at this `perf_counter`, and has ended."""
+    _count.passes, seconds = _count.passes + 1, perf_counter() - start
+    if (listener := _listener.get()) or _logger.isEnabledFor(logging.DEBUG):
+        text = f"pass {_count.passes}: {n_rows():,} rows in {seconds:.3f} s"
+        _logger.debug("%s, %s", text, what)
+        if listener:
+            listener(text)
+
+
+def noted(what: str, batches: Iterable[Batch]) -> Generator[Batch, None, None]:
+    """The batches, as a pass that ends with the last of them."""
+    start, n_rows = perf_counter(), 0
+    for batch in batches:
+        n_rows += len(batch)
+        yield batch
+    note_pass(what, lambda: n_rows, start)
 
 
 def check_progress(progress: bool) -> None:
@@ -42,8 +68,8 @@ def progress_bar(shown: bool, verb: str, n_groups: int) -> Iterator[Callable[[Ar
         return
     layout = "{desc}: {n_fmt}/{total_fmt} groups converged |{bar}| {elapsed}{postfix}"
     with _tqdm()(total=n_groups, desc=verb, bar_format=layout) as bar:
-        passes = count(1)
-        token = _listener.set(lambda: bar.set_postfix_str(f"pass {next(passes)}"))
+        bar.set_postfix_str(f"pass {_count.passes}")
+        token = _listener.set(bar.set_postfix_str)
         try:
             yield lambda pending: bar.update(n_groups - int(pending.sum()) - bar.n)
         finally:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_het.common.progress import note_pass
+from polars_het.common.progress import noted
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.layout import Pass
@@ -62,8 +62,8 @@ def _batches(
         def vector(rows: Rows) -> Vector:
             return kernel(rows) * rows.apply("sqrt", rows.column(counts))
 
-    note_pass("sums of each cluster")
-    return (batch.rename({GROUP: "owner"}) for batch in engine.batches(vector, [slot], active))
+    batches = noted(f"{engine.place}: sums of each cluster", engine.batches(vector, [slot], active))
+    return (batch.rename({GROUP: "owner"}) for batch in batches)
 
 
 def _names(kernel: VectorKernel) -> list[str]:

@@ -167,6 +167,35 @@ class Census:
     def note(self, n_found: int) -> None:
         self.n_found = max(self.n_found, n_found)
 
+    def record(self, checksums: Array, squares: Array) -> None:
+        self.checksums = checksums[:, 1:].copy()
+        self.tolerance = np.where(squares == 0, np.inf, _DRIFT * np.sqrt(squares))
+
+    def verify(self, checksums: Array, active: Array | None) -> None:
+        assert self.groups is not None
+        with np.errstate(invalid="ignore"):
+            gaps = checksums[:, 1:] - self.checksums
+            moved = np.abs(gaps, out=gaps) > self.tolerance
+        require_same((checksums[:, 0] != self.groups.n_obs) | moved.any(axis=1), active)
+
+    def recounted(self, engine: MemoryEngine, audit: Audit) -> MemoryEngine:
+        """The engine of rows that were read whole, with the first reading's numbers of groups."""
+        if self.groups is None:
+            self.groups = engine.groups
+        elif not engine.keys.equals(self.groups.keys):
+            engine = among(engine.frame, self.groups.keys, 0)
+
+        def kernel(rows: Rows) -> Summands:
+            checks = _checksums(rows, audit)
+            return Summands(totals=rows.stack(checks, checks[1:] * checks[1:]))
+
+        with np.errstate(all="ignore"):
+            checksums, squares = np.split(engine.sum(kernel).totals, [1 + _width(audit)], axis=1)
+        if self.checksums is None:
+            self.record(checksums, squares)
+        self.verify(checksums, None)
+        return engine
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RereadingEngine(Engine):
@@ -176,6 +205,7 @@ class RereadingEngine(Engine):
     audit: Audit
     census: Census = field(default_factory=Census)
     times: int = 1  # that each kernel is expected to run
+    place = "streamed"
 
     @abstractmethod
     def _discover(self, kernel: Kernel, shape: Shape) -> Part: ...
@@ -221,19 +251,9 @@ class RereadingEngine(Engine):
         cuts = np.cumsum([shape.totals, 1 + width])
         own, checksums, squares = np.split(sums.totals, cuts, axis=1)
         if first:
-            census.checksums = checksums[:, 1:].copy()
-            census.tolerance = _DRIFT * np.sqrt(squares)
-            census.tolerance[squares == 0] = np.inf
-            require_same(checksums[:, 0] != self.groups.n_obs, active)
-        else:
-            self._verify(checksums, active)
+            census.record(checksums, squares)
+        census.verify(checksums, active)
         return sums._replace(totals=own.copy())
-
-    def _verify(self, checksums: Array, active: Array | None) -> None:
-        with np.errstate(invalid="ignore"):
-            gaps = checksums[:, 1:] - self.census.checksums
-            moved = np.abs(gaps, out=gaps) > self.census.tolerance
-        require_same((checksums[:, 0] != self.groups.n_obs) | moved.any(axis=1), active)
 
     def _add_up(
         self, batches: Iterable[pl.DataFrame], each: Pass, into: Sums
@@ -250,9 +270,13 @@ class RereadingEngine(Engine):
             return Summands(totals=_checksums(rows, self.audit))
 
         yield from self._add_up(batches, Pass(kernel, shape), seen)
-        self._verify(seen.totals, None)
+        self.census.verify(seen.totals, None)
 
     def tally(self, slot: str) -> pl.DataFrame:
+        with self.passing("levels", None):
+            return self._tally(slot)
+
+    def _tally(self, slot: str) -> pl.DataFrame:
         counts = self._count_values(slot)
         if self.census.groups is not None:
             keys = self.groups.keys

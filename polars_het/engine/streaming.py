@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import polars as pl
 
-from polars_het.common.progress import note_pass
+from polars_het.common.progress import noted
 from polars_het.common.queries import collect, stream
 from polars_het.common.types import Array
 from polars_het.engine import memory, short_groups
@@ -124,17 +124,17 @@ class StreamingEngine(RereadingEngine):
         return sums
 
     def _count_values(self, slot: str) -> pl.DataFrame:
-        note_pass("levels")
         return collect(count_values(self.frame, self.by, slot), "streaming")
 
     def extend(self, step: Step) -> "StreamingEngine":
         return replace(self, frame=step(self.frame), steps=(*self.steps, step))
 
     def hold(self) -> "memory.MemoryEngine":
-        note_pass("rows into memory")
+        reading = (collect(frame, "streaming") for frame in [self.frame])
+        (rows,) = noted(f"{self.place}: rows into memory", reading)
         if self.census.groups is None:
-            return memory.MemoryEngine.over(collect(self.frame, "streaming"), self.by)
-        (engine,) = self.verified([collect(self.frame, "streaming")])
+            return memory.MemoryEngine.over(rows, self.by)
+        (engine,) = self.verified([rows])
         return replace(engine, steps=self.steps)
 
     def batches(

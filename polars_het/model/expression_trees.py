@@ -124,20 +124,24 @@ def summarises(expr: pl.Expr, schema: Mapping[str, pl.DataType]) -> bool:
 
 class Pushdown(NamedTuple):
     columns: list[str]
-    filtered: bool
+    predicate: pl.Expr | None
+
+    @property
+    def filtered(self) -> bool:
+        return self.predicate is not None
 
 
 def probe(
     schema: Mapping[str, pl.DataType], build: Callable[[pl.LazyFrame], pl.LazyFrame]
 ) -> Pushdown:
     """What a query asks of its source, seen by running it on no rows."""
-    asked = [Pushdown(list(schema), False)]
+    asked = [Pushdown(list(schema), None)]
 
     def source(
         columns: list[str] | None, predicate: pl.Expr | None, *_: object
     ) -> Iterator[pl.DataFrame]:
         wanted = list(schema) if columns is None else columns
-        asked.append(Pushdown(wanted, predicate is not None))
+        asked.append(Pushdown(wanted, predicate))
         yield pl.DataFrame(schema={name: schema[name] for name in wanted})
 
     with suppress(pl.exceptions.PolarsError):
@@ -188,6 +192,21 @@ def with_selectors(node: object, replacements: Sequence[tuple[object, object]]) 
     if "Selector" in node:
         return next(new for old, new in replacements if old == node)
     return {key: with_selectors(child, replacements) for key, child in node.items()}
+
+
+def with_columns_as(expr: pl.Expr, values: Mapping[str, pl.Expr]) -> pl.Expr:
+    """The expression with others in the place of some columns, if it can be taken apart."""
+
+    def changed(node: object) -> object:
+        if isinstance(node, list):
+            return list(map(changed, node))
+        if not isinstance(node, dict) or "Literal" in node:
+            return node
+        if node.get("Column") in values:
+            return tree(values[node["Column"]])
+        return {key: changed(child) for key, child in node.items()}
+
+    return pl.lit(True) if (whole := tree(expr)) == OPAQUE else from_tree(changed(whole))
 
 
 def operands(expr: pl.Expr, *operators: str) -> list[pl.Expr]:

@@ -8,18 +8,19 @@ from typing import Any
 import polars as pl
 
 from polars_het.common.caching import cached_property
-from polars_het.common.queries import collect, stream
+from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
 from polars_het.engine.recounting import Recounts
 from polars_het.engine.seam.base import Step
 from polars_het.model.dtypes import is_text
 from polars_het.model.numeric_text import parsing_advice
 from polars_het.model.variables import Ref
-from polars_het.sources.batches import Batches, deferred
+from polars_het.sources.batches import deferred
 from polars_het.sources.fitters.base import Fitter
 from polars_het.sources.fitters.responses import FrameFitter, ResponseFitter
-from polars_het.sources.fitters.streaming import StreamingFitter
 from polars_het.sources.query import Model
+from polars_het.sources.reading.fitter import ReadingFitter
+from polars_het.sources.reading.shelf import Shelf, Stream
 from polars_het.sources.runner import Runner
 from polars_het.sources.windows.fitter import WindowFitter
 
@@ -100,7 +101,7 @@ class LazySource(Source):
         return self.frame.collect_schema()
 
     def runner(self, model: Model) -> Runner:
-        return Runner(lazy_fitter(self.frame, model), is_lazy=True)
+        return Runner(lazy_fitter(Stream(self.frame), model), is_lazy=True)
 
     def with_column(self, name: str, step: Step) -> pl.LazyFrame:
         return step(self.frame)
@@ -109,15 +110,10 @@ class LazySource(Source):
         return deferred(lambda *_: [change(collect(self.frame))], schema)
 
 
-def lazy_fitter(
-    frame: pl.LazyFrame,
-    model: Model,
-    read: Callable[[pl.LazyFrame], Batches] = stream,
-    recounts: Recounts | None = None,
-) -> Fitter:
-    """The fitter that streams the rows, unless the model needs them all together."""
+def lazy_fitter(source: Stream, model: Model, recounts: Recounts | None = None) -> Fitter:
+    """The fitter that holds what the budget allows, unless the model needs all rows together."""
     if model.inputs.window is not None:
-        return WindowFitter(frame, recounts)
+        return WindowFitter(source.frame, recounts)
     if model.inputs.stack is not None and model.design.absorbed:
-        return ResponseFitter(frame, recounts)
-    return StreamingFitter(frame, read)
+        return ResponseFitter(source.frame, recounts)
+    return ReadingFitter(Shelf(source))

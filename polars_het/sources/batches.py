@@ -7,6 +7,7 @@ import polars as pl
 from polars.io.plugins import register_io_source
 
 from polars_het.common.parallel import pipeline
+from polars_het.common.progress import begin_result
 from polars_het.common.tables import Schema
 from polars_het.inference.rowwise import RowPlan
 from polars_het.model.variables import PREFIX
@@ -53,6 +54,7 @@ def deferred(run: Stream, schema: Schema) -> pl.LazyFrame:
     def source(
         columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
     ) -> Iterator[pl.DataFrame]:
+        begin_result()
         wanted = list(schema) if columns is None else columns
         needed = wanted if predicate is None else [*wanted, *predicate.meta.root_names()]
         # A limit counts rows before the predicate, which then must not shorten the input.

@@ -25,8 +25,10 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.least_squares import least_squares
 from polars_het.model.design import Design, variables_of
+from polars_het.model.expression_trees import with_columns_as
 from polars_het.model.inputs import Audit, Inputs
 from polars_het.model.responses import RESPONSE
+from polars_het.model.variables import exactly
 from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter
 from polars_het.storage.columns import stored_key
 
@@ -160,10 +162,14 @@ class Query:
 
     def wanted(self, model: Model, predicate: pl.Expr | None) -> KeyFilter:
         """The groups that must be fitted, for the table's rows that meet a predicate."""
-        needs_levels = self.names_terms and model.has_levels and model.inputs.window is None
-        if predicate is None or self.alpha is not None or self.stored or needs_levels:
+        names_terms = self.stored or (self.names_terms and model.inputs.window is None)
+        if predicate is None or self.alpha is not None or (names_terms and model.has_levels):
             return EVERY_GROUP
-        slots = dict(zip(self.key_names(model), model.inputs.by, strict=False))
+        keys = dict(zip(self.key_names(model), model.inputs.keys, strict=True))
+        slots = {name: key.slot for name, key in keys.items()}
+        if self.stored:
+            casts = {name: exactly(name).cast(stored_key(key.dtype)) for name, key in keys.items()}
+            predicate = with_columns_as(predicate, casts)
         return KeyFilter.of(predicate, slots, model.inputs)
 
     def merged(self, model: Model, frames: Sequence[pl.DataFrame]) -> pl.DataFrame:

@@ -41,7 +41,9 @@ class Runner:
         return replace(self, pending=(*self.pending, step)) if self.is_lazy else step(self)
 
     def _now(self) -> Self:
-        eager = replace(self, is_lazy=False, pending=()) if self.is_lazy else self
+        if not self.is_lazy:
+            return self
+        eager = replace(self, fitter=self.fitter.opened(), is_lazy=False, pending=())
         return reduce(lambda runner, step: step(runner), self.pending, eager)
 
     def _work(

@@ -12,7 +12,7 @@ from tests.laws.routes import run
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 
-ENGINES = ("eager", "expressions", "dense", "compiled")
+ENGINES = ("eager", "expressions", "dense", "held", "spilled", "compiled")
 WORKING, REFUSED = covering(ENGINES)
 ROUNDING = {
     "a joint test with no df": Case(

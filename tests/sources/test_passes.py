@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import re
 import subprocess
 import sys
 import weakref
@@ -13,6 +14,7 @@ from polars.io.plugins import register_io_source
 
 import polars_het as het
 from polars_het.engine import short_groups, streaming
+from polars_het.sources.reading import budget
 from tests.support import assert_same, reference_data
 from tests.support.engines import frames
 
@@ -38,7 +40,15 @@ class Watched:
 @pytest.fixture
 def passes(caplog):
     caplog.set_level(logging.DEBUG, logger="polars_het")
-    return lambda: len(caplog.records)
+    return lambda: sum("reading the source" not in text for text in caplog.messages)
+
+
+@pytest.fixture
+def rereading(monkeypatch):
+    """As if every source were a Parquet file that is too large to hold."""
+    monkeypatch.setenv("POLARS_HET_MEMORY", "0")
+    monkeypatch.setattr(budget, "_COSTLY", re.compile("$^"))
+    monkeypatch.setattr(budget, "_FILTERED", re.compile(""))
 
 
 def test_nothing_is_read_before_collection():
@@ -74,7 +84,7 @@ def test_nothing_is_read_before_collection():
         ("gls", {"omega": het.RandomEffects(pl.col("t") % 9)}, 4),
     ],
 )
-def test_a_verb_reads_its_source_as_often_as_documented(verb, options, count):
+def test_a_large_source_is_read_as_often_as_documented(rereading, verb, options, count):
     source = Watched()
     getattr(source.frame.het, verb)(**MODEL, **options).collect()
     assert len(source.reads) == count
@@ -85,7 +95,7 @@ def test_a_verb_reads_its_source_as_often_as_documented(verb, options, count):
     [(2, 100, 1), (4, 100, 2), (2, 1, 2)],
     ids=["many and short", "few", "long"],
 )
-def test_only_many_short_groups_are_held_and_read_once(monkeypatch, many, matrices, count):
+def test_only_many_short_groups_are_held(rereading, monkeypatch, many, matrices, count):
     monkeypatch.setattr(streaming, "forced_strategy", "dense")
     monkeypatch.setattr(streaming, "batch_rows", lambda _: 40)
     monkeypatch.setattr(short_groups, "MANY_GROUPS", many)
@@ -109,7 +119,7 @@ def test_a_share_of_the_groups_takes_any_key(dtype):
     assert_same(frames.in_shares(rows, calls), frames.eager(rows, calls))
 
 
-def test_only_the_models_columns_are_read():
+def test_only_the_models_columns_are_read(rereading):
     source = Watched()
     source.frame.het.ols(**MODEL).het.augment().select("residual", "t").collect()
     assert [columns for columns, _ in source.reads] == [

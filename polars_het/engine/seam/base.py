@@ -3,7 +3,9 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from time import perf_counter
 from typing import NoReturn, Self, TypeAlias
 
 import numpy as np
@@ -46,8 +48,22 @@ class Engine(ABC):
         if active is not None and not active.any():
             return shape.zeros(len(active))
         visited = "all" if active is None else int(active.sum())
-        note_pass(f"{shape.vector} by {shape.other} sums of {visited} groups")
-        return self._sum(kernel, shape, None if active is None or active.all() else active)
+        with self.passing(f"{shape.vector} by {shape.other} sums of {visited} groups", active):
+            return self._sum(kernel, shape, None if active is None or active.all() else active)
+
+    @property
+    def place(self) -> str:
+        """Where a pass finds the rows."""
+        return "in memory"
+
+    @contextmanager
+    def passing(self, what: str, active: Array | None) -> Iterator[None]:
+        def n_rows() -> int:
+            return int(self.groups.n_obs[slice(None) if active is None else active].sum())
+
+        start = perf_counter()
+        yield
+        note_pass(f"{self.place}: {what}", n_rows, start)
 
     @abstractmethod
     def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums: ...
@@ -76,13 +92,13 @@ class Engine(ABC):
 
     def table(self, kernel: VectorKernel, keep: Sequence[str], active: Array) -> pl.DataFrame:
         """All of `batches` in memory."""
-        note_pass("rows into memory")
-        return pl.concat(self.batches(kernel, keep, active))
+        with self.passing("rows into memory", active):
+            return pl.concat(self.batches(kernel, keep, active))
 
     def subtotals(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
         """The kernel's vector summed for each value of `within` in each group."""
-        note_pass("subtotals")
-        return sum_within(self.batches(kernel, within, active), within)
+        with self.passing("subtotals", active):
+            return sum_within(self.batches(kernel, within, active), within)
 
     adds_rows = False
     """Whether its `addends` are the rows themselves."""
@@ -96,14 +112,14 @@ class Engine(ABC):
 
     def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
         """Like `table`, with a repeatable random share of each group's rows."""
-        note_pass("a sample of rows")
-        return draw(self.batches(kernel, keep, shares > 0), shares)
+        with self.passing("a sample of rows", shares > 0):
+            return draw(self.batches(kernel, keep, shares > 0), shares)
 
     def drawn(self, kernel: VectorKernel, active: Array, *, every: bool = False) -> pl.DataFrame:
         """Like `table`, in any order. Unless it has `every` row, the last value is one's chance."""
-        note_pass("some rows into memory")
-        batches = self.batches(kernel, [], active)
-        return pl.concat(batches) if every else by_chance(batches)
+        with self.passing("some rows into memory", active):
+            batches = self.batches(kernel, [], active)
+            return pl.concat(batches) if every else by_chance(batches)
 
     @property
     def uncounted(self) -> "Engine":
@@ -134,6 +150,10 @@ class Wrapper(Engine):
     @property
     def steps(self) -> tuple[Step, ...]:  # type: ignore[override]
         return self.inner.steps
+
+    @property
+    def place(self) -> str:
+        return self.inner.place
 
     def tally(self, slot: str) -> pl.DataFrame:
         return self.inner.tally(slot)

@@ -55,6 +55,10 @@ class Fitter(ABC):
         """The fitter for a model that has other layers than the one it was chosen for."""
         return self
 
+    def opened(self) -> Self:
+        """The fitter for one collection of a lazy result, which shares no rows with another."""
+        return self
+
     def collected(self) -> Self:
         """The fitter for results that are made at once, in this process."""
         return self
@@ -98,26 +102,6 @@ class FittedModel(NamedTuple):
     @staticmethod
     def of(model: Model, start: Fit) -> "FittedModel":
         return FittedModel(model, start, model.finish(start))
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class SingleFitter(RowFitter):
-    """A fitter that keeps one fit of all groups."""
-
-    known: FittedModel | None = None
-
-    @abstractmethod
-    def _fitted_anew(self, model: Model) -> FittedModel: ...
-
-    def fitted(self, model: Model) -> FittedModel:
-        known = self.known
-        return known if known and known.model.serves(model) else self._fitted_anew(model)
-
-    def remembering(self, model: Model) -> Self:
-        return replace(self, known=self.fitted(model))
-
-    def solve(self, model: Model) -> Fit:
-        return self.fitted(model).fit
 
 
 @dataclass(frozen=True, eq=False)

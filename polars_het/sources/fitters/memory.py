@@ -12,15 +12,26 @@ from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowVerb
 from polars_het.sources.batches import Batches
-from polars_het.sources.fitters.base import FittedModel, SingleFitter, plan_of
+from polars_het.sources.fitters.base import FittedModel, RowFitter, plan_of
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model
 
 
 @dataclass(frozen=True, eq=False)
-class MemoryFitter(SingleFitter):
+class MemoryFitter(RowFitter):
     frame: pl.DataFrame
     filters: tuple[KeyFilter, ...] = ()
+    known: FittedModel | None = None
+
+    def fitted(self, model: Model) -> FittedModel:
+        known = self.known
+        return known if known and known.model.serves(model) else self._fitted_anew(model)
+
+    def remembering(self, model: Model) -> Self:
+        return replace(self, known=self.fitted(model))
+
+    def solve(self, model: Model) -> Fit:
+        return self.fitted(model).fit
 
     def among(self, model: Model, wanted: KeyFilter) -> Self:
         return replace(self, filters=(*self.filters, wanted), known=None)

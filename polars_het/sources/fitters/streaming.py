@@ -9,31 +9,26 @@ from typing import Self
 import polars as pl
 
 from polars_het.common.parallel import parallel_map
+from polars_het.common.progress import noted
 from polars_het.common.queries import collect, stream
-from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.streaming import BatchPreparation, StreamingEngine, read_batches
-from polars_het.fitting.absorbing.panel import in_memory
 from polars_het.fitting.fit import Fit
 from polars_het.inference.rowwise import RowVerb
 from polars_het.model.inputs import Inputs
 from polars_het.sources.batches import Batches, carried, with_row_columns
-from polars_het.sources.fitters.base import FittedModel, SingleFitter, T, plan_of
+from polars_het.sources.fitters.base import RowFitter, T, plan_of
 from polars_het.sources.pushdown import KeyFilter, separable
 from polars_het.sources.query import Model
 
 
 @dataclass(frozen=True, eq=False)
-class StreamingFitter(SingleFitter):
+class StreamingFitter(RowFitter):
     frame: pl.LazyFrame
     read: Callable[[pl.LazyFrame], Batches] = stream  # some of the frame's columns
     filters: tuple[KeyFilter, ...] = ()
 
-    @property
-    def skips_groups(self) -> bool:
-        return self.known is None
-
     def among(self, model: Model, wanted: KeyFilter) -> Self:
-        return replace(self, filters=(*self.filters, wanted), known=None)
+        return replace(self, filters=(*self.filters, wanted))
 
     def _prepare(self, model: Model, carry: Mapping[str, str] | None = None) -> pl.LazyFrame:
         prepared = model.inputs.prepare(self.frame, carry=carry, marked=True)
@@ -50,36 +45,30 @@ class StreamingFitter(SingleFitter):
             return None
         return BatchPreparation(inputs.wide(self.frame, marked=True), stream, stack.pieces)
 
-    def _engine(self, model: Model) -> StreamingEngine:
+    def engine(self, model: Model) -> StreamingEngine:
         prepared, inputs = self._prepare(model), model.inputs
         plain = None if self.filters else self._plain(inputs)
         return StreamingEngine(frame=prepared, by=inputs.by, audit=model.audit, plain=plain)
 
-    def _fitted_anew(self, model: Model) -> FittedModel:
-        return FittedModel.of(model, model.start(self._engine(model)))
+    def solve(self, model: Model) -> Fit:
+        return model.fit(self.engine(model))
 
     def each(self, model: Model, read: Callable[[Fit], T], ordered: bool) -> Iterable[list[T]]:
-        if self.known is not None or not _divisible(model):
+        if not _divisible(model):
             return super().each(model, read, ordered)
-        return parallel_map(lambda share: [read(model.fit(share()))], self._engine(model).shares())
+        return parallel_map(lambda share: [read(model.fit(share()))], self.engine(model).shares())
 
     def augmented(
         self, model: Model, verb: RowVerb, names: Sequence[str], needed: Sequence[str]
     ) -> Batches:
         carry, stack = carried(model.inputs.schema, needed), model.inputs.stack
-        if model.design.absorbed:  # The rows are held anyway, and what they hold is by row.
-            fit = model.fit(
-                MemoryEngine.over(collect(self._prepare(model, carry)), model.inputs.by)
-            )
-            plan, held = plan_of(fit, verb), in_memory(fit.engine)
-            rows = replace(plan, steps=plan.steps[len(held.steps) :]).extend(held.frame.lazy())
-            return with_row_columns([collect(rows)], carry, plan, names)
-        engine = self._engine(model)
+        engine = self.engine(model)
         plan = plan_of(model.fit(engine), verb, stack)
         if stack is not None:
             return with_row_columns(self._wide_batches(model, engine, carry), carry, plan, names)
         verified = engine.verified(read_batches(plan.extend(self._prepare(model, carry))))
-        return with_row_columns((batch.frame for batch in verified), carry, plan, names)
+        rows = noted("streamed: the rows' own values", (batch.frame for batch in verified))
+        return with_row_columns(rows, carry, plan, names)
 
     def _wide_batches(
         self, model: Model, engine: StreamingEngine, carry: Mapping[str, str]
@@ -107,5 +96,5 @@ def _divisible(model: Model) -> bool:
     inputs, design = model.inputs, model.design
     segmented = len(inputs.by) > len(inputs.keys)
     return separable(inputs) and not (
-        design.counts or model.has_levels or segmented or design.absorbed or model.shows_progress
+        design.counts or model.has_levels or segmented or model.shows_progress
     )

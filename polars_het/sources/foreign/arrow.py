@@ -10,6 +10,9 @@ import pyarrow as pa
 from polars_het.common.warning import warn
 from polars_het.sources.foreign.categories import merged
 from polars_het.sources.foreign.source import Scan
+from polars_het.sources.reading.budget import Survey, budget
+from polars_het.sources.reading.shelf import within_budget
+from polars_het.sources.reading.spill import Spill
 
 BATCH_ROWS = 2**17
 
@@ -103,15 +106,45 @@ def _frame(table: Any, enums: Mapping[str, pl.Enum]) -> pl.DataFrame:
     return pl.DataFrame(list(map(series, table.schema, table.columns)))
 
 
-def from_stream(data: Any) -> pl.DataFrame:
-    """It may be readable only once, so it is held."""
+def from_table(table: Any) -> pl.DataFrame:
+    return _frame(table, _enums(table.schema, [table]))
+
+
+def _as_bytes(batch: Any) -> bytes:
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), batch.schema) as writer:
+        writer.write_batch(batch)
+    return bytes(sink.getvalue())
+
+
+def _pieces(reader: Any) -> Iterator[Any]:
+    for batch in reader:
+        yield from (batch.slice(i, BATCH_ROWS) for i in range(0, len(batch), BATCH_ROWS))
+
+
+def from_stream(data: Any) -> pl.DataFrame | Scan:
+    """It may be readable only once, so what the budget cannot hold goes to a temporary file."""
     try:
-        table = data if isinstance(data, pa.Table) else pa.RecordBatchReader.from_stream(data)
+        reader = data if isinstance(data, pa.Table) else pa.RecordBatchReader.from_stream(data)
     except pa.ArrowInvalid:
         raise TypeError(f"{type(data)} is one column, and a model needs a table of them") from None
-    table = table if isinstance(table, pa.Table) else table.read_all()
-    require_distinct(table.column_names)
-    return _frame(table, _enums(table.schema, [table]))
+    require_distinct((schema := reader.schema).names)
+    if isinstance(data, pa.Table):
+        return from_table(data)
+    held = within_budget(_pieces(reader), lambda batch: batch.nbytes, budget())
+    if isinstance(held, list):
+        return from_table(pa.Table.from_batches(held, schema))
+    return _scan_spill(Spill(map(_as_bytes, held)), schema)
+
+
+def _scan_spill(spill: Spill, schema: Any) -> Scan:
+    def tables() -> Iterator[Any]:
+        return (pa.ipc.open_stream(batch).read_all() for batch in spill)
+
+    def batches(needed: Sequence[str]) -> Iterator[pl.DataFrame]:
+        return (_frame(table.select(list(needed)), enums) for table in tables())
+
+    enums = _enums(schema, tables())
+    return Scan(_frame(schema.empty_table(), enums).schema, batches, survey=lambda: Survey(True))
 
 
 def scan_dataset(dataset: Any) -> Scan:
@@ -131,7 +164,16 @@ def scan_dataset(dataset: Any) -> Scan:
             own = pa.schema([schema.field(name) for name in names])
             yield _frame(pa.Table.from_arrays(batch.columns, schema=own), enums)
 
-    return Scan(dtypes, batches)
+    def survey() -> Survey:
+        local = getattr(getattr(dataset, "filesystem", None), "type_name", "local") == "local"
+        kind = getattr(getattr(dataset, "format", None), "default_extname", "arrow")
+        return (
+            Survey(True, dataset.count_rows())
+            if local and kind in ("parquet", "arrow")
+            else Survey()
+        )
+
+    return Scan(dtypes, batches, survey=survey)
 
 
 def _dictionaries(dataset: Any) -> Iterator[Any]:

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import pyarrow as pa
 
-from polars_het.sources.foreign.arrow import coded, enum_of, from_stream, plain, require_distinct
+from polars_het.sources.foreign.arrow import coded, enum_of, from_table, plain, require_distinct
 
 
 def from_pandas(frame: Any) -> pl.DataFrame:
@@ -43,7 +43,7 @@ def _series(name: str, values: Any) -> pl.Series:
     if array is None or (kind == "ObjectDType" and _mixes_times(values, array.type)):
         return pl.Series(name, np.asarray(values, dtype=object).tolist(), pl.Object)
     if pa.types.is_dictionary(array.type):
-        return from_stream(pa.table([array], ["column"])).to_series().alias(name)
+        return from_table(pa.table([array], ["column"])).to_series().alias(name)
     return plain(name, array)
 
 

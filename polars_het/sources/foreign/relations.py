@@ -1,5 +1,6 @@
 """A DuckDB relation, streamed in the Polars types that mean what its own do."""
 
+import re
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,11 +11,16 @@ import pyarrow.compute as pc
 
 from polars_het.sources.foreign.arrow import BATCH_ROWS, coded, plain, require_distinct
 from polars_het.sources.foreign.source import Scan
+from polars_het.sources.reading.budget import Survey
 
 _AS_TEXT = {"uuid", "bit", "time with time zone", "union", "variant", "geometry", "type", "varchar"}
 _WHOLE = {"hugeint", "uhugeint", "bignum", "varint"}
 # Under any collation, one of these pairs is in another order than its bytes are.
 _PROBES = [("A", "a"), ("a", "\u00e1"), ("e\u0301", "\u00e9"), ("B", "a")]
+_COSTLY = re.compile(
+    r"[_ ]JOIN\b|(GROUP|ORDER)[_ ]BY|\bWINDOW\b|READ_(CSV|JSON|XLSX)|POSTGRES_|MYSQL_|SQLITE_",
+    re.IGNORECASE,
+)
 _ALTERED = "the relation's columns, types or time zone have changed since `het.on`; call it again"
 
 
@@ -106,9 +112,18 @@ class Relation:
                     raise pl.exceptions.ComputeError(_ALTERED)
                 yield frame
 
-        return Scan(
-            dtypes, lambda names: batches(names, self._failures), self.spellings, self.release
-        )
+        def read(names: Sequence[str]) -> Iterator[pl.DataFrame]:
+            return batches(names, self._failures)
+
+        return Scan(dtypes, read, self.spellings, self.release, self.survey)
+
+    def survey(self) -> Survey:
+        with self._lock:
+            if _COSTLY.search(plan := self._relation.explain()):
+                return Survey()
+            if "filter" in plan.lower():
+                return Survey(True)
+            return Survey(True, self._relation.aggregate("count(*)").fetchall()[0][0])
 
     def _stream(self, names: Sequence[str], failures: int) -> Iterator[Any]:
         """It raises once there have been more than so many `failures`, and never ends early."""

@@ -15,6 +15,8 @@ from polars_het.model.spellings import Collated, Spellings
 from polars_het.sources.base import Source, lazy_fitter
 from polars_het.sources.batches import Batches, deferred
 from polars_het.sources.query import Model
+from polars_het.sources.reading.budget import Survey
+from polars_het.sources.reading.shelf import Stream
 from polars_het.sources.runner import Runner
 
 
@@ -23,6 +25,7 @@ class Scan(NamedTuple):
     read: Callable[[Sequence[str]], Iterator[pl.DataFrame]]  # one or more of its columns, anew
     spellings: Spellings | None = None
     release: Callable[[], None] | None = None
+    survey: Callable[[], Survey] = Survey
 
     def lazy(self) -> pl.LazyFrame:
         first = list(self.schema)[:1]
@@ -49,7 +52,8 @@ class ScanSource(Source):
         def read(columns: pl.LazyFrame) -> Batches:
             return self.scan.read(columns.collect_schema().names())
 
-        return Runner(lazy_fitter(self.scan.lazy(), model, read, Recounts()))
+        source = Stream(self.scan.lazy(), read, lambda _: self.scan.survey())
+        return Runner(lazy_fitter(source, model, Recounts()))
 
     def with_column(self, name: str, step: Step) -> pl.DataFrame:
         return collect(step(self.scan.lazy()))

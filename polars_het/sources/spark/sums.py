@@ -10,7 +10,6 @@ import polars as pl
 import pyarrow as pa
 from pyspark.sql import functions, types
 
-from polars_het.common.progress import note_pass
 from polars_het.common.types import Array
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import count_values
@@ -146,7 +145,6 @@ class SparkEngine(RereadingEngine):
         return sums
 
     def _count_values(self, slot: str) -> pl.DataFrame:
-        note_pass("levels")
         frames, by = self._frames, self.by
 
         def total(parts: Iterable[pl.DataFrame]) -> pl.DataFrame:
@@ -174,19 +172,21 @@ class SparkEngine(RereadingEngine):
         self.hold()
 
     def subtotals(self, kernel: VectorKernel, within: Sequence[str], active: Array) -> pl.DataFrame:
-        note_pass("subtotals")
-        parts = self._some(kernel, within, active, lambda rows, _: sum_within(iter(rows), within))
-        return sum_within(iter([parts]), within)
+        with self.passing("subtotals", active):
+            parts = self._some(
+                kernel, within, active, lambda rows, _: sum_within(iter(rows), within)
+            )
+            return sum_within(iter([parts]), within)
 
     def sample(self, kernel: VectorKernel, keep: Sequence[str], shares: Array) -> pl.DataFrame:
-        note_pass("a sample of rows")
-        return self._some(kernel, keep, shares > 0, lambda rows, seed: draw(rows, shares, seed))
+        with self.passing("a sample of rows", shares > 0):
+            return self._some(kernel, keep, shares > 0, lambda rows, seed: draw(rows, shares, seed))
 
     def drawn(self, kernel: VectorKernel, active: Array, *, every: bool = False) -> pl.DataFrame:
-        note_pass("some rows into memory")
-        return self._some(
-            kernel, [], active, (lambda rows, _: pl.concat(rows)) if every else by_chance
-        )
+        with self.passing("some rows into memory", active):
+            return self._some(
+                kernel, [], active, (lambda rows, _: pl.concat(rows)) if every else by_chance
+            )
 
     def _some(
         self,
@@ -209,7 +209,12 @@ class SparkEngine(RereadingEngine):
         self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
     ) -> list[Sums]:
         """A cluster may span partitions, so its subtotals are shuffled before they are squared."""
-        note_pass("subtotals")
+        with self.passing("subtotals", active):
+            return self._cluster_sums(kernel, clusterings, active, marked)
+
+    def _cluster_sums(
+        self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool
+    ) -> list[Sums]:
         frames, keys, n_groups = self._frames, self.groups.keys, len(active)
         slots = list(dict.fromkeys(slot for each in clusterings for slot in each))
 

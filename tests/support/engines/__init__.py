@@ -12,6 +12,8 @@ ENGINES = {
     "eager": lambda: _module("frames").eager,
     "expressions": lambda: _module("frames").lazy("expressions"),
     "dense": lambda: _module("frames").lazy("dense"),
+    "held": lambda: _module("frames").lazy(None, memory="1GB"),
+    "spilled": lambda: _module("frames").spilled,
     "shares": lambda: _module("frames").in_shares,
     "compiled": lambda: _module("frames").compiled,
     **{kind: lambda kind=kind: _module("foreign").through(kind) for kind in FOREIGN},

@@ -1,11 +1,13 @@
 """Run a chain on Polars: eagerly, with every kernel compiled, or lazily by either strategy."""
 
 import os
+import re
 from unittest import mock
 
 import polars as pl
 
 from polars_het.engine import short_groups, streaming
+from polars_het.sources.reading import budget
 
 
 def apply(frame, calls):
@@ -25,10 +27,11 @@ def compiled(data, calls):
         return eager(data, calls)
 
 
-def lazy(strategy):
+def lazy(strategy, memory="0"):
     def run(data, calls):
         # Batches of a few hundred rows, so that small data also has sums to merge.
         with (
+            mock.patch.dict(os.environ, POLARS_HET_MEMORY=memory),
             mock.patch.object(streaming, "forced_strategy", strategy),
             mock.patch.object(streaming, "batch_rows", lambda _: max(100, data.height // 3)),
         ):
@@ -39,6 +42,12 @@ def lazy(strategy):
         return result
 
     return run
+
+
+def spilled(data, calls):
+    """As if the source were a CSV file that is too large to hold."""
+    with mock.patch.object(budget, "_COSTLY", re.compile("")):
+        return lazy("dense")(data, calls)
 
 
 def in_shares(data, calls):
