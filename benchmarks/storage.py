@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -36,6 +37,7 @@ def scoring(folder: Path) -> None:
 
     score = f"FROM het_score('model', 'new', {NEW.x}, by := ['g']"
     by_hand = f"SELECT *, {dot} AS fitted FROM new LEFT JOIN wide USING (g)"
+    query = restored.het.to_sql("new")
     header(f"Scoring {NEW}, in seconds", "engine", "polars_het", "join and dot product", "ratio")
     for label, ours, theirs in [
         ("Polars", lambda: restored.het.predict(new), joined),
@@ -45,6 +47,7 @@ def scoring(folder: Path) -> None:
             lambda: in_sql(by_hand),
         ),
         ("SQL", lambda: in_sql(f"{score})"), lambda: in_sql(by_hand)),
+        ("`to_sql`", lambda: in_sql(query), lambda: in_sql(by_hand)),
     ]:
         np.testing.assert_allclose(ours()["fitted"].sort(), theirs()["fitted"].sort(), atol=1e-9)
         times = median_time(ours), median_time(theirs)
@@ -55,6 +58,29 @@ def scoring(folder: Path) -> None:
     command = [sys.executable, "-m", "benchmarks.storage", str(folder)]
     peaks = [float(subprocess.check_output([*command, copies])) for copies in ("1", "4")]
     print(f"\nLazy scoring peaks at {peaks[0]:.0f} MB for 10M rows, and {peaks[1]:.0f} MB for 40M")
+
+
+def richer_models() -> None:
+    connection = connect()
+    header(
+        "Scoring 500,000 rows in DuckDB", "model", "groups", "`to_sql`", "its query", "by tables"
+    )
+    for groups in (100, 1_000):
+        rows = (
+            Shape(500_000, 2, groups).frame().with_columns(k=pl.format("k{}", pl.row_index() % 12))
+        )
+        connection.register("arrow", rows.to_arrow())
+        connection.execute("CREATE OR REPLACE TABLE new AS FROM arrow")
+        for formula in ("y ~ x0 + k", "y ~ bs(x0, df=5) + x1", "y ~ x0 | k"):
+            fit = rows.het.ols(formula, by="g")
+            *script, by_tables = fit.het.to_sql("new", table="numbers").split(";\n")
+            connection.execute(";".join(script))
+            query = fit.het.to_sql("new")
+            jobs = [
+                partial(fit.het.to_sql, "new"),
+                *(lambda text=text: connection.sql(text).pl() for text in (query, by_tables)),
+            ]
+            line(formula.replace("|", "\\|"), groups, *(f"{median_time(job):.2f}" for job in jobs))
 
 
 def stream(folder: str, copies: str) -> None:
@@ -98,4 +124,5 @@ if __name__ == "__main__":
         print(machine("polars", "duckdb"))
         with TemporaryDirectory() as temporary:
             scoring(Path(temporary))
+            richer_models()
             merging(Path(temporary))

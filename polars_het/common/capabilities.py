@@ -71,6 +71,7 @@ NEEDED_BY: Mapping[Capability, Sequence[str]] = {
     ],
     C.PREDICTION: [
         "predict",
+        "to_sql",
         "augment",
         "average_effect",
         "margins",

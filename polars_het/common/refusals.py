@@ -117,7 +117,7 @@ REFUSALS = [
         "`summary` and `plot.coefficients`.",
     ),
     Refusal(
-        ["predict", "effects", "store"],
+        ["predict", "to_sql", "effects", "store"],
         [T.STALE],
         "its other terms would have to be estimated again from the rows. Shrink it before `store`.",
     ),

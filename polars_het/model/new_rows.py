@@ -113,9 +113,8 @@ def _move(was: Variable, schema: Mapping[str, pl.DataType]) -> Variable:
         raise TypeError(
             f"{ref.name!r} is {dtype} in `new`, but was {ref.dtype} in the fit; cast it"
         )
-    return Variable.of(was.slot, replace(ref, dtype=dtype), was.role, schema).respelled(
-        was.spellings
-    )
+    now = Variable.of(was.slot, replace(ref, dtype=dtype), was.role, schema, fitted=False)
+    return now.respelled(was.spellings)
 
 
 def _require_replayable(was: Variable, schema: Mapping[str, pl.DataType]) -> None:

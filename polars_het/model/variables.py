@@ -101,8 +101,13 @@ class Variable:
     spellings: Mapping[str, str] = field(default_factory=dict)  # of a column with a collation
 
     @staticmethod
-    def of(slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType]) -> "Variable":
+    def of(
+        slot: str, ref: Ref, role: Role, schema: Mapping[str, pl.DataType], *, fitted: bool = True
+    ) -> "Variable":
+        """The logarithm of a negative number fails a group that is `fitted`, and is else NaN."""
         variable = Variable._as_spelled(slot, ref, role, schema)
+        if fitted and ref.expr is not None and variable.dtype.is_float() and role in _QUANTITIES:
+            variable = replace(variable, value=with_domain_errors(variable.value))
         for name in variable.reads:
             spellings = spellings_of(name, schema)
             if ref.is_column:
@@ -138,8 +143,6 @@ class Variable:
         reads = {name: schema[name] for name in columns_read(ref.expr, schema)}
         resolution = coarsest(ref.expr, schema) if ref.dtype.is_float() else 0.0
         dtype = ref.dtype if value is ref.expr else dtypes_of(value, schema)[0]
-        if dtype.is_float() and role in ("number", "weight"):
-            value = with_domain_errors(value)
         return Variable(slot, ref, role, *as_label(value, dtype), reads, resolution)
 
     @staticmethod
@@ -176,6 +179,7 @@ class Variable:
         return self.slot + REST if wide else None
 
 
+_QUANTITIES = ("number", "weight")
 _PURPOSES: dict[Role, Purpose] = {
     "number": "quantity",
     "weight": "quantity",

@@ -115,6 +115,37 @@ class PredictionVerbs(Namespace[FrameT]):
 
         return call.runner.predict(model, verb, names, new, rows)
 
+    def to_sql(
+        self,
+        source: str,
+        *,
+        dialect: str = "duckdb",
+        table: str | None = None,
+        prefix: str = "",
+        non_estimable: NonEstimable = "warn",
+    ) -> str:
+        """A query that adds the `fitted` of `predict` to the table `source`, and needs no macros.
+
+        It has the fit's numbers in its text. With `table` it is a script, which first puts them in
+        tables of that name. "duckdb", "postgres", "sqlite" and "spark" are tested, and sqlglot
+        translates to its other dialects.
+
+        Examples
+        --------
+        >>> import duckdb
+        >>> query = workers.het.ols("lwage", "educ", by="south").het.to_sql("workers")
+        >>> duckdb.sql(query).filter("south = 1 AND educ = 12").select("fitted").fetchone()
+        (6.55...,)
+        """
+        checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
+        checks.optional_module("sqlglot", extra="sql", purpose="`to_sql`")
+        from polars_het.scoring.query import ScoringQuery
+
+        query = ScoringQuery(source, dialect, table)
+        call = self._fit("to_sql").checked()
+        names = _new_columns(call, PREDICTED[:1], prefix, {})
+        return query.of(call.runner.solve(call.model), names, non_estimable)
+
     def calibrate(self, rows: Any = None, *, within: str | Sequence[str] | None = None) -> FrameT:
         """The same fit, whose prediction intervals follow the errors that were seen.
 

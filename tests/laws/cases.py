@@ -90,12 +90,12 @@ def covering(engines, works=is_accepted, *, only_with_engine=False, **fixed):
 
 
 @cache
-def further(engines, works=is_accepted):
+def further(engines, works=is_accepted, least=0, **fixed):
     """HET_LAWS=count or count:seed draws so many more at random."""
     count, _, seed = os.environ.get("HET_LAWS", "0").partition(":")
     choices = {name: list(values) for name, values in (CHOICES | {"engine": engines}).items()}
     random, cases = Random(int(seed or 1)), []
-    while len(cases) < int(count):
-        if works(case := _drawn(random, choices, {}, 0.2)):
+    while len(cases) < max(least, int(count)):
+        if works(case := _drawn(random, choices, fixed, 0.2)):
             cases.append(case)
     return cases

@@ -1,7 +1,7 @@
 """Estimates of absorbed effects, and how a row finds its own."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -94,32 +94,46 @@ class StoredEffects(EstimatedEffects):
         return self.centre
 
 
+def addends(factors: Sequence[Variable], tables: Sequence[pl.DataFrame]) -> list[pl.DataFrame]:
+    """Each factor's groups and levels, with the numbers that `added` reads."""
+    needed = ["part", "at_origin"]
+    needed += [name for name in ADDENDS[1:] if any((table[name] != 0).any() for table in tables)]
+    return [
+        table.select(GROUP, factor.slot, *needed, rarity=1 / pl.col("n_obs"))
+        for factor, table in zip(factors, tables, strict=True)
+    ]
+
+
+def added(
+    levels: Sequence[Mapping[str, Column]],
+    only_if: Callable[[Column, Column], Column],
+    constant: Callable[[float], Column],
+) -> dict[str, Column]:
+    """A row's slots, from its levels' numbers. Levels that no rows tie give no effect."""
+    totals = {name: reduce(operator.add, (each[name] for each in levels)) for name in levels[0]}
+    tied = [each["part"] == levels[0]["part"] for each in levels[1:]]
+    tied += [abs(totals[name]) <= ON_RELATION for name in RELATIONS if name in totals]
+    effect = totals["at_origin"]
+    effect = only_if(reduce(operator.and_, tied), effect) if tied else effect
+    related = totals["related"] if "related" in totals else constant(0.0)
+    return dict(zip(_ADDED, (effect, related, totals["rarity"]), strict=True))
+
+
 def _attach(
     keys: pl.DataFrame,
     factors: Sequence[Variable],
     tables: Sequence[pl.DataFrame],
     frame: pl.LazyFrame,
 ) -> pl.LazyFrame:
-    """A row's effect is null for an unseen level, and for levels that the fit's rows do not tie."""
-    kept = [name for name in frame.collect_schema() if name not in _ADDED]
-    names = ["part", "at_origin", "rarity"]
-    names += [name for name in ADDENDS[1:] if any((table[name] != 0).any() for table in tables)]
-    for i, (factor, table) in enumerate(zip(factors, tables, strict=True)):
-        table = table.with_columns(rarity=1 / table["n_obs"])
+    """A row's effect is null for an unseen level."""
+    kept, levels = [name for name in frame.collect_schema() if name not in _ADDED], []
+    for i, (factor, table) in enumerate(zip(factors, addends(factors, tables), strict=True)):
         level, label = table[factor.slot], pl.col(factor.slot)
         if is_text(level.dtype):
             level, label = level.cast(pl.String), label.cast(pl.String)
         on = [*(key.gather(table[GROUP]) for key in keys.get_columns()), level.alias(_LEVEL)]
-        side = pl.DataFrame([*on, *(table[name].alias(f"{PREFIX}{name}{i}") for name in names)])
+        slots = {name: f"{PREFIX}{name}{i}" for name in table.columns[2:]}
+        side = pl.DataFrame([*on, *(table[name].alias(slot) for name, slot in slots.items())])
         frame = join_groups(frame.with_columns(label.alias(_LEVEL)), side, side.columns[: len(on)])
-    parts, *addends = (
-        [pl.col(f"{PREFIX}{name}{i}") for i in range(len(factors))] for name in names
-    )
-    totals = {
-        name: reduce(operator.add, each) for name, each in zip(names[1:], addends, strict=True)
-    }
-    tied = [part == parts[0] for part in parts]
-    tied += [totals[name].abs() <= ON_RELATION for name in RELATIONS if name in totals]
-    effect = pl.when(pl.all_horizontal(tied)).then(totals["at_origin"])
-    added = effect, totals.get("related", pl.lit(0.0)), totals["rarity"]
-    return frame.select(*kept, **dict(zip(_ADDED, added, strict=True)))
+        levels.append({name: pl.col(slot) for name, slot in slots.items()})
+    return frame.select(*kept, **added(levels, lambda tied, v: pl.when(tied).then(v), pl.lit))
