@@ -3,8 +3,6 @@
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
-from polars.dataframe.group_by import DynamicGroupBy, GroupBy, RollingGroupBy
-from polars.lazyframe.group_by import LazyGroupBy
 
 from polars_het.common import checks
 from polars_het.namespace import hints
@@ -111,12 +109,6 @@ def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
     return Het(found.lazy(), ScanSource(found))
 
 
-def register() -> None:
-    """Polars' own registration would cache the namespace on its frame, and keep both alive."""
-    hints.guide(Het, ".het")
-    hints.guide(Expressions, "pl.col(...).het")
-    for grouping in (GroupBy, LazyGroupBy, RollingGroupBy, DynamicGroupBy):
-        grouping.het = property(hints.OnGroups)  # type: ignore[union-attr]
-    for kind in (pl.DataFrame, pl.LazyFrame):
-        kind.het = property(Het)  # type: ignore[union-attr]
-    pl.Expr.het = property(Expressions)  # type: ignore[attr-defined]
+hints.guide(Het, ".het")
+hints.guide(Expressions, "pl.col(...).het")
+OnGroups = hints.OnGroups

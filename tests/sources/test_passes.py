@@ -263,3 +263,13 @@ def test_an_error_late_in_a_pass_reaches_the_caller(tmp_path):
     rows.write_parquet(path := tmp_path / "rows.parquet", row_group_size=20_000)
     with pytest.raises(pl.exceptions.PolarsError, match="n/a"):
         pl.scan_parquet(path).cast({"x": pl.Float64}).het.ols("y", "x").collect()
+
+
+@pytest.mark.parametrize("name", [*het.__all__, "namespace"])
+def test_the_import_loads_nothing_and_any_name_can_come_first(name):
+    code = (
+        "import sys, polars_het as het; "
+        "assert not [m for m in sys.modules if m.startswith('polars_het.')]; "
+        f"from polars_het import {name}; assert {name!r} in dir(het)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
