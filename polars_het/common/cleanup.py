@@ -24,7 +24,8 @@ def on_exit(action: Callable[[], None]) -> None:
 
 @contextmanager
 def cleaning_up() -> Iterator[None]:
-    token, failed = _ACTIONS.set(actions := dict[Callable[[], None], bool]()), True
+    actions: dict[Callable[[], None], bool] = {}
+    token, failed = _ACTIONS.set(actions), True
     begin_result()
     try:
         yield

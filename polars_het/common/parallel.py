@@ -39,6 +39,9 @@ def parallel_map(
     Items that are `unlocked` are long, and spend their time without the lock.
     """
 
+    if len(items) == 1:
+        with np.errstate(all="ignore"):
+            return iter([function(items[0])])
     threads = min(len(items) // 2, pl.thread_pool_size(), _MOST_THREADS)
     if unlocked:
         threads = min(len(items), pl.thread_pool_size())

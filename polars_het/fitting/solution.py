@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,6 +44,12 @@ class Problem:
 
     def precisions_of(self, m: int) -> Sequence[Precision]:
         return self.precisions or [Precision()] * m
+
+
+class _Line(NamedTuple):
+    slopes: Array
+    origin: Array | None  # of the regressors
+    level: Array | None  # of the response there
 
 
 @dataclass(frozen=True, eq=False)
@@ -207,18 +214,25 @@ class Solution:
         """The regressors of any row, which are the variables of `x`, in orthonormal coordinates."""
         return rows.transform(self.shifted(rows, x), self.orthonormal[:, :-1, :-1])
 
+    @cached_property
+    def _line(self) -> _Line:
+        """Worked out once, so that a prediction's time does not grow with the groups."""
+        if (offset := self.offset) is None:
+            return _Line(self.slopes, None, None)
+        return _Line(self.slopes, offset[:, :-1].copy(), offset[:, -1].copy())
+
     def rise(self, rows: Rows, x: Problem) -> Column:
         """x′b less the response's offset."""
-        return rows.dot(self.shifted(rows, x), rows.lookup(self.slopes))
+        return rows.dot(self.shifted(rows, x), rows.lookup(self._line.slopes))
 
     def predict(self, rows: Rows, x: Problem) -> Column:
         """x′b."""
-        value = self.rise(rows, x)
-        return value if self.offset is None else value + rows.lookup(self.offset[:, -1])
+        value, level = self.rise(rows, x), self._line.level
+        return value if level is None else value + rows.lookup(level)
 
     def deviation(self, rows: Rows, raw: Problem) -> Column:
         """y − x′b, from the variables of the problem as it was before any whitening."""
         return rows.dot(raw.less(rows, self.offset), rows.lookup(self.basis[:, :, -1]))
 
     def shifted(self, rows: Rows, x: Problem) -> Vector:
-        return x.less(rows, None if self.offset is None else self.offset[:, :-1])
+        return x.less(rows, self._line.origin)

@@ -17,7 +17,7 @@ from polars_het.covariance.sandwich import Sandwich
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import evaluated
 from polars_het.engine.seam.base import Step
-from polars_het.engine.seam.groups import locate
+from polars_het.engine.seam.groups import Locator
 from polars_het.engine.seam.rows import Column, ColumnKernel, Rows, Vector, VectorKernel
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
@@ -33,6 +33,8 @@ from polars_het.model.design import Design
 from polars_het.model.new_rows import STRANGER
 from polars_het.model.responses import Stack
 from polars_het.model.variables import USABLE
+
+_NULL = pl.Series([None], dtype=pl.Float64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,11 +60,15 @@ class RowPlan:
     def _pass(self) -> Pass:
         return Pass(self.kernel)
 
+    @cached_property
+    def _places(self) -> Locator:
+        return Locator(self.keys)
+
     def columns(
         self, batch: pl.DataFrame, names: Sequence[str], work: float = 0
     ) -> list[pl.Series]:
         """The new columns for a batch of the extended frame, in a job on `work` rows."""
-        ids = locate(batch, self.keys) if self.keys.width else None
+        ids = self._places(batch) if self.keys.width else None
         if ids is not None and STRANGER in batch.columns:
             ids = np.where(batch.get_column(STRANGER).to_numpy(), -1, ids)
         values = evaluated(batch, self.keys, ids, self._pass, work)
@@ -74,7 +80,7 @@ class RowPlan:
         if self.finish is not None:
             with np.errstate(all="ignore"):
                 values = self.finish(values)
-        blank = pl.Series([None], dtype=pl.Float64).new_from_index(0, batch.height)
+        blank = _NULL.new_from_index(0, batch.height)
         return [
             floats(name, values[i]) if i < len(values) else blank.alias(name)
             for i, name in enumerate(names)

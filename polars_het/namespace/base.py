@@ -14,7 +14,8 @@ from polars_het.covariance.sandwich import Sandwich
 from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
 from polars_het.model.inputs import NotNumericError
-from polars_het.model.specification import ModelArguments, make_design
+from polars_het.model.remembering import design_of
+from polars_het.model.specification import ModelArguments
 from polars_het.pooling.listed import ORIGIN, Origin
 from polars_het.sources.base import FrameSource, LazySource, Source
 from polars_het.sources.call import Call
@@ -47,7 +48,7 @@ class Namespace(Generic[FrameT]):
         if MEMORY in vars(self._frame):
             _require_response(verb, given.y, source)
         try:
-            inputs, design = make_design(source.schema, given)
+            inputs, design = design_of(source.schema, given)
         except NotNumericError as error:
             raise TypeError(f"{error} {source.explain(error.ref)}".strip()) from None
         if design.endogenous and verb != "iv":

@@ -17,12 +17,14 @@ from polars_het.inference import anomalies, rowwise
 from polars_het.model.design import variables_of
 from polars_het.model.new_rows import NewRows, responses_in
 from polars_het.model.variables import Variable
-from polars_het.namespace.base import FrameT, Namespace
+from polars_het.namespace.base import MEMORY, FrameT, Namespace
 from polars_het.sources.across import family_slots
 from polars_het.sources.calibrating import HeldOut, calibrated
 from polars_het.sources.call import Call
 from polars_het.sources.foreign import as_polars
 from polars_het.sources.query import Model
+from polars_het.sources.runner import Runner
+from polars_het.sources.scorer import Scorer
 
 _INTERVALS: dict[str | None, list[Trait]] = {
     None: [],
@@ -102,7 +104,12 @@ class PredictionVerbs(Namespace[FrameT]):
         """
         checks.choice("interval", interval, tuple(_INTERVALS))
         checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
-        call, inference = self._fit("predict").using(cov), Inference(level, dist)
+        inference, runner, key = Inference(level, dist), self._own_runner(), None
+        if runner and cov is None and type(new) is pl.DataFrame and isinstance(prefix, str):
+            key = interval, prefix, level, dist, non_estimable, *new.schema.items()
+            if (scorer := runner.scorers.get(key)) is not None:
+                return scorer(new)
+        call = self._fit("predict").using(cov)
         model, bounded = call.model, interval == "prediction"
         call.checked(*[] if bounded and model.calibrated else _INTERVALS[interval])
         new, schema = call.runner.taking(as_polars(new))
@@ -113,7 +120,17 @@ class PredictionVerbs(Namespace[FrameT]):
         def verb(fit: Fit) -> rowwise.RowPlan:
             return rowwise.predict(bound.sandwich(fit), design, interval, inference, non_estimable)
 
+        if runner and key and model.inputs.window is None:
+            runner.scorers.clear()
+            runner.scorers[key] = scorer = Scorer(runner.plan(model, verb), rows, names)
+            return scorer(new)
         return call.runner.predict(model, verb, names, new, rows)
+
+    def _own_runner(self) -> Runner | None:
+        """That of an eager fit."""
+        memory: Call | None = vars(self._frame).get(MEMORY)
+        eager = memory and self._given is None and not memory.runner.is_lazy
+        return memory.runner if memory and eager and type(memory.runner) is Runner else None
 
     def to_sql(
         self,

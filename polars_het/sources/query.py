@@ -71,6 +71,8 @@ class Model:
 
     def serves(self, other: "Model") -> bool:
         """Whether its fit is also that of another model, which a chained verb made from it."""
+        if other is self:
+            return True
         mine, its = self.inputs.variables, other.inputs.variables
         alike = its[: len(mine)] == mine and all(v.ref.is_fitted for v in its[len(mine) :])
         return alike and self.estimator == other.estimator and self.starts_as(other)

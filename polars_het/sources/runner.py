@@ -1,12 +1,13 @@
 """When a call's work is done: at once, or each time that its lazy result is collected."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any, Self, cast
 
 import polars as pl
 
+from polars_het.common.caching import cached_property
 from polars_het.common.cautions import tallied
 from polars_het.common.queries import collect
 from polars_het.common.tables import Schema
@@ -21,6 +22,7 @@ from polars_het.sources.fitters.base import Fitter, RowFitter, T
 from polars_het.sources.pushdown import EVERY_GROUP, KeyFilter, plain_keys
 from polars_het.sources.query import Model, Query
 from polars_het.sources.revisions import UNREVISED, Revision
+from polars_het.sources.scorer import Scorer
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,11 @@ class Runner:
     is_lazy: bool = False
     revision: Revision = UNREVISED
     pending: tuple[Callable[[Any], Any], ...] = ()  # steps of `then`, which wait for collection
+
+    @cached_property
+    def scorers(self) -> dict[Hashable, Scorer]:
+        """The last of an eager fit, by the options and the schema that it serves."""
+        return {}
 
     def frame(self, run: Stream, schema: Schema, keys: Sequence[Ref] = ()) -> Any:
         """A result that starts with these keys. This is the one place that defers work."""

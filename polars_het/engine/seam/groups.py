@@ -17,6 +17,7 @@ GROUP = f"{PREFIX}group"
 _DIRECT_RANGE = 4
 _LONG = 2**12
 _MANY = 8  # rows of a group, which repay a table of all combinations of the keys
+_FEW, _HASHED = 64, (pl.String, pl.Categorical, pl.Enum, pl.Boolean)
 
 
 @dataclass(frozen=True)
@@ -131,6 +132,25 @@ def locate(rows: pl.DataFrame, keys: pl.DataFrame) -> Array:
     joined = join_groups(rows.lazy().select(keys.columns), keys.with_row_index(GROUP), keys.columns)
     ids = collect(joined.select(pl.col(GROUP).cast(pl.Int32).fill_null(-1)), "streaming")
     return ids.to_series().to_numpy()
+
+
+class Locator:
+    """`locate`, in a time that does not grow with the groups once it is often asked for few."""
+
+    def __init__(self, keys: pl.DataFrame) -> None:
+        self._keys, self._calls = keys, 0
+        self._places: dict[tuple[object, ...], int] | None = None
+        # Python must tell their values apart just as Polars does.
+        self._exact = all(each.is_integer() or each in _HASHED for each in keys.dtypes)
+
+    def __call__(self, rows: pl.DataFrame) -> Array:
+        self._calls += (few := self._exact and rows.height <= _FEW)
+        if not few or self._calls < 3:
+            return locate(rows, self._keys)
+        if self._places is None:
+            self._places = {key: i for i, key in enumerate(self._keys.iter_rows())}
+        keys = zip(*(rows.get_column(name).to_list() for name in self._keys.columns), strict=True)
+        return np.array([self._places.get(key, -1) for key in keys], dtype=np.int32)
 
 
 def _locate_integers(column: pl.Series, keys: pl.Series) -> Array | None:

@@ -158,11 +158,17 @@ class DenseRows(Rows):
             np.multiply(vector[i], vector[j], out=entry)
         return result
 
+    def _own(self, values: Array) -> Array:
+        """`take` is quicker, but would first copy all of an array that has gaps."""
+        if values.flags.c_contiguous:
+            return values.take(self.tiles.groups, axis=0)
+        return np.ascontiguousarray(values[self.tiles.groups])
+
     def lookup(self, values: Array) -> Column | Vector:
-        return values.take(self.tiles.groups, axis=0).T[..., None]
+        return self._own(values).T[..., None]
 
     def transform(self, vector: Vector, matrix: Array) -> Vector:
-        return times_matrices(vector, matrix.take(self.tiles.groups, axis=0))
+        return times_matrices(vector, self._own(matrix))
 
     def indicator(self, condition: Column) -> Column:
         return np.asarray(condition, dtype=np.float64)

@@ -16,7 +16,7 @@ from polars_het.common.types import Array
 _LONGEST = 1000  # not a power of 2, with which all columns would compete for the same cache sets
 
 # Padding to the next of these lengths wastes at most a fifth of a tile.
-_LENGTHS = np.unique([step << shift for shift in range(8) for step in range(1, 9)])
+_LENGTHS = np.array(sorted({step << shift for shift in range(8) for step in range(1, 9)}))
 
 
 @dataclass(frozen=True)
