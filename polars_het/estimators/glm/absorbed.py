@@ -18,6 +18,7 @@ from polars_het.fitting.rounding import SIZE_NOISE, SPREAD_NOISE
 from polars_het.fitting.solution import Solution
 
 _ROUGH_SWEEPS = 7  # Most fits need no more, and only a proof of separation needs exact ones.
+_LOOSE_SWEEPS = 2  # These only lead towards the maximum, and no fit ends on one.
 _TRUSTED = 1e-2  # Under extreme weights a longer step may be rounding, so a pass must judge it.
 _ASTRAY = 1e-6  # the squared distance from the maximum, in standard errors
 _LONGEST = 1e6  # times its weights. A row that is far off must not loosen the solver's tolerance.
@@ -61,7 +62,7 @@ class IndexSpace(Space):
 
     def _lengths(self, weights: Array, lines: Iterable[Array]) -> Array:
         panel = self._panel
-        lengths = np.column_stack([panel.total(line * line * weights) for line in lines])
+        lengths = panel.squares(lines, weights)
         lengths[:, -1] = np.minimum(
             lengths[:, -1], _LONGEST * (panel.total(weights) + self.start.n_obs)
         )
@@ -74,8 +75,10 @@ class IndexSpace(Space):
         lines, self._sweeps = self._lines, self._sweeps + 1
         lines[-1] = residuals
         lengths = self._lengths(weights, lines)
+        loose = self._sweeps <= _LOOSE_SWEEPS
         if self._sweeps <= _ROUGH_SWEEPS:
-            lengths *= np.append(np.full(len(lines) - 1, 1e16), 1e4)
+            of_x, of_residuals = (1e20, 1e14) if loose else (1e16, 1e4)
+            lengths *= np.append(np.full(len(lines) - 1, of_x), of_residuals)
         swept = Swept.of(panel, panel.projection(weights), lines, lengths)
         engine, slots = panel.write(engine, lines[:-1])
         solved = self._step(engine, lambda rows: rows.columns(slots), working, checks, active)
@@ -85,7 +88,7 @@ class IndexSpace(Space):
         step = self.zero()
         step[panel.rows] = own = own + panel.combination(lines[:-1], solved.step)
         short = panel.total(~(np.abs(own) <= _TRUSTED)) == 0
-        regular = solved.regular & swept.converged.all(axis=1) & short
+        regular = solved.regular & swept.converged.all(axis=1) & short & (not loose)
         return solved._replace(step=step, regular=regular)
 
     def without(self, direction: Array, side: Side, groups: Array) -> "IndexSpace":

@@ -77,6 +77,16 @@ def without_singletons(factors: Sequence[Levelled], copies: Array | None) -> Arr
     return kept
 
 
+def weighted_dummies(factors: Sequence[Levelled], weights: Array | None) -> list[Any]:
+    """For each factor, the sparse (levels, rows) matrix that takes a line to its weighted sums."""
+    from scipy import sparse
+
+    n_rows = len(factors[0].codes)
+    starts = np.arange(n_rows + 1, dtype=np.int32 if n_rows < 2**31 - 1 else np.int64)
+    values = np.ones(n_rows) if weights is None else weights
+    return [sparse.csc_array((values, f.codes, starts), shape=(f.size, n_rows)) for f in factors]
+
+
 def crossing(a: Levelled, b: Levelled, weights: Array | None = None) -> Any:
     """The sparse matrix of the weight in each pair of levels."""
     from scipy import sparse

@@ -137,6 +137,16 @@ class Panel:
             return np.array([values.sum()], dtype=np.float64)
         return np.bincount(self.groups, values, self.n_groups)
 
+    def squares(self, lines: Iterable[Array], weights: Array | None) -> Array:
+        """(groups, m) the lines' weighted sums of squares."""
+
+        def of(line: Array) -> Array:
+            if self.n_groups == 1 and weights is not None:
+                return np.einsum("i,i,i", line, line, weights).reshape(1)
+            return self.total(line * line if weights is None else line * line * weights)
+
+        return np.column_stack(list(parallel_map(of, list(lines), unlocked=True)))
+
     def combination(self, lines: Iterable[Array], shares: Array) -> Array:
         """A combination of some lines, in each group's (groups, m) shares."""
         both = zip(lines, shares.T, strict=True)

@@ -15,13 +15,20 @@ import numpy as np
 from polars_het.common.caching import cached_property
 from polars_het.common.parallel import available_threads, parallel_map
 from polars_het.common.types import Array
-from polars_het.fitting.absorbing.factors import Levelled, Pattern, connected_sets, crossing
+from polars_het.fitting.absorbing.factors import (
+    Levelled,
+    Pattern,
+    connected_sets,
+    crossing,
+    weighted_dummies,
+)
 from polars_het.fitting.absorbing.inverse import inverse_entries
 
 _TOLERANCE = 1e-13  # of the normal equations' residual, relative to the variable's length
 _ACCEPTED = 1e-10  # the same, when it is computed anew at the end
 _PLAIN_ROUNDS = 150  # after which the panel is weakly connected, and S is factorised
 _MAX_ROUNDS = 10_000
+_CACHED_ROWS = 2**16
 _ROUNDS_PER_LEVEL = 10  # One would do in exact arithmetic, so a group that needs more has stalled.
 
 
@@ -98,10 +105,10 @@ class Projection:
 
     def solve(self, variables: Array, lengths: Array) -> Projected:
         """`variables` are (m, rows), and `lengths` their (groups, m) weighted sums of squares."""
+        dummies = weighted_dummies([self.factors[i] for i in self.order], self.weights)
 
         def sums(line: Array) -> list[Array]:
-            weighted = line if self.weights is None else line * self.weights
-            return [self.factors[i].totals(weighted) for i in self.order]
+            return [each @ line for each in dummies]
 
         by_variable = parallel_map(sums, list(variables), unlocked=True)
         swept, *others = (np.column_stack(each) for each in zip(*by_variable, strict=True))
@@ -175,7 +182,8 @@ class Projection:
             better = residual * scale if factorised is None else factorised.solve(residual)
             turn = np.where(moving, by_group @ (better * (residual - last)) / level, 0.0)
             direction, level = better + turn[groups] * direction, by_group @ (better * residual)
-            image = self._times(direction)
+            image, wanted = np.zeros_like(direction), moving.any(axis=0)
+            image[:, wanted] = self._times(direction[:, wanted])
             step = np.nan_to_num(
                 np.where(moving, level / (by_group @ (direction * image)), 0.0), posinf=0.0
             )[groups]
@@ -229,8 +237,13 @@ class Projection:
     def residuals(self, variables: Array, effects: Sequence[Array]) -> None:
         """Take the effects off the variables, in place."""
 
-        def sweep(j: int) -> None:
-            for factor, values in zip(self.factors, effects, strict=True):
-                variables[j] -= np.ascontiguousarray(values[:, j]).take(factor.codes, mode="clip")
+        lines = [np.ascontiguousarray(each.T) for each in effects]
 
-        list(parallel_map(sweep, range(len(variables)), unlocked=True))
+        def sweep(start: int) -> None:
+            cut = slice(start, start + _CACHED_ROWS)
+            for factor, own in zip(self.factors, lines, strict=True):
+                codes = factor.codes[cut].astype(np.intp)
+                for variable, values in zip(variables, own, strict=True):
+                    variable[cut] -= values.take(codes, mode="clip")
+
+        list(parallel_map(sweep, range(0, variables.shape[1], _CACHED_ROWS), unlocked=True))

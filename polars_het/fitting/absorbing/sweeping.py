@@ -34,7 +34,7 @@ class Swept:
         panel: Panel, projection: Projection, values: Array, lengths: Array | None = None
     ) -> "Swept":
         """It overwrites the values. A variable whose length is not finite is left NaN."""
-        lengths = _squares(panel, projection, values) if lengths is None else lengths
+        lengths = panel.squares(values, projection.weights) if lengths is None else lengths
         spoiled = ~np.isfinite(lengths)
         if spoiled.any():  # They must not disturb the sparse algebra that all groups share.
             values[spoiled[panel.groups].T], lengths = 0.0, np.where(spoiled, 0.0, lengths)
@@ -97,8 +97,3 @@ class Swept:
     def effects_of(self, shares: Array) -> list[Array]:
         both = zip(self.effects, self.projection.factors, strict=True)
         return [linalg.inner(effects, shares[factor.groups]) for effects, factor in both]
-
-
-def _squares(panel: Panel, projection: Projection, values: Array) -> Array:
-    weights = 1.0 if projection.weights is None else projection.weights
-    return np.column_stack([panel.total(line * line * weights) for line in values])
