@@ -60,6 +60,7 @@ nav:
       - Running it:
           - frames.md
           - storage.md
+          - scoring.md
           - sql.md
           - spark.md
       - Look-up:

@@ -22,6 +22,8 @@ ROOT, FIRST_RELEASE = Path(__file__).parents[1], "9773c8b"
 FILE = Shape(4_000_000, 5, 1_000)
 FLOORS = {
     "relation": "`robust_se` on a DuckDB table, with `memory_limit` 200MB",
+    "csv": "`robust_se` on CSV",
+    "stream": "`robust_se` on a stream that can be read once",
     "sum": "A bare scan: Polars' grouped sum",
     "copy": "A bare copy with six more columns",
 }
@@ -51,6 +53,16 @@ def run_job(verb: str, *files: str) -> None:
 
         rows = duckdb.connect(files[0], config={"memory_limit": "200MB"}).table("t")
         polars_het.on(rows).robust_se(**model).write_parquet(result)
+    elif verb == "csv":
+        rows = pl.scan_csv([Path(files[0]).with_suffix(".csv")] * len(files))
+        rows.het.robust_se(**model).sink_parquet(result)
+    elif verb == "stream":
+        import pyarrow as pa
+        from pyarrow.parquet import ParquetFile
+
+        batches = (batch for file in files for batch in ParquetFile(file).iter_batches())
+        reader = pa.RecordBatchReader.from_batches(ParquetFile(files[0]).schema_arrow, batches)
+        polars_het.on(reader).robust_se(**model).write_parquet(result)
     elif verb == "augment":
         scan.het.ols(**model).het.augment().sink_parquet(result)
     else:
@@ -95,9 +107,10 @@ def main(folder: Path) -> None:
     files = [folder / f"part{seed}.parquet" for seed in range(10)]
     for seed, file in enumerate(files):
         FILE.frame(seed).write_parquet(file)
+    FILE.frame().write_csv(files[0].with_suffix(".csv"))
     columns = "4M rows: MB", "40M rows: MB", "ratio", "4M rows: s", "40M rows: s", "ratio"
     header("5 regressors and 1,000 groups, from Parquet to Parquet", "job", *columns)
-    for verb in ("robust_se", "fgls", "augment", "relation", "sum", "copy"):
+    for verb in ("robust_se", "fgls", "augment", "relation", "csv", "stream", "sum", "copy"):
         source = in_duckdb if verb == "relation" else list
         (short, low), (long, high) = measure(verb, source(files[:1])), measure(verb, source(files))
         label = FLOORS.get(verb, f"`{verb}`")

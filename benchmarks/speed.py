@@ -179,15 +179,15 @@ def small() -> None:
     floor = median_time(partial(pl.DataFrame, arrays), repeats=300)
     print(f"Making the result's frame from finished columns: {1e3 * floor:.2f} ms")
     code = (
-        "from time import perf_counter as now; a = now(); import polars; b = now(); import numpy;"
-        "c = now(); import polars_het; print(b - a, now() - b, c - b)"
+        "from time import perf_counter as now; a = now(); import polars; b = now();"
+        "import polars_het; c = now(); polars_het.Het; print(b - a, c - b, now() - c)"
     )
     with TemporaryDirectory() as cache:  # The first run compiles, as an install does.
         env = os.environ | {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": cache}
         command = [sys.executable, "-c", code]
         runs = [subprocess.check_output(command, env=env).split() for _ in range(8)]
-    base, added, numpy = 1e3 * np.array(runs, dtype=float).min(axis=0)
-    print(f"Import: {added:.0f} ms ({numpy:.0f} of them NumPy's) after Polars' {base:.0f} ms")
+    base, added, rest = 1e3 * np.array(runs, dtype=float).min(axis=0)
+    print(f"Import: {added:.1f} ms after Polars' {base:.0f} ms, and {rest:.0f} ms at first use")
 
 
 if __name__ == "__main__":

@@ -83,6 +83,14 @@ def richer_models() -> None:
             line(formula.replace("|", "\\|"), groups, *(f"{median_time(job):.2f}" for job in jobs))
 
 
+def one_row() -> None:
+    header("`predict` of one row from a restored fit", "groups", "ms")
+    for groups in (10, 1_000, 100_000):
+        rows = (shape := Shape(20 * groups, 3, groups)).frame()
+        fit = het.restore(rows.het.robust_se("y", shape.x, by="g").het.store())
+        line(groups, f"{1e3 * median_time(partial(fit.het.predict, rows.head(1)), 200):.2f}")
+
+
 def stream(folder: str, copies: str) -> None:
     fit = het.restore(pl.read_parquet(f"{folder}/model.parquet"))
     rows = fit.het.predict(pl.scan_parquet([f"{folder}/new.parquet"] * int(copies)))
@@ -125,4 +133,5 @@ if __name__ == "__main__":
         with TemporaryDirectory() as temporary:
             scoring(Path(temporary))
             richer_models()
+            one_row()
             merging(Path(temporary))

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Hashable, Mapping
+from typing import Any
 
 import polars as pl
 
@@ -30,10 +31,11 @@ def design_of(schema: Mapping[str, pl.DataType], given: ModelArguments) -> tuple
 def _key(schema: Mapping[str, pl.DataType], given: ModelArguments) -> Hashable | None:
     if type(schema) is not pl.Schema or sys.modules.get("formulaic", True) is None:
         return None
-    parts: list[Hashable] = [*schema.items()]
+    parts: list[Any] = [*schema.items()]
+    each: Any
     for each in given:
-        if type(each) in (list, tuple) and all(type(name) is str for name in each):  # type: ignore[union-attr]
-            parts.append((type(each), *each))  # type: ignore[misc]
+        if type(each) in (list, tuple) and all(type(name) is str for name in each):
+            parts.append((type(each), *each))
         elif each is None or type(each) in (str, bool):
             parts.append(each)
         else:

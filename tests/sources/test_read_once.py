@@ -183,7 +183,7 @@ def test_a_budget_that_is_no_size_raises(monkeypatch):
 def test_only_what_is_cheap_to_read_again_is_read_again(tmp_path):
     DATA.write_parquet(tmp_path / "a.parquet"), DATA.write_csv(tmp_path / "a.csv")
     rows = pl.scan_parquet(tmp_path / "a.parquet")
-    assert budget.survey(rows) == (True, DATA.height)
-    assert budget.survey(rows.filter(g="a")) == (True, None)
+    assert budget.survey(rows) == (True, DATA.height, 0)
+    assert budget.survey(rows.filter(g="a")) == (True, None, 0)
     for costly in (pl.scan_csv(tmp_path / "a.csv"), rows.join(rows, on="t"), rows.sort("y")):
         assert not budget.survey(costly).is_cheap

@@ -82,7 +82,7 @@ def weighted_dummies(factors: Sequence[Levelled], weights: Array | None) -> list
     from scipy import sparse
 
     n_rows = len(factors[0].codes)
-    starts = np.arange(n_rows + 1, dtype=np.int32 if n_rows < 2**31 - 1 else np.int64)
+    starts: Array = np.arange(n_rows + 1, dtype=np.int32 if n_rows < 2**31 - 1 else np.int64)
     values = np.ones(n_rows) if weights is None else weights
     return [sparse.csc_array((values, f.codes, starts), shape=(f.size, n_rows)) for f in factors]
 

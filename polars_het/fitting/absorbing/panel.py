@@ -142,7 +142,7 @@ class Panel:
 
         def of(line: Array) -> Array:
             if self.n_groups == 1 and weights is not None:
-                return np.einsum("i,i,i", line, line, weights).reshape(1)
+                return np.array([np.einsum("i,i,i", line, line, weights)])
             return self.total(line * line if weights is None else line * line * weights)
 
         return np.column_stack(list(parallel_map(of, list(lines), unlocked=True)))

@@ -133,7 +133,9 @@ def from_stream(data: Any) -> pl.DataFrame | Scan:
     held = within_budget(_pieces(reader), lambda batch: batch.nbytes, budget())
     if isinstance(held, list):
         return from_table(pa.Table.from_batches(held, schema))
-    return _scan_spill(Spill(map(_as_bytes, held)), schema)
+    spill = Spill(map(_as_bytes, held))
+    pa.default_memory_pool().release_unused()  # Polars, which reads them from here on, has another.
+    return _scan_spill(spill, schema)
 
 
 def _scan_spill(spill: Spill, schema: Any) -> Scan:

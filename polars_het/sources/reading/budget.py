@@ -15,6 +15,7 @@ _DEFAULT = "256MB"
 _UNITS = {"": 0, "k": 1, "m": 2, "g": 3, "t": 4}
 _COSTLY = re.compile(r"\b(?!Parquet|Ipc)\w+ SCAN\b|\b(JOIN|AGGREGATE|SORT|UNIQUE)\b|python|://")
 _FILTERED = re.compile(r"\b(FILTER|SELECTION)\b")
+_SHRINKING = re.compile(r"\b(FILTER|SELECTION|JOIN|AGGREGATE|UNIQUE|SLICE)\b")
 _VIEW = 16  # bytes of each text, besides its letters
 
 
@@ -43,11 +44,13 @@ class Survey(NamedTuple):
 
     is_cheap: bool = False
     n_rows: int | None = None
+    likely_rows: int = 0  # a low guess
 
 
 def survey(frame: pl.LazyFrame) -> Survey:
     """A wrong guess from the plan's text costs time, and never changes a result."""
     plan = frame.explain()
     if _COSTLY.search(plan):
-        return Survey()
+        guess = max(map(int, re.findall(r"ESTIMATED ROWS: (\d+)", plan)), default=0)
+        return Survey(likely_rows=int(guess * (0.2 if _SHRINKING.search(plan) else 0.8)))
     return Survey(True, None if _FILTERED.search(plan) else collect(frame.select(pl.len())).item())

@@ -87,13 +87,15 @@ def _kept(source: Stream, need: Need, most: float) -> pl.DataFrame | Stream:
     whole = source.frame.collect_schema()
     frame = frame.select(column(name, whole) for name in need.columns)
     read = source.read if need.predicate is None else stream
-    schema, (is_cheap, n_rows) = frame.collect_schema(), source.survey(frame)
+    schema, (is_cheap, n_rows, likely_rows) = frame.collect_schema(), source.survey(frame)
     least = None if n_rows is None else least_size(schema, n_rows)
     if is_cheap and (not most or (least or 0) > most):
         return source
     if least is not None and read is stream and not {pl.String, pl.Binary} & {*schema.values()}:
         (rows,) = noted(_READ, map(collect, [frame]))
         return rows
+    if least_size(schema, likely_rows) > most:  # Holding the first rows would only raise the peak.
+        most = 0
     with closing(noted(_READ, read(frame))) as batches:
         held = within_budget(batches, size_of, most)
         if isinstance(held, list):

@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import polars as pl
@@ -31,6 +32,7 @@ def session():
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.shuffle.partitions": "2",
         "spark.sql.session.timeZone": "UTC",
+        "spark.sql.warehouse.dir": tempfile.mkdtemp(),
         "spark.locality.wait": "0",
         # The jobs are tiny, so compiling them takes longer than running them.
         "spark.sql.adaptive.enabled": "false",
