@@ -28,6 +28,8 @@ def blank_unless(rows: Rows, condition: Column, value: Column) -> Column:
 def if_seen(rows: Rows, levels: Sequence[Levels], value: Column) -> Column:
     """Blank the rows with a level that their group did not have."""
     for each in levels:
+        if each.values.is_empty():
+            return blank_unless(rows, rows.column(each.slot) >= 0, value)
         code = rows.column(each.slot)
         seen = rows.stack(*(rows.indicator(code == i) for i in range(len(each.values))))
         value = blank_unless(rows, rows.dot(seen, rows.lookup(each.present)) > 0, value)

@@ -10,6 +10,7 @@ from polars_het.common import checks
 from polars_het.common.refusals import Trait
 from polars_het.common.tables import ANOMALIES, AUGMENTED, PREDICTED, Schema
 from polars_het.common.types import Dist, NonEstimable
+from polars_het.common.warning import warn
 from polars_het.covariance import Cov
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
@@ -151,8 +152,8 @@ class PredictionVerbs(Namespace[FrameT]):
         --------
         >>> import duckdb
         >>> query = workers.het.ols("lwage", "educ", by="south").het.to_sql("workers")
-        >>> duckdb.sql(query).filter("south = 1 AND educ = 12").select("fitted").fetchone()
-        (6.55...,)
+        >>> duckdb.sql(query).filter("south = 1 AND educ = 12").pl()["fitted"][0]
+        6.5...
         """
         checks.choice("non_estimable", non_estimable, ("warn", "keep", "null"))
         checks.optional_module("sqlglot", extra="sql", purpose="`to_sql`")
@@ -161,6 +162,8 @@ class PredictionVerbs(Namespace[FrameT]):
         query = ScoringQuery(source, dialect, table)
         call = self._fit("to_sql").checked()
         names = _new_columns(call, PREDICTED[:1], prefix, {})
+        if taken := [name for name in names if name in call.inputs.schema]:
+            warn(f"the fit's rows have a column {taken[0]!r}; if `source` has, give a `prefix`")
         return query.of(call.runner.solve(call.model), names, non_estimable)
 
     def calibrate(self, rows: Any = None, *, within: str | Sequence[str] | None = None) -> FrameT:

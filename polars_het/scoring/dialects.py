@@ -38,6 +38,7 @@ _TEMPLATES = {
     "whole": "({0} + CAST(0 AS BIGINT))",  # A cast would round a column that is not whole.
     "micros": "(CAST({0} AS BIGINT) * 1000000)",
     "text": "CAST({0} AS {text})",
+    "bare": "CASE WHEN {0} LIKE '%.0' THEN SUBSTR({0}, 1, LENGTH({0}) - 2) ELSE {0} END",
     "hex": "LOWER(HEX({0}))",
     "divide": "CASE WHEN {1} = 0 THEN {0} * {inf} ELSE {0} / {1} END",
     "modulo": "(({0} % NULLIF({1}, 0) + {1}) % NULLIF({1}, 0))",
@@ -56,6 +57,7 @@ _TEMPLATES = {
     "- ({1} - CAST({1} AS BIGINT)) ELSE 0 END",
     "date": "(CAST({0} AS DATE) - DATE '1970-01-01')",
 }
+_BIGINTS = range(-(2**63), 2**63)
 _TIMES = ("datetime", "instant", "duration", "time")
 
 
@@ -85,6 +87,8 @@ class Dialect:
     def quoted(self, name: str) -> str:
         if "\0" in name or not name or (self.name == "spark" and "${" in name):
             raise ValueError(f"{self.name} cannot read the name {name!r}")
+        if self.name == "postgres" and len(name.encode()) > 63:
+            raise ValueError(f"postgres would cut the name {name!r} to 63 bytes")
         return exp.to_identifier(name, quoted=True).sql(self.name)
 
     def type_of(self, dtype: pl.DataType) -> str:
@@ -104,7 +108,11 @@ class Dialect:
             return text if "e" in (text := repr(value)) else f"{text}e0"
         if isinstance(value, str):
             return self._string(value)
-        if self.name == "sqlite" and isinstance(value, int | Decimal) and abs(int(value)) >= 2**63:
+        if (
+            self.name == "sqlite"
+            and isinstance(value, int | Decimal)
+            and int(value) not in _BIGINTS
+        ):
             raise ValueError(f"sqlite cannot hold every digit of {value}")
         if isinstance(value, Decimal):
             return f"{value:f}"
@@ -134,8 +142,10 @@ def name_parts(argument: str, name: object) -> list[str]:
     return [part[1:-1].replace('""', '"') if part[0] == '"' else part for part in parts]
 
 
-_SQLITE_TIME = (
-    "(STRFTIME('%s', SUBSTR({0}, 1, 19) || LTRIM(SUBSTR({0}, 20), '.0123456789')) * 1000000 + "
+_ZONE = "LTRIM(SUBSTR({0}, 20), '.0123456789')"
+_SQLITE_TIME = (  # Its own functions stop at the millisecond, and want a zone as +hh:mm.
+    f"(STRFTIME('%s', SUBSTR({{0}}, 1, 19) || CASE LENGTH({_ZONE}) WHEN 3 THEN {_ZONE} || ':00' "
+    f"WHEN 5 THEN SUBSTR({_ZONE}, 1, 3) || ':' || SUBSTR({_ZONE}, 4) ELSE {_ZONE} END) * 1000000 + "
     "CASE WHEN SUBSTR({0}, 20, 1) = '.' THEN CAST(ROUND(SUBSTR({0}, 20) * 1e6) AS INTEGER) "
     "ELSE 0 END)"
 )

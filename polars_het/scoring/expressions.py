@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import polars as pl
 
 from polars_het.common.tables import Schema
-from polars_het.model.dtypes import is_text
+from polars_het.model.dtypes import is_text, resolution_of
 from polars_het.model.expression_trees import columns_read, dtypes_of, from_tree, tree
 from polars_het.model.functions import variant
 from polars_het.model.variables import Ref
@@ -35,6 +35,7 @@ class Value(NamedTuple):
 
     node: Node
     dtype: pl.DataType
+    is_untyped: bool = False  # a constant that takes the type of what it meets
 
     @staticmethod
     def of_column(name: str, dtype: pl.DataType) -> "Value":
@@ -51,7 +52,7 @@ class Value(NamedTuple):
     @property
     def number(self) -> Node:
         """As a model counts it: a date in days, and another time in seconds."""
-        own, dtype = self
+        own, dtype, _ = self
         if dtype.is_float():
             return own
         if dtype == pl.Boolean:
@@ -121,7 +122,7 @@ class _Translator(NamedTuple):
                 raise Untranslatable
             return self.given.get(names[0]) or Value.of_column(names[0], dtype)
         if kind == "Literal":
-            return _constant(expr)
+            return _constant(expr)._replace(is_untyped="Dyn" in body)
         if kind == "Alias":
             return self.value(body[0], exact)
         if kind == "Cast":
@@ -133,13 +134,22 @@ class _Translator(NamedTuple):
         if kind == "BinaryExpr":
             exact |= body["op"] not in (*_SUMS, "Multiply", "TrueDivide")
             left, right = (self.value(body[side], exact) for side in ("left", "right"))
-            return _binary(body["op"], left, right, dtype, exact)
+            return _exactly(_binary(body["op"], left, right, dtype, exact), dtype, exact)
         if kind == "Function":
             name = body["function"]
             if variant(name) in ("Pow", "Trigonometry", "Boolean"):
                 name = name[variant(name)]
-            return _function(variant(name), *(self.value(each, exact) for each in body["input"]))
+            own = exact or name in ("Floor", "Ceil")
+            found = _function(variant(name), *(self.value(each, own) for each in body["input"]))
+            return found if name in ("Abs", "Negate") else _exactly(found, dtype, exact)
         raise Untranslatable
+
+
+def _exactly(value: Value, dtype: pl.DataType, exact: bool) -> Value:
+    """Where the last bit can decide, doubles cannot stand in for decimals."""
+    if exact and dtype.is_decimal():
+        raise Untranslatable
+    return value
 
 
 def _constant(expr: pl.Expr) -> Value:
@@ -156,7 +166,14 @@ def _float(own: Node) -> Value:
 def _alike(values: Sequence[Value]) -> list[Value]:
     """Values of one type, which can be compared or stand for each other."""
     dtypes = [each.dtype for each in values if each.dtype != pl.Null] or [pl.Null()]
-    if all(map(is_text, dtypes)) or all(each == dtypes[0] for each in dtypes):
+    typed = {each.dtype for each in values if not each.is_untyped and each.dtype != pl.Null}
+    if len(typed) == 1 and resolution_of(narrow := typed.pop()):  # Polars rounds the constants.
+        return [
+            Value(node(pl.Series([own.value]).cast(narrow).item()) if untyped else own, narrow)
+            for own, _, untyped in values
+        ]
+    same = all(each == dtypes[0] for each in dtypes) and not dtypes[0].is_decimal()
+    if same or all(map(is_text, dtypes)):
         return [Value(each.node, dtypes[0]) for each in values]
     if all(each.is_integer() for each in dtypes):
         return [Value(each.node, pl.Int64()) for each in values]
@@ -203,7 +220,7 @@ def _binary(op: str, a: Value, b: Value, dtype: pl.DataType, exact: bool) -> Val
 
 
 def _function(name: str, first: Value, *others: Value) -> Value:
-    own, dtype = first
+    own, dtype, _ = first
     match name, others:
         case (("Floor" | "Ceil"), ()) if dtype.is_integer():
             return first

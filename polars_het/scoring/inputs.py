@@ -1,6 +1,7 @@
 """A model's inputs in a SQL table, and the conditions on which its rows are joined."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,7 +10,8 @@ import polars as pl
 from polars_het.common.types import Array
 from polars_het.common.warning import warn
 from polars_het.fitting.fit import Fit
-from polars_het.model.dtypes import is_text
+from polars_het.model.dtypes import is_text, numbers_of
+from polars_het.model.spellings import joined
 from polars_het.model.variables import Variable
 from polars_het.scoring.expressions import Untranslatable, Value, in_sql, translate
 from polars_het.scoring.nodes import Lookup, Node, call, literal, node
@@ -28,14 +30,14 @@ class SqlInputs:
     def values(self, variable: Variable) -> list[Value]:
         """Several for an interacted factor."""
         if variable not in self._values:
-            self._values[variable] = _read(variable)
+            self._values[variable] = _read(variable, self.fit.inputs.schema)
         return self._values[variable]
 
     def number(self, variable: Variable) -> Node:
         return self.values(variable)[0].number
 
     def remainder(self, variable: Variable) -> Node:
-        ((own, dtype),), rounded = self.values(variable), self.number(variable)
+        ((own, dtype, _),), rounded = self.values(variable), self.number(variable)
         if dtype.is_temporal():
             whole = call("floor", rounded)
             fraction = call("float", Node("-", (own, call("micros", whole)))) / 1e6
@@ -61,6 +63,8 @@ class SqlInputs:
             own = value.node
             if side.dtype == pl.Boolean:
                 own, side = call("bit", own), side.cast(pl.Int64)
+            if numbers_of(value.dtype) is not None:  # As from pandas, where 1 may become 1.0.
+                own, side = call("bare", own), side.str.strip_suffix(".0")
             if side.has_nulls():  # PostgreSQL cannot hash IS NOT DISTINCT FROM.
                 pairs.append((call("bit", call("is null", own)), side.is_null().cast(pl.Int64)))
                 if side.null_count() == len(side):
@@ -80,7 +84,7 @@ class SqlInputs:
             ends, owners = in_sql(keys[time.slot]), [pl.col(key.slot) for key in own]
             same = pl.all_horizontal(pl.lit(True), *(k.eq_missing(k.shift(-1)) for k in owners))
             following = keys.select(pl.when(same).then(ends.shift(-1))).to_series()
-            ((clock, dtype),) = self.values(time)
+            ((clock, dtype, _),) = self.values(time)
             clock = call("not nan", clock) if dtype.is_float() else clock
             table.span = clock, ends.filter(kept), following.filter(kept)
         table.on = [pair for key in own for pair in self.matching(key, keys[key.slot].filter(kept))]
@@ -91,9 +95,14 @@ def _label(value: object) -> Node:
     return Node("nan") if value != value else literal(value)
 
 
-def _read(variable: Variable) -> list[Value]:
+def _read(variable: Variable, columns: Collection[str]) -> list[Value]:
     """An expression that SQL cannot compute is a column of its name."""
     ref, exact = variable.ref, variable.role != "number"
+    if joined(variable.spellings):
+        warn(
+            f"the fit took several spellings of {ref.name!r} for one, by a collation. Unless "
+            "`source` has that collation too, the query gives nulls for all but the first"
+        )
     try:
         if ref.expr is not None:
             found = translate(ref.expr, variable.reads, exact=exact)
@@ -106,9 +115,9 @@ def _read(variable: Variable) -> list[Value]:
     if ref.dtype.is_nested():
         raise ValueError(f"{ref.name!r} cannot be read in SQL; make its parts plain columns")
     why = "was not stored" if ref.origin == "lost" else "has no equal in SQL"
-    if ref.name in variable.reads:
+    if ref.name in columns:
         raise ValueError(
-            f"the expression {ref.printed} {why}, and it has the name of the column that it reads; "
+            f"the expression {ref.printed} {why}, and has the name of a column of the fit's rows; "
             "give it another with `.alias`, and fit again"
         )
     warn(

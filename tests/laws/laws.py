@@ -59,7 +59,9 @@ def stored(call, result):
         *BOUNDS,
         "quantile",
     ):  # Other terms need the rows.
-        known = result["estimate"].is_not_null() | (result["status"] == "too_few_groups")
+        keys, has = result.columns[: result.columns.index("term")], pl.col("estimate").is_not_null()
+        untouched = (pl.col("status") == "too_few_groups") & ~has.any().over(*keys or ["n_obs"])
+        known = result.select(has | untouched).to_series()
         yield call.but(route="live"), result.filter(known), lambda table: table.filter(known)
     else:
         yield call.but(route="live"), result, _as_it_is

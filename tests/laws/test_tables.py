@@ -19,7 +19,7 @@ def test_the_manual_has_the_refusals_as_they_are():
 
 def test_every_verb_is_in_the_suite():
     drawn = {name.split()[0] for name in VERBS} | {verb for verb, *_ in ESTIMATORS.values()}
-    routes, reports = {"store", "partial", "filter", "collect"}, {"summary", "plot"}
+    routes, reports = {"store", "partial", "filter", "collect", "to_sql"}, {"summary", "plot"}
     synonyms = {"wls", "robust_se"}  # of `ols`
     assert public(het.Het) - drawn == routes | reports | synonyms
 
@@ -32,6 +32,6 @@ def test_a_refusal_names_only_verbs_that_exist():
 def test_every_verb_on_a_fit_says_what_it_needs():
     named = {each for names in NEEDED_BY.values() for each in names if not isinstance(each, Trait)}
     verbs = public(het.Het) | public(Plots, "plot.") | {"compare"}
-    refits, plain = {"ols", "wls", "iv"}, {"adjust", "collect", "filter", "plot"}
+    refits, plain = {"ols", "wls", "iv"}, {"adjust", "exponentiate", "collect", "filter", "plot"}
     of_effects = {"effects", "within"}  # which only a kind that absorbs can have
     assert named == verbs - refits - plain - of_effects

@@ -128,7 +128,7 @@ def test_the_summary_says_that_slopes_beside_cluster_dummies_are_sound():
 
 @pytest.mark.parametrize("column", ["x1", "x2", "region", "firm", "t", "stamp"])
 @pytest.mark.parametrize("by", [None, "g"])
-def test_a_column_whose_values_change_places_between_passes_is_an_error(column, by):
+def test_a_column_whose_values_change_places_between_passes_is_an_error(rereading, column, by):
     data = DATA.with_columns(stamp=pl.col("t") ** 2 + 17 * 10**17)
     seeds = iter(range(99))
 

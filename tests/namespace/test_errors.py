@@ -256,7 +256,7 @@ def test_a_matrix_must_be_a_covariance_of_the_rows(as_frame, omega, words):
 
 @pytest.mark.parametrize("change", ["other rows", "fewer rows", "other groups"])
 @pytest.mark.parametrize("verb", ["robust_se", "bp", "fgls"])
-def test_a_source_that_changes_between_passes_must_be_collected_first(verb, change):
+def test_a_source_that_changes_between_passes_must_be_collected_first(rereading, verb, change):
     passes = itertools.count()
     rows = DATA.select("g", "y", "price", "x2")
 

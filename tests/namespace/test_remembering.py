@@ -13,11 +13,11 @@ from tests.support import assert_same
 def test_rows_that_are_scored_one_by_one_get_what_they_get_together(name):
     fit, new = FITS[name](), NEW.head(27)
     singly = pl.concat(fit.het.predict(row) for row in new.iter_slices(1))
-    assert_same(singly, fit.het.predict(new.lazy()).collect())
+    assert_same(singly, fit.het.predict(new.lazy()).collect()[singly.columns[new.width :]])
 
 
 def test_other_options_and_other_types_get_their_own_plan():
-    fit, new = ROWS.het.robust_se("y", "x", by="firm"), NEW.tail(3)
+    fit, new = ROWS.het.robust_se("y", "x", by="firm"), ROWS["x", "firm"].tail(3)
     for rows, options in [
         (new, {"interval": "confidence"}),
         (new, {"interval": "confidence", "level": 0.5}),

@@ -45,6 +45,7 @@ def _rows(n, seed):
         some=pl.when(pl.col("g") != "a").then("g"),
         share=pl.col("h") / 10,
         narrow=pl.col("x").cast(pl.Float32),
+        tenths=(pl.col("firm") / 10).cast(pl.Float32),
         twice=2 * pl.col("x"),
         **{'we"ird {0}; --': pl.col("z"), "select": pl.col("k"), "^x.*$": pl.col("p")},
     )
@@ -115,6 +116,17 @@ FITS = {
             (pl.col("day") >= date(1970, 1, 5)).alias("after"),
         ],
         by="g",
+    ),
+    "narrow floats on a threshold": _ols(
+        "y ~ I(tenths > 0.2) + I(0.3 == tenths) + I(tenths * 2 > 1.2) + I(price >= 0.35)", None
+    ),
+    "narrow floats in an expression": lambda: ROWS.het.ols(
+        "y",
+        [
+            pl.when(pl.col("tenths") <= 0.1).then(0.7).otherwise("narrow").alias("a"),
+            pl.when(pl.col("h") > 0).then("tenths").fill_null(0.9).alias("b"),
+            (pl.col("tenths") * pl.col("narrow") / 3).alias("c"),
+        ],
     ),
     "scale": _ols("y ~ scale(x) * center(z) + I(scale(p) ** 2) + scale(at)"),
     "poly": _ols("y ~ poly(x, 9) + poly(z, 2, raw=True)"),

@@ -28,7 +28,7 @@ def test_the_query_equals_predict(database, name):
     assert_scores(database, FITS[name]())
 
 
-@pytest.mark.parametrize("name", [n for n in FITS if n not in ("an expression", "a computed key")])
+@pytest.mark.parametrize("name", [n for n in FITS if "expression" not in n and "computed" not in n])
 def test_so_does_the_script_of_a_restored_fit_when_it_is_run_again(database, name):
     fit = het.restore(FITS[name]().het.store())
     for _ in range(2):
@@ -96,7 +96,7 @@ def test_an_expression_that_sql_lacks_is_read_from_a_column(stored):
 
 
 def test_but_not_from_the_column_that_it_changes():
-    with pytest.raises(ValueError, match="name of the column that it reads"):
+    with pytest.raises(ValueError, match="name of a column of the fit"):
         ROWS.het.ols("y", pl.col("x") - pl.col("x").mean()).het.to_sql("new")
 
 
@@ -131,3 +131,27 @@ def test_predict_has_no_mean_for_the_logarithm_of_a_negative_number(verb):
     fit = getattr(ROWS.het, verb)("won ~ I(-log(p)) + sqrt(p + 1)", by="g")
     new = pl.DataFrame({"g": ["a", "b", "c"], "p": -0.5})
     assert fit.het.predict(new)["fitted"].to_list() == [None] * 3
+
+
+@pytest.mark.parametrize("term", ["I(price + 1 > 3)", "C(floor(price * 10))"])
+def test_a_threshold_that_doubles_could_miss_is_read_from_a_column(term):
+    with pytest.warns(het.HetWarning, match="has no equal in SQL"):
+        ROWS.het.ols(f"y ~ {term}").het.to_sql("new")
+
+
+@pytest.mark.parametrize(("fitted", "scored"), [(int, float), (float, int), (int, int)])
+def test_numbered_categories_match_either_kind_of_number(database, fitted, scored):
+    rows = ROWS["y", "x", "h"].to_pandas().astype({"h": fitted}).astype({"h": "category"})
+    assert_scores(database, het.on(rows).ols("y ~ x", by="h"), NEW.cast({"h": scored}))
+
+
+def test_sqlite_reads_each_spelling_of_a_zone():
+    texts = ["09:00:00.5", "09:00:00.5Z", "10:00:00.500+01", "10:30:00.5+0130", "08:00:00.5-01:00"]
+    (database := SQLite()).put("new", pl.DataFrame({"zoned": [f"2024-03-09 {t}" for t in texts]}))
+    found = database.run(ROWS.het.ols("y ~ zoned").het.to_sql("new", dialect="sqlite"))["fitted"]
+    assert (found.n_unique(), found.null_count()) == (1, 0)
+
+
+def test_a_column_that_may_hide_the_result_warns():
+    with pytest.warns(het.HetWarning, match="give a `prefix`"):
+        ROWS.with_columns(fitted=0).het.ols("y ~ x").het.to_sql("new")

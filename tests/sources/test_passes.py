@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import re
 import subprocess
 import sys
 import weakref
@@ -14,7 +13,6 @@ from polars.io.plugins import register_io_source
 
 import polars_het as het
 from polars_het.engine import short_groups, streaming
-from polars_het.sources.reading import budget
 from tests.support import assert_same, reference_data
 from tests.support.engines import frames
 
@@ -41,14 +39,6 @@ class Watched:
 def passes(caplog):
     caplog.set_level(logging.DEBUG, logger="polars_het")
     return lambda: sum("reading the source" not in text for text in caplog.messages)
-
-
-@pytest.fixture
-def rereading(monkeypatch):
-    """As if every source were a Parquet file that is too large to hold."""
-    monkeypatch.setenv("POLARS_HET_MEMORY", "0")
-    monkeypatch.setattr(budget, "_COSTLY", re.compile("$^"))
-    monkeypatch.setattr(budget, "_FILTERED", re.compile(""))
 
 
 def test_nothing_is_read_before_collection():
