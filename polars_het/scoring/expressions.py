@@ -128,6 +128,8 @@ class _Translator(NamedTuple):
         if kind == "Cast":
             return _cast(self.value(body["expr"], exact or dtype.is_integer()), dtype)
         if kind == "Ternary":
+            if "Literal" in (then := body["truthy"]) and _is_kept_number(then, part):
+                return self.value(then, exact)
             condition = self.value(body["predicate"], True).node
             both = _alike([self.value(body[side], exact) for side in ("truthy", "falsy")])
             return Value(Node("where", (condition, *(each.node for each in both))), both[0].dtype)
@@ -141,13 +143,19 @@ class _Translator(NamedTuple):
                 name = name[variant(name)]
             own = exact or name in ("Floor", "Ceil")
             found = _function(variant(name), *(self.value(each, own) for each in body["input"]))
-            return found if name in ("Abs", "Negate") else _exactly(found, dtype, exact)
+            return found if name in ("Abs", "Negate", "FillNull") else _exactly(found, dtype, exact)
         raise Untranslatable
 
 
+def _is_kept_number(constant: object, whole: object) -> bool:
+    """Whether the whole is `fill_nan` of a constant that is no NaN, as a formula compares them."""
+    own = from_tree(constant)
+    return tree(own.fill_nan(None)) == whole and pl.select(own.is_not_nan()).item() is True
+
+
 def _exactly(value: Value, dtype: pl.DataType, exact: bool) -> Value:
-    """Where the last bit can decide, doubles cannot stand in for decimals."""
-    if exact and dtype.is_decimal():
+    """Where the last bit can decide, doubles cannot stand in for decimals or narrow floats."""
+    if exact and (dtype.is_decimal() or resolution_of(dtype)):
         raise Untranslatable
     return value
 
