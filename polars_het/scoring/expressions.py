@@ -143,7 +143,7 @@ class _Translator(NamedTuple):
                 name = name[variant(name)]
             own = exact or name in ("Floor", "Ceil")
             found = _function(variant(name), *(self.value(each, own) for each in body["input"]))
-            return found if name in ("Abs", "Negate", "FillNull") else _exactly(found, dtype, exact)
+            return found if name == "FillNull" else _exactly(found, dtype, exact)
         raise Untranslatable
 
 

@@ -118,7 +118,7 @@ FITS = {
         by="g",
     ),
     "narrow floats on a threshold": _ols(
-        "y ~ I(tenths > 0.2) + I(0.3 == tenths) + I(tenths * 2 > 1.2) + I(price >= 0.35)", None
+        "y ~ I(tenths > 0.2) + I(0.3 == tenths) + I(price >= 0.35)", None
     ),
     "narrow floats in an expression": lambda: ROWS.het.ols(
         "y",

@@ -133,7 +133,9 @@ def test_predict_has_no_mean_for_the_logarithm_of_a_negative_number(verb):
     assert fit.het.predict(new)["fitted"].to_list() == [None] * 3
 
 
-@pytest.mark.parametrize("term", ["I(price + 1 > 3)", "C(floor(price * 10))"])
+@pytest.mark.parametrize(
+    "term", ["I(price + 1 > 3)", "C(floor(price * 10))", "I(tenths * 2 > 1.2)"]
+)
 def test_a_threshold_that_doubles_could_miss_is_read_from_a_column(term):
     with pytest.warns(het.HetWarning, match="has no equal in SQL"):
         ROWS.het.ols(f"y ~ {term}").het.to_sql("new")
