@@ -40,7 +40,7 @@ class ScoringQuery:
         """`names` are those of the predictions, one for each response and quantile."""
         with np.errstate(all="ignore"):
             outputs = dict(zip(names, _predictions(fit, non_estimable), strict=True))
-        tag = hashlib.sha256(fit.solution.slopes.tobytes() + repr(fit.x.names).encode())
+        tag = hashlib.sha256(fit.solution.slopes.tobytes() + fit.solution.pivots.tobytes())
         if self._dialect not in DIALECTS:
             return ";\n".join(self._transpiled(outputs, tag.hexdigest()[:6]))
         writer = Writer(DIALECTS[self._dialect], outputs, tag.hexdigest()[:6], flat=False)

@@ -1,5 +1,7 @@
 """`to_sql` equals `predict`, on real databases. Spark's run is in tests/spark."""
 
+from datetime import datetime
+
 import polars as pl
 import pytest
 import sqlglot
@@ -157,3 +159,18 @@ def test_sqlite_reads_each_spelling_of_a_zone():
 def test_a_column_that_may_hide_the_result_warns():
     with pytest.warns(het.HetWarning, match="give a `prefix`"):
         ROWS.with_columns(fitted=0).het.ols("y ~ x").het.to_sql("new")
+
+
+def test_durations_times_of_day_and_binary_keys(database):
+    own = {"span": pl.col("at") - datetime(2024, 3, 9), "clock": pl.col("at").dt.time()}
+    rows, new = (
+        each.select("i", "y", g=pl.col("g").cast(pl.Binary), **own) for each in (ROWS, NEW)
+    )
+    assert_scores(database, rows.het.ols("y ~ i", by="g"), new["i", "g"])
+    fit = rows.het.ols("y ~ span", by="g")
+    if database.dialect == "sqlite":
+        with pytest.raises(ValueError, match="reads a duration, which sqlite has no type for"):
+            fit.het.to_sql("new", dialect="sqlite")
+    elif database.dialect == "duckdb":
+        assert_scores(database, rows.het.ols("y ~ clock"), new["i", "clock"])
+        assert_scores(database, fit, new["i", "g", "span"])

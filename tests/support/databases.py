@@ -57,7 +57,11 @@ class DuckDB:
         self.connection.execute(f"CREATE OR REPLACE TABLE {quoted(name)} AS FROM given")
 
     def run(self, script):
-        return self.connection.sql(script).pl()
+        result = self.connection.sql(script)
+        plain = (
+            n for n, own in zip(result.columns, result.types, strict=True) if own != "INTERVAL"
+        )
+        return result.select(", ".join(map(quoted, plain))).pl()
 
 
 class SQLite:
@@ -92,9 +96,14 @@ class Postgres:
         self.connection = dbapi.connect(uri, autocommit=True)
 
     def put(self, name, rows):
+        """Decimals travel as text, since older drivers write some of them wrongly."""
+        decimals = rows.select(pl.selectors.decimal()).columns
+        rows = _plain(rows).cast(dict.fromkeys(decimals, pl.String))
         with self.connection.cursor() as cursor:
-            table = _plain(rows).to_arrow(compat_level=pl.CompatLevel.oldest())
-            cursor.adbc_ingest(name, table, mode="replace")
+            cursor.adbc_ingest(name, rows.to_arrow(compat_level=pl.CompatLevel.oldest()), "replace")
+            for own in map(quoted, decimals):
+                change = f"ALTER {own} TYPE NUMERIC USING {own}::NUMERIC"
+                cursor.executescript(f"ALTER TABLE {quoted(name)} {change}")
 
     def run(self, script):
         *before, query = script.split(";\n")
