@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -129,7 +130,7 @@ class Table:
             if isinstance(values, pl.Series):
                 return values.alias(name)
             if isinstance(values, str):
-                return pl.Series(name, [values], pl.String).new_from_index(0, len(group))
+                return _texts(name, (values,)).new_from_index(0, len(group))
             if name == "status" and not isinstance(values, Labels):
                 values = Labels(_STATUS_LABELS, values)
             if isinstance(values, Labels):
@@ -148,9 +149,14 @@ _STATUS_LABELS = [status.label for status in Status]
 _FEW_ROWS = 1_000
 
 
+@lru_cache(maxsize=32)
+def _texts(name: str, values: tuple[str | None, ...]) -> pl.Series:
+    return pl.Series(name, values, dtype=pl.String)
+
+
 def _labels(name: str, names: Sequence[str | None], codes: Array) -> pl.Series:
     if len(codes) < _FEW_ROWS:  # Then a list is quicker than starting Polars' engine.
-        return pl.Series(name, [names[code] for code in codes.tolist()], dtype=pl.String)
+        return _texts(name, tuple(names[code] for code in codes.tolist())).clone()
     return pl.Series(name, names, dtype=pl.String).gather(pl.Series(codes))
 
 

@@ -119,7 +119,7 @@ class Sandwich:
         own = self.meat.failure
         return self.fit.sound * (overflow if own is None else np.where(own, own, overflow))
 
-    @property
+    @cached_property
     def valid(self) -> Array:
         return np.asarray(self.fit.sound & (self.failure == Status.OK))
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 # that their tiles are not short.
 _BATCH_ROWS = 2**17
 _ROWS_PER_GROUP = 128
+_ONE_BLOCK = 2**11  # rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +106,12 @@ class Grouped:
             )
             for (start, stop), tiles in zip(layout.cuts, layout.tiles, strict=True)
         ]
+
+    @cached_property
+    def only_block(self) -> dense.OneBlock | None:
+        layout = self.layout
+        few = layout.ids is None and layout.n_groups == 1 and 0 < layout.n_rows <= _ONE_BLOCK
+        return dense.OneBlock(self.frame) if few and not self.compiled else None
 
     @cached_property
     def _sorted(self) -> "SortedRows":

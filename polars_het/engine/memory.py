@@ -3,12 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from polars_het.common.caching import cached_property
+from polars_het.common.progress import note_pass
 from polars_het.common.queries import collect
 from polars_het.common.types import Array
 from polars_het.engine.layout import Grouped, Layout, Pass
@@ -97,6 +99,14 @@ class MemoryEngine(Engine):
     def ids(self) -> Array:
         ids = self.rows.layout.ids
         return np.zeros(self.frame.height, dtype=np.int32) if ids is None else ids
+
+    def sum(self, kernel: Kernel, active: Array | None = None) -> Sums:
+        """A few rows of one group need no planning."""
+        if (block := self.rows.only_block) is None or not (active is None or active[0]):
+            return super().sum(kernel, active)
+        start, sums = perf_counter(), block.sums(kernel)
+        note_pass(f"{self.place}: sums of one block", lambda: self.frame.height, start)
+        return sums
 
     def _sum(self, kernel: Kernel, shape: Shape, active: Array | None) -> Sums:
         return self.run(Pass(kernel, shape, active))

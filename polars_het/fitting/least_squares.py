@@ -1,6 +1,7 @@
 """Ordinary or weighted least squares, from which every estimator starts."""
 
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from polars_het.fitting.core import assess
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, model_columns
+from polars_het.fitting.solution import Problem
 from polars_het.model.design import Design
 from polars_het.model.inputs import Inputs
+
+_POSED: WeakKeyDictionary[Design, tuple[Regressors, Problem]] = WeakKeyDictionary()
 
 
 def least_squares(engine: Engine, inputs: Inputs, design: Design, like: Fit | None = None) -> Fit:
@@ -40,12 +44,24 @@ def refitted_with(fit: Fit, x: Regressors) -> Fit:
     return fit.from_wider(replace(start, estimated=start.estimated & fit.estimated))
 
 
+def _posed(engine: Engine, inputs: Inputs, design: Design) -> tuple[Engine, Regressors, Problem]:
+    """Plain numbers pose the same problem on any rows, so a design that lives on keeps it."""
+    plain = not any(variable.sources or variable.role == "level" for variable in inputs.variables)
+    if plain and (known := _POSED.get(design)):
+        return engine, *known
+    engine, x = model_columns(engine, inputs, design.terms)
+    weight = None if design.weights is None else slot_reader(design.weights.slot)
+    problem = replace(x.explaining(design.response), weight=weight)
+    if plain and design.terms:
+        _POSED[design] = x, problem
+    return engine, x, problem
+
+
 def _plain(engine: Engine, inputs: Inputs, design: Design) -> Fit:
     if design.counts is not None and not isinstance(engine, RowlessEngine):
         engine = FrequencyEngine.over(engine, design.counts.slot)
-    engine, x = model_columns(engine, inputs, design.terms)
-    weight = None if design.weights is None else slot_reader(design.weights.slot)
-    solution = regress(engine, replace(x.explaining(design.response), weight=weight))
+    engine, x, problem = _posed(engine, inputs, design)
+    solution, weight = regress(engine, problem), problem.weight
     if not solution.kept.all():
         x = replace(x, slack=solution.slack())
     status, estimated = assess(solution, x.included)

@@ -77,7 +77,10 @@ class Namespace(Generic[FrameT]):
         return replace(memory, runner=runner, model=model, verb=verb)
 
     def _table(self, call: Call, query: Query) -> FrameT:
-        frame = self._result(call.checked().runner.table(call.model, query))
+        return self._checked_table(call.checked(), query)
+
+    def _checked_table(self, call: Call, query: Query) -> FrameT:
+        frame = self._result(call.runner.table(call.model, query))
         if "std_error" in query.columns:
             own, names = call.inputs.own_keys, query.key_names(call.model)
             apart = [name for name, slot in zip(names, call.inputs.by, strict=False) if slot in own]
@@ -105,7 +108,7 @@ class Namespace(Generic[FrameT]):
     def _coefficients(self, call: Call, inference: Inference) -> FrameT:
         runner = call.checked().runner.remembering(call.model)
         call = replace(call, runner=runner, inference=inference)
-        frame = self._table(call, Query.coefficients(call.model.cov, inference))
+        frame = self._checked_table(call, Query.coefficients(call.model.cov, inference))
         setattr(frame, MEMORY, call)
         return frame
 

@@ -47,7 +47,7 @@ class BlockTask(NamedTuple):
     blocks: Sequence[Tiles]
 
     def rows(self) -> Iterator["DenseRows"]:
-        fetched, start = _Fetched(self), 0
+        fetched, start = Fetched(self), 0
         for tiles in self.blocks:
             stop = start + len(tiles) * tiles.length
             yield DenseRows(tiles, fetched, slice(start, stop))
@@ -69,7 +69,7 @@ def jobs(batches: Iterable[Batch], width: int, active: Array | None) -> Iterator
             yield from (BlockTask(batch, [block]) for block in blocks)
 
 
-class _Fetched:
+class Fetched:
     """A job's columns, with the rows in the order of its tiles."""
 
     def __init__(self, job: BlockTask) -> None:
@@ -84,7 +84,7 @@ class _Fetched:
         return np.concatenate([np.ravel(tiles.rows) for tiles in blocks], dtype=np.intp)
 
     def matrix(self, slots: tuple[str | None, ...]) -> Array:
-        for known, matrix in self._matrices.items():
+        for known, matrix in list(self._matrices.items()):  # Threads may share a small fit.
             start = known.index(slots[0]) if slots[0] in known else 0
             if known[start : start + len(slots)] == slots:
                 return matrix[start : start + len(slots)]
@@ -118,7 +118,7 @@ class _Fetched:
 class DenseRows(Rows):
     """A column is an array (tiles, length), and a vector is (m, tiles, length)."""
 
-    def __init__(self, tiles: Tiles, fetched: _Fetched, span: slice) -> None:
+    def __init__(self, tiles: Tiles, fetched: Fetched, span: slice) -> None:
         super().__init__()
         self.tiles, self._fetched, self._span = tiles, fetched, span
         self._shape = (len(tiles), tiles.length)

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
+import polars as pl
 
 from polars_het.common.parallel import parallel_map
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import COMBINE, Kernel, Summands, Sums, VectorKernel
 from polars_het.engine.seam.shape import Shape, shape_of
-from polars_het.engine.strategies.dense.blocks import Batch, BlockTask, DenseRows, jobs
+from polars_het.engine.strategies.dense.blocks import Batch, BlockTask, DenseRows, Fetched, jobs
 from polars_het.engine.strategies.dense.products import WIDE, aligned, outer_sums, symmetric_sums
 from polars_het.engine.strategies.dense.tiles import Tiles
 
@@ -40,6 +41,23 @@ def add_sums(
         for total, part, combine in zip(into, parts, COMBINE, strict=True):
             if part is not None:
                 total[groups] = combine(total.take(groups, axis=0), part)
+
+
+class OneBlock:
+    """All rows of a frame as one tile of one group. Its columns are fetched once for all passes."""
+
+    def __init__(self, frame: pl.DataFrame) -> None:
+        self._tiles = Tiles(np.zeros(1, dtype=np.intp), frame.height, 0)
+        self._fetched = Fetched(BlockTask(Batch(frame, ()), [self._tiles]))
+
+    def sums(self, kernel: Kernel) -> Sums:
+        with np.errstate(all="ignore"):
+            summands = kernel(DenseRows(self._tiles, self._fetched, slice(None)))
+            gram, totals, peaks = _sum_tiles(summands, self._tiles)
+        return Sums(
+            np.zeros((1, 0, 0)) if gram is None else gram,
+            *(np.zeros((1, 0)) if each is None else each for each in (totals, peaks)),
+        )
 
 
 def _merge_runs(combine: np.ufunc, part: Array, firsts: Array) -> Array:
