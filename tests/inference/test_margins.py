@@ -300,3 +300,15 @@ def test_a_column_whose_name_is_a_pattern_can_be_set():
     found = odd.het.margins("^p$", at={"^p$": [2, 3]})
     assert_same(found, plain.het.margins("p", at={"p": [2, 3]})[NUMBERS])
     assert found.columns[0] == "^p$"
+
+
+@pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
+def test_a_term_that_effects_absorb_puts_no_row_at_a_limit():
+    random, firm = np.random.default_rng(0), np.arange(200) % 10
+    x = random.normal(size=200)
+    y = random.poisson(np.exp(x / 2)) * (firm > 0)
+    rows = pl.DataFrame({"y": y, "x": x, "size": firm**2 / 9, "firm": firm})
+    fit = rows.het.poisson("y ~ x + size | firm")
+    slope = fit.het.margins("x")["estimate"].item()
+    assert slope == pytest.approx(fit["estimate"][0] * y.mean(), 1e-8)
+    assert fit.het.margins("size")["estimate"].item() is None

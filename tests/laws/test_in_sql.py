@@ -111,6 +111,10 @@ def test_a_macro_gives_the_eager_call(case, session):
 @pytest.mark.parametrize("case", LACKING + further(("sql",), lacks), ids=str)
 def test_what_a_macro_lacks_raises_and_is_never_another_number(case):
     """The error is our own, or names an option that the macro does not have."""
+    if case.estimator == "two-way" and case.awkward == "one cluster" and case.verb == "augment":
+        call = case.call()  # No group has estimates, so none reaches what is lacking.
+        assert_equal(run(call), run(call.but(engine="eager")), call, "engine")
+        return
     with pytest.raises(duckdb.Error, match=r"het: \w|Macro het_\w+\(\) does not support"):
         run(case.call())
 

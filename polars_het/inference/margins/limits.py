@@ -37,7 +37,7 @@ class Limits(NamedTuple):
             np.zeros((fit.n_groups, len(fit.x), 1)),
             np.zeros(fit.x.shown(1).shape[1]),
         )
-        if fit.undetermined is not None and fit.collinear.any():
+        if fit.collinear.any():
             assert fit.x.slack is not None
             relations, slack = effects.relations(fit), fit.x.slack
         allowed = _TOLERANCE * (np.abs(relations) * slack[..., None]).sum(axis=1)
