@@ -77,8 +77,7 @@ class SqlInputs:
     def groups(self, keys: pl.DataFrame, among: Array, estimated: Array) -> Lookup:
         """The table of the groups that have estimates, among those of one response."""
         inputs, keys, kept = self.fit.inputs, keys.filter(among), estimated[among]
-        own = [key for key in inputs.keys if not (inputs.stack and key in inputs.stack.keys)]
-        table = Lookup(int(kept.sum()))
+        own, table = inputs.row_keys, Lookup(int(kept.sum()))
         if inputs.window is not None:
             time = own.pop()
             ends, owners = in_sql(keys[time.slot]), [pl.col(key.slot) for key in own]

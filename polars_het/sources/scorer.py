@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import polars as pl
 
 from polars_het.common.caching import cached_property
-from polars_het.common.queries import collect
 from polars_het.inference.rowwise import RowPlan
 from polars_het.model.new_rows import NewRows
 
@@ -28,7 +27,5 @@ class Scorer:
 
     def __call__(self, new: pl.DataFrame) -> pl.DataFrame:
         if self._only_renames:
-            rows = self.rows.inputs.prepared(new)
-        else:
-            rows = collect(self.plan.extend(self.rows.prepare(new.lazy())), "in-memory")
-        return new.hstack(self.plan.columns(rows, self.names))
+            return new.hstack(self.plan.columns(self.rows.inputs.prepared(new), self.names))
+        return new.hstack(self.plan.of_frame(self.rows.prepare(new.lazy()), self.names))
