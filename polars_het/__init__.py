@@ -19,6 +19,7 @@ if _TYPE_CHECKING:
     from polars_het.covariance.known import Known
     from polars_het.estimators.ar1 import AR1
     from polars_het.estimators.random_effects import RandomEffects
+    from polars_het.model.decay import Decay
     from polars_het.model.expression_trees import fitted
     from polars_het.model.frequency import Frequency
     from polars_het.model.responses import Responses
@@ -30,6 +31,7 @@ if _TYPE_CHECKING:
 __all__ = [
     "AR1",
     "Cluster",
+    "Decay",
     "DriscollKraay",
     "Frequency",
     "Het",
@@ -51,6 +53,7 @@ __all__ = [
 _HOMES = {
     "AR1": "estimators.ar1",
     "Cluster": "covariance.cluster",
+    "Decay": "model.decay",
     "DriscollKraay": "covariance.hac",
     "Frequency": "model.frequency",
     "Het": "namespace",

@@ -31,7 +31,7 @@ CREATE OR REPLACE MACRO _het_unknown_field(model) AS
         WHEN model.variance NOT IN ('exp', 'linear', 'sd', 'mean', 'matrix') THEN 'variance'
         WHEN list_bool_and(list_transform(model.inputs, lambda _in: coalesce(_in.role IN (
             'key', 'response', 'regressor', 'weights', 'frequency', 'offset', 'absorbed', 'variance',
-            'omega'), false))) IS NOT true THEN 'role'
+            'omega', 'decay'), false))) IS NOT true THEN 'role'
         WHEN list_bool_and(list_transform(model.inputs, lambda _in: coalesce(_in.origin IN (
             'column', 'formula', 'expression', 'fitted', 'responses'), false))) IS NOT true THEN 'origin'
         WHEN _het_stored_link(model.estimator) IS NULL

@@ -92,21 +92,28 @@ def _eliminate(
     )
 
 
-def solve_packed(upper: Array, m: int) -> list[Array]:
-    """The last variable's coefficients on the others, from well-conditioned Gram matrices.
-
-    `upper` is (entries, groups), and has their upper triangles line by line.
-    """
+def _eliminated(upper: Array, m: int) -> list[Array]:
+    """Each line has its pivot, and then its variable's shares in the later ones."""
     lines = np.split(upper.copy(), np.cumsum(np.arange(m, 1, -1)))
     for j, line in enumerate(lines[:-1]):
         ratios = line[1:] / line[0]
-        for i, later in enumerate(lines[j + 1 : -1]):
+        for i, later in enumerate(lines[j + 1 :]):
             later -= line[i + 1] * ratios[i:]
         line[1:] = ratios
-    solved: list[Array] = []
-    for line in reversed(lines[:-1]):
+    return lines
+
+
+def packed_pivots(upper: Array, m: int) -> Array:
+    """(m, groups). `upper` is (entries, groups), and has upper triangles line by line."""
+    return np.array([line[0] for line in _eliminated(upper, m)])
+
+
+def solve_packed(upper: Array, m: int) -> tuple[list[Array], list[Array]]:
+    """The last variable's coefficients on the others, and the pivots that say how good they are."""
+    lines, solved = _eliminated(upper, m)[:-1], list[Array]()
+    for line in reversed(lines):
         solved.insert(0, line[-1] - sum(a * b for a, b in zip(line[1:-1], solved, strict=True)))
-    return solved
+    return solved, [line[0] for line in lines]
 
 
 def purge(basis: Array, dependent: Array, known: Array) -> Array:

@@ -20,6 +20,7 @@ class Trait(StrEnum):
     WINDOW = "het.Window"
     GRID = "window with `every`"
     FREQUENCY = "het.Frequency"
+    DECAY = "het.Decay"
     CATEGORICAL = "categorical regressor"
     LEARNED = "learned term"
     OFFSET = "offset"
@@ -88,8 +89,9 @@ NO_ROWS = (
     "classical one."
 )
 ONLY_SUMS = (
-    "this needs the rows, and a combined fit has only their sums. Those give classical, HC0 and "
-    "HC1 standard errors, `bp` and `white` on the model's terms, and all that a restored fit has."
+    "this needs the rows, and a combined fit has only their sums. Those give cov='classical', "
+    "'HC0' and 'HC1', and `bp` and `white` on the model's terms. The partials' keys give clusters "
+    "by CR0 and CR1, `chow` and `stability`. It also has all that a restored fit has."
 )
 NEEDS_ORDER = (
     "this needs each row on its own. Repeat the rows, or use a method that only sums, such as "
@@ -102,7 +104,14 @@ REFUSALS = [
         [T.RESTORED],
         NO_ROWS,
     ),
-    Refusal([*_OF_ROWS, T.LEVERAGE, T.CLUSTER, *_OVER_TIME, T.KNOWN], [T.COMBINED], ONLY_SUMS),
+    Refusal(
+        [
+            *(verb for verb in _OF_ROWS if verb not in ("chow", "stability", "plot.stability")),
+            *[T.LEVERAGE, T.CR2, T.CR3, *_OVER_TIME, T.KNOWN],
+        ],
+        [T.COMBINED],
+        ONLY_SUMS,
+    ),
     Refusal(
         [
             *(verb for verb in _OF_ROWS if verb not in ("augment", "plot.residuals", "plot.qq")),
@@ -197,6 +206,25 @@ REFUSALS = [
         [T.FREQUENCY],
         NEEDS_ORDER,
     ),
+    Refusal(
+        [
+            *["bp", "white", "goldfeld_quandt", "brown_forsythe", "durbin_watson", "diagnose"],
+            *["variance_model", "boxcox", "park", "koenker_bassett", "checks", "chow", "moments"],
+            *["fgls", "gls", "iv", "quantile", "wild_bootstrap", T.KNOWN],
+            *["plot.residuals", "plot.scale_location", "plot.qq", "plot.boxcox", "plot.band"],
+        ],
+        [T.DECAY],
+        "it would take the old rows for noisy ones. Use a het.Window of the recent rows instead; a "
+        "decay serves `ols`, `robust_se`, `poisson`, `logit` and `tweedie`.",
+    ),
+    Refusal(
+        [T.LEFT_OUT],
+        [T.DECAY],
+        "the fit no longer describes its old rows; give recent ones, as in `calibrate(rows)` or "
+        "`anomalies(new)`.",
+    ),
+    Refusal([T.DECAY], [T.THIRD_FACTOR], "its error variance needs leverages, so two at most."),
+    Refusal(["partial"], [T.DECAY], "key it by the day, and give the decay to `het.combine`."),
     Refusal(
         ["augment", "fitted", "residual"],
         [T.WINDOW],

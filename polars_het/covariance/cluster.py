@@ -15,6 +15,7 @@ from polars_het.common.tables import only
 from polars_het.common.types import Array, ManyColumns
 from polars_het.covariance.hat_blocks import Blocks
 from polars_het.covariance.sandwich import Covariance, Meat
+from polars_het.covariance.small_samples import remembered
 from polars_het.engine.clusters import cluster_grams, cluster_rows, group_products
 from polars_het.fitting.effects import Pooling, unpooled
 from polars_het.fitting.fit import Fit
@@ -116,7 +117,8 @@ class Clustered(Covariance):
         df = np.min(counts[:ways], axis=0) - 1
         max_rank = np.sum(counts[:ways], axis=0) - ways
         few = Status.TOO_FEW_CLUSTERS.where(df < 1)
-        return Meat(matrix, df, few, gross=gross, max_rank=max_rank, clusters=counts[:ways])
+        meat = Meat(matrix, df, few, gross=gross, max_rank=max_rank, clusters=counts[:ways])
+        return meat._replace(remembered=remembered(fit, self.slots))
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from polars_het.common.status import Status, worst
 from polars_het.common.types import Array, OneColumn
 from polars_het.common.warning import warn
 from polars_het.covariance.sandwich import Covariance, Meat
+from polars_het.covariance.small_samples import remembered
 from polars_het.engine.memory import over_table
 from polars_het.engine.seam.base import value_names
 from polars_het.engine.seam.groups import GROUP
@@ -100,13 +101,14 @@ class _Bartlett(Covariance):
             lags.fill(self.lags)
         matrix = _bartlett_sum(scores, self.position, lags + 1)
         if self.adjusted:
-            matrix *= (solution.n / fit.df)[:, None, None]
+            matrix *= (solution.n / solution.df_resid)[:, None, None]
         unusable = Status.UNUSABLE_LAGS.where(self._unusable(scores, periods, lags))
         if self.panel:
             failure = worst(Status.TOO_FEW_CLUSTERS.where(periods < 2), unusable)
-            return Meat(
+            meat = Meat(
                 matrix, periods - 1, failure, max_rank=periods - 1, n_blocks=periods / (lags + 1)
             )
+            return meat._replace(remembered=remembered(fit, [self.time]))
         failure = Status.DUPLICATE_TIME.where(repeated_times(scores, n_groups, self.time))
         return Meat(matrix, fit.df, worst(failure, unusable), n_blocks=periods / (lags + 1))
 

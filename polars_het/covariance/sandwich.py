@@ -44,6 +44,7 @@ class Meat(NamedTuple):
     n_blocks: Array | None = None  # of periods, each as long as the lags reach
     max_leverage: Array | None = None
     clusters: Sequence[Array] = ()  # the number in each clustering
+    remembered: Array | None = None  # the clusters or periods that a decay leaves, in effect
     known: KnownNoise | None = None  # a raw row's error variance, if not the fit's own
     blocks: Blocks | None = None  # if each direction has df of its own
     rounding: Array | None = None  # the sandwich's `noise`, if that was stored

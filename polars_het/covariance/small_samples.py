@@ -3,6 +3,7 @@
 The limits are where a 95% interval covers about 90% in the simulation of `tests/coverage`.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from polars_het.common.tables import Table
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Sandwich
 from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fit import Fit
 
 
 class Need(NamedTuple):
@@ -41,6 +43,11 @@ _NEEDS = {
     "driscoll_kraay": Need("periods", 18, 10, _BLOCKS),
 }
 _NORMAL = {"rows": (7, 3), "clusters": (14, 6), "periods": (18, 10)}  # for it to stand in for t
+_LEAST_REMEMBERED = 20
+_FORGOTTEN = (
+    f"the decay leaves the weight to a few clusters or periods, and the df count them all, {MISSES}"
+    "; use a longer half-life, or het.Cluster(..., kind='CR2') on the rows"
+)
 _HC0_SHARE = 0.15  # of the rows that the parameters may take, as HC0 makes up for none
 
 
@@ -75,6 +82,15 @@ def too_few(
     return {text: few}
 
 
+def remembered(fit: Fit, slots: Sequence[str]) -> Array | None:
+    """(ΣW)²/ΣW² of the clusters' weights under a decay, in the clustering that has least."""
+    if fit.fading is None or (weight := fit.fading.weight) is None:
+        return None
+    each = [[slot] for slot in slots]
+    sums = fit.engine.cluster_sums(lambda rows: rows.stack(weight(rows)), each, fit.sound)
+    return np.asarray(fit.fading.total**2 / np.max([one.gram[:, 0, 0] for one in sums], axis=0))
+
+
 def cautioned(
     table: Table, sandwich: Sandwich, inference: Inference, restrictions: Array | int = 1
 ) -> Table:
@@ -89,6 +105,8 @@ def cautioned(
     )
     spare, cure = df - fit.further_df(label, normal), fit.kind.small_samples.cure
     few = too_few(label, normal, spare, restrictions, spent, proviso, cure)
+    if (left := sandwich.meat.remembered) is not None:
+        few = {**few, _FORGOTTEN: (left < _LEAST_REMEMBERED) & (left < 0.9 * (df + 1))}
     answered = sandwich.valid & table.has_p_value
     found = {text: mask & answered for text, mask in {**few, **fit.cautions(label, df)}.items()}
     return replace(table, cautions={**table.cautions, **found})

@@ -21,6 +21,7 @@ from polars_het.fitting.calibration import Calibration
 from polars_het.fitting.core import FitCore, assess
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Estimates
+from polars_het.fitting.fading import Fading
 from polars_het.fitting.kinds import LEAST_SQUARES, FitKind
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.regressors import Regressors, expand
@@ -40,6 +41,7 @@ class Fit(FitCore):
     means: Array | None = None  # (groups, k + 1) by which `shrink` levels a group that has no fit
     kind: FitKind = LEAST_SQUARES
     calibration: Calibration | None = None
+    fading: Fading | None = None  # if its weights are those of a decay
 
     @cached_property
     def sandwiches(self) -> dict[Any, Any]:
@@ -57,6 +59,10 @@ class Fit(FitCore):
         return cls(**{each.name: getattr(fit, each.name) for each in fields(Fit)}, **own)
 
     # What covariances ask. Vectors are in the solution's orthonormal coordinates.
+
+    @property
+    def df(self) -> Array:
+        return self.solution.df_resid if self.fading is None else self.fading.df
 
     @property
     def bread(self) -> Array:
@@ -93,8 +99,10 @@ class Fit(FitCore):
 
     @property
     def information(self) -> Array | None:
-        """(groups, k, k) the inverse information, if the fit maximises a likelihood."""
-        return None
+        """(groups, k, k) the `classical_meat`, unless it is that of least squares."""
+        return (
+            None if self.fading is None else self.error_variance[:, None, None] * self.fading.meat
+        )
 
     @property
     def classical_meat(self) -> Array:
@@ -176,7 +184,12 @@ class Fit(FitCore):
     @property
     def error_variance(self) -> Array:
         """The error variance of a raw row with weight 1."""
-        return self.solution.mse
+        return self.solution.mse if self.fading is None else self.fading.variance()
+
+    @property
+    def precision(self) -> ColumnKernel | None:
+        """What that is divided by for any raw row."""
+        return self.weight if self.fading is None else None
 
     @property
     def variance_function(self) -> Weighing | None:
@@ -235,7 +248,9 @@ class Fit(FitCore):
             "aic": -2 * likelihood + 2 * k,
             "bic": -2 * likelihood + np.log(solution.n) * k,
             "iterations": np.zeros(self.n_groups),
-        } | self.effects.summary(self)
+            **self.effects.summary(self),
+            **(self.fading.summary() if self.fading else {}),
+        }
 
     def variance_equation(self) -> Estimates | None:
         """What it estimated of the errors' variance or correlation."""
@@ -263,6 +278,12 @@ class Fit(FitCore):
         fit = copy.copy(self)
         vars(fit).update(calibration=calibration, sandwiches=self.sandwiches)
         return fit
+
+    def faded(self, weight: ColumnKernel) -> Self:
+        """This fit, now that the weights which it was given are known to be those of a decay."""
+        fading = Fading.of(self, weight, self.leverages if self.effects.factors else None)
+        few = Status.TOO_FEW_ROWS.where(self.estimated & ~(fading.df > 0))
+        return replace(self, fading=fading, status=worst(self.status, few))
 
     def repeating(self, times: int) -> Self:
         """This fit, for a statistic that runs each of its kernels about so many times."""

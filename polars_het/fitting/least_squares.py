@@ -8,9 +8,9 @@ import numpy as np
 from polars_het.common.tables import only
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine
-from polars_het.engine.seam.rows import slot_reader
 from polars_het.fitting.absorbing.within import with_regressors, within
 from polars_het.fitting.core import assess
+from polars_het.fitting.fading import given_weight
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, model_columns
@@ -46,12 +46,11 @@ def refitted_with(fit: Fit, x: Regressors) -> Fit:
 
 def _posed(engine: Engine, inputs: Inputs, design: Design) -> tuple[Engine, Regressors, Problem]:
     """Plain numbers pose the same problem on any rows, so a design that lives on keeps it."""
-    plain = not any(variable.sources or variable.role == "level" for variable in inputs.variables)
+    plain = not any(v.sources or v.role in ("level", "time") for v in inputs.variables)
     if plain and (known := _POSED.get(design)):
         return engine, *known
     engine, x = model_columns(engine, inputs, design.terms)
-    weight = None if design.weights is None else slot_reader(design.weights.slot)
-    problem = replace(x.explaining(design.response), weight=weight)
+    problem = replace(x.explaining(design.response), weight=given_weight(engine, design))
     if plain and design.terms:
         _POSED[design] = x, problem
     return engine, x, problem

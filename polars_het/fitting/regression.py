@@ -13,6 +13,7 @@ import numpy as np
 
 from polars_het.common import linalg
 from polars_het.common.types import Array
+from polars_het.engine.parts import PartsEngine
 from polars_het.engine.seam.base import Engine
 from polars_het.engine.seam.rows import Rows, Summands, Sums, Vector, VectorKernel
 from polars_het.fitting import rounding
@@ -73,7 +74,8 @@ def _underflows(engine: Engine, problem: Problem, gram: Array, n: Array) -> Arra
     if not tiny.any():
         return np.zeros(len(gram), dtype=bool)
     found = np.asarray((tiny & gram.any(axis=2)).any(axis=1))
-    if (blank := tiny.all(axis=1) & ~found & (n > 0)).any():  # No product shows what is there.
+    blank = tiny.all(axis=1) & ~found & (n > 0)  # No product shows what is there.
+    if blank.any() and not isinstance(engine, PartsEngine):  # A part was judged by its rows.
         sizes = engine.sum(lambda rows: Summands(totals=_sizes(rows, problem)), blank).totals
         found |= sizes.any(axis=1)
     return found

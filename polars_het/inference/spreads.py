@@ -67,7 +67,7 @@ def modelled_spread(sandwich: Sandwich, of_index: ColumnKernel) -> Spread:
     def noise(rows: Rows) -> Column:
         if known is not None:
             return rows.lookup(known.scale) * rows.column(known.omega.slot)
-        weight = 1.0 if fit.weight is None else fit.weight(rows)
+        weight = 1.0 if fit.precision is None else fit.precision(rows)
         return if_seen(rows, weighing.levels if weighing else (), rows.lookup(scale) / weight)
 
     def spread(rows: Rows, _: Column) -> Column:

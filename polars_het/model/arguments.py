@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from polars_het.model.decay import Decay
 from polars_het.model.frequency import Frequency
 from polars_het.model.window import Window
 
@@ -21,7 +22,7 @@ def is_list(spec: object) -> bool:
 
 def copied(spec: Any, change: Callable[[Any], Any] = lambda column: column) -> Any:
     """A copy with lists for all that iterates, and a `change` to each name or expression."""
-    if isinstance(spec, Window):
+    if isinstance(spec, Window | Decay):
         return replace(spec, time=copied(spec.time, change))
     if isinstance(spec, Frequency):
         return Frequency(copied(spec.column, change))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from polars_het.model.variables import Variable
 
@@ -28,6 +29,15 @@ def variables_of(terms: Sequence[Term]) -> list[Variable]:
     return list(dict.fromkeys(factor.variable for term in terms for factor in term))
 
 
+class Forgetting(NamedTuple):
+    """A `het.Decay` that is bound to its column."""
+
+    time: Variable
+    half_life: str  # as the user gave it
+    length: float  # of that, in the units of the time as a number
+    slot: str | None = None  # of the weights, if sums were taken with them already
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     response: Variable
@@ -39,6 +49,7 @@ class Design:
     endogenous: tuple[Term, ...] = ()  # the last of the terms
     instruments: tuple[Term, ...] = ()
     bounds: tuple[float, ...] = ()  # An absorbed level that never leaves one of them says nothing.
+    decay: Forgetting | None = None
 
     @property
     def exogenous(self) -> tuple[Term, ...]:

@@ -17,6 +17,7 @@ from polars_het.model.expression_trees import FITTED, operations
 from polars_het.model.responses import Choice, Stack
 from polars_het.model.variables import (
     PREFIX,
+    QUANTITIES,
     USABLE,
     Ref,
     Role,
@@ -192,7 +193,7 @@ class Inputs:
         return refs[0]
 
     def add(self, argument: str, ref: Ref, role: Role) -> Variable:
-        if role in ("number", "weight"):
+        if role in QUANTITIES:
             require_number(argument, ref)
         # Along a chain the fitted values change, so each use of them gets a slot of its own.
         for variable in () if ref.uses_fitted else self.variables:
@@ -289,7 +290,7 @@ class Inputs:
 
 def prepared_value(variable: Variable) -> pl.Expr:
     value = variable.value
-    if variable.role in ("number", "weight"):
+    if variable.role in QUANTITIES:
         value = as_number(value, variable.dtype)
     elif variable.role in ("level", "label") and isinstance(variable.dtype, pl.Categorical):
         value = value.cast(pl.String)
@@ -299,6 +300,6 @@ def prepared_value(variable: Variable) -> pl.Expr:
 def _present(value: pl.Expr, variable: Variable) -> pl.Expr:
     if variable.role == "weight":
         return value.is_not_nan() & (value != 0)
-    if variable.role == "number" or variable.dtype.is_float():
+    if variable.role in QUANTITIES or variable.dtype.is_float():
         return value.is_not_nan()
     return value.is_not_null()

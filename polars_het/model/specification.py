@@ -11,7 +11,8 @@ from polars_het.common import checks
 from polars_het.common.types import ManyColumns, OneColumn
 from polars_het.model.arguments import copied
 from polars_het.model.coding import code_terms, coded_design
-from polars_het.model.design import INTERCEPT, Design, Term
+from polars_het.model.decay import Decay
+from polars_het.model.design import INTERCEPT, Design, Forgetting, Term
 from polars_het.model.formula import parse_formula
 from polars_het.model.frequency import Frequency
 from polars_het.model.inputs import Inputs
@@ -24,7 +25,7 @@ from polars_het.model.written import Products, Written, add_responses, regressor
 _ROW_LABELS = re.compile(r"__index_level_\d+__")  # pandas' unnamed index, in Arrow and Parquet
 
 Response: TypeAlias = ManyColumns | Responses | None
-Weights: TypeAlias = OneColumn | Frequency | None
+Weights: TypeAlias = OneColumn | Frequency | Decay | None
 Keys: TypeAlias = OneColumn | Window | Sequence[OneColumn | Window] | None
 
 
@@ -53,8 +54,10 @@ def make_design(schema: Mapping[str, pl.DataType], given: ModelArguments) -> tup
         window.check(time.name, time.dtype)
     for key in keys:
         inputs.add("by", key, "key")
-    weight = counts = None
-    if isinstance(weights, Frequency):
+    weight = counts = decay = None
+    if isinstance(weights, Decay):
+        decay = forgetting(inputs, inputs.find_one("weights", weights.time), weights)
+    elif isinstance(weights, Frequency):
         counts = inputs.add("weights", inputs.find_one("weights", weights.column), "weight")
     elif weights is not None:
         weight = inputs.add("weights", inputs.find_one("weights", weights), "weight")
@@ -83,7 +86,13 @@ def make_design(schema: Mapping[str, pl.DataType], given: ModelArguments) -> tup
         written = written._replace(endogenous=own[0], instruments=own[1])
     if not (isinstance(y, str) and "~" in y and y not in schema):
         written = written._replace(products=_products(inputs, "x", x, [INTERCEPT] * intercept))
-    return inputs, coded_design(inputs, written, intercept and written.constant, weight, counts)
+    design = coded_design(inputs, written, intercept and written.constant, weight, counts)
+    return inputs, replace(design, decay=decay) if decay else design
+
+
+def forgetting(inputs: Inputs, time: Ref, decay: Decay) -> Forgetting:
+    length = decay.length(time.name, time.dtype)
+    return Forgetting(inputs.add("weights", time, "time"), str(decay.half_life), length)
 
 
 def _products(inputs: Inputs, argument: str, given: object, taken: Sequence[str] = ()) -> Products:

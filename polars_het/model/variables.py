@@ -20,7 +20,7 @@ from polars_het.model.widening import Purpose, widen
 PREFIX = "__het_"
 USABLE = f"{PREFIX}usable"
 
-Role: TypeAlias = Literal["key", "segment", "number", "weight", "level", "label", "beside"]
+Role: TypeAlias = Literal["key", "segment", "number", "weight", "time", "level", "label", "beside"]
 
 
 class Recipe(NamedTuple):
@@ -106,7 +106,7 @@ class Variable:
     ) -> "Variable":
         """The logarithm of a negative number fails a group that is `fitted`, and is else NaN."""
         variable = Variable._as_spelled(slot, ref, role, schema)
-        if fitted and ref.expr is not None and variable.dtype.is_float() and role in _QUANTITIES:
+        if fitted and ref.expr is not None and variable.dtype.is_float() and role in QUANTITIES:
             variable = replace(variable, value=with_domain_errors(variable.value))
         for name in variable.reads:
             spellings = spellings_of(name, schema)
@@ -175,20 +175,29 @@ class Variable:
     @property
     def rest(self) -> str | None:
         """The slot of the digits that a Float64 cannot hold, if there may be any."""
-        wide = self.role == "number" and exceeds_float(self.dtype) and not self.ref.uses_fitted
+        wide = (
+            self.role in ("number", "time")
+            and exceeds_float(self.dtype)
+            and not self.ref.uses_fitted
+        )
         return self.slot + REST if wide else None
 
 
-_QUANTITIES = ("number", "weight")
+QUANTITIES = ("number", "weight", "time")
 _PURPOSES: dict[Role, Purpose] = {
     "number": "quantity",
     "weight": "quantity",
+    "time": "quantity",
     "label": "label",
     "beside": "label",
     "segment": "label",
     "key": "name",
     "level": "name",
 }
+
+
+def slot_of(variable: Variable | None) -> str | None:
+    return None if variable is None else variable.slot
 
 
 def with_sources(variables: Iterable[Variable]) -> list[Variable]:

@@ -54,7 +54,7 @@ class Window:
             raise ValueError("`min_rows` is more than `rows`, so no window could be fitted")
         for name in ("period", "every"):
             if (span := getattr(self, name)) is not None:
-                object.__setattr__(self, name, _normal(name, span))
+                object.__setattr__(self, name, normal_span(name, span))
 
     def describe(self) -> str:
         options = ((name, getattr(self, name)) for name in ("period", "rows", "every", "min_rows"))
@@ -72,18 +72,7 @@ class Window:
 
     def check(self, name: str, dtype: pl.DataType) -> None:
         """Raise unless its spans can be measured on a time of this dtype."""
-        dated = isinstance(dtype, pl.Date | pl.Datetime)
-        if not (dated or dtype.is_integer() or dtype.is_float()):
-            raise TypeError(
-                f"a window's time must be a Date, a Datetime, an integer or a float, but {name!r} "
-                f"is {dtype}; parse or cast it"
-            )
-        for option, span in (("period", self.period), ("every", self.every)):
-            if span is not None and isinstance(span, str) != dated:
-                wanted = "a duration such as '90d'" if dated else "a number"
-                raise TypeError(
-                    f"{name!r} is {dtype}, so `{option}` must be {wanted}; got {span!r}"
-                )
+        check_spans("a window", name, dtype, period=self.period, every=self.every)
         every = self.every
         if isinstance(every, str):
             tick = _DAY if dtype == pl.Date else _SECONDS[getattr(dtype, "time_unit", "ns")]
@@ -94,6 +83,19 @@ class Window:
             raise ValueError(
                 f"`every` is {every!r}, and {dtype} cannot hold the points of that grid"
             )
+
+
+def check_spans(owner: str, name: str, dtype: pl.DataType, **spans: Span | None) -> None:
+    dated = isinstance(dtype, pl.Date | pl.Datetime)
+    if not (dated or dtype.is_integer() or dtype.is_float()):
+        raise TypeError(
+            f"{owner}'s time must be a Date, a Datetime, an integer or a float, but {name!r} "
+            f"is {dtype}; parse or cast it"
+        )
+    for option, span in spans.items():
+        if span is not None and isinstance(span, str) != dated:
+            wanted = "a duration such as '90d'" if dated else "a number"
+            raise TypeError(f"{name!r} is {dtype}, so `{option}` must be {wanted}; got {span!r}")
 
 
 def seconds(span: str) -> float:
@@ -108,7 +110,7 @@ def calendar_part(span: str) -> str:
     )
 
 
-def _normal(name: str, span: object) -> str | float:
+def normal_span(name: str, span: object) -> str | float:
     """A duration as Polars spells it, or a number, which is an int if it is whole."""
     if isinstance(span, timedelta) and span > timedelta(0):
         rest = span.seconds * 10**6 + span.microseconds

@@ -52,7 +52,8 @@ class Het(
     by
         The columns whose values define the groups. The last may be a `het.Window`.
     weights
-        Analytic weights, proportional to 1/variance, or counts as `het.Frequency("n")`.
+        Analytic weights, proportional to 1/variance, counts as `het.Frequency("n")`, or
+        a memory as `het.Decay("day", "30d")`.
     intercept
         Whether the model has a constant.
     absorb

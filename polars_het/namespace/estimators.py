@@ -73,7 +73,7 @@ class EstimatorVerbs(Namespace[FrameT]):
         """
         call = self._call("wls", ModelArguments(y, x, by, weights, intercept, absorb))
         call = call.showing(progress)
-        if call.model.design.weights is None and call.model.design.counts is None:
+        if not ((design := call.model.design).weights or design.counts or design.decay):
             raise ValueError(
                 "`wls` needs `weights`, proportional to 1/variance; to estimate them, use `fgls`"
             )

@@ -90,7 +90,8 @@ class PanelVerbs(Namespace[FrameT]):
         """Test that `terms`, by default all, are equal in the segments `across` (Chow 1960).
 
         A row is one group's test: the Wald test in the model that interacts every term with the
-        segment. A segment that cannot be estimated is left out, also from `n_obs`.
+        segment. A segment that cannot be estimated is left out, also from `n_obs`. On a combined
+        fit, `across` takes the partials' keys, and `cov` must be one that `combine` takes.
 
         Examples
         --------

@@ -39,6 +39,7 @@ class SoundnessVerbs(Namespace[FrameT]):
         only some coefficients, such as a slope. `trim` is the share of the rows at each end
         in which no change is looked for. Unequal variances are allowed for. If the errors are
         correlated, as those of one day's rows usually are, fit with a clustered or HAC covariance.
+        A `het.Decay` is left aside, as it would hide the past that the test compares with.
 
         Examples
         --------
@@ -46,7 +47,7 @@ class SoundnessVerbs(Namespace[FrameT]):
         >>> fit.het.stability("IQ").select("break_at", pl.col("p_value") < 0.001).row(0)
         (94, True)
         """
-        call = self._fit("stability").checked()
+        call = self._fit("stability").checked().unfaded()
         question, cov = call.stability(time, terms, trim), call.model.cov
         columns = {**STABILITY, "break_at": question.time.ref.dtype}
         query = Query(columns, lambda fit: stability(fit, cov, question), cov.ordered, bool(terms))

@@ -7,29 +7,28 @@ from typing import Any
 import polars as pl
 
 from polars_het.common import checks
-from polars_het.common.refusals import Trait
 from polars_het.common.status import Status
 from polars_het.common.tables import Table
 from polars_het.common.types import Dist, ManyColumns
 from polars_het.covariance import Cov
-from polars_het.covariance.hc import Classical
-from polars_het.estimators.base import LeastSquares
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
-from polars_het.model.arguments import copied
+from polars_het.model.decay import Decay
 from polars_het.model.dtypes import category_of
 from polars_het.model.expression_trees import root_names
 from polars_het.model.specification import Keys, ModelArguments, Response, Weights
 from polars_het.namespace.base import FrameT, Namespace
 from polars_het.sources.across import OUTCOMES, among_outcomes
 from polars_het.sources.call import Call
+from polars_het.sources.combining import combined
+from polars_het.sources.fitters.parts import PartsFitter
 from polars_het.sources.fitters.rowless import RowlessFitter
 from polars_het.sources.foreign import as_polars
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model, Query
 from polars_het.sources.runner import Runner
 from polars_het.storage import fits, partials
-from polars_het.storage.partials import combine as combine_partials
+from polars_het.storage.merging import StoredParts
 from polars_het.storage.restoring import Stored
 
 
@@ -80,6 +79,9 @@ class StorageVerbs(Namespace[FrameT]):
         partials.check_mergeable(model.inputs, model.design)
         call = replace(call, model=model.of_some_rows())
         query = Query(partials.PARTIAL, lambda fit: partials.partial_sums(fit, model.design))
+        if isinstance(fitter := call.runner.fitter, PartsFitter):
+            shares = fitter.narrow_fits(call.model)
+            return self._result(query.merged(model, [query.frame(*each) for each in shares]))
         return self._table(call, query)
 
     def collect(self) -> pl.DataFrame:
@@ -154,39 +156,41 @@ def restore(table: Any, expressions: Sequence[pl.Expr] = ()) -> pl.DataFrame:
     model = Model(
         fit.inputs, stored.design, stored.estimator, stored.cov, calibrated=stored.calibrated
     )
-    fitter = RowlessFitter(model, fit, stored.fit, Trait.RESTORED)
+    fitter = RowlessFitter(model, fit, stored.fit)
     return fit_of(Call(Runner(fitter), model, "restore", stored.inference))
 
 
 def combine(
     partials: Any,
-    by: str | Sequence[str] | None = None,
-    cov: str = "classical",
+    by: Keys = None,
+    cov: Cov = "classical",
     *,
+    absorb: ManyColumns | None = None,
+    weights: Decay | None = None,
     level: float = 0.95,
     dist: Dist = "t",
     expressions: Sequence[pl.Expr] = (),
 ) -> pl.DataFrame:
     """The fit on all the rows behind a frame of partials, or a list of such frames.
 
-    `by` defaults to their keys. A subset rolls groups up, and `[]` pools all. `cov` is
-    "classical", "HC0" or "HC1". The fit also has `bp` and `white`.
+    Their keys are its columns. `by` takes some of them, and may end in a `het.Window`. One can be
+    the factor to `absorb`, the time of a `het.Decay`, a `het.Cluster`, the segments of `chow` or
+    the time of `stability`. `by` defaults to the keys that serve nothing else, and `[]` pools all.
+    The fit also has classical, HC0 and HC1 errors, `bp` and `white`.
 
     Examples
     --------
-    >>> parts = workers.het.partial("lwage", "educ", by=["south", "urban"])
+    >>> parts = workers.het.partial("lwage", "educ", by=["south", "age"])
     >>> het.combine(parts, by="south").het.white()["n_obs"].to_list()
     [616, 319]
+    >>> het.combine(parts, absorb="south", cov=het.Cluster("age")).select("term", "df").row(0)
+    ('educ', 10.0)
     """
     tables = list(partials) if isinstance(partials, list | tuple | Iterator) else [partials]
     tables = list(map(as_polars, tables))
     filled = [each for each in tables if not (isinstance(each, pl.DataFrame) and each.is_empty())]
     if not tables:
         raise ValueError("`partials` is an empty list")
-    keys = [by] if isinstance(by, str) else copied(by)
-    engine, inputs, design = combine_partials(filled or tables, keys, expressions)
-    model = Model(inputs, design, LeastSquares(), Classical())
-    fitter = RowlessFitter(
-        model, model.start(engine), lambda mask: model.start(engine.among(mask)), Trait.COMBINED
-    )
-    return fit_of(Call(Runner(fitter), model, "combine", Inference(level, dist)).using(cov))
+    inference, stored = Inference(level, dist), StoredParts.read(filled or tables)
+    fitter, model = combined(stored, by, absorb, weights, cov, expressions)
+    return fit_of(Call(Runner(fitter), model, "combine", inference).using(cov))

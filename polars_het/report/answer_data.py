@@ -93,7 +93,7 @@ def effect(call: Call, question: Question, variable: Variable, level: float, mos
     if table["conf_low"].has_nulls():
         why = ", as absorbed effects have no errors" * bool(fit.effects.factors)
         notes.append(f"Some or all of it has no interval{why}.")
-    if call.model.design.weights is not None and not fit.kind.weighs_trials:
+    if (call.model.design.weights or call.model.design.decay) and not fit.kind.weighs_trials:
         notes.append("Each row counts once, whatever its weight.")
     keys = fit.engine.groups.keys
     return labelled(table, keys, names_of(keys, fit.inputs), notes)

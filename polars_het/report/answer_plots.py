@@ -83,7 +83,7 @@ class AnswerPlots(Charts):
         """
         checks.count("max_groups", max_groups, 1)
         checks.number("level", level, 0, 1)
-        call = self._fit("plot.stability", group)
+        call = self._fit("plot.stability", group).unfaded()
         question = call.stability(time, terms, trim)
         with np.errstate(all="ignore"):
             drawn = answer_data.path(call, question, level, max_groups)

@@ -14,7 +14,7 @@ from polars_het.inference.glance import glance
 from polars_het.model.design import term_name
 from polars_het.model.responses import RESPONSE_KEY
 from polars_het.report.figures import figures
-from polars_het.report.labels import clustering, described, group_labels, key_labels
+from polars_het.report.labels import clustering, described, group_labels, key_labels, weighting
 from polars_het.report.layouts import Column
 from polars_het.report.listings import Listing
 from polars_het.sources.call import Call
@@ -105,8 +105,9 @@ def columns_of(
     spellings, stack = terms.of(title, fit), call.inputs.stack
     keys = {str(i): table.to_series(i) for i in range(n_keys)}
     keys["all"] = pl.Series([0] * table.height)  # for a fit with none
-    numbers, weights = pl.DataFrame(keys).to_struct().rle_id(), design.weights or design.counts
-    counted = " (frequencies)" * (design.counts is not None)
+    numbers = pl.DataFrame(keys).to_struct().rle_id()
+    kind, weights = weighting(design) or ("weights", "")
+    forms = {"weights": "{}", "frequencies": "{} (frequencies)", "decay": "decay {}"}
     instruments = design.instruments if Capability.INSTRUMENTS in model.kind.can else ()
     for number, label in enumerate(group_labels(fit, list(range(fit.n_groups)))):
         summary = dict(zip(GLANCE, summaries.row(number)[n_keys:], strict=True))
@@ -122,7 +123,7 @@ def columns_of(
             "Estimator": _short(model.estimator.label),
             "Instruments": ", ".join(dict.fromkeys(map(term_name, instruments))),
             "Offset": "" if design.offset is None else _unwrapped(described(design.offset)),
-            "Weights": "" if weights is None else described(weights) + counted,
+            "Weights": forms[kind].format(weights),
             "Covariance": cov.label,
             "Clustered by": clustering(model),
             "Absorbed": ", ".join(factor.ref.name for factor in design.absorbed),

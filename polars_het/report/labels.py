@@ -156,3 +156,12 @@ def key_labels(keys: pl.DataFrame, names: Sequence[str] | None) -> list[str]:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def weighting(design: Design) -> tuple[str, str] | None:
+    """The kind of the rows' weights, and what gives them."""
+    if (decay := design.decay) is not None:
+        return "decay", f"of {printable(decay.time.ref.name)} by half in {decay.half_life}"
+    if design.counts is not None:
+        return "frequencies", described(design.counts)
+    return None if design.weights is None else ("weights", described(design.weights))

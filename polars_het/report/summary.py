@@ -25,10 +25,10 @@ from polars_het.report.figures import figures
 from polars_het.report.labels import (
     clustering,
     counted,
-    described,
     equation,
     group_labels,
     printable,
+    weighting,
 )
 from polars_het.sources.query import Model
 
@@ -88,14 +88,12 @@ def _test(name: str, statistic: float | None, df: str, p_value: float | None) ->
 
 
 def summarise(fit: Fit, model: Model, inference: Inference, max_groups: int) -> Summary:
-    design = model.design
-    weights = design.weights or design.counts
+    weights = weighting(model.design)
     by = [printable(key.ref.name) for key in model.inputs.keys]
     dropped = int((fit.engine.groups.n_rows - fit.n_obs).sum())
-    kind = "weights" if design.counts is None else "frequencies"
     notes = [
         f"Estimator: {model.estimator.label}{CALIBRATED * model.calibrated}"
-        + ("" if weights is None else f", with the {kind} {described(weights)}"),
+        + ("" if weights is None else f", with the {' '.join(weights)}"),
         f"Covariance: {model.cov.label}"
         + (f", by {names}" if (names := clustering(model)) else ""),
         f"Rows: {int(fit.n_obs.sum()):,} used, {dropped:,} dropped"
@@ -135,10 +133,11 @@ def _groups(fit: Fit, model: Model, inference: Inference, shown: int) -> Iterato
     coefficients = first(sandwich.estimates().table(inference), tables.COEFFICIENTS)
     fits = first(glance(sandwich, inference), tables.GLANCE).rows(named=True)
     special = figures(fit, model, inference, 4)
-    has_rows = not isinstance(fit.engine, RowlessEngine) and Trait.SHRUNKEN not in model.traits
+    has_errors = not {Trait.SHRUNKEN, Trait.DECAY} & model.traits  # that its residuals estimate
+    has_rows = has_errors and not isinstance(fit.engine, RowlessEngine)
     findings = check_notes.findings(fit, model.cov) if has_rows else []
     tests: Iterable[Sequence[str]] = [()] * shown
-    if Capability.VARIANCE_MODEL in model.kind.can and Trait.SHRUNKEN not in model.traits:
+    if Capability.VARIANCE_MODEL in model.kind.can and has_errors:
         whites = (
             test_lines("White's test", white)
             if has_room(fit)

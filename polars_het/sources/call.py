@@ -10,6 +10,7 @@ from polars_het.common.progress import check_progress
 from polars_het.common.refusals import Trait, refuse
 from polars_het.common.tables import COEFFICIENTS, key_names
 from polars_het.covariance import Cov, bind_covariance
+from polars_het.covariance.cluster import Cluster
 from polars_het.diagnostics.stability import Question
 from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
@@ -52,6 +53,14 @@ class Call:
             raise TypeError(f"`{self.verb}` takes the names of terms; got {names}")
         return [str(name) for name in parse(self.verb, names, self.model.design)] if names else []
 
+    def unfaded(self) -> "Call":
+        """The call on the same rows with no decay."""
+        if self.model.design.decay is None:
+            return self
+        return replace(
+            self, model=replace(self.model, design=replace(self.model.design, decay=None))
+        )
+
     def stability(self, time: object, terms: object, trim: float) -> Question:
         checks.number("trim", trim, 0, 0.5)
         names = [] if terms is None else listed_names("terms", terms)
@@ -60,7 +69,8 @@ class Call:
         return Question(self.inputs.ordering("time", time), self.term_names([names]), float(trim))
 
     def using(self, cov: Cov | None, estimator: Estimator | None = None) -> "Call":
-        if (refusal := self.runner.fitter.refusal) and not isinstance(cov, str | None):
+        needs_rows = not isinstance(cov, str | None) and (refusal := self.runner.fitter.refusal)
+        if needs_rows and not (isinstance(cov, Cluster) and Trait.COMBINED in self.traits):
             raise ValueError(refusal)
         if estimator is not None and Trait.SHRUNKEN in self.model.estimator.traits:
             refuse({"ols", Trait.SHRUNKEN})  # Whatever fits anew starts with that.

@@ -67,7 +67,8 @@ class Model:
 
     def starts_as(self, other: "Model") -> bool:
         mine, its = self.first_design, other.first_design
-        return (self.inputs.by, mine.terms, mine.bounds) == (other.inputs.by, its.terms, its.bounds)
+        alike = (mine.terms, mine.bounds, mine.decay) == (its.terms, its.bounds, its.decay)
+        return alike and self.inputs.by == other.inputs.by
 
     def serves(self, other: "Model") -> bool:
         """Whether its fit is also that of another model, which a chained verb made from it."""
@@ -83,6 +84,7 @@ class Model:
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
             fit = self.estimator.estimate(start)
+            fit = fit.faded(start.weight) if self.design.decay and start.weight else fit
         return fit if fit.kind is self.kind else replace(fit, kind=self.kind)
 
     def of_some_rows(self) -> "Model":
@@ -114,6 +116,7 @@ class Model:
             Trait.CALIBRATED: self.calibrated,
             Trait.WINDOW: window is not None,
             Trait.FREQUENCY: design.counts is not None,
+            Trait.DECAY: design.decay is not None,
             Trait.OWN_COV: Trait.SHRUNKEN in self.estimator.traits
             and not isinstance(self.cov, PosteriorErrors),
         }
@@ -179,6 +182,8 @@ class Query:
         if len(frames) == 1:
             return frames[0]
         table = pl.concat(frames)
+        if not model.inputs.keys:
+            return table
         keys = pl.DataFrame({str(i): table.to_series(i) for i in range(len(model.inputs.keys))})
         ranks = pl.arg_sort_by(keys.columns, nulls_last=True, maintain_order=True)
         return table[keys.select(ranks).to_series()]

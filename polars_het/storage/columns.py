@@ -43,10 +43,10 @@ def array(values: pl.Series, *shape: int, finite: bool = True) -> Array:
     """The numbers of a column of lists of this shape, with NaN for a row that is null."""
     present, flat = values.is_not_null().to_numpy(), values.drop_nulls().rechunk().to_arrow()
     for length in shape:
-        if flat.null_count or (np.diff(flat.offsets.to_numpy()) != length).any():
+        if flat.null_count or (np.diff(pl.Series(flat.offsets).to_numpy()) != length).any():
             raise damaged(f"a list in {values.name!r} does not have {length} entries")
         flat = flat.flatten()
-    numbers: Array = flat.to_numpy(zero_copy_only=False).astype(np.float64, copy=False)
+    numbers = pl.Series(flat).cast(pl.Float64).to_numpy()  # Arrow's own would import pandas.
     if finite and not np.isfinite(numbers).all():
         raise damaged(f"{values.name!r} has a number that is missing or not finite")
     if present.all():

@@ -22,7 +22,7 @@ from polars_het.storage.calibration import CALIBRATION
 from polars_het.storage.columns import FIRST_FORMAT, HEAD, MATRIX, NUMBERS, lists, ragged
 from polars_het.storage.model_writer import MODEL, SEEN, ModelWriter
 
-_SHRUNKEN_FORMAT, _CALIBRATED_FORMAT = 2, 3
+_SHRUNKEN_FORMAT, _CALIBRATED_FORMAT, _DECAY_FORMAT = 2, 3, 3
 _SUMMARY = [
     "n_dropped",
     "df_resid",
@@ -81,7 +81,7 @@ def store(
 
     estimates, summary = sandwich.estimates(), dict(glance(sandwich, inference).columns)
     if design.absorbed:  # So that a group with no estimates keeps the df of its effects.
-        summary["df_resid"] = solution.n - solution.absorbed - solution.rank * estimated
+        summary["df_resid"] = np.where(estimated, fit.df, solution.n - solution.absorbed)
     nothing = np.full(fit.n_groups, np.nan)
     for name in ("r_squared_within", "n_singletons", "sweeps"):
         summary.setdefault(name, nothing)
@@ -89,6 +89,7 @@ def store(
     blind = valid if meat.blind is None else valid & meat.blind.any(axis=(1, 2))
     shrunken, centres, centred = Trait.SHRUNKEN in estimator.traits, solution.centres, estimated
     version = max(estimator.kind.first_format, _SHRUNKEN_FORMAT if shrunken else FIRST_FORMAT)
+    version = version if design.decay is None else _DECAY_FORMAT
     label = estimator.kind.label + SUFFIX * shrunken
     weights = nulls("weighing") if weighing is None else _weighing(weighing, fit.sound)
     if fit.calibration is not None:

@@ -1,6 +1,7 @@
 """The column `model` read back, as variables and terms."""
 
 import json
+import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,7 @@ from polars_het.common.types import Array
 from polars_het.common.warning import warn
 from polars_het.fitting.levels import Levels
 from polars_het.fitting.transforms.learning import learners
-from polars_het.model.design import Design, Factor, Term
+from polars_het.model.design import Design, Factor, Forgetting, Term
 from polars_het.model.dtypes import resolution_of
 from polars_het.model.expression_trees import FITTED, fitted
 from polars_het.model.formula import interaction, translate
@@ -33,6 +34,7 @@ _ROLES: dict[str, Role] = {
     "response": "number",
     "weights": "weight",
     "frequency": "weight",
+    "decay": "time",
     "omega": "number",
     "absorbed": "label",
 }
@@ -78,7 +80,20 @@ class ModelReader:
         if model["window"] is not None:
             self.inputs.window = Window.described(self.inputs.keys[-1].ref.name, model["window"])
 
-    def _variable(self, entry: dict[str, Any], key_dtype: pl.DataType | None) -> Variable:
+    def key(self, name: str, dtype: pl.DataType, role: Role) -> Variable:
+        """A stored key that was not kept, in any role."""
+        entry = next(e for e in self.entries if (e["name"], e["role"]) == (name, "key"))
+        return self._variable(entry, None if role == "label" else dtype, role)
+
+    @property
+    def plain_keys(self) -> list[str]:
+        """Those that are columns of the rows, and not computed from them."""
+        keys = (entry for entry in self.entries if entry["role"] == "key")
+        return [e["name"] for e in keys if e["origin"] == "column" and e["reads"] == [e["name"]]]
+
+    def _variable(
+        self, entry: dict[str, Any], key_dtype: pl.DataType | None, role: Role | None = None
+    ) -> Variable:
         inputs, stack = self.inputs, self.inputs.stack
         own = {"key": stack.keys, "response": [stack.y] * bool(stack.y)} if stack else {}
         for variable in filter(None, own.get(entry["role"], ())):
@@ -86,7 +101,7 @@ class ModelReader:
                 inputs.variables.append(variable)
                 return variable
         ref = self._ref(entry)
-        role = _ROLES.get(entry["role"], "number" if entry["levels"] is None else "level")
+        role = role or _ROLES.get(entry["role"], "number" if entry["levels"] is None else "level")
         if ref.origin != "lost":
             variable = inputs.add(entry["role"], ref, role)
         else:
@@ -95,7 +110,7 @@ class ModelReader:
             coarse = max(map(resolution_of, [ref.dtype, *reads.values()]))
             variable = Variable(slot, ref, role, pl.lit(None), ref.dtype, reads, coarse)
             inputs.variables.append(variable)
-        if role == "key" and key_dtype is not None:
+        if entry["role"] == "key" and key_dtype is not None:
             variable = replace(variable, dtype=key_dtype, ref=replace(ref, dtype=key_dtype))
             inputs.variables[-1] = variable
         return variable
@@ -103,6 +118,8 @@ class ModelReader:
     def _ref(self, entry: dict[str, Any]) -> Ref:
         name, schema = entry["name"], self.inputs.schema
         dtype = parse_dtype(entry["type"], entry["unit"])
+        if entry["role"] == "decay":
+            return Ref(name, dtype, origin="lost")
         if entry["origin"] == "column":
             (root,) = entry["reads"]
             return Ref(name, dtype, None if root == name else column(root, schema).alias(name))
@@ -162,7 +179,11 @@ class ModelReader:
             raise damaged("its model has no response")
         weights, counts = self.with_role("weights"), self.with_role("frequency")
         absorbed = tuple(v for v in self.variables.values() if v.role == "label")
-        return Design(response, terms, weights, counts, absorbed, self.with_role("offset"))
+        offset, decay = self.with_role("offset"), None
+        if time := self.with_role("decay"):  # It is only described, as no row is weighed again.
+            text = next(entry["text"] for entry in self.entries if entry["role"] == "decay")
+            decay = Forgetting(time, str(text), math.nan)
+        return Design(response, terms, weights, counts, absorbed, offset, decay=decay)
 
     def learned(self, models: pl.Series, slopes: Array) -> dict[Variable, Array]:
         """`slopes` are NaN for a group with no estimates."""

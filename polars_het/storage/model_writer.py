@@ -63,6 +63,7 @@ class ModelWriter:
             (design.weights, "weights"),
             (design.counts, "frequency"),
             (design.offset, "offset"),
+            (design.decay and design.decay.time, "decay"),
         ]:
             if weight is not None:
                 self.add(weight, role)
@@ -135,6 +136,8 @@ class ModelWriter:
             if not any(ref.name in each.reads for each in inputs.variables):
                 # Other readers take it for a column that new rows must have.
                 origin, reads = "column", {ref.name: ref.dtype}
+        if role == "decay" and self._design.decay:
+            text = self._design.decay.half_life
         return {
             "name": ref.name,
             "role": role,

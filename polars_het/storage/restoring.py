@@ -28,6 +28,7 @@ from polars_het.estimators.variance_functions import FUNCTIONS, inverse_variance
 from polars_het.fitting.calibration import SUFFIX as CALIBRATED_SUFFIX
 from polars_het.fitting.effects import Effects
 from polars_het.fitting.estimates import Inference
+from polars_het.fitting.fading import Fading
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import FitKind
 from polars_het.fitting.levels import Levels
@@ -241,13 +242,20 @@ class Stored:
         solution = _solution(table, x.explaining(design.response), k, summary)
         absorbed = np.nan_to_num(solution.df_resid - summary["df_resid"])
         factors = {i: v for i, v in self.reader.variables.items() if v in design.absorbed}
+        own = effects.read(table["effects"], factors, k) if factors else None
         means = only(~solution.finite & (n_obs > 0), array(table["centre"], k + 1))
         if not (x.constant or factors or numbers):
             means = only(n_obs > 0, np.zeros_like(means))
-        kind, undetermined = self.estimator.kind, None
+        kind, undetermined, fading = self.estimator.kind, None, None
+        exact = (summary["sse"] == 0) & (summary["df_resid"] > 0) & (kind.loss != "check")
+        variance = np.where(exact, 0.0, table["error_variance"].to_numpy())
+        if design.decay is not None:
+            fading = Fading(summary["df_resid"], np.zeros((0, k, k)), lambda: variance)
+            summary |= fading.summary()
+            counted = own.degrees() if own else 0
+            absorbed = np.where(solution.finite, counted, absorbed)
         if kind.loss != "squares":
-            exact = (summary["sse"] == 0) & (summary["df_resid"] > 0) & (kind.loss == "deviance")
-            summary["sigma"] = np.where(exact, 0.0, np.sqrt(table["error_variance"].to_numpy()))
+            summary["sigma"] = np.sqrt(variance)
             separated = (table["fit_status"] == Status.SEPARATED.label).to_numpy()
             undetermined = separated[:, None] & np.isnan(array(table["estimates"], k, finite=False))
             undetermined &= x.shown(len(n_obs))
@@ -260,9 +268,10 @@ class Stored:
             replace(solution, absorbed=absorbed),
             statuses(table["fit_status"]),
             solution.finite,
-            effects.read(table["effects"], factors, k) if factors else Effects(),
+            own or Effects(),
             means=means if kind.loss == "squares" else None,
             kind=kind,
+            fading=fading,
             offset=design.offset,
             undetermined=undetermined,
             numbers=summary | {"df_resid": only(solution.finite, summary["df_resid"])},

@@ -264,11 +264,47 @@ SERIES = {
     "`stability`, `het.AR1`": _stable(_fit("gls", "plain ~ x", omega=het.AR1("t"))),
 }
 
+
+def _decayed(verb, model, share=0.15, time="t", **options):
+    """The half-life is this share of the whole time."""
+
+    def fit(rows):
+        decay = het.Decay(time, share * (rows[time].max() + 1))
+        return _fit(verb, model, weights=decay, **options)(rows)
+
+    return fit
+
+
+BY_DAY = {"time": "cluster", "cov": het.Cluster("cluster")}
+DECAYS = {
+    "`ols`, constant variance": _interval(_decayed("ols", "plain ~ x")),
+    "`ols`, five regressors": _interval(_decayed("ols", f"plain ~ {WIDE}")),
+    "`ols`, an effect for each arm": _interval(_decayed("ols", "plain ~ x | arm")),
+    "`robust_se`, HC1": _interval(_decayed("robust_se", "y ~ x", **HC1)),
+    "`robust_se`, HC3": _interval(_decayed("robust_se", "y ~ x")),
+    "`poisson`": _interval(_decayed("poisson", "count ~ x")),
+    "`logit`": _interval(_decayed("logit", "won ~ x")),
+    "`logit`, classical": _interval(_decayed("logit", "won ~ x", cov="classical")),
+    "`tweedie`, classical": _interval(_decayed("tweedie", "cost ~ x", cov="classical")),
+    "`predict`, the mean": _predicts(
+        _decayed("ols", "plain ~ x"), "confidence", SLOPE * pl.col("x")
+    ),
+    "`predict`, a new row": _predicts(_decayed("ols", "plain ~ x"), "prediction", pl.col("plain")),
+    "`anomalies`": _usual(_decayed("ols", "plain ~ x")),
+    "`stability`": _stable(_decayed("ols", "y ~ x")),
+}
+
 CR = {kind: het.Cluster("cluster", kind=kind) for kind in ("CR0", "CR1", "CR2", "CR3")}
 CLUSTERS = {
     **{f"`ols`, {kind}": _interval(_fit("ols", "plain ~ x", cov=cov)) for kind, cov in CR.items()},
     "`ols`, two clusterings": _interval(
         _fit("ols", "plain ~ x", cov=het.Cluster("cluster", "place"))
+    ),
+    "`ols`, each a day, CR1, a half-life of 15% of the days": _interval(
+        _decayed("ols", "plain ~ x", **BY_DAY)
+    ),
+    "`ols`, each a day, CR1, a half-life of a third": _interval(
+        _decayed("ols", "plain ~ x", 1 / 3, **BY_DAY)
     ),
     "`ols`, `het.DriscollKraay`": _interval(
         _fit("ols", "plain ~ x", cov=het.DriscollKraay("cluster"))
@@ -348,6 +384,7 @@ FAMILIES = {
 STUDIES = [
     Study("Independent rows", "rows", (10, 20, 50, 200), worlds.independent, ROWS),
     Study("The spread", "rows", (30, 100, 300, 1000), worlds.spreading, SPREAD),
+    Study("A half-life of 15% of the rows", "rows", (20, 50, 200, 600), worlds.independent, DECAYS),
     Study("A time series", "rows", (20, 50, 200, 1000), worlds.persistent, SERIES),
     Study("Clusters of 10 rows", "clusters", (5, 10, 20, 50), worlds.clustered, CLUSTERS),
     Study("Families of groups of 30 rows", "groups", (3, 5, 10, 30), worlds.families, FAMILIES),

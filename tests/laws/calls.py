@@ -168,7 +168,13 @@ WINDOWS = {
     "wall clock": het.Window("at", "2d", every="12h"),
 }
 
-WEIGHTS = {"none": None, "analytic": "w", "frequency": het.Frequency("f")}
+WEIGHTS = {
+    "none": None,
+    "analytic": "w",
+    "frequency": het.Frequency("f"),
+    "decay": het.Decay("t", 40),
+    "decay by period": het.Decay("period", 3),
+}
 
 ABSORBED = {
     "none": (),
@@ -253,8 +259,9 @@ class Case:
                 and not isinstance(TERMS[self.terms].x, str)
             )
         if self.route == "combined":
-            # A combined fit is least squares, and has no columns but the model's.
-            return self.estimator == "ols" and self.verb not in ("bp", "variance_model")
+            # A combined fit is least squares, and has no columns but the model's and the keys.
+            plain = self.estimator == "ols" and len(ABSORBED[self.absorbed]) < 2
+            return plain and self.verb not in ("bp", "variance_model")
         return self.route != "filtered" or (self.keys != "none" and not VERBS[self.verb].across)
 
     @property
@@ -269,13 +276,15 @@ class Case:
         model |= {T.THIRD_FACTOR} if len(factors) > 2 else set()
         model |= {T.WINDOW, *[T.GRID] * bool(window.every)} if window else set()
         model |= {T.FREQUENCY} if self.weights == "frequency" else set()
+        model |= {T.DECAY} if self.weights.startswith("decay") else set()
         if self.route in COLUMNS:
             return [{*model, "coefficients" if self.verb == "fit" else "fitted"}]
         on_spark = {T.SPARK} if self.engine.startswith("spark") else set()
         fit = model | set(COVARIANCES[self.cov][1])
         steps = [{estimator, *fit, *on_spark}]
         if self.route == "combined":
-            steps, on_spark = [{"partial", *model, *on_spark}, {T.COMBINED, *fit}], {T.COMBINED}
+            summed = {"partial", *model - {T.ABSORB, T.WINDOW, T.DECAY}, *on_spark}
+            steps, on_spark = [*steps, summed, {T.COMBINED, *fit}], {T.COMBINED}
         elif self.route in STORED:
             on_spark = {T.RESTORED}
         last = {self.verb.split()[0], *VERBS[self.verb].traits, *fit, *on_spark}

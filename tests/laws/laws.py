@@ -145,6 +145,7 @@ def _copies(call):
         for n in _reads(call)
     ]
     weight = getattr(call.weights, "column", call.weights)
+    weight = None if isinstance(weight, het.Decay) else weight
     usable = pl.all_horizontal(*complete, pl.col(weight) != 0 if weight else True).fill_null(False)
     return pl.when(usable).then(pl.col("f") if weight == "f" else 1).otherwise(0)
 
@@ -426,6 +427,23 @@ def absorb(call, result):
     yield plainer, own(result), own
 
 
+def decay(call, result):
+    """Its estimates and robust errors are those of its weights, and its df are what those leave."""
+    time, used = pl.col(call.weights.time), call.rows.filter(_copies(call) > 0)
+    if call.verb != "fit" or not result["std_error"].count():
+        return
+    weight = 0.5 ** ((used.select(time.max()).item() - time) / call.weights.half_life)
+    if call.covariance in ("classical", "HC0") and (call.estimator, result["status"][0]) == (
+        "ols",
+        "ok",
+    ):
+        w = used.select(weight).to_numpy()
+        assert np.isclose(result["df"][0], w.sum() ** 2 / (w**2).sum() - result.height)
+    kept = ["term", "estimate", "n_obs", *["std_error"] * (call.covariance != "classical")]
+    plainer = call.but(rows=call.rows.with_columns(w=weight), weights="w")
+    yield plainer, result[kept], lambda table: table[kept]
+
+
 LAWS = [
     (engine, lambda call: call.engine != "eager"),
     (expressions, lambda call: call.route in COLUMNS),
@@ -438,4 +456,5 @@ LAWS = [
     (frequency, lambda call: isinstance(call.weights, het.Frequency)),
     (terms, lambda call: call.terms.x or "kind" in call.names),
     (absorb, lambda call: call.absorbed),
+    (decay, lambda call: isinstance(call.weights, het.Decay)),
 ]

@@ -13,6 +13,7 @@ FEATURES = {
     "`absorb`": Trait.ABSORB,
     "`Window`": Trait.WINDOW,
     "`Frequency`": Trait.FREQUENCY,
+    "`Decay`": Trait.DECAY,
     "After `fgls`": KINDS["feasible GLS (exp, two_step)"],
     "After `gls`": KINDS["GLS (random effects)"],
     "After `poisson`, `tweedie`": KINDS["Tweedie"],
@@ -35,12 +36,7 @@ def _works(verb, feature):
     )
     if not isinstance(feature, Trait):
         return all(capability in feature.can for capability, _ in needs([verb, *absorbed]))
-    made_by = {Trait.COMBINED: "partial"}.get(feature)
-    return not any(
-        (verb in r.these and feature in r.those)
-        or (made_by in r.these and set(absorbed) & set(r.those))
-        for r in REFUSALS
-    )
+    return not any(verb in r.these and feature in r.those for r in REFUSALS)
 
 
 def _refusals():

@@ -51,16 +51,28 @@ def run(call):
         table = fit.store().collect()
         fit = Chain(frames.eager, het.restore(TRANSIT[call.route](table), given))
     elif call.route == "combined":
-        cuts = [call.rows.filter(pl.col("t").fill_null(0) % 3 == i) for i in range(3)]
-        parts = [Chain(engine, rows).partial(**model).collect() for rows in cuts]
-        parts = [
-            copy(part) if part.height else part
-            for part, copy in zip(parts, list(TRANSIT.values())[1:], strict=True)
-        ]
-        fit = Chain(frames.eager, het.combine(parts, cov=call.covariance, expressions=given))
+        fit = Chain(frames.eager, _combined(call, engine, given))
     elif call.route == "filtered":
         fit = fit.filter(CHOSEN)
     return call.ask(fit)
+
+
+def _combined(call, engine, expressions):
+    """The parts are keyed by every column that is not summed."""
+    decay = call.weights if isinstance(call.weights, het.Decay) else None
+    keys = [*call.keys, *call.absorbed, *getattr(call.covariance, "columns", ())]
+    keys += [each.time for each in (call.window, decay) if each]
+    keys += {"chow": ["segment"], "stability": ["t"]}.get(call.verb, [])
+    summed = call.but(absorbed=(), weights=None if decay else call.weights).model
+    summed["by"] = list(dict.fromkeys(keys)) or None
+    cuts = [call.rows.filter(pl.col("t").fill_null(0) % 3 == i) for i in range(3)]
+    parts = [Chain(engine, rows).partial(**summed).collect() for rows in cuts]
+    parts = [
+        copy(part) if part.height else part
+        for part, copy in zip(parts, list(TRANSIT.values())[1:], strict=True)
+    ]
+    roles = {"absorb": call.absorbed or None, "weights": decay, "cov": call.covariance}
+    return het.combine(parts, call.model["by"] or [], **roles, expressions=expressions)
 
 
 def _columns(call):

@@ -43,6 +43,7 @@ def has_a_macro(case):
         and (case.route, case.responses) == ("live", "one")
         and case.terms in ("columns", "no intercept", "timestamp", "categorical", "effects alone")
         and case.absorbed != "interacted"
+        and not case.weights.startswith("decay")
         and case.verb not in ("delta", "effects", "within", "wild_bootstrap", "shrink and predict")
         and case.verb not in ("average_effect", "park")
         and case.verb.split()[0] not in ("koenker_bassett", "calibrate", "anomalies")

@@ -198,7 +198,7 @@ class RowlessEngine(Engine):
 
     def cluster_sums(
         self, kernel: VectorKernel, clusterings: Clusterings, active: Array, marked: bool = False
-    ) -> NoReturn:
+    ) -> list[Sums]:
         self.hold()
 
 

@@ -2,14 +2,14 @@
 
 Within a part, every variable is a linear form in the part's own coordinates u, with u₀ = 1. So a
 kernel's columns are polynomials in u and the weight w, and their sums follow from the moments of
-u, up to the fourth. A kernel that is no such polynomial raises.
+u, up to the fourth. Anything can be done to what is constant within each part. A kernel that is no
+such polynomial raises.
 """
 
 import operator
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cache, reduce
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -17,47 +17,12 @@ from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.engine.seam.rows import Column, Function, Kernel, Rows, Vector
 from polars_het.engine.seam.symbols import SymbolVector
+from polars_het.engine.strategies.part_moments import Feature, PartMoments, moment_places, pairs
 from polars_het.model.dtypes import REST
-
-Feature: TypeAlias = frozenset[tuple[str, int | None]]
-"""A product of slots: of their numbers, or of whether they hold a code."""
 
 
 class NoPolynomialError(Exception):
     pass
-
-
-@cache
-def pairs(m: int) -> tuple[Array, Array]:
-    left, right = np.triu_indices(m)
-    return left, right
-
-
-@cache
-def moment_places(m: int) -> Array:
-    """(P, P) where the product of two pairs stands among the moments, in lexicographic order."""
-    left, right = pairs(m)
-    grid = np.broadcast_arrays(left[:, None], right[:, None], left, right)
-    codes = np.ravel_multi_index(tuple(np.sort(grid, axis=0)), (m,) * 4)
-    return np.unique(codes, return_inverse=True)[1].reshape(codes.shape)
-
-
-@dataclass(frozen=True)
-class PartMoments:
-    """Some parts that have the same features, the first of them being the constant."""
-
-    groups: Array
-    features: Mapping[Feature, int]
-    centre: Array  # (parts, m)
-    factor: Array  # (parts, m, m): the features are centre + u·factor
-    moments: Array  # (parts, powers, moments): Σ wᵖ·uₐu_bu_cu_d, for p = 0 or p = 0, 1, 2
-    log_weight: Array
-    weight: str | None  # its slot
-    complete: bool = False  # whether the levels that they lack are among the features too
-
-    def take(self, chosen: Array | slice) -> "PartMoments":
-        names = "groups", "centre", "factor", "moments", "log_weight"
-        return replace(self, **{name: getattr(self, name)[chosen] for name in names})
 
 
 class _Column:
@@ -83,12 +48,21 @@ class _Column:
     def __pow__(self, exponent: Any) -> Any:
         return self * self if exponent == 2 else self.refuse()
 
+    def __truediv__(self, other: Any) -> Any:
+        return self * (1 / self.rows.constant(other))
+
+    def __lt__(self, other: Any) -> Any:
+        return self.rows.polynomial(1.0 * (self.rows.constant(self) < self.rows.constant(other)))
+
+    def __abs__(self) -> Any:
+        return self.rows.polynomial(np.abs(self.rows.constant(self)))
+
     def refuse(self, *_: Any) -> Any:
         raise NoPolynomialError
 
     __radd__, __rmul__ = __add__, __mul__
-    __rsub__ = __truediv__ = __rtruediv__ = __neg__ = __abs__ = refuse
-    __lt__ = __le__ = __gt__ = __ge__ = __eq__ = __ne__ = refuse
+    __rsub__ = __rtruediv__ = __neg__ = refuse
+    __le__ = __gt__ = __ge__ = __eq__ = __ne__ = refuse
 
 
 class _Polynomial(_Column):
@@ -189,7 +163,7 @@ class _Weight(_Column):
 class PolynomialRows(Rows):
     def __init__(self, parts: PartMoments) -> None:
         super().__init__()
-        self.parts, m = parts, parts.centre.shape[1]
+        self.parts, m = parts, parts.factor.shape[1]
         self.n_pairs = len(pairs(m)[0])
         self.widths = {1: m, 2: self.n_pairs * (1 if parts.weight is None else 2)}
         self.root = _Polynomial(self, 1, 1.0, np.zeros((len(parts.groups), m)), rooted=True)
@@ -202,7 +176,15 @@ class PolynomialRows(Rows):
             value.polynomial() if isinstance(value, _Column) else _Polynomial(self, 0, value, 0.0)
         )
 
+    def constant(self, value: Any) -> Array:
+        """(parts,) a column that does not vary within them."""
+        if (own := self.polynomial(value)).degree:
+            raise NoPolynomialError
+        return np.broadcast_to(own.level, self.parts.groups.shape)
+
     def column(self, slot: str) -> Column:
+        if slot in self.parts.constants:
+            return self.polynomial(self.parts.constants[slot])
         if slot.endswith(REST):  # A part's coordinates hold all the digits.
             return self.polynomial(0.0)
         return (
@@ -240,7 +222,9 @@ class PolynomialRows(Rows):
         return reduce(operator.add, (left * right).entries)
 
     def apply(self, function: Function, value: Any) -> Any:
-        if not isinstance(value, _Weight) or function not in ("sqrt", "log"):
+        if not isinstance(value, _Weight):
+            return self.polynomial(getattr(np, function)(self.constant(value)))
+        if function not in ("sqrt", "log"):
             raise NoPolynomialError
         mean = self.parts.log_weight / np.maximum(self.parts.moments[:, 0, 0], 1)
         return self.root if function == "sqrt" else self.polynomial(mean)
@@ -249,7 +233,7 @@ class PolynomialRows(Rows):
         return condition
 
     def where(self, condition: Column, then: Column | float, otherwise: Column | float) -> Column:
-        raise NoPolynomialError
+        return self.polynomial(np.where(*map(self.constant, (condition, then, otherwise))))
 
     def _expectations(self, n_lines: int | None = None) -> Array:
         """(parts, terms, terms) the sums of the products of quadratic terms, or its first lines."""
@@ -262,24 +246,34 @@ class PolynomialRows(Rows):
             return blocks[0]
         return np.block([blocks[:2], blocks[1:]][: 1 if n_lines else 2])
 
-    def sums(self, kernel: Kernel) -> tuple[Array | None, Array | None]:
-        """Each part's Gram matrix and totals."""
-        vector, weight, other, totals, peaks = kernel(self)
-        if other is not None or peaks is not None:
-            raise NoPolynomialError
-        plain = self._expectations(1)[:, 0]
-        summed = None if totals is None else linalg.times(self._matrix(totals, 2)[0], plain)
-        if vector is None:
-            return None, summed
-        terms, degree, rooted = self._matrix(vector)
+    def totals(self, vector: Vector) -> Array:
+        """(parts, length) each part's sums."""
+        return linalg.times(self._matrix(vector, 2)[0], self._expectations(1)[:, 0])
+
+    def _gram(self, vector: Vector, weight: Column | None) -> Array:
+        (terms, degree, rooted), m = self._matrix(vector), self.widths[1]
+        if isinstance(weight, _Polynomial) and not weight.degree:
+            return self._gram(vector, None) * self.constant(weight)[:, None, None]
         if degree == 2 and weight is not None:
             raise NoPolynomialError
         if degree == 2:
-            return terms @ self._expectations() @ linalg.transpose(terms), summed
-        if isinstance(weight, _Weight) and not rooted:
-            rooted = True
-        elif weight is not None:
-            plain = linalg.times(self._expectations(), self.polynomial(weight).raised(2))
-        inner, (left, right) = np.empty((len(terms), *[self.widths[1]] * 2)), pairs(self.widths[1])
-        inner[:, left, right] = inner[:, right, left] = plain[:, self.half(rooted)]
-        return terms @ inner @ linalg.transpose(terms), summed
+            return np.asarray(terms @ self._expectations() @ linalg.transpose(terms))
+        if weight is None or isinstance(weight, _Weight):
+            products = self.parts.moments[:, rooted + (weight is not None), : self.n_pairs]
+        else:
+            weighted = linalg.times(self._expectations(), self.polynomial(weight).raised(2))
+            products = weighted[:, self.half(rooted)]
+        inner, (left, right) = np.empty((len(terms), m, m)), pairs(m)
+        inner[:, left, right] = inner[:, right, left] = products
+        return np.asarray(terms @ inner @ linalg.transpose(terms))
+
+    def sums(self, kernel: Kernel) -> tuple[Array | None, ...]:
+        """Each part's Gram matrix, totals and peaks."""
+        vector, weight, other, totals, peaks = kernel(self)
+        if other is not None:
+            raise NoPolynomialError
+        return (
+            None if vector is None else self._gram(vector, weight),
+            None if totals is None else self.totals(totals),
+            None if peaks is None else np.column_stack(list(map(self.constant, peaks.entries))),
+        )

@@ -172,13 +172,15 @@ class GLMFit(Fit):
 
     def cautions(self, label: str, df: Array) -> Cautions:
         found = {_SHARES: self.counted_shares} if label.startswith("HC") else {}
-        return {**found, **self.likelihood.family.cautions(self, self.likelihood.prior is not None)}
+        weighted = self.likelihood.prior is not None and self.fading is None
+        return {**found, **self.likelihood.family.cautions(self, weighted)}
 
     @property
     def information(self) -> Array:
         known = self.kind.small_samples.known_variance
-        dispersion = np.ones(self.n_groups) if known else self.solution.mse
-        return dispersion[:, None, None] * np.eye(len(self.x))
+        dispersion = np.ones(self.n_groups) if known else self.error_variance
+        shape = np.eye(len(self.x)) if self.fading is None else self.fading.meat
+        return np.asarray(dispersion[:, None, None] * shape)
 
     @property
     def total_squares(self) -> Array:
@@ -266,6 +268,7 @@ class GLMFit(Fit):
         return (
             numbers
             | self.effects.counts()
+            | (self.fading.summary() if self.fading else {})
             | ({"r_squared_within": blank} if self.effects.factors else {})
         )
 

@@ -101,25 +101,27 @@ class Tweedie(Family):
         """A weight that follows the mean also follows the errors that a level's effect took in."""
         p, solution, found = self.power, fit.solution, {}
         if p > 2:
-            found[_SKEWED] = solution.n < 250 * (p - 2) * _relative_variance(fit)
+            found[_SKEWED] = fit.df + solution.n_parameters < 250 * (p - 2) * _relative_variance(
+                fit
+            )
         if p > 1 and (fit.effects.factors or fit.x.levels):
             spent = solution.n_parameters - fit.x.constant
             leaning = (p - 1) * _relative_variance(fit) * spent / fit.df
-            bias = 1.2 * leaning * largest_z(fit) / np.sqrt(solution.mse)
+            bias = 1.2 * leaning * largest_z(fit) / np.sqrt(fit.error_variance)
             found[_SMALL_LEVELS] = ((p - 1) * leaning > 0.14) | (bias > MATERIAL_BIAS)
         return found
 
     def bias(self, fit: Fit) -> Array | None:
         """To the first order, as in Cordeiro and McCullagh (1991)."""
         project, weight = fit.solution.project, fit.weight
-        if self.power == 1 or weight is None:
+        if self.power == 1 or weight is None or fit.fading:
             return None
 
         def kernel(rows: Rows) -> Summands:
             q, _ = project(rows)
             return Summands(totals=q * (rows.dot(q, q) / weight(rows) ** 0.5))
 
-        sums = fit.engine.sum(kernel, fit.sound).totals * fit.solution.mse[:, None]
+        sums = fit.engine.sum(kernel, fit.sound).totals * fit.error_variance[:, None]
         return np.asarray(np.einsum("gij,gj->gi", fit.bread, sums) / -2)
 
 

@@ -93,6 +93,12 @@ class StoredEffects(EstimatedEffects):
     def origin(self, fit: FitCore) -> Array:
         return self.centre
 
+    def degrees(self) -> Array:
+        """Of one or two factors. A second has one level that says nothing in each connected set."""
+        first, *second = (table.select(GROUP, "part") for table in self.levels)
+        repeated = (table.filter(~pl.struct(pl.all()).is_first_distinct()) for table in second)
+        return np.bincount(pl.concat([first, *repeated])[GROUP], minlength=len(self.centre))
+
 
 def addends(factors: Sequence[Variable], tables: Sequence[pl.DataFrame]) -> list[pl.DataFrame]:
     """Each factor's groups and levels, with the numbers that `added` reads."""

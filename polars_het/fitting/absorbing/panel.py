@@ -12,8 +12,9 @@ from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
+from polars_het.engine.parts import PartsEngine
 from polars_het.engine.seam.base import Engine, Wrapper
-from polars_het.engine.seam.rows import VectorKernel
+from polars_het.engine.seam.rows import ColumnKernel, VectorKernel
 from polars_het.fitting.absorbing.factors import Levelled, without_singletons
 from polars_het.fitting.absorbing.identification import Identification
 from polars_het.fitting.absorbing.projection import Projection
@@ -41,20 +42,21 @@ class Panel:
     bounds: Sequence[Array] = ()  # for each bound of the response, whether a row is at it
     bounded: Sequence[tuple[Array, Array]] = ()  # the rows that were left out there, with groups
 
-    @staticmethod
-    def of(held: MemoryEngine, design: Design) -> "Panel":
+    @classmethod
+    def of(cls, held: MemoryEngine | PartsEngine, design: Design, counts: str | None) -> "Panel":
+        """`counts` is the slot of the rows that each stands for."""
         frame, n_groups, ids = held.frame, len(held.groups), held.ids()
         rows: Array | slice = slice(None) if ids.min(initial=0) >= 0 else np.flatnonzero(ids >= 0)
-        groups, counts = ids[rows], design.counts
+        groups = ids[rows]
 
         def levelled(variable: Variable) -> Levelled:
             return Levelled.of(frame[variable.slot][rows], groups, n_groups)
 
         factors = list(parallel_map(levelled, design.absorbed, unlocked=True))
-        copies = None if counts is None else frame[counts.slot].to_numpy()[rows]
+        copies = None if counts is None else frame[counts].to_numpy()[rows].astype(np.float64)
         none = np.zeros(n_groups, dtype=np.int64)
         bounds = [frame[design.response.slot].to_numpy()[rows] == each for each in design.bounds]
-        return Panel(design.absorbed, factors, rows, groups, copies, none, bounds)._informative()
+        return cls(design.absorbed, factors, rows, groups, copies, none, bounds)._informative()
 
     def _informative(self) -> "Panel":
         """The panel without singletons, or levels whose response is always at one bound."""
@@ -76,7 +78,7 @@ class Panel:
         )
         gone = np.flatnonzero(~kept & np.any(self.bounds, axis=0))
         bounded = gone if isinstance(self.rows, slice) else self.rows[gone], self.groups[gone]
-        return Panel(
+        return type(self)(
             self.variables,
             [factor.among(kept) for factor in self.factors],
             np.flatnonzero(kept) if isinstance(self.rows, slice) else self.rows[kept],
@@ -157,19 +159,38 @@ class Panel:
         pieces = [values for _, values in in_memory(engine).rows.evaluate(Pass(kernel))]
         return (pieces[0] if len(pieces) == 1 else np.hstack(pieces))[:, self.rows]
 
+    def frame(self, engine: Engine) -> pl.DataFrame:
+        return in_memory(engine).frame
+
+    def padded(self, engine: Engine, values: Iterable[Array]) -> list[Array]:
+        """Lines with a value for each row of the frame, which is NaN outside these."""
+        if isinstance(self.rows, slice):
+            return list(values)
+        lines = []
+        for own in values:
+            lines.append(np.full(self.frame(engine).height, np.nan))
+            lines[-1][self.rows] = own
+        return lines
+
     def write(self, engine: Engine, values: Iterable[Array]) -> tuple[Engine, list[str]]:
-        """The engine with a new slot for each line, which is NaN outside these rows."""
-        series, height = [], in_memory(engine).frame.height
-        for j, line in enumerate(values):
-            if not isinstance(self.rows, slice):
-                line, own = np.full(height, np.nan), line
-                line[self.rows] = own
-            series.append(pl.Series(f"{PREFIX}panel{len(engine.steps)}_{j}", line))
+        """The engine with a new slot for each line."""
+        lines = enumerate(self.padded(engine, values))
+        series = [pl.Series(f"{PREFIX}panel{len(engine.steps)}_{j}", line) for j, line in lines]
         return engine.extend(lambda frame: frame.with_columns(series)), [s.name for s in series]
+
+    def to_sweep(
+        self, engine: Engine, variables: VectorKernel, weight: ColumnKernel | None
+    ) -> tuple["Panel", Array]:
+        """The values of these variables, and the panel that takes them back as `swept`."""
+        return self, self.read(engine, variables)
+
+    def swept(self, engine: Engine, values: Iterable[Array]) -> tuple[Engine, VectorKernel]:
+        engine, slots = self.write(engine, values)
+        return engine, lambda rows: rows.columns(slots)
 
     def nested_in(self, engine: Engine, slots: Sequence[str]) -> list[Array]:
         """For each factor and group, whether it is nested in one of these clusterings."""
-        frame, n_groups = in_memory(engine).frame, self.n_groups
+        frame, n_groups = self.frame(engine), self.n_groups
         known = {v.slot: factor for v, factor in zip(self.variables, self.factors, strict=True)}
         clusters = [
             known.get(s) or Levelled.of(frame[s][self.rows], self.groups, n_groups) for s in slots

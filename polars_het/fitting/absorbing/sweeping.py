@@ -62,10 +62,8 @@ class Swept:
         self, engine: Engine, weight: ColumnKernel | None, included: Array | None, floor: Array
     ) -> tuple[Engine, Solution]:
         """The last variable's regression on the others. What is below a `floor` is noise."""
-        engine, slots = self.panel.write(engine, self.values)
-        problem = Problem(
-            lambda rows: rows.columns(slots), weight, constant=False, included=included, floor=floor
-        )
+        engine, variables = self.panel.swept(engine, self.values)
+        problem = Problem(variables, weight, constant=False, included=included, floor=floor)
         return engine, replace(regress(engine, problem), absorbed=self.panel.identification.degrees)
 
     def with_last(self, values: Array, effects: Sequence[Array]) -> "Swept":

@@ -8,20 +8,23 @@ from polars_het.common.status import Status
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.frequencies import FrequencyEngine
+from polars_het.engine.parts import COPIES, PartsEngine
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector, slot_reader
+from polars_het.engine.seam.rows import ColumnKernel, Rows, Vector
 from polars_het.fitting import rounding
 from polars_het.fitting.absorbing.absorbed import Absorbed
 from polars_het.fitting.absorbing.panel import Panel, in_memory
+from polars_het.fitting.absorbing.parts import PartPanel
 from polars_het.fitting.absorbing.sweeping import Swept
 from polars_het.fitting.core import assess
+from polars_het.fitting.fading import given_weight
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, model_columns
 from polars_het.fitting.solution import Problem, Solution
 from polars_het.model.design import Design
 from polars_het.model.inputs import Inputs
-from polars_het.model.variables import Variable
+from polars_het.model.variables import Variable, slot_of
 
 # The shares of a regressor's length, and of the response's, that a sweep may leave as noise.
 _SOLVER_NOISE = 1e-8, 1e-10
@@ -30,14 +33,17 @@ _SWEPT_AGAIN = 1e-8  # if less than this share of a variable's sum of squares is
 
 def within(engine: Engine, inputs: Inputs, design: Design, like: Fit | None = None) -> Fit:
     """`like` is the fit of another response on the same rows, whose sweep of x serves again."""
-    held = in_memory(engine.hold())
     known = like.effects if like and isinstance(like.effects, Absorbed) else None
     known = None if design.bounds else known  # Those make the rows depend on the response.
-    panel = Panel.of(held, design) if known is None else known.sweep.panel
-    engine = panel.engine(held, design.counts.slot if design.counts else None)
+    if isinstance(engine, PartsEngine):
+        panel = PartPanel.of(engine, design, COPIES)
+        engine = engine.only(panel.rows)
+    else:
+        held, counts = in_memory(engine.hold()), slot_of(design.counts)
+        panel = Panel.of(held, design, counts) if known is None else known.sweep.panel
+        engine = panel.engine(held, counts)
     engine, x = model_columns(engine, inputs, design.terms)
-    weight = None if design.weights is None else slot_reader(design.weights.slot)
-    return _fitted(engine, panel, inputs, x, design.response, weight, known)
+    return _fitted(engine, panel, inputs, x, design.response, given_weight(engine, design), known)
 
 
 def on_fewer_rows(fit: Fit, panel: Panel) -> Fit:
@@ -83,7 +89,7 @@ def _sweep(
 ) -> Swept:
     """The centred variables. An `earlier` sweep has all of them but the response."""
     raw, weight, first = pooled.problem, pooled.problem.weight, 1 if earlier is None else -1
-    values = panel.read(engine, lambda rows: raw.less(rows, centre)[first:])
+    panel, values = panel.to_sweep(engine, lambda rows: raw.less(rows, centre)[first:], weight)
     lengths = only(pooled.finite & ~pooled.negative, pooled.spread[:, first:])
     if earlier is not None:
         return earlier.explaining(Swept.of(panel, earlier.projection, values, lengths))

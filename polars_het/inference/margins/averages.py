@@ -11,7 +11,7 @@ from polars_het.common import linalg
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine, check_size, value_names
 from polars_het.engine.seam.groups import GROUP
-from polars_het.engine.seam.rows import Column, Kernel, Rows, Summands, Vector
+from polars_het.engine.seam.rows import Column, Kernel, Rows, Summands, Vector, slot_reader
 from polars_het.engine.seam.shape import Shape, shape_of
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.links import Link
@@ -117,9 +117,10 @@ def averages(fit: Fit, engine: Engine, readings: Sequence[Reading], how: Averagi
         else np.stack([f.image(b, width) for f in (*settings, *slopes.values())], axis=2)
     )
     owners = [numbers.get(id(each.moved), 0) for each in readings]
+    stated = slot_reader(how.weights.slot) if how.weights else fit.fading and fit.fading.weight
 
     def kernel(rows: Rows) -> Summands:
-        given = rows.column(how.weights.slot) if how.weights else 1.0
+        given = stated(rows) if stated else 1.0
         weight, vector = given if how.weighted else 1.0, rows.once(u)
         scalars, totals = [weight], [weight, 1.0, given, given * given]
         if images is None:

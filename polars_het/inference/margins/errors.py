@@ -20,7 +20,8 @@ from polars_het.inference.margins.averages import Averages
 _HUGE = 1e150  # A mean beyond this is that of an index at its limit.
 _UNEQUAL = (
     "the weights are unequal, and the effect is a plain mean over the rows. If they say how many "
-    "units a row stands for, pass weighted=True; if they are precisions, weighted=False"
+    "units a row stands for, or how much it matters, pass weighted=True; if they are precisions, "
+    "weighted=False"
 )
 _NO_ERRORS = (
     "the result depends on the absorbed effects, whose own uncertainty is not known, so it has no "

@@ -1,4 +1,4 @@
-"""Fits that are at hand though their rows are gone: restored and combined ones."""
+"""A restored fit, which is at hand though its rows are gone."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -25,7 +25,6 @@ class RowlessFitter(Fitter):
     model: Model
     fit: Fit
     subset: Callable[[Array], Fit]  # makes the fit again, for the groups in a mask
-    origin: Trait
 
     @property
     def refusal(self) -> str:
@@ -34,7 +33,7 @@ class RowlessFitter(Fitter):
     def traits(self, model: Model) -> Collection[str]:
         classical = model.cov == Classical() and Capability.STORED_CLASSICAL in model.kind.can
         known = classical or model.cov == self.model.cov
-        return [self.origin] if known else [self.origin, Trait.NEW_COV]
+        return [Trait.RESTORED] if known else [Trait.RESTORED, Trait.NEW_COV]
 
     def among(self, model: Model, wanted: KeyFilter) -> Self:
         mask = wanted.mask(self.fit.engine.groups.keys).to_numpy()

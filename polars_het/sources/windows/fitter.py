@@ -16,9 +16,10 @@ from polars_het.fitting.fit import Fit
 from polars_het.fitting.levels import Levels
 from polars_het.inference.rowwise import RowPlan, RowVerb
 from polars_het.model.new_rows import NewRows
+from polars_het.model.variables import slot_of
 from polars_het.sources.fitters.base import HoldingFitter, T, plan_of
 from polars_het.sources.query import Model
-from polars_het.sources.windows.solver import WindowSolver
+from polars_het.sources.windows.solver import Units, WindowSolver
 from polars_het.sources.windows.spans import find, latest_before
 
 _MAX_HELD_CELLS = 2**28
@@ -27,21 +28,24 @@ _MAX_HELD_CELLS = 2**28
 class WindowFitter(HoldingFitter):
     skips_groups = True
 
-    def _solver(self, model: Model) -> WindowSolver:
-        inputs = model.inputs
+    def _rows(self, model: Model) -> tuple[pl.DataFrame, Units]:
+        inputs, counts = model.inputs, model.design.counts
         rows = self._held(inputs, inputs.prepare(self.frame.lazy()))
-        order, spans = find(rows, inputs, model.design)
+        return rows, Units(slot_of(counts), rows.width)
+
+    def _solver(self, model: Model) -> WindowSolver:
+        inputs, (rows, units) = model.inputs, self._rows(model)
+        order, groups, spans = find(rows, inputs, model.design, units.counts)
         for wanted in self.filters:
             if wanted and len(spans):
                 spans = spans.take(np.flatnonzero(wanted.mask(spans.keys).to_numpy()))
         whole = MemoryEngine.over(rows, [])  # so that all windows name the same terms
-        categoricals = [variable for variable in inputs.variables if variable.role == "level"]
+        categoricals = [v for v in inputs.variables if v.role == "level" and v.slot in rows.columns]
         levels = {each.slot: Levels.of(whole, each, inputs).values for each in categoricals}
-        own = replace(model.quietly(), inputs=replace(inputs, levels=levels))
+        own = replace(model.quietly(), inputs=replace(inputs, levels={**inputs.levels, **levels}))
         moved = len(order) < rows.height or (order[1:] < order[:-1]).any()
-        return WindowSolver(
-            own, rows[order] if moved else rows, order, spans, progress=model.shows_progress
-        )
+        rows = rows[order] if moved else rows
+        return WindowSolver(own, rows, order, groups, units, spans, progress=model.shows_progress)
 
     def estimates(self, model: Model) -> tuple[Array, Array]:
         """Columns of coefficients, and that of the window which ends at each row, or −1."""
@@ -55,7 +59,7 @@ class WindowFitter(HoldingFitter):
 
     def solve(self, model: Model) -> Fit:
         solver = self._solver(model)
-        if (solver.spans.high - solver.spans.low).sum() * solver.rows.width > _MAX_HELD_CELLS:
+        if (solver.spans.high - solver.spans.low).sum() * solver.units.cells > _MAX_HELD_CELLS:
             raise ValueError(
                 f"this needs all {len(solver.spans):,} windows at once, which is too much to hold. "
                 "Choose some with `fit.het.filter(...)`, or space them further apart with `every=`."

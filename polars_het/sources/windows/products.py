@@ -10,8 +10,8 @@ from polars_het.common.types import Array
 from polars_het.engine.layout import Pass
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.base import Engine
-from polars_het.engine.seam.rows import Rows, Summands, Vector
-from polars_het.engine.strategies.fourth_moments import moment_places, pairs
+from polars_het.engine.seam.rows import ColumnKernel, Rows, Summands, Vector
+from polars_het.engine.strategies.part_moments import moment_places, pairs
 from polars_het.fitting.solution import Solution
 from polars_het.model.variables import USABLE
 
@@ -24,8 +24,9 @@ class Products:
 
     frame: Solution
     to_coordinates: Array
-    weight: str | None
+    weight: ColumnKernel | None
     degree: int
+    fades: bool = False  # whether the weights are a decay's, which a core need not outweigh
 
     @property
     def _m(self) -> int:
@@ -44,31 +45,31 @@ class Products:
 
     def summed(self, cores: Engine) -> Array:
         """(runs, sums)"""
-        (left, right), (down, along), slot = pairs(self._m), self._factors, self.weight
+        (left, right), (down, along), weight = pairs(self._m), self._factors, self.weight
 
         def kernel(rows: Rows) -> Summands:
             u = self._coordinates(rows)
             u = u if self.degree == 2 else u[left.tolist()] * u[right.tolist()]
-            if slot is None:
+            if weight is None:
                 return Summands(u)
-            w = rows.column(slot)
+            w = weight(rows)
             return Summands(rows.stack(u, u * w), totals=rows.stack(rows.apply("log", w)))
 
         gram, totals, _ = cores.sum(kernel)
         half = gram.shape[1] // 2
-        corners = [(0, 0)] if slot is None else [(0, 0), (0, half), (half, half)]
+        corners = [(0, 0)] if weight is None else [(0, 0), (0, half), (half, half)]
         return np.hstack([*(gram[:, down + i, along + j] for i, j in corners), totals])
 
     def of_rows(self, wings: MemoryEngine) -> Array:
         """The coordinates and any weight. A row that is not usable adds nothing."""
-        m, slot = self._m, self.weight
+        m, weight = self._m, self.weight
 
         def kernel(rows: Rows) -> Vector:
             u = self._coordinates(rows)
-            return u if slot is None else rows.stack(u, rows.column(slot))
+            return u if weight is None else rows.stack(u, weight(rows))
 
         pieces = [values for _, values in wings.rows.evaluate(Pass(kernel))]
-        values = np.hstack([np.zeros((m + (slot is not None), 0)), *pieces])
+        values = np.hstack([np.zeros((m + (weight is not None), 0)), *pieces])
         if not (usable := wings.frame[USABLE]).all():
             values[:, ~usable.to_numpy()] = (np.arange(len(values)) == m)[:, None]
         return values
@@ -96,6 +97,12 @@ class Products:
             unused[:, :-1] = ~frame.problem.included
         zero = frame.dependent & (shared[:, squares] == 0)  # It must stay so in the wings.
         suited = frame.finite & (~frame.dependent | unused | zero).all(axis=1) & ~frame.perfect
+        if self.fades:
+            limits = np.where(zero, 0.0, np.inf)[run].T
+            stays = (totals[count + squares] <= limits).all(axis=0) & np.isfinite(totals).all(
+                axis=0
+            )
+            return np.asarray(suited[run] & stays & self._spanning(totals, highest, run))
         if self.degree == 4:  # A row that dominates would leave the others' products no digits.
             for step in (0, count)[: 1 + (self.weight is not None)]:
                 even = shared[:, 2 * step + highest] < 0.5 * shared[:, step + squares] ** 2
@@ -109,3 +116,21 @@ class Products:
             limits = np.where(unused, 1e300, _MAX_GROWTH * shared[:, start + highest])
             good &= (totals[start + highest] <= np.repeat(limits.T, sizes, axis=1)).all(axis=0)
         return np.asarray(good)
+
+    def _spanning(self, totals: Array, highest: Array, run: Array) -> Array:
+        """Whether a window's own rows spread in every direction in which its core's did."""
+        (left, right), count, m = pairs(self._m), len(self._factors[0]), self._m
+        squares, idle = np.flatnonzero(left == right), self.frame.dependent[run].T
+        gram = totals[count : count + len(left)] / totals[count]
+        gram[squares] += idle
+        pivots, start = linalg.packed_pivots(gram, m), count * self.degree // 2
+        sizes = np.maximum(totals[start + highest] / totals[start], 1.0)
+        good = (pivots > 0) & (sizes <= _MAX_GROWTH * pivots ** (self.degree // 2))
+        return np.asarray((good & (gram[squares] <= _MAX_GROWTH * pivots)).all(axis=0))
+
+    def fade(self, totals: Array, half_lives: Array) -> None:
+        """Make each window's weights those of so many half-lives later."""
+        count, factor = len(self._factors[0]), np.exp2(-half_lives)
+        totals[count:-1] *= factor
+        totals[2 * count : -1] *= factor
+        totals[-1] -= np.log(2) * half_lives * totals[0]

@@ -20,18 +20,21 @@ from polars_het.common.capabilities import Capability
 from polars_het.common.types import Array
 from polars_het.engine.memory import MemoryEngine
 from polars_het.engine.seam.groups import GROUP, ranges
-from polars_het.engine.strategies.fourth_moments import Feature, PartMoments, pairs
+from polars_het.engine.strategies.part_moments import Feature, PartMoments, pairs
+from polars_het.fitting.fading import given_weight
 from polars_het.fitting.regression import regress
 from polars_het.fitting.regressors import Regressors, expand
 from polars_het.fitting.solution import Solution
 from polars_het.model.design import Factor, Term, term_name, variables_of
-from polars_het.model.variables import USABLE
+from polars_het.model.variables import PREFIX, USABLE, slot_of
 from polars_het.sources.query import Model
+from polars_het.sources.windows.ages import Ages
 from polars_het.sources.windows.products import Products
 from polars_het.sources.windows.runs import WindowRuns
 from polars_het.sources.windows.spans import Spans
 
 MAX_COLUMNS = {2: 64, 4: 16}  # by the degree of the moments
+_DECAYED = f"{PREFIX}decayed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +71,7 @@ class Moments:
         """(k, windows) the last feature's fit on the others, if no core has dropped one."""
         m, sizes = len(self.features), np.bincount(self.run, minlength=len(self.scale))
         packed = self._by_power(self.totals)[int(self.weight is not None)]
-        lines = linalg.solve_packed(packed, m)
+        lines, _ = linalg.solve_packed(packed, m)
         # Column j of this takes coordinate j to the features, and the last is the core's own fit.
         basis = self.frame.basis / self.scale[:, None, :] * self.scale[:, -1:, None]
         result = np.repeat(-self.frame.basis[:, :-1, -1].T, sizes, axis=1)
@@ -85,19 +88,20 @@ class Sliding:
     model: Model
     terms: Sequence[Term]  # whose moments serve the model, after the constant
     rows: pl.DataFrame  # sorted by group and time
+    ages: Ages | None  # if it forgets
 
     @staticmethod
-    def of(model: Model, rows: pl.DataFrame) -> "Sliding | None":
+    def of(model: Model, rows: pl.DataFrame, ages: Ages | None) -> "Sliding | None":
         """The sliding moments, or None if none serve this model."""
         design, variables = model.design, model.inputs.variables
         terms = [term for term in design.terms if term]
         used = {design.response, *variables_of(terms)}
-        others = [v for v in variables if v.role not in ("key", "weight") and v not in used]
+        others = [v for v in variables if v.role not in ("key", "weight", "time") and v not in used]
         plain = all(v.role == "number" for v in others) and not any(v.sources for v in variables)
         if not plain or design.counts or Capability.ADDING not in model.kind.can:
             return None
         terms += [(Factor(v),) for v in others if not v.ref.uses_fitted]
-        sliding = Sliding(model, terms, rows)
+        sliding = Sliding(model, terms, rows, ages)
         return sliding if sliding.width <= MAX_COLUMNS[2] else None
 
     @property
@@ -111,8 +115,19 @@ class Sliding:
 
         return 2 + sum(int(np.prod(list(map(columns, term)))) for term in self.terms)
 
+    @property
+    def _weight(self) -> str | None:
+        return _DECAYED if self.model.design.decay else slot_of(self.model.design.weights)
+
+    @cached_property
+    def summed(self) -> Model:
+        """The model as it is fitted to the moments."""
+        if (decay := (design := self.model.design).decay) is None:
+            return self.model
+        return replace(self.model, design=replace(design, decay=decay._replace(slot=_DECAYED)))
+
     def n_sums(self, degree: int) -> int:
-        return comb(self.width + degree - 1, degree) * (3 if self.model.design.weights else 1)
+        return comb(self.width + degree - 1, degree) * (1 if self._weight is None else 3)
 
     def _engine(self, low: Array, high: Array, owners: Array, n_runs: int) -> MemoryEngine:
         members, which = ranges(low, high)
@@ -126,18 +141,19 @@ class Sliding:
 
     def moments(self, spans: Spans, wing: int, degree: int) -> Moments | None:
         """The moments of some windows, in runs whose wings have at most so many rows."""
-        if not len((runs := WindowRuns.of(spans, wing)).run):
+        ages = self.ages
+        if not len((runs := WindowRuns.of(ages.recent(spans) if ages else spans, wing)).run):
             return None
         design, each = self.model.design, np.arange(len(runs.edges), dtype=np.int32)
         own = self._engine(runs.edges[:, 1], runs.edges[:, 2], each, len(each))
         core, x = expand(own, self.model.inputs, [(), *self.terms])
         problem = replace(x.explaining(design.response), included=_beside_constant(x, self.terms))
-        frame = regress(core, problem)
-        sizes = frame.pivots / np.maximum(core.groups.n_obs, 1)[:, None]
+        weight = given_weight(core, design)
+        frame = regress(core, problem if ages is None else replace(problem, weight=weight))
+        sizes = frame.pivots / frame.pivots[:, :1]
         regular = frame.finite[:, None] & ~frame.dependent
         scale = np.where(regular, 2.0 ** np.round(np.log2(sizes) / 2), 1.0)
-        slot = None if design.weights is None else design.weights.slot
-        products = Products(frame, frame.basis / scale[:, None, :], slot, degree)
+        products = Products(frame, frame.basis / scale[:, None, :], weight, degree, bool(ages))
 
         sides = runs.edges.reshape(-1, 2)
         wings = self._engine(sides[:, 0], sides[:, 1], np.repeat(each, 2), len(each))
@@ -145,13 +161,17 @@ class Sliding:
         totals = runs.totals(
             shared, products.of_rows(reduce(MemoryEngine.extend, x.steps, wings)), products.write
         )
+        if ages is not None:
+            ends = spans.high[runs.windows]
+            products.fade(totals, ages.between(runs.edges[runs.run, 2] - 1, ends - 1))
         good = products.suit(shared, totals, runs.run)
         if not good.any():
             return None
         features = [frozenset((p.slot, p.code) for p in column.pieces) for column in x.columns]
         features.append(frozenset([(design.response.slot, None)]))
         totals = totals if good.all() else totals[:, good]
-        moments = Moments(runs.windows[good], runs.run[good], totals, features, frame, scale, slot)
+        own_runs = runs.windows[good], runs.run[good]
+        moments = Moments(*own_runs, totals, features, frame, scale, self._weight)
         return moments if not x.levels else self._with_same_levels(moments, x, spans)
 
     def _with_same_levels(self, moments: Moments, x: Regressors, spans: Spans) -> Moments | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -22,6 +23,8 @@ from polars_het.fitting.fit import Fit
 from polars_het.model.variables import USABLE
 from polars_het.sources.fitters.base import T
 from polars_het.sources.query import Model
+from polars_het.sources.windows.ages import Ages
+from polars_het.sources.windows.recursion import Recursion
 from polars_het.sources.windows.sliding import MAX_COLUMNS, Moments, Sliding
 from polars_het.sources.windows.spans import Spans
 
@@ -29,11 +32,21 @@ _CHUNK_CELLS = 2**23  # of the rows or sums that are held for some windows
 _WINGS = (2**14, 2**10, 2**6, 8)  # The windows that a run does not suit get a shorter one.
 
 
+class Units(NamedTuple):
+    """What a row of the frame stands for."""
+
+    counts: str | None  # the slot of its number of rows
+    cells: int  # the numbers that are held for it
+    engine: Callable[[MemoryEngine], Engine] | None = None  # if it is a part, that over such parts
+
+
 @dataclass(eq=False)
 class WindowSolver:
     model: Model
     rows: pl.DataFrame  # sorted by group and time
     order: Array  # each row's place in the frame
+    groups: Array  # of the rows
+    units: Units
     spans: Spans
     degree: int = 2  # of the moments that have served so far, or 0 if only the rows do
     progress: bool = False
@@ -44,30 +57,28 @@ class WindowSolver:
         if ordered:
             members = members[np.lexsort((self.order[members], owners))]
         rows, inputs = self.rows[members].with_columns(spans.keys[owners, -1:]), self.model.inputs
-        if (counts := self.model.design.counts) and inputs.window and inputs.window.rows:
+        if (counts := self.units.counts) and inputs.window and inputs.window.rows:
             # The first row may be in a window with only some of its copies.
-            own = rows[counts.slot].to_numpy()
+            own = rows[counts].to_numpy()
             copies = np.where(rows[USABLE].to_numpy(), whole_copies(own), 0.0)
             excess = (np.bincount(owners, copies, len(spans)) - spans.n_obs)[owners]
             rows = rows.with_columns(
-                pl.Series(counts.slot, own - excess * (members == spans.low[owners]))
+                pl.Series(counts, own - excess * (members == spans.low[owners]))
             )
         if len(inputs.by) == len(inputs.keys):
             engine, faults = MemoryEngine.located(rows, spans.keys, owners), spans.faults
         else:  # Segments divide each window further.
             engine = MemoryEngine.over(rows, inputs.by)
             faults = spans.faults[locate(engine.keys, spans.keys)]
-        return self.model.finish(self._start(engine, faults))
+        opened = self.units.engine
+        return self.model.finish(_start(self.model, opened(engine) if opened else engine, faults))
 
     def _from_moments(self, moments: Moments, spans: Spans) -> Fit:
         assert self.sliding is not None
         groups = Groups(spans.keys, spans.high - spans.low, spans.n_obs)
         engine = MomentEngine(groups, ONLY_SUMS, [moments.parts()], self.sliding.tallies(spans))
-        return self._start(engine, spans.faults)
-
-    def _start(self, engine: Engine, faults: Array) -> Fit:
-        fit = self.model.start(engine)
-        return fit.failing(np.where(faults == Status.OK, faults, worst(faults, fit.status)))
+        model = self.sliding.summed
+        return model.finish(_start(model, engine, spans.faults))
 
     def each(self, read: Callable[[Fit], T], *, ordered: bool) -> Iterator[list[T]]:
         """What is read off some fits, for each stretch of the windows in turn."""
@@ -82,7 +93,7 @@ class WindowSolver:
         def stretch(some: Spans) -> list[T]:
             return [part for _, part in self._solved(some, sliding, from_moments, from_rows)]
 
-        return self._by_stretches(stretch)
+        return self._by_stretches(stretch, self.spans)
 
     def estimates(self) -> Array:
         """(terms, windows + 1) the coefficients of windows that have no fault, and then NaN."""
@@ -102,14 +113,28 @@ class WindowSolver:
                 values[:, at] = part
             return values
 
-        return np.hstack([*self._by_stretches(stretch), np.full((k, 1), np.nan)])
+        values, left = np.full((k, len(self.spans) + 1), np.nan), np.arange(len(self.spans))
+        if self._ages is not None and self.sliding is not None and k > constant:
+            with np.errstate(all="ignore"):
+                recursion = Recursion.of(self.model, self.rows, self.groups, self._ages)
+                left = recursion.fill(values, self.spans)
+        if len(left):
+            some = self.spans if len(left) == len(self.spans) else self.spans.take(left)
+            at = slice(-1) if some is self.spans else left
+            values[:, at] = np.hstack([*self._by_stretches(stretch, some)])
+        return values
+
+    @cached_property
+    def _ages(self) -> Ages | None:
+        decay = self.model.design.decay
+        return decay and Ages.of(self.rows, self.model.inputs, decay)
 
     @cached_property
     def sliding(self) -> Sliding | None:
-        return Sliding.of(self.model, self.rows)
+        return None if self.units.engine else Sliding.of(self.model, self.rows, self._ages)
 
-    def _by_stretches(self, run: Callable[[Spans], T]) -> Iterator[T]:
-        spans, sliding = self.spans, self.sliding
+    def _by_stretches(self, run: Callable[[Spans], T], spans: Spans) -> Iterator[T]:
+        sliding = self.sliding
         if not len(spans):
             return
         costs = np.full(len(spans), 64 if sliding is None else 64 + 8 * sliding.width**2)
@@ -127,6 +152,9 @@ class WindowSolver:
     ) -> Iterator[tuple[Array, T]]:
         """Some of the windows at a time, with their places. Moments serve as many as they can."""
         left, wings = np.arange(len(spans)), list(_WINGS)
+        odd = left[:0]
+        if sliding and sliding.ages and not (even := sliding.ages.regular(spans)).all():
+            left, odd = left[even], left[~even]
         while sliding and wings and len(left) and sliding.width <= MAX_COLUMNS.get(self.degree, 0):
             degree, served = self.degree, np.zeros(len(left), dtype=bool)
             most = _CHUNK_CELLS // sliding.n_sums(degree)
@@ -142,12 +170,18 @@ class WindowSolver:
             except NoRowsError:
                 self.degree = self.degree and (4 if degree == 2 else 0)
             left = left[~served]
-        costs = (spans.high - spans.low + 16)[left] * self.rows.width
+        left = np.union1d(left, odd) if len(odd) else left
+        costs = (spans.high - spans.low + 16)[left] * self.units.cells
         chunks = [left[a:b] for a, b in _chunks(costs)]
         fits = pipeline(lambda at: from_rows(spans.take(at)), chunks, pl.thread_pool_size())
         for at, part in zip(chunks, fits, strict=True):
             yield at, part
             self._count(len(at))
+
+
+def _start(model: Model, engine: Engine, faults: Array) -> Fit:
+    fit = model.start(engine)
+    return fit.failing(np.where(faults == Status.OK, faults, worst(faults, fit.status)))
 
 
 def _chunks(costs: Array) -> list[tuple[int, int]]:

@@ -66,8 +66,10 @@ class _Timeline:
         return np.asarray(np.searchsorted(self._codes, groups * (len(self._distinct) + 1) + ranks))
 
 
-def find(rows: pl.DataFrame, inputs: Inputs, design: Design) -> tuple[Array, Spans]:
-    """The order of the prepared rows that have a time, and their windows."""
+def find(
+    rows: pl.DataFrame, inputs: Inputs, design: Design, counts: str | None
+) -> tuple[Array, Array, Spans]:
+    """The order of the prepared rows that have a time, their groups, and their windows."""
     assert inputs.window is not None
     window, (*slots, slot) = inputs.window, [key.slot for key in inputs.keys]
     (keys, groups), time = _groups(rows, slots), _clock(rows[slot])
@@ -86,7 +88,7 @@ def find(rows: pl.DataFrame, inputs: Inputs, design: Design) -> tuple[Array, Spa
         high = timeline().count(ends["group"].to_numpy(), ends["time"])
     owners, end = ends["group"].to_numpy(), ends["time"]
     low = np.searchsorted(groups, np.arange(count_groups(keys)))[owners]
-    copies = _copies(rows, design)[order]
+    copies = _copies(rows, counts)[order]
     so_far, repeated = np.append(0, np.cumsum(copies)), np.zeros(len(high), dtype=bool)
     most = min(window.rows or math.inf, so_far[-1] + 1)
     if window.period is not None:
@@ -107,15 +109,15 @@ def find(rows: pl.DataFrame, inputs: Inputs, design: Design) -> tuple[Array, Spa
     )
     end = end.cast(rows[slot].dtype).alias(slot)
     keys = keys[owners].hstack([end]) if slots else end.to_frame()
-    return order, Spans(keys, low, high, n_obs, faults)
+    return order, groups, Spans(keys, low, high, n_obs, faults)
 
 
-def _copies(rows: pl.DataFrame, design: Design) -> Array:
+def _copies(rows: pl.DataFrame, counts: str | None) -> Array:
     """How many usable rows each stands for."""
     usable = rows[USABLE].to_numpy().astype(np.int64)
-    if design.counts is None:
+    if counts is None:
         return usable
-    return np.asarray(usable * whole_copies(rows[design.counts.slot].to_numpy()).astype(np.int64))
+    return np.asarray(usable * whole_copies(rows[counts].to_numpy()).astype(np.int64))
 
 
 def _require_room(n_windows: float, n_terms: int) -> None:
