@@ -1,5 +1,6 @@
 """The verbs: signatures and docstrings, and no arithmetic."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 import polars as pl
@@ -21,6 +22,7 @@ from polars_het.namespace.results import ResultVerbs
 from polars_het.namespace.soundness import SoundnessVerbs
 from polars_het.namespace.storage import StorageVerbs
 from polars_het.sources import foreign
+from polars_het.sources.databases.connections import is_database
 from polars_het.sources.foreign.source import ScanSource
 
 if TYPE_CHECKING:
@@ -77,13 +79,24 @@ def on(
     max_group_rows: int = ...,
 ) -> "Het[SparkFrame]": ...
 @overload
-def on(frame: Any) -> Het[pl.DataFrame]: ...  # type: ignore[overload-cannot-match]
-def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
+def on(
+    frame: Any, *, table: str | Sequence[str] | None = ..., query: str | None = ...
+) -> Het[pl.DataFrame]: ...
+def on(
+    frame: Any,
+    *,
+    table: str | Sequence[str] | None = None,
+    query: str | None = None,
+    **spark_options: Any,
+) -> Het[Any] | Expressions:
     """The `.het` namespace of any frame, with types that editors can see.
 
     It takes a Polars, pandas or Spark frame, a pyarrow Table or Dataset, a DuckDB relation, and
     whatever offers Arrow's stream interface. Results are Polars DataFrames, except that those of
     a LazyFrame are lazy, and Spark's stay on Spark. A relation or a Dataset is streamed.
+
+    With a `table` or a `query`, it takes an ADBC connection, or the URI of a PostgreSQL or SQLite
+    database. A fit then fetches the model's columns, once.
 
     On Spark, `strategy` is "sums" for a few large groups, "groups" for many that each fit a
     worker, or "auto" to choose by counting. A worker is trusted with `max_group_rows` rows of
@@ -94,6 +107,18 @@ def on(frame: Any, **spark_options: Any) -> Het[Any] | Expressions:
     >>> het.on(workers).ols("lwage", "educ")["term"].to_list()
     ['Intercept', 'educ']
     """
+    if is_database(frame):
+        from polars_het.sources.databases.source import DatabaseSource
+
+        if spark_options:
+            raise TypeError(f"{', '.join(spark_options)}: a database takes `table` or `query`")
+        source = DatabaseSource.of(frame, table, query)
+        return Het(source.scan.lazy(), source)
+    if table is not None or query is not None:
+        raise TypeError(
+            "`table` and `query` go with an ADBC connection, or a URI that starts with "
+            f"postgresql:// or sqlite:///; got another {type(frame)}"
+        )
     if foreign.is_of(frame, "pyspark.sql"):
         checks.optional_module("pandas", extra="spark", purpose="het.on with a Spark DataFrame")
         from polars_het.sources.spark.source import SparkSource

@@ -1,0 +1,15 @@
+"""Dates and times that are spelled as ISO 8601 has them."""
+
+import polars as pl
+
+
+def iso_times(text: pl.Series, dtype: pl.DataType) -> pl.Series:
+    """The times, and null for other text. A date alone is its midnight."""
+    if not isinstance(dtype, pl.Datetime):
+        return text.str.to_date("%Y-%m-%d", strict=False)
+    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)$", "${1} 00:00").str.replace("T", " ")
+    text = text.str.replace(r"^(\S+ \d\d?:\d\d)($|[^:])", "${1}:00${2}")
+    if dtype.time_zone is None:
+        return text.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)
+    text = text.str.replace(r" ?(Z|UTC)$", "+00:00").str.replace(r" ([-+][\d:]+)$", "${1}")
+    return text.str.to_datetime("%Y-%m-%d %H:%M:%S%.f%#z", time_unit="us", strict=False)
