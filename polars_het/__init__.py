@@ -26,6 +26,7 @@ if _TYPE_CHECKING:
     from polars_het.model.window import Window
     from polars_het.namespace import Het, on
     from polars_het.namespace.comparing import compare
+    from polars_het.namespace.reading import read
     from polars_het.namespace.storage import combine, restore
 
 __all__ = [
@@ -45,6 +46,7 @@ __all__ = [
     "compare",
     "fitted",
     "on",
+    "read",
     "restore",
     "sql",
 ]
@@ -67,6 +69,7 @@ _HOMES = {
     "compare": "namespace.comparing",
     "fitted": "model.expression_trees",
     "on": "namespace",
+    "read": "namespace.reading",
     "restore": "namespace.storage",
 }
 

@@ -15,9 +15,9 @@ from polars_het.sources.databases.vendors import VENDORS, Column, Vendor, quoted
 from polars_het.sources.foreign.arrow import BATCH_ROWS, plain, require_distinct
 from polars_het.sources.foreign.source import Scan, ScanSource
 from polars_het.sources.query import Model
-from polars_het.sources.reading.budget import Survey, budget, size_of
-from polars_het.sources.reading.shelf import Stream, within_budget
-from polars_het.sources.reading.spill import Spill
+from polars_het.sources.reading.budget import Survey, budget
+from polars_het.sources.reading.kept import Kept
+from polars_het.sources.reading.shelf import Stream
 from polars_het.sources.runner import Runner
 
 
@@ -58,49 +58,33 @@ class _Rows:
 
 
 class _Snapshot:
-    """The columns that a fit has fetched, in memory or in a temporary file."""
+    """The columns that a fit has fetched."""
 
     def __init__(self, rows: Scan) -> None:
-        self._rows, self._names, self._height = rows, list[str](), 0
-        self._kept: list[pl.DataFrame] | Spill = []
+        self._rows, self._names, self._kept = rows, list[str](), Kept([], 0)
 
-    def _fetch(self, wanted: Sequence[str]) -> None:
-        if set(wanted) <= set(self._names):
-            return
-        names, heights = list(dict.fromkeys([*self._names, *wanted])), list[int]()
-
-        def counted(batch: pl.DataFrame) -> pl.DataFrame:
-            heights.append(batch.height)
-            return batch
-
-        # It outlasts the verb, so it takes only half the budget.
-        kept = within_budget(map(counted, self._rows.read(names)), size_of, budget() / 2)
-        if not isinstance(kept, list):
-            kept = Spill(batch.write_ipc_stream(None).getvalue() for batch in kept)
-        if self._names and _checksum(kept, self._names) != _checksum(self._kept, self._names):
-            raise ValueError(
-                f"this needs {names[len(self._names)]!r}, which the fit did not fetch, and the "
-                "database's rows have changed since. Fit again, with this in the same call."
-            )
-        self._names, self._kept, self._height = names, kept, sum(heights)
+    def _with(self, wanted: Sequence[str]) -> Kept:
+        if not set(wanted) <= set(had := self._names):
+            names = list(dict.fromkeys([*had, *wanted]))
+            kept = Kept(self._rows.read(names), budget() / 2)  # It outlasts the verb.
+            if had and _checksum(kept, had) != _checksum(self._kept, had):
+                raise ValueError(
+                    f"this needs {names[len(had)]!r}, which the fit did not fetch, and the "
+                    "database's rows have changed since. Fit again, with this in the same call."
+                )
+            self._names, self._kept = names, kept
+        return self._kept
 
     def read(self, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        self._fetch(names)
-        return _batches(self._kept, names)
+        return self._with(names).columns(names)
 
     def survey(self, columns: pl.LazyFrame) -> Survey:
-        self._fetch(columns.collect_schema().names())
-        return Survey(True, self._height)
+        return Survey(True, self._with(columns.collect_schema().names()).height)
 
 
-def _batches(kept: list[pl.DataFrame] | Spill, names: Sequence[str]) -> Iterator[pl.DataFrame]:
-    batches = kept if isinstance(kept, list) else map(pl.read_ipc_stream, kept)
-    return (batch[list(names)] for batch in batches)
-
-
-def _checksum(kept: list[pl.DataFrame] | Spill, names: Sequence[str]) -> int:
+def _checksum(kept: Kept, names: Sequence[str]) -> int:
     """It does not depend on the rows' order."""
-    return sum(int((batch.hash_rows() // 2**24).sum()) for batch in _batches(kept, names))
+    return sum(int((batch.hash_rows() // 2**24).sum()) for batch in kept.columns(names))
 
 
 class DatabaseSource(ScanSource):

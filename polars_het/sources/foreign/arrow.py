@@ -11,7 +11,7 @@ from polars_het.common.warning import warn
 from polars_het.sources.foreign.categories import merged
 from polars_het.sources.foreign.source import Scan
 from polars_het.sources.reading.budget import Survey, budget
-from polars_het.sources.reading.shelf import within_budget
+from polars_het.sources.reading.kept import within_budget
 from polars_het.sources.reading.spill import Spill
 
 BATCH_ROWS = 2**17

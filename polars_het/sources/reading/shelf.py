@@ -1,12 +1,11 @@
 """The columns of a source that one result needs, and where they are kept meanwhile."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import reduce
-from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import polars as pl
@@ -23,7 +22,7 @@ from polars_het.sources.batches import Batches, deferred
 from polars_het.sources.pushdown import KeyFilter
 from polars_het.sources.query import Model
 from polars_het.sources.reading.budget import Survey, budget, least_size, size_of, survey
-from polars_het.sources.reading.spill import Spill
+from polars_het.sources.reading.kept import Kept, within_budget
 
 _READ = "reading the source"
 
@@ -60,22 +59,8 @@ class Need(NamedTuple):
         return Need(columns, probe(schema, filtered).predicate, by_place)
 
 
-def within_budget(batches: Iterable[Any], size: Callable[[Any], float], most: float) -> Any:
-    """A list of all batches if they fit, and otherwise an iterator that lets go of them."""
-    held, total, rest = [], 0.0, iter(batches)
-    for batch in rest:
-        held.append(batch)
-        if (total := total + size(batch)) > most:
-            return chain((held.pop(0) for _ in range(len(held))), rest)
-    return held
-
-
 def _spilled(batches: Iterable[pl.DataFrame], schema: pl.Schema) -> Stream:
-    spill = Spill(batch.write_ipc_stream(None).getvalue() for batch in batches)
-
-    def read(names: Sequence[str]) -> Iterator[pl.DataFrame]:
-        return (pl.read_ipc_stream(batch)[list(names)] for batch in spill)
-
+    read = Kept(batches, -1).columns
     frame = deferred(
         lambda names, _: read(list(dict.fromkeys(names)) or schema.names()[:1]), schema
     )

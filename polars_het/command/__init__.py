@@ -1,0 +1,1 @@
+"""The command `het`. It computes nothing itself."""

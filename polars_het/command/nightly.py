@@ -1,0 +1,221 @@
+"""`het update` and `het drift`."""
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import click
+import polars as pl
+
+from polars_het.command.failures import bad_call, say
+from polars_het.command.flags import span
+from polars_het.command.history import History, Setting, locked
+from polars_het.command.inputs import Rows, columns_read, names_in
+from polars_het.command.models import covariance
+from polars_het.command.outputs import Output
+from polars_het.common.queries import collect
+from polars_het.common.warning import warn
+from polars_het.covariance.cluster import Cluster
+from polars_het.model.decay import Decay
+from polars_het.model.variables import exactly
+from polars_het.model.window import check_spans, normal_span
+from polars_het.namespace import Het
+from polars_het.namespace.storage import combine
+from polars_het.sources.files.options import FileError
+from polars_het.sources.spelled_times import iso_times
+from polars_het.sources.windows.grid import earlier
+
+_STRAY = 0.1  # Days with less than this share of the rows may not push all the others out.
+
+
+def _setting(flags: Mapping[str, Any]) -> Setting:
+    formula, time, absorb = flags["formula"], flags["time"], list(flags["absorb"])
+    rest, bar, factor = formula.rpartition("|")
+    if bar and (name := factor.strip().strip("`")) in names_in(f"~{factor}"):
+        formula, absorb = rest, [*absorb, name]
+    if len(absorb) > 1:
+        raise click.UsageError("`het update` absorbs one factor; make the others regressors")
+    day = f"{time}_day" if time in names_in(formula) else time
+    by = list(dict.fromkeys(flags["by"]))
+    return Setting(formula.strip(), time, by, absorb, flags["weights"], flags["time_zone"], day)
+
+
+def _times(frame: pl.LazyFrame, setting: Setting, dated: bool) -> pl.Expr:
+    """The time on the wall clock. It is `dated` if a span of it was given as a duration."""
+    name, schema = setting.time, frame.collect_schema()
+    if name not in schema:
+        raise click.UsageError(f"--time is {name!r}, and the columns are {schema.names()}")
+    time, dtype = exactly(name), schema[name]
+    if dtype == pl.String:  # as SQLite has it
+        return time.map_batches(_parsed, pl.Datetime("us"), is_elementwise=True)
+    if not (dtype in (pl.Date, pl.Datetime) or (dtype.is_integer() and not dated)):
+        raise FileError(
+            f"--time {name!r} is {dtype}, and not dates. If it has a spreadsheet's serial numbers "
+            f"or ones such as 20240131, give --type {name}=date"
+        )
+    if getattr(dtype, "time_zone", None) is None:
+        return time
+    return (
+        time.dt.convert_time_zone(zone) if (zone := setting.time_zone) else time
+    ).dt.replace_time_zone(None)
+
+
+def _parsed(text: pl.Series) -> pl.Series:
+    if (times := iso_times(text, pl.Datetime("us"))).null_count() > text.null_count():
+        odd = text.filter(times.is_null()).drop_nulls()[0]
+        raise FileError(f"--time {text.name!r} has {odd!r}, which is no date")
+    return times
+
+
+def _summed(rows: Rows, setting: Setting, dated: bool) -> History:
+    """The history of these rows alone."""
+    frame, mark = rows.frame, "__het_time"
+    keys = list(dict.fromkeys([*setting.by, *setting.absorb])) or None
+    rows.plan(lambda on: on.partial(setting.formula, by=keys, weights=setting.weights))
+    frame = frame.with_columns(_times(frame, setting, dated).alias(mark))
+    time = pl.col(mark)
+    day = time.dt.date() if frame.collect_schema()[mark].is_temporal() else time.cast(pl.Int64)
+    frame = frame.with_columns(day.alias(setting.day))
+    spans = frame.group_by(day.alias("day")).agg(rows=pl.len(), first=time.min(), last=time.max())
+    days = collect(spans.sort("day"))
+    if lost := days.filter(pl.col("day").is_null())["rows"].sum():
+        warn(f"{lost:,} rows have no {setting.time!r}, and are left out")
+    if (days := days.drop_nulls("day")).is_empty():
+        raise FileError(f"no row has a {setting.time!r}, so there is no day to add")
+    timed = Het(frame.filter(time.is_not_null()).drop(mark))
+    parts = collect(timed.partial(setting.formula, by=setting.keys, weights=setting.weights))
+    described = {
+        str(day): {"rows": count, "first": str(first), "last": str(last)}
+        for day, count, first, last in days.iter_rows()
+    }
+    return History(setting, described, parts.lazy())
+
+
+def _require_whole_days(old: History, new: History) -> None:
+    for day in (day for day in new.days if day in old.days):
+        was, now = old.days[day], new.days[day]
+        timed = was["first"] != was["last"] or now["first"] != now["last"]
+        if (
+            timed
+            and len(was["first"]) == len(now["first"]) > 10
+            and (now["first"] > was["last"] or now["last"] < was["first"])
+        ):
+            raise FileError(
+                f"the history has {day} from {was['first']} to {was['last']}, and SOURCE has "
+                f"another part of it, from {now['first']}. A day is replaced whole, so give all of "
+                "its rows. If a time zone cut it in two, start a history with --time-zone."
+            )
+        if now["rows"] < was["rows"]:
+            warn(f"{day} had {was['rows']:,} rows, and is replaced by {now['rows']:,}")
+
+
+def _merged(old: History | None, new: History, keep: str | float | None) -> History:
+    """The old one itself, if nothing changes."""
+    day, days = exactly(new.setting.day_column), {**(old.days if old else {}), **new.days}
+    dtype = new.parts.collect_schema()[new.setting.day_column]
+    if old and old.parts.collect_schema()[new.setting.day_column] != dtype:
+        raise FileError(
+            f"--time {new.setting.time!r} has dates in one of SOURCE and the history only"
+        )
+
+    def typed(names: Mapping[str, Any]) -> pl.Series:
+        return pl.Series(
+            list(map(date.fromisoformat if dtype == pl.Date else int, names)), dtype=dtype
+        ).sort()
+
+    kept = typed(days)
+    if keep is not None:
+        kept = kept.filter(kept > earlier(kept.tail(1), keep).item())
+    wanted = {str(each): days[str(each)] for each in kept}
+    fresh = {name: own for name, own in new.days.items() if name in wanted}
+    if not fresh:
+        warn("every day of SOURCE is older than --keep, so none is added")
+    elif len(fresh) == len(wanted) < len(days) and len(fresh) < len(new.days):
+        total, own = (sum(one["rows"] for one in each.values()) for each in (new.days, fresh))
+        before = typed(days).filter(typed(days) < kept[0])[-1]
+        if own < _STRAY * total and keep and before <= earlier(kept.head(1), keep).item():
+            raise FileError(
+                f"{own:,} of {total:,} rows are of {kept[0]} or later, long after the others, and "
+                "--keep would drop all the rest. Is that date wrong?"
+            )
+    parts = new.parts.filter(day.is_in(kept.implode()))
+    if old is None:
+        return History(new.setting, wanted, parts)
+    _require_whole_days(old, new)
+    replaced = day.is_in(typed(fresh).implode())
+    if wanted == old.days and collect(old.parts.filter(replaced)).equals(collect(parts)):
+        return old
+    others = old.parts.filter(day.is_in(kept.implode()), ~replaced)
+    return History(old.setting, wanted, pl.concat([others, parts], how="vertical_relaxed"))
+
+
+def _fit(history: History, **options: Any) -> pl.DataFrame:
+    setting = history.setting
+    return combine(history.parts, setting.by, absorb=setting.absorb or None, **options)
+
+
+def _existing(folder: Path, setting: Setting) -> History | None:
+    if (old := History.read(folder)) is not None:
+        old.setting.require_same(setting)
+    return old
+
+
+def update(flags: Mapping[str, Any]) -> None:
+    output, setting, folder = Output.of(flags), _setting(flags), Path(flags["history"])
+    clusters = [setting.day if name == setting.time else name for name in flags["cluster"]]
+    if others := [name for name in clusters if name not in setting.keys]:
+        raise click.UsageError(f"--cluster takes --time, --by or --absorb; got {others[0]!r}")
+    with bad_call():
+        cov = covariance({**flags, "cluster": clusters}) or "HC1"
+        half_life, keep = span(flags["half_life"]), span(flags["keep"])
+        decay = None if half_life is None else Decay(setting.day, half_life)
+        keep = None if keep is None else normal_span("--keep", keep)
+        pl.Series([0], dtype=pl.Datetime("us", "UTC")).dt.convert_time_zone(
+            setting.time_zone or "UTC"
+        )
+    if decay and setting.weights:
+        raise click.UsageError("--half-life does not go with --weights")
+    old = _existing(folder, setting)
+    known = columns_read(collect(old.parts.head(1))) if old else {}
+    used = names_in(setting.formula, setting.time, setting.by, setting.absorb, setting.weights)
+    rows = Rows.of(flags["source"], flags, used, filter(known.get, known)).held(used)
+    with rows.explaining():
+        dated = isinstance(keep, str) or isinstance(half_life, str)
+        new = _summed(rows, old.setting if old else setting, dated)
+    with bad_call():
+        dtype = new.parts.collect_schema()[new.setting.day_column]
+        check_spans("a history", setting.time, dtype, keep=keep, half_life=half_life)
+    recent = flags["calibrate_on"] and Rows.of(
+        flags["calibrate_on"],
+        {**flags, "table": None, "query": None},
+        used,
+        filter(known.get, known),
+    )
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with locked(folder):
+        old = _existing(folder, setting)  # Another run may have come in between.
+        merged = _merged(old, new, keep)
+        with nullcontext(merged) if merged is old else merged.written(folder) as history:
+            fit = _fit(history, cov=cov, weights=decay, level=flags["level"] or 0.95)
+            fit = Het(fit).calibrate(recent.frame) if recent else fit
+        output.keep(fit)
+        first, *_, last = [*merged.days] * 2
+        say(f"{len(merged.days):,} day{'s' * (len(merged.days) > 1)}, from {first} to {last}")
+        output.finish(fit, len(setting.by))
+
+
+def drift(flags: Mapping[str, Any]) -> None:
+    output, folder = Output.of(flags), Path(flags["history"])
+    if History.read(folder) is None:
+        raise click.UsageError(f"{folder} has no history; `het update` makes one")
+    with locked(folder):
+        history = History.read(folder)
+        assert history is not None
+        day = history.setting.day
+        fit = _fit(history, cov=Cluster(day))
+    with bad_call():
+        table = Het(fit).stability(day, terms=list(flags["term"]) or None)
+    output.finish(table, len(history.setting.by))

@@ -1,0 +1,93 @@
+"""Numbers as they are spelled in text."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import polars as pl
+
+_WIDE = {chr(0xFEE0 + ord(each)): each for each in "0123456789.,+-"}
+_UNIT = r"(\p{Sc}|%| [\p{L}°][\p{L}°/²³]{0,5}$|^[A-Z]{3} )"
+_GAP = r"[ \u00a0\u202f'’]"
+
+
+def _pattern(point: str, group: str) -> str:
+    whole = rf"\d*|[1-9]\d{{0,2}}((({group}\d\d)*({group}\d{{3}})+)|({_GAP}\d{{3}})+)"
+    return rf"^[-+]?(({whole})({point}\d*)?([eE][-+]?\d+)?|(?i:inf|infinity))$"
+
+
+_PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
+
+
+def _bare(text: pl.Series) -> pl.Series:
+    """Without a unit, and with an ordinary sign."""
+    text = text.str.replace_many(list(_WIDE), list(_WIDE.values())).str.replace_all("[−–]", "-")
+    text = text.str.replace(rf"\s*{_UNIT}\s*", "").str.strip_chars()
+    return text.str.replace(r"^\(\s*(.*?)\s*\)$|^(.*\d)-$", "-${1}${2}")
+
+
+def _fits(bare: pl.Series, decimal: str) -> pl.Series:
+    return bare.str.contains(_PATTERNS[decimal]) & bare.str.contains(r"^[^eE]*(\d|(?i:inf))")
+
+
+def is_number(text: pl.Series) -> pl.Series:
+    bare = _bare(text)
+    return _fits(bare, ".") | _fits(bare, ",")
+
+
+@dataclass
+class Numbers:
+    """What a column's cells have shown so far."""
+
+    misfits: dict[str, str] = field(default_factory=dict)  # a cell that rules out a decimal mark
+    marks: dict[str, str] = field(default_factory=dict)  # a cell that has a point, or a comma
+    units: set[str] = field(default_factory=set)
+    whole: bool = True
+    code: str | None = None  # a cell with a leading zero, or too many digits for a quantity
+
+    def _first(self, found: dict[str, str], key: str, text: pl.Series, mask: pl.Series) -> None:
+        if key not in found and mask.any():
+            found[key] = text.filter(mask)[0]
+
+    def see(self, text: pl.Series) -> None:
+        integers = text.cast(pl.Int64, strict=False).is_not_null()
+        codes = text.str.contains(r"^0\d+$") | (~integers & text.str.contains(r"^-?\d+$"))
+        if self.code is None and codes.any():
+            self.code = text.filter(codes)[0]
+        if integers.any():
+            self.units.add("")
+        if (text := text.filter(~integers)).is_empty():
+            return
+        if "," in self.misfits and not text.cast(pl.Float64, strict=False).has_nulls():
+            self.whole = False
+            return
+        bare = _bare(text := text.unique(maintain_order=True))
+        self.units |= set(text.str.extract(_UNIT).fill_null("").str.strip_chars().unique())
+        self.whole &= not bare.str.contains(r"[eEfF]|(\d\D?){19}").any()
+        for mark in _PATTERNS:
+            self._first(self.misfits, mark, text, ~_fits(bare, mark))
+            self._first(self.marks, mark, text, bare.str.contains(mark, literal=True))
+
+    @property
+    def decimals(self) -> list[str]:
+        """The decimal marks under which every cell is a number, of one unit."""
+        mixed = len(self.units - {""}) > 1 or self.units == {"", "%"}
+        return [] if mixed else [mark for mark in _PATTERNS if mark not in self.misfits]
+
+    def dtype(self, decimal: str) -> pl.DataType:
+        whole = self.whole and decimal not in self.marks and "%" not in self.units
+        return pl.Int64() if whole else pl.Float64()
+
+    def parsed(self, text: pl.Series, decimal: str) -> pl.Series:
+        dtype = self.dtype(decimal)
+        if decimal == "." or not self.marks:
+            plain = text.cast(dtype, strict=False)
+            if plain.null_count() == text.null_count():
+                return plain
+        digits = (
+            _bare(text).str.replace_all(rf"{_GAP}|{_GROUPS[decimal]}", "").str.replace(",", ".")
+        )
+        numbers = digits.cast(dtype, strict=False)
+        return numbers / 100 if "%" in self.units else numbers
+
+
+_GROUPS: Mapping[str, str] = {".": ",", ",": r"\."}
