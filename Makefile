@@ -48,6 +48,7 @@ bench: .venv/.has-bench
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.sql
 	$(BIN)/python -m benchmarks.storage
+	$(BIN)/python -m benchmarks.nightly
 	$(BIN)/python -m benchmarks.panels
 	$(BIN)/python -m benchmarks.windows
 	$(BIN)/python -m benchmarks.decisions

@@ -41,6 +41,7 @@ nav:
       - examples/experiment.md
       - examples/event-study.md
       - examples/nightly.md
+      - examples/nightly-sql.md
   - Manual:
       - Basics:
           - verbs.md
@@ -57,9 +58,14 @@ nav:
           - costs.md
           - instruments.md
           - windows.md
+          - decay.md
       - Running it:
+          - command.md
+          - files.md
+          - databases.md
           - frames.md
           - storage.md
+          - partials.md
           - scoring.md
           - sql.md
           - spark.md

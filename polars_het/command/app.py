@@ -125,8 +125,9 @@ def test(**given: Any) -> None:
 )
 @flags.level
 @click.option("--anomalies", is_flag=True, help="Say how unusual each row's response is.")
+@click.option("--below", type=flags.SHARE, help="List only the anomalies with a smaller p_value.")
+@flags.alert
 @click.option("--prefix", default="", help="Put this before the new columns' names.")
-@flags.listing
 @flags.output
 @flags.source
 def score(**given: Any) -> None:
@@ -137,7 +138,7 @@ def score(**given: Any) -> None:
 
     \b
       het score model.parquet tomorrow.csv --interval prediction --level 0.9
-      het score model.parquet today.csv --anomalies --alpha 0.05
+      het score model.parquet today.csv --anomalies --below 0.002
     """
     _run("models", "score", given)
 

@@ -43,13 +43,14 @@ half_life = click.option(
     "--half-life", metavar="SPAN", help="Halve a row's weight with each such age, as in 30d."
 )
 store = click.option("--store", metavar="MODEL", help="Keep the fit in this Parquet file.")
+alert = click.option("--alert", is_flag=True, help="Exit with 4 if anything is listed.")
 listing = _all(
     click.option(
         "--alpha",
         type=SHARE,
         help="List only what is significant at this false discovery rate, such as 0.05.",
     ),
-    click.option("--alert", is_flag=True, help="With --alpha, exit with 4 if anything is listed."),
+    alert,
 )
 output = _all(
     click.option(

@@ -122,14 +122,20 @@ def test(flags: Mapping[str, Any]) -> None:
     output.finish(table, len(flags["by"]))
 
 
+def _unusual(scored: pl.LazyFrame, prefix: str, below: float) -> pl.DataFrame:
+    """With several responses, the least p-value counts."""
+    least = pl.min_horizontal(pl.selectors.starts_with(f"{prefix}p_value"))
+    return collect(scored.filter(least < below).sort(least, maintain_order=True))
+
+
 def score(flags: Mapping[str, Any]) -> None:
     output, stored = Output.of(flags), stored_model(flags["model"])
     fit, known = Het(het.restore(stored)), columns_read(stored)
     options = {name: flags[name] for name in ("interval", "level") if flags[name] is not None}
     if flags["anomalies"] and options:
         raise click.UsageError("--anomalies gives p-values, and takes no --interval or --level")
-    if output.alpha is not None and not flags["anomalies"]:
-        raise click.UsageError("--alpha needs --anomalies")
+    if flags["below"] is not None and not flags["anomalies"]:
+        raise click.UsageError("--below needs --anomalies")
     if "level" in options and "interval" not in options:
         raise click.UsageError("--level needs --interval")
     rows = Rows.of(flags["source"], flags, known, filter(known.get, known))
@@ -150,7 +156,9 @@ def score(flags: Mapping[str, Any]) -> None:
         scored = scored.map_batches(
             counted, streamable=True, predicate_pushdown=False, projection_pushdown=False
         )
-        listed = None if output.alpha is None else output.listed(collect(scored))
+        listed = (
+            None if flags["below"] is None else _unusual(scored, flags["prefix"], flags["below"])
+        )
         output.send(scored if listed is None else listed)
     total, lacking = (sum(each[i] for each in counts) for i in (0, 1))
     why = ", as they lack a value, or the fit lacks their group or level" * bool(lacking)

@@ -127,8 +127,8 @@ class Output:
     @staticmethod
     def of(flags: Mapping[str, Any]) -> "Output":
         name, model = flags["output"], flags.get("store")
-        if flags.get("alert") and flags.get("alpha") is None:
-            raise click.UsageError("--alert needs --alpha")
+        if flags.get("alert") and flags[limit := "alpha" if "alpha" in flags else "below"] is None:
+            raise click.UsageError(f"--alert needs --{limit}")
         found = Output(
             None if name in (None, "-") else destination(name),
             None if model is None else destination(model, [".parquet", ".pq"]),
@@ -154,7 +154,7 @@ class Output:
             _delimited(_batches(frame.lazy()), sys.stdout.buffer)
             sys.stdout.flush()
 
-    def listed(self, table: pl.DataFrame) -> pl.DataFrame:
+    def _listed(self, table: pl.DataFrame) -> pl.DataFrame:
         if self.alpha is None:
             return table
         adjusted = Het(table).adjust()
@@ -164,7 +164,7 @@ class Output:
 
     def finish(self, table: pl.DataFrame, n_keys: int) -> None:
         """Send a table of groups, count them by status, and exit."""
-        self.send(shown := self.listed(table))
+        self.send(shown := self._listed(table))
         self.exit(statuses(table, n_keys), shown.height)
 
     def exit(self, counts: Mapping[str, int], listed: int = 0, *, lacking: bool = False) -> None:

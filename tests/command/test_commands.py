@@ -80,7 +80,7 @@ def test_store_score_and_sql(het_):
 def test_only_anomalies_are_listed(het_):
     het_(*FIT, "--store", "m.parquet")
     ROWS[:50].with_columns(pl.col("units") + 99 * (pl.row_index() == 7)).write_csv("today.csv")
-    run = het_("score", "m.parquet", "today.csv", "--anomalies", "--alpha", 0.01, "--alert")
+    run = het_("score", "m.parquet", "today.csv", "--anomalies", "--below", 1e-4, "--alert")
     assert run.code == 4 and run._replace(code=0).table["price"].to_list() == [ROWS[7, "price"]]
 
 

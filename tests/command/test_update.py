@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -158,3 +159,22 @@ def test_runs_at_once_take_turns(update):
     assert [each.wait() for each in [started(f"{i}.csv") for i in range(3)]] == [0, 0, 0]
     assert_same(kept(), fitted(*days))
     assert_same(het.restore(pl.read_parquet("m.parquet")), fitted(*days))
+
+
+def test_the_crontab_of_the_docs_runs_on_the_flights(tmp_path):
+    page, job = (ROOT / "docs/examples/nightly.md").read_text(), ROOT / "examples/nightly"
+    assert (crontab := (job / "crontab").read_text()) in page
+    (folder := tmp_path / "flights").mkdir()
+    (mail := tmp_path / "mail").write_text(f"#!/bin/sh\ncat >> {shlex.quote(str(mail))}.txt\n")
+    mail.chmod(0o755)
+    subprocess.run([sys.executable, job / "export.py", "2013-07-10"], cwd=folder, check=True)
+    path = os.pathsep.join([str(tmp_path), str(Path(sys.executable).parent), os.environ["PATH"]])
+    settings = [line for line in crontab.splitlines() if re.match(r"(MODEL|FIT)=", line)]
+    lines = [line.split(None, 5)[5] for line in crontab.splitlines() if line[:1].isdigit()]
+    first = re.search(r"^het update .* days .*", page, re.MULTILINE)[0]
+    script = "\n".join(["set -e", *settings, "cd flights", first, *lines])
+    environment = os.environ | {"PATH": path, "HOME": str(tmp_path)}
+    subprocess.run(["sh", "-c", script], cwd=tmp_path, env=environment, check=True)
+    assert pl.read_csv(folder / "scored.csv").height == pl.read_csv(folder / "today.csv").height
+    assert pl.read_csv(folder / "anomalies.csv")["route"][0] == "JFK-SFO"
+    assert "EWR-MKE" in (tmp_path / "mail.txt").read_text()

@@ -12,6 +12,7 @@ from polars.testing import assert_frame_equal
 from scipy import stats
 
 import polars_het as het
+from tests.support import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::polars_het.HetWarning")
 DECAY = het.Decay("t", 25)
@@ -154,8 +155,12 @@ def test_reports_name_the_decay_and_run_no_test_of_the_variance():
 def test_a_stored_fit_is_scored_with_no_time():
     rows = series()
     fit, new = rows.het.ols("y ~ x", weights=DECAY), rows.select("x")
-    table, connection = fit.het.store(), duckdb.connect()
-    assert table["format_version"].item() == 3
+    table, connection = (
+        pl.read_parquet(ROOT / "tests/storage/format_3/decayed.parquet"),
+        duckdb.connect(),
+    )
+    assert fit.het.store()["format_version"].item() == 3
+    assert_frame_equal(het.restore(table).het.glance(), fit.het.glance())
     het.sql.install(connection)
     connection.register("model", table), connection.register("plan", new)
     scored = connection.sql(

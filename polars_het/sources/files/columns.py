@@ -126,7 +126,7 @@ class Conventions:
     def _numbers(self, column: Column) -> Reading:
         name, numbers = column.name, column.numbers
         marks, units = self._decimal(numbers), sorted(numbers.units - {""})
-        if numbers.code is not None and column.asked is None:
+        if numbers.code is not None and not numbers.marks and column.asked is None:
             way = flag("type", f"{name}=number")
             return self._failed(
                 column, f"{name!r} has {numbers.code!r}, like a code; or else {way}"

@@ -49,6 +49,9 @@ class Numbers:
             found[key] = text.filter(mask)[0]
 
     def see(self, text: pl.Series) -> None:
+        settled = "," in self.misfits and "" in self.units and "." in self.marks
+        if settled and not text.cast(pl.Float64, strict=False).has_nulls():
+            return
         integers = text.cast(pl.Int64, strict=False).is_not_null()
         codes = text.str.contains(r"^0\d+$") | (~integers & text.str.contains(r"^-?\d+$"))
         if self.code is None and codes.any():
@@ -56,9 +59,6 @@ class Numbers:
         if integers.any():
             self.units.add("")
         if (text := text.filter(~integers)).is_empty():
-            return
-        if "," in self.misfits and not text.cast(pl.Float64, strict=False).has_nulls():
-            self.whole = False
             return
         bare = _bare(text := text.unique(maintain_order=True))
         self.units |= set(text.str.extract(_UNIT).fill_null("").str.strip_chars().unique())
