@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shlex
 import shutil
 import signal
 import subprocess
@@ -17,6 +18,7 @@ import pytest
 import polars_het as het
 from tests.command.history_1 import make
 from tests.command.rows import assert_same, sales
+from tests.support import ROOT
 from tests.support.databases import SQLite
 
 pytestmark = pytest.mark.filterwarnings("default::polars_het.HetWarning")
@@ -163,7 +165,8 @@ def test_runs_at_once_take_turns(update):
 
 def test_the_crontab_of_the_docs_runs_on_the_flights(tmp_path):
     page, job = (ROOT / "docs/examples/nightly.md").read_text(), ROOT / "examples/nightly"
-    assert (crontab := (job / "crontab").read_text()) in page
+    crontab = (job / "crontab").read_text()
+    assert crontab in page
     (folder := tmp_path / "flights").mkdir()
     (mail := tmp_path / "mail").write_text(f"#!/bin/sh\ncat >> {shlex.quote(str(mail))}.txt\n")
     mail.chmod(0o755)
