@@ -128,8 +128,9 @@ CREATE OR REPLACE MACRO _het_conversion(type, unit, what) AS
         WHEN [_het_unit(type), unit] = ['date', 'timestamp'] THEN 86400e0
         WHEN [_het_unit(type), unit] = ['timestamp', 'date'] THEN 1 / 86400e0
         ELSE error(format(
-            'het: {} is {} in the new rows, but its unit in the fit was {}; cast it',
-            what, type, unit))
+            'het: {} is {} in the new rows, but its unit in the fit was {}; cast it{}', what, type, unit,
+            CASE WHEN type = 'VARCHAR' THEN ', or if a marker such as n/a made it text, name that in read_csv''s nullstr'
+                ELSE '' END))
     END;
 
 -- A new row's key in the type of the fit's key `model`, or NULL if that has no equal of it. It is

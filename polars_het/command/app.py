@@ -149,6 +149,8 @@ def score(**given: Any) -> None:
 @flags.column("--time", "The rows' date or time.", required=True)
 @click.option("--keep", metavar="SPAN", help="Drop the days so long before the newest, as in 90d.")
 @flags.half_life
+@click.option("--drop", metavar="DAY", multiple=True, help="Remove this day, as in 2024-01-31.")
+@click.option("--force", is_flag=True, help="Go on where a loss of rows looks like an accident.")
 @click.option("--time-zone", metavar="ZONE", help="Where days begin, if the times have a zone.")
 @click.option(
     "--cov", type=_Names("classical HC0 HC1 CR0 CR1"), help="By default HC1, or CR1 with --cluster."

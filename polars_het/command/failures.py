@@ -14,6 +14,11 @@ from polars_het.common.secrets import without_passwords
 BAD_DATA, BAD_CALL, NOT_OK, ALERT = 1, 2, 3, 4
 
 _EXPECTED = (ValueError, TypeError, OSError, EOFError, MemoryError, pl.exceptions.PolarsError)
+_FLAGS = {  # for the advice of the verbs' warnings
+    "het.Cluster(..., kind='CR2')": "`het fit --cov CR2`",
+    "cov='HC3'": "`het fit --cov HC3`",
+    "`terms`": "--term",
+}
 
 
 def say(text: str) -> None:
@@ -47,6 +52,8 @@ def reporting() -> Iterator[None]:
     def show(message: Warning | str, *_: object) -> None:
         if (text := str(message)) not in said:
             said.add(text)
+            for call, flag in _FLAGS.items():
+                text = text.replace(call, flag)
             say(f"Warning: {text}")
 
     try:

@@ -1,9 +1,11 @@
 """The folder of `het update`. It is one file, so a rename changes all or nothing."""
 
 import json
-from collections.abc import Iterator, Mapping
+import shutil
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,8 +59,17 @@ class Setting(NamedTuple):
 @dataclass(frozen=True)
 class History:
     setting: Setting
-    days: Mapping[str, Mapping[str, Any]]  # each one's rows, and its first and last time
+    days: Mapping[str, Mapping[str, Any]]  # each one's usable rows, and its first and last time
     parts: pl.LazyFrame
+
+    @property
+    def day_dtype(self) -> pl.DataType:
+        return self.parts.collect_schema()[self.setting.day_column]
+
+    def typed(self, days: Iterable[str]) -> pl.Series:
+        """Some days, from their names, in order."""
+        parse = date.fromisoformat if (dtype := self.day_dtype) == pl.Date else int
+        return pl.Series(list(map(parse, days)), dtype=dtype).sort()
 
     @staticmethod
     def read(folder: Path) -> "History | None":
@@ -86,6 +97,13 @@ class History:
             size = max(_GROUP_CELLS * 24 // (width + 2) ** 4, 64)
             self.parts.sink_parquet(draft, metadata={_KEY: json.dumps(fields)}, row_group_size=size)
             yield History(self.setting, self.days, pl.scan_parquet(draft, glob=False))
+
+
+def set_aside(folder: Path) -> Path:
+    """Copy the history to a file that no pattern of Parquet files finds."""
+    with replacing(copy := folder / "before-gap", folder / _DRAFT) as draft:
+        shutil.copyfile(folder / HISTORY_FILE, draft)
+    return copy
 
 
 @contextmanager

@@ -97,6 +97,10 @@ class Rows:
             remarks = {
                 spelled.get(name, name): each.remark for name, each in own.items() if each.remark
             }
+            keys = names_in(*(flags.get(each) for each in ("by", "absorb", "cluster")))
+            for name in own:
+                if spelled.get(name, name) in keys and name not in options.types:
+                    found.require_exact(name)
             found = found.lazy(strict=own)
         if is_empty:
             raise FileError(f"{source} has no rows")

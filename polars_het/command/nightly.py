@@ -2,16 +2,16 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext
-from datetime import date
 from pathlib import Path
 from typing import Any
 
 import click
 import polars as pl
 
+from polars_het.command import guards
 from polars_het.command.failures import bad_call, say
 from polars_het.command.flags import span
-from polars_het.command.history import History, Setting, locked
+from polars_het.command.history import History, Setting, locked, set_aside
 from polars_het.command.inputs import Rows, columns_read, names_in
 from polars_het.command.models import covariance
 from polars_het.command.outputs import Output
@@ -26,8 +26,6 @@ from polars_het.namespace.storage import combine
 from polars_het.sources.files.options import FileError
 from polars_het.sources.spelled_times import iso_times
 from polars_het.sources.windows.grid import earlier
-
-_STRAY = 0.1  # Days with less than this share of the rows may not push all the others out.
 
 
 def _setting(flags: Mapping[str, Any]) -> Setting:
@@ -86,67 +84,44 @@ def _summed(rows: Rows, setting: Setting, dated: bool) -> History:
         raise FileError(f"no row has a {setting.time!r}, so there is no day to add")
     timed = Het(frame.filter(time.is_not_null()).drop(mark))
     parts = collect(timed.partial(setting.formula, by=setting.keys, weights=setting.weights))
+    used = dict(parts.group_by(exactly(setting.day_column)).agg(pl.sum("n_obs")).iter_rows())
     described = {
-        str(day): {"rows": count, "first": str(first), "last": str(last)}
-        for day, count, first, last in days.iter_rows()
+        str(day): {"rows": used[day], "first": str(first), "last": str(last)}
+        for day, _, first, last in days.iter_rows()
     }
     return History(setting, described, parts.lazy())
 
 
-def _require_whole_days(old: History, new: History) -> None:
-    for day in (day for day in new.days if day in old.days):
-        was, now = old.days[day], new.days[day]
-        timed = was["first"] != was["last"] or now["first"] != now["last"]
-        if (
-            timed
-            and len(was["first"]) == len(now["first"]) > 10
-            and (now["first"] > was["last"] or now["last"] < was["first"])
-        ):
-            raise FileError(
-                f"the history has {day} from {was['first']} to {was['last']}, and SOURCE has "
-                f"another part of it, from {now['first']}. A day is replaced whole, so give all of "
-                "its rows. If a time zone cut it in two, start a history with --time-zone."
-            )
-        if now["rows"] < was["rows"]:
-            warn(f"{day} had {was['rows']:,} rows, and is replaced by {now['rows']:,}")
-
-
-def _merged(old: History | None, new: History, keep: str | float | None) -> History:
+def _merged(
+    old: History | None, new: History, keep: str | float | None, flags: Mapping[str, Any]
+) -> History:
     """The old one itself, if nothing changes."""
-    day, days = exactly(new.setting.day_column), {**(old.days if old else {}), **new.days}
-    dtype = new.parts.collect_schema()[new.setting.day_column]
-    if old and old.parts.collect_schema()[new.setting.day_column] != dtype:
+    if old and old.day_dtype != new.day_dtype:
         raise FileError(
-            f"--time {new.setting.time!r} has dates in one of SOURCE and the history only"
+            f"--time {new.setting.time!r} has dates in only one of SOURCE and the history"
         )
-
-    def typed(names: Mapping[str, Any]) -> pl.Series:
-        return pl.Series(
-            list(map(date.fromisoformat if dtype == pl.Date else int, names)), dtype=dtype
-        ).sort()
-
-    kept = typed(days)
-    if keep is not None:
-        kept = kept.filter(kept > earlier(kept.tail(1), keep).item())
-    wanted = {str(each): days[str(each)] for each in kept}
+    days = {**(old.days if old else {}), **new.days}
+    every = new.typed(name for name in days if name not in flags["drop"])
+    if every.is_empty():
+        raise click.UsageError("--drop would leave no day")
+    kept = every if keep is None else every.filter(every > earlier(every.tail(1), keep).item())
+    wanted, day = {str(each): days[str(each)] for each in kept}, exactly(new.setting.day_column)
     fresh = {name: own for name, own in new.days.items() if name in wanted}
-    if not fresh:
-        warn("every day of SOURCE is older than --keep, so none is added")
-    elif len(fresh) == len(wanted) < len(days) and len(fresh) < len(new.days):
-        total, own = (sum(one["rows"] for one in each.values()) for each in (new.days, fresh))
-        before = typed(days).filter(typed(days) < kept[0])[-1]
-        if own < _STRAY * total and keep and before <= earlier(kept.head(1), keep).item():
-            raise FileError(
-                f"{own:,} of {total:,} rows are of {kept[0]} or later, long after the others, and "
-                "--keep would drop all the rest. Is that date wrong?"
-            )
+    if not fresh and not flags["drop"]:
+        warn(f"every day of SOURCE is --keep or more before {kept[-1]}, so none is added")
+    if (gap := bool(fresh) and guards.follows_a_gap(every, kept, keep)) and not flags["force"]:
+        guards.check_gap(new, kept)
     parts = new.parts.filter(day.is_in(kept.implode()))
     if old is None:
         return History(new.setting, wanted, parts)
-    _require_whole_days(old, new)
-    replaced = day.is_in(typed(fresh).implode())
-    if wanted == old.days and collect(old.parts.filter(replaced)).equals(collect(parts)):
+    guards.check_replacing(old, new, force=flags["force"])
+    replaced = day.is_in(new.typed(fresh).implode())
+    before, after = collect(old.parts.filter(replaced)), collect(parts)
+    if wanted == old.days and before.equals(after):
         return old
+    guards.warn_of_lost_groups(before, after, new)
+    if gap and not wanted.keys() & old.days.keys():
+        warn(f"--keep drops every earlier day. They stay in {set_aside(Path(flags['history']))}")
     others = old.parts.filter(day.is_in(kept.implode()), ~replaced)
     return History(old.setting, wanted, pl.concat([others, parts], how="vertical_relaxed"))
 
@@ -185,8 +160,7 @@ def update(flags: Mapping[str, Any]) -> None:
         dated = isinstance(keep, str) or isinstance(half_life, str)
         new = _summed(rows, old.setting if old else setting, dated)
     with bad_call():
-        dtype = new.parts.collect_schema()[new.setting.day_column]
-        check_spans("a history", setting.time, dtype, keep=keep, half_life=half_life)
+        check_spans("a history", setting.time, new.day_dtype, keep=keep, half_life=half_life)
     recent = flags["calibrate_on"] and Rows.of(
         flags["calibrate_on"],
         {**flags, "table": None, "query": None},
@@ -197,14 +171,15 @@ def update(flags: Mapping[str, Any]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder):
         old = _existing(folder, setting)  # Another run may have come in between.
-        merged = _merged(old, new, keep)
+        merged = _merged(old, new, keep, flags)
         with nullcontext(merged) if merged is old else merged.written(folder) as history:
             fit = _fit(history, cov=cov, weights=decay, level=flags["level"] or 0.95)
             fit = Het(fit).calibrate(recent.frame) if recent else fit
         output.keep(fit)
         first, *_, last = [*merged.days] * 2
         say(f"{len(merged.days):,} day{'s' * (len(merged.days) > 1)}, from {first} to {last}")
-        output.finish(fit, len(setting.by))
+        stale = not flags["drop"] and not new.days.keys() & merged.days.keys()
+        output.finish(fit, len(setting.by), lacking=stale)
 
 
 def drift(flags: Mapping[str, Any]) -> None:

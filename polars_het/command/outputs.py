@@ -162,10 +162,10 @@ class Output:
             "p_value", maintain_order=True
         )
 
-    def finish(self, table: pl.DataFrame, n_keys: int) -> None:
+    def finish(self, table: pl.DataFrame, n_keys: int, *, lacking: bool = False) -> None:
         """Send a table of groups, count them by status, and exit."""
         self.send(shown := self._listed(table))
-        self.exit(statuses(table, n_keys), shown.height)
+        self.exit(statuses(table, n_keys), shown.height, lacking=lacking)
 
     def exit(self, counts: Mapping[str, int], listed: int = 0, *, lacking: bool = False) -> None:
         total = sum(counts.values())

@@ -166,9 +166,7 @@ REFUSALS = [
         f"they have no standard errors; call `calibrate` first, or {_DUMMIES}.",
     ),
     Refusal([T.WINDOW], [T.SPARK], "windows are fitted only on Polars frames and in SQL."),
-    Refusal(
-        ["gls", "goldfeld_quandt", "koenker_bassett", "partial", T.KNOWN], [T.ABSORB], NEEDS_DUMMIES
-    ),
+    Refusal(["gls", "goldfeld_quandt", "koenker_bassett", T.KNOWN], [T.ABSORB], NEEDS_DUMMIES),
     Refusal([T.INTERVAL], [T.ABSORB], f"they have no standard errors; {_DUMMIES}."),
     Refusal(
         [T.LEVERAGE],
@@ -224,7 +222,12 @@ REFUSALS = [
         "`anomalies(new)`.",
     ),
     Refusal([T.DECAY], [T.THIRD_FACTOR], "its error variance needs leverages, so two at most."),
-    Refusal(["partial"], [T.DECAY], "key it by the day, and give the decay to `het.combine`."),
+    Refusal(
+        ["partial"],
+        [T.ABSORB, T.DECAY],
+        "make the factor or the day a key of the partials, and keep those. `het.combine` applies "
+        "`absorb` and a decay to them, each time that it is called.",
+    ),
     Refusal(
         ["augment", "fitted", "residual"],
         [T.WINDOW],

@@ -3,7 +3,7 @@
 import re
 from urllib.parse import unquote
 
-_PASSWORDS = [r"://[^:/@]*:(.*)@", r"(?i)password\s*=\s*('[^']*'|[^&\s]*)"]
+_PASSWORDS = [r"://[^:/@]*:(.*)@", r"(?i)password\s*=\s*('[^']*'|\S*?(?=&\w+=|\s|$))"]
 
 
 def without_passwords(text: str, *sources: str) -> str:

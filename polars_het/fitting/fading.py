@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polars_het.common import linalg
 from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.engine.seam.base import Engine
@@ -20,6 +21,9 @@ HORIZON = 256
 
 That is nothing beside a newer row's, and its square is still a Float64.
 """
+
+_OLD = 1e-4  # the mean weight of the rows that inform a term
+_TOLERATED = 1e-5  # of a standard error, that rounding may move an estimate
 
 
 def given_weight(engine: Engine, design: Design) -> ColumnKernel | None:
@@ -100,6 +104,21 @@ class Fading:
                 return only(fit.estimated & (df > 0), solution.sse / (total - spent()))
 
         return Fading(df, meat, variance, weight, total)
+
+    def forgotten(self, fit: FitCore) -> Array:
+        """(groups, k) the first term that rests on rows so old that rounding hides them.
+
+        The newer rows' rounding moves its estimate by about ε·√(Σw·spread/pivot), and its error
+        is √B. Least squares takes the old rows to be noisy, and so does not see that.
+        """
+        solution, age = fit.solution, linalg.diagonal(self.meat)
+        spread = solution.spread[:, :-1] / solution.pivots[:, :-1]
+        rounding = np.finfo(float).eps * np.sqrt(
+            np.reshape(self.total, (-1, 1)) * np.fmax(spread, 1)
+        )
+        lost = (age < _OLD) & (rounding > _TOLERATED * np.sqrt(np.abs(age)))
+        lost &= solution.kept & fit.estimated[:, None]
+        return np.asarray(lost & (lost.cumsum(axis=1) == 1))
 
     def summary(self) -> dict[str, Array]:
         """Such weights have no likelihood."""

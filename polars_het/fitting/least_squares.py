@@ -1,10 +1,12 @@
 """Ordinary or weighted least squares, from which every estimator starts."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from polars_het.common.status import worst
 from polars_het.common.tables import only
 from polars_het.engine.frequencies import FrequencyEngine
 from polars_het.engine.seam.base import Engine, RowlessEngine
@@ -28,6 +30,25 @@ def least_squares(engine: Engine, inputs: Inputs, design: Design, like: Fit | No
     )
     faults = fit.engine.groups.faults
     return fit if faults is None else fit.failing(faults)
+
+
+def with_decay(start: Fit, estimate: Callable[[Fit], Fit]) -> Fit:
+    """The estimate from a start whose weights are a decay's. Forgotten terms count as collinear."""
+    weight = start.weight
+    assert weight is not None
+    faded = start.faded(weight)
+    while faded.fading and (lost := faded.fading.forgotten(start)).any():
+        old = start.solution
+        floor = np.pad(2 * np.sqrt(np.where(lost, old.pivots[:, :-1], 0.0)), [(0, 0), (0, 1)])
+        floor += 0.0 if old.problem.floor is None else old.problem.floor
+        new = replace(
+            regress(start.engine, replace(old.problem, floor=floor)), absorbed=old.absorbed
+        )
+        x = replace(start.x, slack=new.slack()) if start.x.slack is None else start.x
+        status = worst(start.status, start.estimated * assess(new, x.included)[0])
+        start = replace(start, solution=new, x=x, status=status, effects=start.effects.under(new))
+        faded = start.faded(weight)
+    return faded if (fit := estimate(start)) is start else fit.faded(weight)
 
 
 def refitted_with(fit: Fit, x: Regressors) -> Fit:

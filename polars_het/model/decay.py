@@ -23,7 +23,7 @@ class Decay:
     --------
     >>> fit = workers.het.ols("lwage", "educ", weights=het.Decay("age", half_life=2))
     >>> round(fit["df"][0], 1)
-    376.9
+    466.5
     """
 
     time: OneColumn

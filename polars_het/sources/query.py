@@ -23,7 +23,7 @@ from polars_het.estimators.base import Estimator
 from polars_het.fitting.estimates import Inference
 from polars_het.fitting.fit import Fit
 from polars_het.fitting.kinds import FitKind
-from polars_het.fitting.least_squares import least_squares
+from polars_het.fitting.least_squares import least_squares, with_decay
 from polars_het.model.design import Design, variables_of
 from polars_het.model.expression_trees import with_columns_as
 from polars_het.model.inputs import Audit, Inputs
@@ -83,8 +83,8 @@ class Model:
 
     def finish(self, start: Fit) -> Fit:
         with np.errstate(all="ignore"):
-            fit = self.estimator.estimate(start)
-            fit = fit.faded(start.weight) if self.design.decay and start.weight else fit
+            estimate = self.estimator.estimate
+            fit = estimate(start) if self.design.decay is None else with_decay(start, estimate)
         return fit if fit.kind is self.kind else replace(fit, kind=self.kind)
 
     def of_some_rows(self) -> "Model":

@@ -7,7 +7,9 @@ def iso_times(text: pl.Series, dtype: pl.DataType) -> pl.Series:
     """The times, and null for other text. A date alone is its midnight."""
     if not isinstance(dtype, pl.Datetime):
         return text.str.to_date("%Y-%m-%d", strict=False)
-    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)$", "${1} 00:00").str.replace("T", " ")
+    text = text.str.replace(r"^(\d{4}-\d\d-\d\d)$", "${1} 00:00").str.replace(
+        r"(\d)T(\d)", "${1} ${2}"
+    )
     text = text.str.replace(r"^(\S+ \d\d?:\d\d)($|[^:])", "${1}:00${2}")
     if dtype.time_zone is None:
         return text.str.to_datetime("%Y-%m-%d %H:%M:%S%.f", time_unit="us", strict=False)

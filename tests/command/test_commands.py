@@ -158,6 +158,7 @@ def test_strict(het_):
         (["fit", "price ~ units", "dirty.csv"], 1, "--null 'about 3'"),
         (["fit", "units ~ day", "dirty.csv"], 1, "--date-order"),
         (["fit", "store ~ units", "sales.csv"], 1, "must be numeric"),
+        (["fit", "units ~ 1", "dirty.csv", "--by", "code"], 1, "--type code=text"),
         (["fit", MODEL, "empty.csv"], 1, "has no rows"),
         (["score", "sales.csv", "sales.csv"], 1, "not a fit"),
         (["fit", MODEL, "postgresql://me:hunter2%@/db?host=/none", "--table", "t"], 1, "***"),
@@ -167,7 +168,7 @@ def test_strict(het_):
 )
 def test_a_mistake_gets_a_line_and_an_exit_code(het_, arguments, code, text):
     Path("dirty.csv").write_text(
-        "units,price,day\n1,2,1/2/2024\n2,about 3,1/3/2024\n3,5,1/4/2024\n"
+        "units,price,day,code\n1,2,1/2/2024,1.1\n2,about 3,1/3/2024,1.10\n4,5,1/4/2024,2\n"
     )
     Path("empty.csv").write_text("units,price\n")
     run = het_(*arguments)

@@ -77,6 +77,9 @@ def test_a_second_run_changes_nothing(update):
         (lambda run: run(sales([41]).with_columns(day=None)), 1, "not dates"),
         (lambda run: run(sales([41]).clear()), 1, "no rows"),
         (lambda run: run(pl.concat([sales([41]), sales([4100])[:1]]), "--keep", "90d"), 1, "wrong"),
+        (lambda run: run(sales([99_000]), "--keep", "90d"), 1, "wrong"),
+        (lambda run: run(sales([39, 40])[23:]), 1, "late rows"),
+        (lambda run: run(sales([39]).with_columns(units=None)), 1, "has 0 for it"),
     ],
 )
 def test_what_is_refused_leaves_the_history_as_it_was(update, change, code, text):
@@ -85,6 +88,18 @@ def test_what_is_refused_leaves_the_history_as_it_was(update, change, code, text
     run = change(update)
     assert run.code == code and text in run.err
     assert {path: path.read_bytes() for path in FILE.parent.iterdir()} == before
+
+
+def test_what_a_run_loses_is_said_and_can_be_undone(update):
+    update(rows := sales())
+    other = sales([39], 1).with_columns(store=pl.lit("Oslo"))
+    assert "Zürich" in update(other).err
+    assert update(sales([38, 39], 2)[23:], "--force").code == 0
+    assert_same(update(rows[-48:-24], "--drop", "2024-02-09").table, fitted(rows[:-24]))
+    before = FILE.read_bytes()
+    assert "before-gap" in update(sales([400]), "--keep", "90d").err
+    assert Path("h/before-gap").read_bytes() == before
+    assert update(sales([41]), "--keep", "90d", "--strict").code == 3
 
 
 def test_times_count_by_their_day_and_part_of_a_day_replaces_no_other(update):
@@ -179,5 +194,5 @@ def test_the_crontab_of_the_docs_runs_on_the_flights(tmp_path):
     environment = os.environ | {"PATH": path, "HOME": str(tmp_path)}
     subprocess.run(["sh", "-c", script], cwd=tmp_path, env=environment, check=True)
     assert pl.read_csv(folder / "scored.csv").height == pl.read_csv(folder / "today.csv").height
-    assert pl.read_csv(folder / "anomalies.csv")["route"][0] == "JFK-SFO"
+    assert pl.read_csv(folder / "anomalies.csv")["route"][1] == "JFK-SFO"
     assert "EWR-MKE" in (tmp_path / "mail.txt").read_text()

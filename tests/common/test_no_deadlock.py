@@ -51,4 +51,4 @@ def test_only_one_module_runs_queries():
         if "spark" not in path.parts
         and any(map(runs_a_query, ast.walk(ast.parse(path.read_bytes()))))
     }
-    assert found == {"common/queries.py"}
+    assert found == {"common/queries.py", "command/models.py"}  # which calls the verb `collect`

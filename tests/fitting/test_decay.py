@@ -38,7 +38,10 @@ def series(n=200, seed=0):
 def by_hand(rows, half_life=25, x=("x", "z")):
     """The estimates, their classical covariance, σ² and the df."""
     t, y = rows["t"].to_numpy(), rows["y"].to_numpy()
-    design, w = np.column_stack([t**0, rows[list(x)]]), 0.5 ** ((t.max() - t) / half_life)
+    design, w = (
+        np.column_stack([t**0, *(rows[name] for name in x)]),
+        0.5 ** ((t.max() - t) / half_life),
+    )
     b = np.linalg.lstsq(design * w[:, None] ** 0.5, y * w**0.5, rcond=None)[0]
     inverse, second = np.linalg.inv(design.T * w @ design), design.T * w**2 @ design
     variance = w @ (y - design @ b) ** 2 / (w.sum() - np.trace(inverse @ second))
@@ -135,6 +138,27 @@ def test_awkward_times_get_statuses():
 def test_a_bad_call_says_what_to_do(call, error, text):
     with pytest.raises(error, match=text):
         call(series())
+
+
+@pytest.mark.parametrize("old", ["a", "z"], ids=["the base", "another level"])
+@pytest.mark.parametrize("route", ["rows", "absorbed", "combined", "poisson", "window"])
+def test_a_level_of_long_ago_is_right_or_forgotten(old, route):
+    """One term is its dummy or, for the base, what the others leave."""
+    statuses = []
+    for age in (10, 30, 45, 60, 75, 110, 400):
+        rows = pl.DataFrame({"t": np.r_[[-10 * age] * 4, -39:1], "k": [old] * 4 + ["b", "c"] * 20})
+        rows = rows.with_columns(y=np.r_[9.0, 10, 10, 11, series(40)["count"]], all=1)
+        model, decay = "y ~ k" + " | all" * (route == "absorbed"), het.Decay("t", 10)
+        if route == "combined":
+            fit = het.combine(rows.het.partial(model, by="t"), weights=decay)
+        else:
+            verb = rows.het.poisson if route == "poisson" else rows.het.ols
+            fit = verb(model, weights=decay, by=het.Window("t") if route == "window" else None)
+        found = fit.het.predict(rows[:6].with_columns(t=1), non_estimable="null")["fitted"]
+        statuses.append(fit["status"][-1])
+        assert found[0] is None if statuses[-1] == "collinear" else abs(found[0] - 10) < 1e-4
+        assert found[4] == pytest.approx(by_hand(rows.filter(k="b"), 10, x=[])[0][0])
+    assert statuses[0] == "ok" and statuses[-1] == "collinear"
 
 
 def test_stability_leaves_the_decay_aside():

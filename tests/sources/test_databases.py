@@ -99,7 +99,7 @@ def test_a_table_gives_the_fit_of_its_rows(database, name, memory, monkeypatch):
 
 def test_a_query_may_end_in_a_comment_or_a_semicolon(database):
     name = '"' + ODD.replace('"', '""') + '"'
-    for end in (" -- the first shops", " ;\n"):
+    for end in (" -- the first shops", " ;\n", "; -- done"):
         found = het.on(database, query=f"SELECT * FROM {name} WHERE shop < 9{end}").ols("units")
         assert_frame_equal(found, ROWS.filter(pl.col("shop") < 9).het.ols("units"))
     empty = het.on(database, query=f"SELECT * FROM {name} WHERE shop < 0").ols("units ~ shop")
@@ -168,6 +168,12 @@ def test_the_types_of_sqlite(sqlite):
     assert source.ols("y ~ late")["estimate"].to_list() == pytest.approx([0.5, 1])
     assert source.ols("y", by="id")["n_obs"].to_list() == [35000, 35000]
     assert source.ols("y", by="at")["at"].dt.hour().to_list() == [8, 10]
+    connection.executescript(
+        "CREATE TABLE b(id, day TEXT); INSERT INTO b VALUES (1.5, '2024-01-01'), (1 << 60, NULL)"
+    )
+    assert het.on(uri, table="b").ols("day")["estimate"].item() == 19723
+    with pytest.raises(ValueError, match="more digits than a float"):
+        het.on(uri, table="b").ols("day", by="id")
     for name in ("dirty", "early"):
         with pytest.raises(ValueError, match=f"'{name}' should be Float64.*nullif"):
             source.ols("y", name)
@@ -237,6 +243,7 @@ def test_a_connection_that_drops_midway_gives_no_fit(cluster, how, by, tmp_path_
         "postgresql://me:hunter2@[/db?host=FOLDER",
         "postgresql://me:a@hunter2@/db?host=FOLDER&nonsense=1",
         "postgresql://me@/db?host=FOLDER&password=hunter2=",
+        "postgresql://me@/db?host=FOLDER&password=a&hunter2",
         "mysql://me:hunter2@/db",
         "host=FOLDER password=hunter2",
     ],

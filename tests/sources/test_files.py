@@ -77,6 +77,10 @@ FORMS = {
     "totals with no label": CLEAN + f",,{SUMS}\n",
     "totals in Finnish": CLEAN + f"Yhteensä,kaikki,{SUMS}\n",
     "a total of one column": CLEAN + f",,,{ROWS['units'].sum()},\n",
+    "a mean among the sums": CLEAN
+    + f"All stores,,{ROWS['price'].mean():.2f},{ROWS['units'].sum()},\n",
+    "a count in the label": CLEAN + f"** Total (3 stores) **,2024-02-01,{SUMS}\n",
+    "a note with a comma": CLEAN + "NB: prices include VAT, and deposit\n",
     "subtotals": CLEAN.replace("\nNA", "\nSubtotal,,1,2,3\nNA"),
 }
 
@@ -133,6 +137,11 @@ def test_an_ambiguous_column_stops_only_what_needs_it(tmp_path):
         (["9007199254740993", "1"], {}, [2**53 + 1, 1]),
         (["9223372036854775809", "1"], {}, ["9223372036854775809", "1"]),
         (["5%", "12.5%"], {}, [0.05, 0.125]),
+        (["5%", "0"], {}, [0.05, 0]),
+        (["$ 5.00", "$ -"], {}, [5, 0]),
+        (["2024-01-31 10:00:00 UTC"], {}, [datetime(2024, 1, 31, 10, tzinfo=UTC)]),
+        (["Anna", "Bob", "Max"], {}, ["Anna", "Bob", "Max"]),
+        (["Colgate", "Colgate Total", "Crest"], {}, ["Colgate", "Colgate Total", "Crest"]),
         (["$5", "€5"], {}, ["$5", "€5"]),
         (["1.2.10", "1.3.11"], {}, ["1.2.10", "1.3.11"]),
         (["5", "6", "about 7"], {}, ["5", "6", "about 7"]),
@@ -165,14 +174,50 @@ def test_a_late_cell_has_its_say(read, monkeypatch):
         (CLEAN + "Oslo,2024-02-01,4", "line 32 .* has 3 fields"),
         (CLEAN + "Oslo, Norway,2024-02-01,4,5,6\n", "has 6 fields"),
         (CLEAN.replace("\nNA", '\n"NA', 2), "quotation mark"),
+        (CLEAN + "Osl", "has 1 fields"),
         ("a,a\n1,2\n", "two columns named"),
         (CLEAN.encode() + BODY.encode("cp1252"), "partly UTF-8"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_broken_file_raises(content, cause, read):
     with pytest.raises(ValueError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize("label", ["{} Ergebnis", "{} Total", "Total for {}", "Total", ""])
+def test_subtotals_are_known_by_their_sums(label, read):
+    text = (
+        "store;price;units\nA;1,5;10\nA;1,6;12\n{};3,1;22\nB;1,7;9\nB;1,2;5\n{};2,9;14\nAll;6;36\n"
+    )
+    assert read(text.format(*map(label.format, "AB")))["units"].to_list() == [10, 12, 9, 5]
+
+
+@pytest.mark.parametrize(
+    "last", ["Total (5 stores),1.6,50", ",1.6,50", "Region,8.1,50", "Mean,1.6,10"]
+)
+def test_a_last_row_of_sums_or_means(last, read):
+    rows = "store,price,units\nA,1.2,14\nB,1.4,12\nC,1.6,10\nD,1.8,9\nE,2.1,5\n"
+    assert read(rows + last).height == 5
+
+
+def test_the_sums_of_a_long_file(read, monkeypatch):
+    monkeypatch.setattr("polars_het.sources.files.totals._REPORT_ROWS", 10)
+    assert_frame_equal(read(FORMS["totals in Finnish"]), ROWS)
+    assert_frame_equal(read(CLEAN), ROWS)
+
+
+def test_a_title_as_wide_as_the_table(read):
+    assert read("Report,Sales\nx,y\n1,2\n2,5\n").columns == ["x", "y"]
+    assert read("x,y\n(kg),(m)\n1,2\n2,5\n").columns == ["x", "y"]
+
+
+def test_files_with_other_decimal_marks_are_not_mixed(tmp_path):
+    (tmp_path / "a.csv").write_text("x,y\n1.250,2\n2.125,5\n")
+    (tmp_path / "b.csv").write_text("X;Y\n1,5;3\n2,5;5\n")
+    assert het.read(tmp_path).select("y").collect().height == 4
+    with pytest.raises((ValueError, pl.exceptions.ComputeError), match="differ in their separator"):
+        het.read(tmp_path).collect()
 
 
 def test_a_last_row_that_only_is_large_stays(read):

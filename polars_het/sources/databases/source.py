@@ -53,7 +53,8 @@ class _Rows:
     def _mixed(self, name: str) -> ValueError:
         return ValueError(
             f"{name!r} should be {self.columns[name].dtype}, but has values of another type, such "
-            f"as text among numbers. Convert them in `query`, as with nullif({quoted(name)}, '')."
+            "as fractions among whole numbers, or text among numbers. Use `query`, which takes "
+            f"fractions, and convert any text there, as with nullif({quoted(name)}, '')."
         )
 
 
@@ -97,7 +98,7 @@ class DatabaseSource(ScanSource):
         connector = Connector.of(connection)
         vendor, parts = VENDORS.get(connector.vendor, Vendor)(connector), list[str]()
         if query is not None:
-            source = "(\n{}\n)".format(re.sub(r"[\s;]+$", "", query))
+            source = "(\n{}\n)".format(re.sub(r""";(\s|;|--[^\n'"]*)*$""", "", query))
         else:
             parts = [table] if isinstance(table, str) else list(table or ())
             if isinstance(table, str) and "." in table and not vendor.has_table(table):

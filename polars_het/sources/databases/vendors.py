@@ -61,8 +61,8 @@ def _finite(values: pl.Series) -> pl.Series:
 def _short(values: pl.Series) -> pl.Series:
     if (values.abs().is_between(2**53, float("inf"), "left")).any():
         raise ValueError(
-            f"{values.name!r} is NUMERIC, with more digits than a float holds. In `query`, cast it "
-            "to text if it is an identifier, or to double precision if it is a quantity."
+            f"{values.name!r} has a number with more digits than a float holds. In `query`, cast "
+            "it to text if it is an identifier, or to double precision if it is a quantity."
         )
     return values
 
@@ -138,13 +138,26 @@ class SQLite(Vendor):
             query = f"SELECT name, upper(type) FROM pragma_table_xinfo({marks})"
             declared = dict(self.connector.rows(query, table[::-1]))
         dtypes = {each.name: _affinity(declared.get(each.name, "")) for each in fields}
+        mixed = set[str]()  # whole numbers and fractions
+        for name in (name for name, dtype in dtypes.items() if dtype == pl.String):
+            kind, value = _KIND_OF.replace("@", _named(name)), _named(name)
+            first = self.connector.rows(
+                f"SELECT {kind} FROM {source} AS t WHERE {value} NOTNULL LIMIT 1"
+            )
+            dtypes[name] = pl.String() if first in ([], [("text",)]) else None  # It may be dates.
         if unknown := [name for name, dtype in dtypes.items() if dtype is None]:
             kinds = (_KIND_OF.replace("@", _named(name)) for name in unknown)
             listed = ", ".join(f"group_concat(DISTINCT {each})" for each in kinds)
             (found,) = self.connector.rows(f"SELECT {listed} FROM {source} AS t")
             for name, own in zip(unknown, found, strict=True):
-                dtypes[name] = _joint({*(own or "null").split(",")} - {"null"})
-        return [_typed(name, dtype or pl.String()) for name, dtype in dtypes.items()]
+                dtypes[name] = _joint(held := {*(own or "null").split(",")} - {"null"})
+                mixed.update([name] * (held >= {"integer", "real"}))
+        return [
+            Column(_named(name), pl.Float64(), _short)
+            if name in mixed
+            else _typed(name, dtype or pl.String())
+            for name, dtype in dtypes.items()
+        ]
 
     def query(self, source: str, columns: Sequence[Column]) -> tuple[str, int]:
         """A first row tells the driver the types."""

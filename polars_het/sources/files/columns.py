@@ -1,6 +1,6 @@
 """What each column of text holds. Every cell has a say, and nothing ambiguous is guessed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -85,7 +85,7 @@ class Conventions:
 
     columns: Mapping[str, Column]
     options: Options
-    separator: str | None
+    separators: Collection[str | None]  # of its files
 
     def reading(self, name: str) -> Reading:
         column = self.columns[name]
@@ -119,13 +119,13 @@ class Conventions:
             return fitting[:1]
         others = (each.numbers.decimals for each in self.columns.values() if each.kind == "number")
         shown = {marks[0] for marks in others if len(marks) == 1}
-        if self.separator == "," and "," not in numbers.marks:
+        if "," in self.separators and "," not in numbers.marks:
             shown.add(".")
         return list(shown) if len(shown) == 1 else fitting
 
     def _numbers(self, column: Column) -> Reading:
         name, numbers = column.name, column.numbers
-        marks, units = self._decimal(numbers), sorted(numbers.units - {""})
+        marks, units = self._decimal(numbers), sorted(numbers.units.keys() - {""})
         if numbers.code is not None and not numbers.marks and column.asked is None:
             way = flag("type", f"{name}=number")
             return self._failed(
@@ -134,7 +134,8 @@ class Conventions:
         if not marks:
             cells = list(dict.fromkeys(numbers.misfits.values()))
             odd = [cell for cell in cells if not is_number(pl.Series([cell])).item()]
-            why = f"{name!r} has {' and '.join(map(repr, odd[:1] or cells or numbers.units))}"
+            shown = map(repr, odd[:1] or cells or numbers.units.values())
+            why = f"{name!r} has {' and '.join(shown)}"
             if odd:
                 why += (
                     f" among its numbers. Correct it, or drop it with {flag('null', repr(odd[0]))}"
@@ -142,6 +143,9 @@ class Conventions:
             else:
                 why += ", which do not fit one decimal mark and one unit. Correct the file"
             return self._failed(column, why)
+        if marks == [","] and "." in numbers.marks and "," in self.separators != {","}:
+            why = f"{name!r} has {numbers.marks['.']!r} and decimal commas, in files that differ"
+            return _TEXT._replace(doubt=f"{why} in their separator; save them all in one way")
         if len(marks) > 1:
             cell = next(iter(numbers.marks.values()))
             return _TEXT._replace(

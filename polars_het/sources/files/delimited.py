@@ -21,7 +21,7 @@ from polars_het.sources.files.layout import (
     values_among,
 )
 from polars_het.sources.files.options import FileError, Options, flag
-from polars_het.sources.files.totals import is_label
+from polars_het.sources.files.totals import is_label, is_note
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -165,13 +165,14 @@ class Delimited(NamedTuple):
         width = len(self.layout.names)
         if len(row) == width:
             return row
-        filled, named = (
-            [each for each in row if each.strip()],
-            len("\0".join(self.layout.names).rstrip("\0").split("\0")),
-        )
-        whole = len(row) >= named and not "".join(row[width:]).strip()
-        if whole or (len(row) < width and (len(filled) < 2 or is_label(filled[0]))):
+        named = max(j for j, name in enumerate(self.layout.names, start=1) if name)
+        filled, text = [each for each in row if each.strip()], self.separator.join(row)
+        if not filled or (
+            not "".join(row[width:]).strip() and (len(row) >= named or is_label(text))
+        ):
             return [*row, *[""] * width][:width]
+        if is_note(text) and (len(filled) == 1 or not values_among(stripped([row]))):
+            return [text, *[""] * (width - 1)]
         raise FileError(
             f"line {line} of {self.name} has {len(row)} fields, and its header has {width}. Is the "
             f"file cut short, or a {self.separator!r} in a cell not quoted? For another separator "

@@ -1,5 +1,6 @@
 """From a path, a pattern or a folder to the rows of its files."""
 
+import filecmp
 import glob
 import gzip
 import os
@@ -13,6 +14,7 @@ from typing import IO, cast
 
 import polars as pl
 
+from polars_het.common.warning import warn
 from polars_het.sources.files.delimited import Opener
 from polars_het.sources.files.options import FileError, Options
 from polars_het.sources.files.tables import Sheet, Table
@@ -45,10 +47,20 @@ def _paths(source: str) -> list[Path]:
     found = [each for each in found if each.is_file() and not each.name.startswith(("~$", "_"))]
     if path.is_dir():
         found = [each for each in found if _suffix(each) in FORMATS]
-        found = [each for each in found if _suffix(each) != ".txt"] or found
+        found = [each for each in found if not each.name.lower().startswith("readme")]
     if not found:
         raise FileNotFoundError(f"there is no file of rows at {source!r}")
+    _warn_of_copies(found)
     return found
+
+
+def _warn_of_copies(paths: Sequence[Path]) -> None:
+    by_size: dict[int, list[Path]] = {}
+    for path in paths:
+        alike = by_size.setdefault(path.stat().st_size, [])
+        if same := [each for each in alike[-3:] if filecmp.cmp(each, path, shallow=False)]:
+            warn(f"{same[0]} and {path} are the same, so their rows count twice")
+        alike.append(path)
 
 
 def _kind(path: Path) -> str:

@@ -1,5 +1,6 @@
 """Where a table starts among a file's first rows."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from polars_het.sources.files.options import FileError, flag
 
 HEAD_ROWS = 200
 BLANKS = " \t\r\n\x00\x1a\u00a0\u200b\u202f\u3000\ufeff"
+
+_UNIT = re.compile(r"^[(\[]|^\W+$|^(?i:[ckm]?[gm]|usd|eur|gbp|pcs|pieces|text|date|°.|.{1,3}/.)$")
 
 Row = Sequence[str]
 
@@ -38,7 +41,7 @@ def _filled(row: Row) -> list[int]:
 
 
 def _header(rows: Sequence[Row], values: set[str]) -> int:
-    """The first row that names the columns, after the last gap above the data."""
+    """The fullest row of names after the last gap above the data, or of several the last."""
     counts = Counter(len(_filled(row)) for row in rows if any(row))
     width = max(counts, key=lambda n: (n * counts[n], n))
     full = [i for i, row in enumerate(rows) if len(_filled(row)) >= max(width - 1, width // 2 + 1)]
@@ -50,7 +53,8 @@ def _header(rows: Sequence[Row], values: set[str]) -> int:
     if not plain:
         return full[0]
     start = max((i for i in range(plain[-1]) if not any(rows[i])), default=-1)
-    return max((i for i in plain if i > start), key=lambda i: len(_filled(rows[i])))
+    near = [i for i in plain if i > start]
+    return max(near, key=lambda i: (len(_filled(rows[i])), not any(map(_UNIT.search, rows[i])), i))
 
 
 def _is_units(row: Row, later: Sequence[Row], values: set[str]) -> bool:

@@ -1,6 +1,5 @@
 """Numbers as they are spelled in text."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import polars as pl
@@ -8,6 +7,7 @@ import polars as pl
 _WIDE = {chr(0xFEE0 + ord(each)): each for each in "0123456789.,+-"}
 _UNIT = r"(\p{Sc}|%| [\p{L}°][\p{L}°/²³]{0,5}$|^[A-Z]{3} )"
 _GAP = r"[ \u00a0\u202f'’]"
+_GROUPS = {".": ",", ",": r"\."}  # the mark of thousands, beside each decimal mark
 
 
 def _pattern(point: str, group: str) -> str:
@@ -21,6 +21,7 @@ _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 def _bare(text: pl.Series) -> pl.Series:
     """Without a unit, and with an ordinary sign."""
     text = text.str.replace_many(list(_WIDE), list(_WIDE.values())).str.replace_all("[−–]", "-")
+    text = text.str.replace(r"^(\p{Sc})\s*-\s*$|^-\s*(\p{Sc})$", "${1}${2}0")  # an accountant's
     text = text.str.replace(rf"\s*{_UNIT}\s*", "").str.strip_chars()
     return text.str.replace(r"^\(\s*(.*?)\s*\)$|^(.*\d)-$", "-${1}${2}")
 
@@ -34,13 +35,27 @@ def is_number(text: pl.Series) -> pl.Series:
     return _fits(bare, ".") | _fits(bare, ",")
 
 
+def _digits(bare: pl.Series, decimal: str) -> pl.Series:
+    return bare.str.replace_all(rf"{_GAP}|{_GROUPS[decimal]}", "").str.replace(",", ".")
+
+
+def loosely(text: pl.Series, decimal: str) -> pl.Series:
+    """The cells that are numbers under this mark, and null for the others."""
+    plain = text.cast(pl.Float64, strict=False)
+    if decimal == "." and plain.null_count() == text.null_count():
+        return plain
+    bare = _bare(text)
+    numbers = _digits(bare, decimal).cast(pl.Float64, strict=False)
+    return numbers.set(~_fits(bare, decimal).fill_null(False), None)
+
+
 @dataclass
 class Numbers:
     """What a column's cells have shown so far."""
 
     misfits: dict[str, str] = field(default_factory=dict)  # a cell that rules out a decimal mark
     marks: dict[str, str] = field(default_factory=dict)  # a cell that has a point, or a comma
-    units: set[str] = field(default_factory=set)
+    units: dict[str, str] = field(default_factory=dict)  # a cell of each, that is not a bare 0
     whole: bool = True
     code: str | None = None  # a cell with a leading zero, or too many digits for a quantity
 
@@ -56,12 +71,13 @@ class Numbers:
         codes = text.str.contains(r"^0\d+$") | (~integers & text.str.contains(r"^-?\d+$"))
         if self.code is None and codes.any():
             self.code = text.filter(codes)[0]
-        if integers.any():
-            self.units.add("")
+        self._first(self.units, "", text, integers & (text != "0"))
         if (text := text.filter(~integers)).is_empty():
             return
         bare = _bare(text := text.unique(maintain_order=True))
-        self.units |= set(text.str.extract(_UNIT).fill_null("").str.strip_chars().unique())
+        units = text.str.extract(_UNIT).fill_null("").str.strip_chars()
+        for unit in units.unique(maintain_order=True):
+            self._first(self.units, unit, text, units == unit)
         self.whole &= not bare.str.contains(r"[eEfF]|(\d\D?){19}").any()
         for mark in _PATTERNS:
             self._first(self.misfits, mark, text, ~_fits(bare, mark))
@@ -70,7 +86,7 @@ class Numbers:
     @property
     def decimals(self) -> list[str]:
         """The decimal marks under which every cell is a number, of one unit."""
-        mixed = len(self.units - {""}) > 1 or self.units == {"", "%"}
+        mixed = len(self.units.keys() - {""}) > 1 or self.units.keys() == {"", "%"}
         return [] if mixed else [mark for mark in _PATTERNS if mark not in self.misfits]
 
     def dtype(self, decimal: str) -> pl.DataType:
@@ -83,11 +99,5 @@ class Numbers:
             plain = text.cast(dtype, strict=False)
             if plain.null_count() == text.null_count():
                 return plain
-        digits = (
-            _bare(text).str.replace_all(rf"{_GAP}|{_GROUPS[decimal]}", "").str.replace(",", ".")
-        )
-        numbers = digits.cast(dtype, strict=False)
+        numbers = _digits(_bare(text), decimal).cast(dtype, strict=False)
         return numbers / 100 if "%" in self.units else numbers
-
-
-_GROUPS: Mapping[str, str] = {".": ",", ",": r"\."}

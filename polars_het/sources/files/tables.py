@@ -1,8 +1,8 @@
 """Files of text or cells, read once and then typed."""
 
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import polars as pl
@@ -36,6 +36,10 @@ class Sheet:
     rows: Kept
     margins: Margins
     separator: str | None = None
+    typed: Mapping[str, pl.DataType] = field(default_factory=dict)  # by place, unless all are text
+
+    def dtype(self, name: str) -> pl.DataType:
+        return self.typed.get(self.places[name], pl.String())
 
     @staticmethod
     def of(
@@ -55,7 +59,7 @@ class Sheet:
 
         margins = Margins(name, layout.names, options.totals)
         rows = Kept(margins.watched(tidied()), room)
-        margins.settle_labels()
+        margins.settle(rows)
         places = {}
         for j, title in enumerate(layout.names):
             if title or any(batch[str(j)].count() for batch in rows):
@@ -89,11 +93,20 @@ class Sheet:
         places = {title: str(j) for j, title in enumerate(frame.columns)}
         frame.columns = list(places.values())
         frame = frame.with_columns(_tidy(pl.col(pl.String), options)).with_row_index(ROW, 1)
-        return Sheet(name, places, Kept([frame], room), Margins(name, [], "keep"), ",")
+        return Sheet(
+            name, places, Kept([frame], room), Margins(name, [], "keep"), ",", frame.schema
+        )
 
-    def batches(self, *, but: Sequence[int] = ()) -> Iterator[pl.DataFrame]:
-        gone = [*self.margins.dropped, *but]
-        return (b.filter(~pl.col(ROW).is_in(gone)) if gone else b for b in self.rows)
+    def batches(self) -> Iterator[pl.DataFrame]:
+        return self.margins.left(self.rows)
+
+    def named_as(self, other: "Sheet") -> "Sheet":
+        """With the other's letter case."""
+        theirs = {name.casefold(): name for name in other.places if name not in self.places}
+        places = {theirs.get(name.casefold(), name): at for name, at in self.places.items()}
+        if odd := sorted(set(places) ^ set(other.places)):
+            raise FileError(f"only one of {other.name} and {self.name} has the column {odd[0]!r}")
+        return replace(self, places=places)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,44 +116,37 @@ class Table:
 
     @staticmethod
     def of(sheets: Sequence[Sheet], options: Options) -> "Table":
-        first = sheets[0]
-        for sheet in sheets:
-            if odd := sorted(set(sheet.places) ^ set(first.places)):
-                raise FileError(
-                    f"only one of {first.name} and {sheet.name} has the column {odd[0]!r}"
-                )
+        sheets = [sheet.named_as(sheets[0]) for sheet in sheets]
         asked = {name.casefold(): kind for name, kind in options.types.items()}
-        columns = {name: Column(name, asked.get(name.casefold())) for name in first.places}
-        typed: dict[str, list[pl.DataFrame]] = {name: [] for name in columns}  # as JSON has them
-
-        def see(sheet: Sheet, batch: pl.DataFrame) -> None:
-            for name, place in sheet.places.items():
-                if batch[place].dtype == pl.String or columns[name].asked:
-                    columns[name].see(batch[place].cast(pl.String))
-                else:
-                    typed[name].append(batch[place].clear().to_frame("values"))
-
-        separators = {sheet.separator for sheet in sheets}
-        found = Conventions(columns, options, separators.pop() if len(separators) == 1 else None)
+        columns = {name: Column(name, asked.get(name.casefold())) for name in sheets[0].places}
+        # JSON gives types of its own. A column that is text in any file is text in all.
+        dtypes = {name: [sheet.dtype(name) for sheet in sheets] for name in columns}
+        texts = [name for name in columns if pl.String in dtypes[name] or columns[name].asked]
         for sheet in sheets:
-            last = sheet.margins.last
-            but = [] if last is None else last[ROW].to_list()
-            for batch in sheet.batches(but=but):
-                see(sheet, batch)
-            if last is not None:
-                own = ((place, found.reading(name)) for name, place in sheet.places.items())
-                parsers = {place: each.parse for place, each in own if each.dtype.is_numeric()}
-                if not sheet.margins.settle_last(sheet.batches(but=but), parsers):
-                    see(sheet, last)
-        for name in (name for name in columns if typed[name] and columns[name].kind):
-            for sheet in sheets:  # It is text in some files, and numbers in others.
-                for batch in sheet.batches():
+            for batch in sheet.batches():
+                for name in texts:
                     columns[name].see(batch[sheet.places[name]].cast(pl.String))
-            typed[name] = []
+        found = Conventions(columns, options, {sheet.separator for sheet in sheets})
         readings = {
-            name: _as_it_is(typed[name]) or _of_text(found.reading(name)) for name in columns
+            name: _of_text(found.reading(name)) if name in texts else _as_it_is(dtypes[name])
+            for name in columns
         }
         return Table(sheets, readings)
+
+    def require_exact(self, name: str) -> None:
+        """Raise if a column of keys would merge such labels as 1.1 and 1.10."""
+        if (reading := self.readings[name]).dtype != pl.Float64:
+            return
+        found = (
+            batch[each.places[name]].unique() for each in self.sheets for batch in each.batches()
+        )
+        cells = pl.concat(each.cast(pl.String) for each in found).drop_nulls().unique().sort()
+        values = reading.parse(cells)
+        if len(same := cells.filter(values.is_duplicated() & (values % 1 != 0))):
+            raise FileError(
+                f"{name!r} has {same[0]!r} and {same[1]!r}, which are one number. If they are "
+                f"labels, give {flag('type', f'{name}=text')}, and otherwise {name}=number"
+            )
 
     def lazy(self, strict: Iterable[str] | None = None) -> pl.LazyFrame:
         """An ambiguous column raises when it is read, or stays text unless it is `strict`."""
@@ -169,9 +175,8 @@ class Table:
         return deferred(run, schema)
 
 
-def _as_it_is(empties: Sequence[pl.DataFrame]) -> Reading | None:
-    if not empties:
-        return None
+def _as_it_is(dtypes: Sequence[pl.DataType]) -> Reading:
+    empties = (pl.DataFrame(schema={"values": each}) for each in dtypes)
     dtype = pl.concat(empties, how="vertical_relaxed").dtypes[0]
     dtype = pl.Float64() if dtype == pl.Null else dtype
     return Reading(dtype, lambda values: values.cast(dtype))

@@ -29,7 +29,7 @@ from polars_het.sources.windows.spans import Spans
 _BLOCK, _CELLS = 32, 2**21
 _LEAST_PIVOT = 1e-5  # of a term's sum of squares. Each power of ten costs a digit.
 _LEAST_SPREAD = 1e-5  # of a term's distance from its group's first value
-_LEAST_SHARE = 1e-60  # of a term's largest square, below which only forgotten rows inform it
+_LEAST_SHARE = 1e-16  # of a term's largest square, below which only forgotten rows inform it
 
 
 class _Lines(NamedTuple):

@@ -100,7 +100,7 @@ class WindowSolver:
         constant, k = self.model.design.intercept, len(self.model.design.terms)
 
         def from_moments(moments: Moments, own: Spans) -> Array:
-            if not constant or moments.frame.dependent[moments.run].any():
+            if not constant or self._ages or moments.frame.dependent[moments.run].any():
                 return self._from_moments(moments, own).coefficients.T
             return moments.coefficients()
 
