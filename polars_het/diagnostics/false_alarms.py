@@ -10,6 +10,7 @@ from polars_het.common.tables import only
 from polars_het.common.types import Array
 from polars_het.covariance.sandwich import Meat
 from polars_het.diagnostics.fluctuation import Path, Scores
+from polars_het.engine.seam.base import RowlessEngine
 from polars_het.engine.seam.rows import Rows, Vector
 from polars_het.fitting.fit import Fit
 
@@ -73,7 +74,8 @@ def of_errors(scores: Scores, meat: Meat, statistic: Array, df: Array, trim: flo
 
 def of_regressors(fit: Fit, axes: Array, time: str, found: Array, trim: float) -> Cautions:
     """The same statistic for the regressors' own means is n times the R² of the best step."""
-    if not found.any():
+    weighted_parts = fit.weight is not None and isinstance(fit.engine, RowlessEngine)
+    if not found.any() or weighted_parts:  # Their moments have no sums of √w·x.
         return {}
     project, n = fit.solution.project, fit.solution.n
 

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import polars as pl
 from polars_het.common.caching import cached_property
 from polars_het.common.queries import collect
 from polars_het.common.refusals import ONLY_SUMS
+from polars_het.common.types import Array
 from polars_het.common.warning import warn
 from polars_het.engine.parts import ALL_ROWS, COPIES, FAULT, PART, PartSums
 from polars_het.engine.strategies.part_moments import Feature, PartMoments, joined
@@ -34,7 +36,7 @@ class _Piece(NamedTuple):
     """Parts whose tables describe them alike."""
 
     model: dict[str, Any]
-    table: int  # which of those that were given
+    tables: Array  # which of those that were given each part is from
     keys: list[pl.Series]
     counts: pl.DataFrame
     seen: pl.Series
@@ -55,6 +57,18 @@ def _frames(table: object) -> Iterator[pl.DataFrame]:
         yield opened(table.slice(start, step), PARTIAL, "a table from `partial`")
 
 
+def _stacked(tables: Sequence[object]) -> Iterator[tuple[pl.DataFrame, Array]]:
+    """Their frames, with each row's table. Many small ones are quicker to read as one."""
+    if any(isinstance(table, pl.LazyFrame) for table in tables):
+        for number, table in enumerate(tables):
+            yield from ((frame, np.full(frame.height, number)) for frame in _frames(table))
+        return
+    numbered = enumerate(frame for table in tables for frame in _frames(table))
+    for _, alike in groupby(numbered, lambda pair: pair[1].schema):
+        numbers, frames = zip(*alike, strict=True)
+        yield pl.concat(frames), np.repeat(numbers, list(map(len, frames)))
+
+
 def _alike(models: pl.Series) -> list[tuple[dict[str, Any], list[int]]]:
     """Each description, with its rows. Comparing them takes much memory, so it goes by slices."""
     found: dict[str, tuple[dict[str, Any], list[int]]] = {}
@@ -65,7 +79,7 @@ def _alike(models: pl.Series) -> list[tuple[dict[str, Any], list[int]]]:
     return list(found.values())
 
 
-def _pieces(frame: pl.DataFrame, table: int) -> Iterator[_Piece]:
+def _pieces(frame: pl.DataFrame, tables: Array) -> Iterator[_Piece]:
     for model, places in _alike(frame["model"]):
         check_width(m := len(model["factors"]) + 1)
         powers = 3 if any(entry["role"] == "weights" for entry in model["inputs"]) else 1
@@ -81,7 +95,7 @@ def _pieces(frame: pl.DataFrame, table: int) -> Iterator[_Piece]:
             )
             keys, moments = keys_of(rows, model, PARTIAL), _moments(rows, m, powers)
             batches = moments.compacted() if _has_levels(model) else [moments]
-            yield _Piece(model, table, keys, counts, rows["seen"].rechunk(), batches)
+            yield _Piece(model, tables[some], keys, counts, rows["seen"].rechunk(), batches)
 
 
 def _has_levels(model: dict[str, Any]) -> bool:
@@ -128,10 +142,9 @@ class StoredParts:
     @staticmethod
     def read(tables: Sequence[object]) -> "StoredParts":
         pieces: list[_Piece] = []
-        for number, table in enumerate(tables):
-            for frame in _frames(table):
-                with reading():
-                    pieces += _pieces(frame, number)
+        for frame, numbers in _stacked(tables):
+            with reading():
+                pieces += _pieces(frame, numbers)
         with reading():
             for piece in pieces:
                 if _identity(piece.model) != _identity(pieces[0].model):
@@ -180,13 +193,11 @@ class StoredParts:
 
     def _warn_of_repeats(self) -> None:
         """Small parts are equal by chance, unless a date is among their keys."""
-        marks, tables = np.full((2, self.counts.height), np.nan)
+        marks = np.full(self.counts.height, np.nan)
+        tables = np.concatenate([piece.tables for piece in self.pieces])
         for first, piece in self._numbered():
             for batch in piece.batches:
-                marks[first + batch.groups], tables[first + batch.groups] = (
-                    batch.marks(),
-                    piece.table,
-                )
+                marks[first + batch.groups] = batch.marks()
         names = [str(i) for i in range(self.keys.width)]
         parts = pl.DataFrame(
             [*map(pl.Series.alias, self.keys, names), *self.counts.select(n=COPIES)]

@@ -51,6 +51,15 @@ def test_all_roles_at_once_give_the_fit_of_the_rows():
     fit.het.plot.stability("date").to_dict()
 
 
+def test_a_change_is_found_in_partials_with_weights():
+    model = {"y": "y ~ x", "weights": pl.col("x").abs() + 1}
+    fit = het.combine(ROWS.het.partial(**model, by="date"), cov=BY_DAY)
+    same(
+        found := fit.het.stability("date"), ROWS.het.ols(**model, cov=BY_DAY).het.stability("date")
+    )
+    assert found["p_value"].item() < 0.01
+
+
 def test_expressions_of_keys_serve_too():
     month, both = pl.col("date").dt.month(), pl.struct("route", "carrier")
     model = {"by": month, "absorb": both, "cov": het.Cluster(pl.col("date").dt.week())}
