@@ -1,5 +1,6 @@
 """Tail probabilities and quantiles. Infinite degrees of freedom give the large-sample limit."""
 
+import threading
 from collections.abc import Callable
 from functools import lru_cache
 from types import ModuleType
@@ -9,6 +10,7 @@ import numpy as np
 from polars_het.common.parallel import by_chunks
 from polars_het.common.types import Array
 
+_SEARCH = threading.Lock()  # In SciPy 1.11, two searches for a quantile share their state.
 _CHUNK = 2**12
 _SERIES_DF = 100  # With more, the series of `_shared_tail` is too long to repay.
 
@@ -87,7 +89,8 @@ def _critical_values(level: float, distinct: Array) -> Array:
     special, tail = _special(), (1 - level) / 2
     normal = np.isinf(distinct)
     v = np.where(normal, np.nan, distinct)
-    t = -special.stdtrit(v, tail)
+    with _SEARCH:
+        t = -special.stdtrit(v, tail)
     # One Newton step, since older SciPy gives only nine digits.
     density = (1 + t * t / v) ** (-(v + 1) / 2) / (np.sqrt(v) * special.beta(0.5, v / 2))
     t += (special.stdtr(v, -t) - tail) / density
