@@ -1,7 +1,7 @@
 """SOURCE and MODEL."""
 
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -22,12 +22,15 @@ from polars_het.sources.foreign.source import Scan
 from polars_het.sources.reading.budget import budget
 from polars_het.sources.reading.kept import Kept
 
+ALL = "."  # In a formula, every other column.
+_WORD = re.compile(r"""`([^`]+)`|([^\W\d][\w.]*|(?<![\w.)\]'"])\.(?![\w.'"]))""")
+
 
 def names_in(*texts: object) -> set[str]:
     """The words of a formula, and the columns that options name."""
     listed = [one for each in texts for one in (each if isinstance(each, tuple | list) else [each])]
     given = [each for each in listed if isinstance(each, str)]
-    words = (re.findall(r"`([^`]+)`|([^\W\d][\w.]*)", each) for each in given if "~" in each)
+    words = (_WORD.findall(each) for each in given if "~" in each)
     return {*given, *(quoted or bare for found in words for quoted, bare in found)}
 
 
@@ -64,47 +67,8 @@ class Rows:
             return Rows(database.scan.lazy(), {}, database)
         if table or query or re.match(r"\w+://", source):
             raise click.UsageError("a database's URI starts with postgresql:// or sqlite:///")
-        with _must_exist():
-            found = opened(
-                source, replace(options, types={**dict.fromkeys(texts, "text"), **options.types})
-            )
-        columns = list(found.readings if isinstance(found, Table) else found.collect_schema())
-        with bad_call():
-            options.require_columns(columns)
-        folded = [name.casefold() for name in columns]
-        spelled = {
-            columns[folded.index(name.casefold())]: name
-            for name in sorted(used)
-            if name not in columns and folded.count(name.casefold()) == 1
-        }
-        spelled = {old: new for old, new in spelled.items() if old not in used}
-        remarks, is_empty = (
-            {},
-            not (
-                any(each.rows.height for each in found.sheets)
-                if isinstance(found, Table)
-                else collect(found.select(pl.len())).item()
-            ),
-        )
-        if isinstance(found, Table):
-            own = {
-                name: each
-                for name, each in found.readings.items()
-                if spelled.get(name, name) in used
-            }
-            if doubts := [each.doubt for each in own.values() if each.doubt]:
-                raise FileError(doubts[0])
-            remarks = {
-                spelled.get(name, name): each.remark for name, each in own.items() if each.remark
-            }
-            keys = names_in(*(flags.get(each) for each in ("by", "absorb", "cluster")))
-            for name in own:
-                if spelled.get(name, name) in keys and name not in options.types:
-                    found.require_exact(name)
-            found = found.lazy(strict=own)
-        if is_empty:
-            raise FileError(f"{source} has no rows")
-        return Rows(found.rename(spelled) if spelled else found, remarks)
+        keys = names_in(*(flags.get(each) for each in ("by", "absorb", "cluster")))
+        return _of_files(source, options, used, keys, texts)
 
     @contextmanager
     def explaining(self) -> Iterator[None]:
@@ -136,6 +100,49 @@ class Rows:
     def run(self, call: Callable[[Het[Any]], Any]) -> Any:
         self.plan(call)
         return call(Het(self.frame, self.database))
+
+
+def _respelled(columns: Sequence[str], used: Collection[str]) -> dict[str, str]:
+    """The name that a column is used by, where it differs only in letter case."""
+    folded = [name.casefold() for name in columns]
+    found = {
+        columns[folded.index(name.casefold())]: name
+        for name in sorted(used)
+        if name not in columns and folded.count(name.casefold()) == 1
+    }
+    return {old: new for old, new in found.items() if old not in used}
+
+
+def _of_files(
+    source: str,
+    options: Options,
+    used: Collection[str],
+    keys: Collection[str],
+    texts: Iterable[str],
+) -> Rows:
+    types = {**dict.fromkeys(texts, "text"), **options.types}
+    with _must_exist():
+        found = opened(source, replace(options, types=types))
+    columns = list(found.readings if isinstance(found, Table) else found.collect_schema())
+    with bad_call():
+        options.require_columns(columns)
+    spelled = _respelled(columns, used)
+    if not isinstance(found, Table):
+        if not collect(found.select(pl.len())).item():
+            raise FileError(f"{source} has no rows")
+        return Rows(found.rename(spelled), {})
+
+    if not any(each.rows.height for each in found.sheets):
+        raise FileError(f"{source} has no rows")
+    called = {name: spelled.get(name, name) for name in columns}
+    own = {n: each for n, each in found.readings.items() if called[n] in used or ALL in used}
+    if doubts := [each.doubt for each in own.values() if each.doubt]:
+        raise FileError(doubts[0])
+    for name in own:
+        if called[name] in keys and name not in options.types:
+            found.require_exact(name)
+    remarks = {called[name]: each.remark for name, each in own.items() if each.remark}
+    return Rows(found.lazy(strict=own).rename(spelled), remarks)
 
 
 @contextmanager

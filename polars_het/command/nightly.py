@@ -12,7 +12,7 @@ from polars_het.command import guards
 from polars_het.command.failures import bad_call, say
 from polars_het.command.flags import span
 from polars_het.command.history import History, Setting, locked, set_aside
-from polars_het.command.inputs import Rows, columns_read, names_in
+from polars_het.command.inputs import ALL, Rows, columns_read, names_in
 from polars_het.command.models import covariance
 from polars_het.command.outputs import Output
 from polars_het.common.queries import collect
@@ -35,9 +35,15 @@ def _setting(flags: Mapping[str, Any]) -> Setting:
         formula, absorb = rest, [*absorb, name]
     if len(absorb) > 1:
         raise click.UsageError("`het update` absorbs one factor; make the others regressors")
+    if ALL in names_in(formula):
+        raise click.UsageError("`het update` needs its regressors named, in place of the '.'")
     day = f"{time}_day" if time in names_in(formula) else time
     by = list(dict.fromkeys(flags["by"]))
     return Setting(formula.strip(), time, by, absorb, flags["weights"], flags["time_zone"], day)
+
+
+def _require_zone(name: str) -> None:
+    pl.Series([0], dtype=pl.Datetime("us", "UTC")).dt.convert_time_zone(name)
 
 
 def _times(frame: pl.LazyFrame, setting: Setting, dated: bool) -> pl.Expr:
@@ -46,7 +52,7 @@ def _times(frame: pl.LazyFrame, setting: Setting, dated: bool) -> pl.Expr:
     if name not in schema:
         raise click.UsageError(f"--time is {name!r}, and the columns are {schema.names()}")
     time, dtype = exactly(name), schema[name]
-    if dtype == pl.String:  # as SQLite has it
+    if dtype == pl.String:
         return time.map_batches(_parsed, pl.Datetime("us"), is_elementwise=True)
     if not (dtype in (pl.Date, pl.Datetime) or (dtype.is_integer() and not dated)):
         raise FileError(
@@ -55,9 +61,8 @@ def _times(frame: pl.LazyFrame, setting: Setting, dated: bool) -> pl.Expr:
         )
     if getattr(dtype, "time_zone", None) is None:
         return time
-    return (
-        time.dt.convert_time_zone(zone) if (zone := setting.time_zone) else time
-    ).dt.replace_time_zone(None)
+    local = time.dt.convert_time_zone(setting.time_zone) if setting.time_zone else time
+    return local.dt.replace_time_zone(None)
 
 
 def _parsed(text: pl.Series) -> pl.Series:
@@ -101,6 +106,8 @@ def _merged(
             f"--time {new.setting.time!r} has dates in only one of SOURCE and the history"
         )
     days = {**(old.days if old else {}), **new.days}
+    if unknown := [name for name in flags["drop"] if name not in days]:
+        warn(f"the history has no day {unknown[0]!r} to drop; one is spelled as {max(days)}")
     every = new.typed(name for name in days if name not in flags["drop"])
     if every.is_empty():
         raise click.UsageError("--drop would leave no day")
@@ -147,9 +154,7 @@ def update(flags: Mapping[str, Any]) -> None:
         half_life, keep = span(flags["half_life"]), span(flags["keep"])
         decay = None if half_life is None else Decay(setting.day, half_life)
         keep = None if keep is None else normal_span("--keep", keep)
-        pl.Series([0], dtype=pl.Datetime("us", "UTC")).dt.convert_time_zone(
-            setting.time_zone or "UTC"
-        )
+        _require_zone(setting.time_zone or "UTC")
     if decay and setting.weights:
         raise click.UsageError("--half-life does not go with --weights")
     old = _existing(folder, setting)
@@ -161,12 +166,9 @@ def update(flags: Mapping[str, Any]) -> None:
         new = _summed(rows, old.setting if old else setting, dated)
     with bad_call():
         check_spans("a history", setting.time, new.day_dtype, keep=keep, half_life=half_life)
-    recent = flags["calibrate_on"] and Rows.of(
-        flags["calibrate_on"],
-        {**flags, "table": None, "query": None},
-        used,
-        filter(known.get, known),
-    )
+    texts = [name for name, dtype in rows.frame.collect_schema().items() if dtype == pl.String]
+    in_file = {**flags, "table": None, "query": None}
+    recent = flags["calibrate_on"] and Rows.of(flags["calibrate_on"], in_file, used, texts)
 
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder):

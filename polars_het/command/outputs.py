@@ -181,5 +181,6 @@ def statuses(table: pl.DataFrame, n_keys: int) -> dict[str, int]:
     """Its groups are those of its first columns, and of any response or quantile after them."""
     own = [name for name in table.columns[n_keys : n_keys + 2] if name in ("response", "quantile")]
     keys = [table.to_series(i).alias(str(i)) for i in range(n_keys + len(own))]
-    groups = pl.DataFrame([*keys, table["status"]]).unique(maintain_order=True)
+    rows = pl.DataFrame([*keys, table["status"]]).sort(pl.col("status") == "ok")
+    groups = rows.unique([key.name for key in keys], keep="first") if keys else rows.head(1)
     return dict(Counter(groups["status"].to_list()).most_common())

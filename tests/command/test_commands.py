@@ -188,3 +188,9 @@ def test_a_pipe_in_and_a_terminal_out():
     subprocess.run(call, input=ROWS.write_csv().encode("utf-16"), stdout=terminal, check=True)
     assert "price " in (shown := os.read(ours, 4096).decode()) and "," not in shown
     os.close(ours), os.close(terminal)
+
+
+def test_a_dot_uses_every_column_so_none_may_be_in_doubt(het_):
+    Path("a.csv").write_text("y,x\n" + "".join(f'{i % 3},"{i},{i}00"\n' for i in range(1, 9)))
+    named, dotted = (het_("fit", formula, "a.csv") for formula in ("y ~ x", "y ~ ."))
+    assert dotted == named and named.code == 1 and "--decimal" in named.err

@@ -196,3 +196,13 @@ def test_the_crontab_of_the_docs_runs_on_the_flights(tmp_path):
     assert pl.read_csv(folder / "scored.csv").height == pl.read_csv(folder / "today.csv").height
     assert pl.read_csv(folder / "anomalies.csv")["route"][1] == "JFK-SFO"
     assert "EWR-MKE" in (tmp_path / "mail.txt").read_text()
+
+
+def test_a_dot_is_refused_since_a_later_file_may_have_other_columns(update):
+    run = update(sales(), model="units ~ .")
+    assert run.code == 2 and "named" in run.err and not FILE.exists()
+    assert update(sales(), model="units ~ I(price * .5) + I(2. * price**2)").code == 0
+
+
+def test_dropping_a_day_that_is_not_there_warns(update):
+    assert "no day '2024-1-2'" in update(sales(), "--drop", "2024-1-2").err
