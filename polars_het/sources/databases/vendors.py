@@ -100,11 +100,9 @@ class PostgreSQL(Vendor):
         if kind == "interval":
             micros = f"(extract(epoch FROM {name}) * 1e6)::bigint"
             return Column(micros, pl.Duration("us"), lambda values: values.cast(pl.Duration("us")))
-        if kind not in (
-            "numeric",
-            "money",
-        ):  # The driver gives text for one, and cents for the other.
+        if kind not in ("numeric", "money"):
             return Column(f"{name}::text", pl.String())
+        # The driver gives text for the first of those, and cents for the other.
         digits, scale = divmod(int((field.metadata or {}).get(b"POSTGRESQL:typmod", 4)) - 4, 2**16)
         if scale == 0 and 15 < digits <= 38:
             return Column(f"{name}::text", pl.Decimal(38, 0), _whole)
