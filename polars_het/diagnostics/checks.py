@@ -61,10 +61,10 @@ def _influence(fit: Fit) -> tuple[dict[str, Array], Array]:
 
     _, totals, peaks = engine.sum(kernel, fit.estimated)
     (n_free, left_out), (h, cook, jump) = totals.T, peaks.T
-    exact = fit.estimated & (1 - h <= LEVERAGE_ONE)
+    exact = fit.weighted & (1 - h <= LEVERAGE_ONE)
     predicts = fit.estimated & (Capability.EXTENSION in fit.kind.can)
     return {
-        "max_leverage": only(fit.estimated, np.where(exact, 1.0, h)),
+        "max_leverage": only(fit.weighted, np.where(exact, 1.0, h)),
         "max_cooks_d": only(fit.sound, cook / (solution.mse * solution.n_parameters)),
         "max_studentized": only(fit.sound & (fit.df > 1), np.sqrt(jump * (fit.df - 1) / total)),
         "loo_rmse": only(predicts, np.sqrt(left_out / n_free) * fit.sound),

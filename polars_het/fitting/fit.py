@@ -87,6 +87,11 @@ class Fit(FitCore):
     def has_leverage(self) -> bool:
         return self.effects.has_leverage
 
+    @property
+    def weighted(self) -> Array:
+        """The groups whose rows have weights. A perfect fit has no errors to estimate them by."""
+        return self.sound if self.models_errors else self.estimated
+
     def leverages(self, *, rough: bool = False) -> tuple[Engine, ColumnKernel]:
         """A row's leverage, and the engine that has its slots. A `rough` one may be too low."""
         project = self.solution.project

@@ -135,7 +135,7 @@ def augment(fit: Fit) -> RowPlan:
     fit, solution = fit.with_effects(), fit.solution
     engine, leverage = fit.leverages() if fit.has_leverage else (fit.engine, None)
     sigma = only(fit.sound & (fit.fading is None), np.sqrt(solution.mse))
-    weighted = fit.sound if fit.models_errors else fit.estimated
+    weighted = fit.weighted
     given = [variable.slot for variable in fit.inputs.variables if variable.role == "weight"]
 
     def kernel(rows: Rows) -> Vector:

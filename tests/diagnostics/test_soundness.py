@@ -189,3 +189,12 @@ def test_a_quantile_is_tested_alike_from_either_side():
         for y, q in [("e", 0.7), ("I(-e)", 0.3)]
     )
     assert_same(upper, lower)
+
+
+@pytest.mark.parametrize("variance", ["exp", "mean"])
+def test_a_perfect_fit_has_no_estimated_weights_and_so_no_leverage(variance):
+    rows = pl.DataFrame({"x": [1.0, 2, 3, 5, 8]}).with_columns(y=20 + 2 * pl.col("x"))
+    found = rows.het.fgls("y ~ x", variance=variance).het.checks()
+    assert found.select("max_leverage", "status").row(0) == (None, "perfect_fit")
+    plain = rows.het.ols("y ~ x").het
+    assert plain.checks()["max_leverage"][0] == pytest.approx(plain.augment()["leverage"].max())

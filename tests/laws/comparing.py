@@ -19,8 +19,9 @@ def _size(table, name):
     size = flat(table[name]).abs()
     if name in ("conf_low", "conf_high", "lower", "upper"):  # A bound is a difference.
         size = table.select(pl.max_horizontal(pl.col("^(conf_.*|lower|upper)$").abs())).to_series()
-    if name == "residual":  # So is a residual, which in a perfect fit is only rounding.
-        size += _ROUNDING / CLOSED_FORM * table["fitted"].abs().fill_null(0.0)
+    if name.startswith("residual") and (fitted := name.replace("residual", "fitted")) in table:
+        # So is a residual, which in a perfect fit is only rounding.
+        size += _ROUNDING / CLOSED_FORM * table[fitted].abs().fill_null(0.0)
     typical = 1.0 if name in _PURE else max(size.median() or 0.0, _NOISE * (size.max() or 0.0))
     return np.maximum(size.to_numpy(), _NEGLIGIBLE * typical)
 

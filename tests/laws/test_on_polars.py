@@ -5,8 +5,7 @@ import re
 import polars as pl
 import pytest
 
-from tests.laws import comparing
-from tests.laws.calls import Case
+from tests.laws.calls import ESTIMATORS, Case
 from tests.laws.cases import covering, further
 from tests.laws.laws import hold
 from tests.laws.routes import run
@@ -37,7 +36,7 @@ def test_the_laws_hold(case, monkeypatch):
         fit = call.but(verb="glance", route="live", engine="eager")
         if case.estimator != "ml" or "not_converged" not in run(fit)["status"]:
             raise
-        monkeypatch.setattr(comparing, "ITERATED", 1e-2)
+        monkeypatch.setitem(ESTIMATORS["ml"][1], "max_iter", 5)  # Its first steps must agree.
         hold(call, run(call))
         pytest.xfail("the last iterate of a likelihood that has not converged amplifies rounding")
 
