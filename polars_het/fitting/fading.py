@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -98,10 +97,13 @@ class Fading:
                 lambda rows: Summands(totals=rows.stack(h(rows) * weight(rows))), fit.estimated
             ).totals[:, 0]
 
-        @cache
+        known: list[Array] = []  # Spark cannot send a function under `functools.cache`.
+
         def variance() -> Array:
-            with np.errstate(all="ignore"):
-                return only(fit.estimated & (df > 0), solution.sse / (total - spent()))
+            if not known:
+                with np.errstate(all="ignore"):
+                    known.append(only(fit.estimated & (df > 0), solution.sse / (total - spent())))
+            return known[0]
 
         return Fading(df, meat, variance, weight, total)
 
