@@ -24,7 +24,7 @@ from polars_het.model.window import check_spans, normal_span
 from polars_het.namespace import Het
 from polars_het.namespace.storage import combine
 from polars_het.sources.files.options import FileError
-from polars_het.sources.spelled_times import iso_times
+from polars_het.sources.spelled_times import only_iso_times
 from polars_het.sources.windows.grid import earlier
 
 
@@ -66,10 +66,10 @@ def _times(frame: pl.LazyFrame, setting: Setting, dated: bool) -> pl.Expr:
 
 
 def _parsed(text: pl.Series) -> pl.Series:
-    if (times := iso_times(text, pl.Datetime("us"))).null_count() > text.null_count():
-        odd = text.filter(times.is_null()).drop_nulls()[0]
-        raise FileError(f"--time {text.name!r} has {odd!r}, which is no date")
-    return times
+    def complaint(odd: str) -> FileError:
+        return FileError(f"--time {text.name!r} has {odd!r}, which is no date")
+
+    return only_iso_times(text, pl.Datetime("us"), complaint)
 
 
 def _summed(rows: Rows, setting: Setting, dated: bool) -> History:

@@ -1,6 +1,17 @@
 """Dates and times that are spelled as ISO 8601 has them."""
 
+from collections.abc import Callable
+
 import polars as pl
+
+
+def only_iso_times(
+    text: pl.Series, dtype: pl.DataType, complaint: Callable[[str], Exception]
+) -> pl.Series:
+    """The times. It raises the complaint about the first text that is none."""
+    if (times := iso_times(text, dtype)).null_count() > text.null_count():
+        raise complaint(text.filter(times.is_null()).drop_nulls()[0])
+    return times
 
 
 def iso_times(text: pl.Series, dtype: pl.DataType) -> pl.Series:

@@ -206,3 +206,10 @@ def test_a_dot_is_refused_since_a_later_file_may_have_other_columns(update):
 
 def test_dropping_a_day_that_is_not_there_warns(update):
     assert "no day '2024-1-2'" in update(sales(), "--drop", "2024-1-2").err
+
+
+def test_text_among_the_times_is_named(het_):
+    rows = sales().with_columns(pl.col("day").cast(pl.String).replace("2024-01-03", "soon"))
+    rows.write_parquet("today.parquet")
+    run = het_("update", MODEL, "today.parquet", *FLAGS)
+    assert run.code == 1 and "'soon', which is no date" in run.err and not FILE.exists()

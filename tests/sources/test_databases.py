@@ -2,9 +2,10 @@
 
 import logging
 import socket
+import sqlite3
 import threading
 import traceback
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
 
 import numpy as np
@@ -264,3 +265,13 @@ def test_bad_calls(sqlite, tmp_path):
     with pytest.raises(FileNotFoundError):
         het.on(f"sqlite:///{tmp_path}/none.db", table="t")
     assert not (tmp_path / "none.db").exists()
+
+
+def test_an_impossible_date_in_sqlite_is_named(tmp_path):
+    with closing(sqlite3.connect(path := tmp_path / "a.db")) as connection:
+        connection.executescript(
+            "CREATE TABLE t (day TEXT, y REAL);"
+            "INSERT INTO t VALUES ('2024-01-31', 1), ('2024-02-31', 2)"
+        )
+    with pytest.raises(ValueError, match="'day' has '2024-02-31' among its dates"):
+        het.on(path, table="t").ols("y ~ 1", by="day")

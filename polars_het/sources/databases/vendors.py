@@ -7,7 +7,7 @@ import polars as pl
 
 from polars_het.sources.databases.connections import Connector
 from polars_het.sources.foreign.arrow import plain
-from polars_het.sources.spelled_times import iso_times
+from polars_het.sources.spelled_times import only_iso_times
 
 Finish = Callable[[pl.Series], pl.Series]
 
@@ -185,13 +185,10 @@ def _typed(name: str, dtype: pl.DataType) -> Column:
     if not dtype.is_temporal():
         return Column(_named(name), dtype)
 
-    def finish(values: pl.Series) -> pl.Series:
-        if (times := iso_times(values, dtype)).null_count() > values.null_count():
-            odd = values.filter(times.is_null()).drop_nulls()[0]
-            raise ValueError(f"{name!r} has {odd!r} among its dates")
-        return times
+    def complaint(odd: str) -> ValueError:
+        return ValueError(f"{name!r} has {odd!r} among its dates")
 
-    return Column(_named(name), dtype, finish)
+    return Column(_named(name), dtype, lambda values: only_iso_times(values, dtype, complaint))
 
 
 VENDORS = {"PostgreSQL": PostgreSQL, "SQLite": SQLite}
